@@ -1,0 +1,1 @@
+"""Digital self-interference cancellation for full-duplex radios."""

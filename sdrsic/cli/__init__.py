@@ -1,0 +1,1 @@
+"""The command line: one thin module per command. Only this layer prints."""

@@ -1,0 +1,62 @@
+"""The `sdrsic` command: finds the subcommand, and turns errors into a message and a status."""
+
+import importlib
+import os
+import sys
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from sdrsic.cli.groups import flatten
+from sdrsic.errors import InputError, SdrsicError
+from sdrsic.version import __version__
+
+# Each is `command` in the module of that name, which imports numpy only once it runs.
+COMMANDS = (
+    "capture", "cancel", "compare", "live", "decode", "info", "convert", "export",
+    "budget", "fit-twin", "reproduce", "doctor",
+)  # fmt: skip
+
+
+class LazyCommands(TyperGroup):
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        if cmd_name not in COMMANDS:
+            return None
+        module = importlib.import_module(f"sdrsic.cli.{cmd_name.replace('-', '_')}")
+        single = typer.Typer(add_completion=False)
+        single.command(cmd_name)(flatten(module.command))
+        return typer.main.get_command(single)
+
+
+app = typer.Typer(
+    cls=LazyCommands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"sdrsic {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Cancel a full-duplex radio's own transmitter out of what it receives."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # Our matrices are small: more BLAS threads only spin, and take a core from the radio.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(arguments, prog_name="sdrsic")
+    except SdrsicError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,28 @@
+"""Options and value types that several commands share."""
+
+import math
+from typing import Annotated, Any
+
+import typer
+
+_PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON only.")]
+Force = Annotated[bool, typer.Option("--force", help="Overwrite the output if it exists.")]
+
+
+def parse_hz(text: str) -> float:
+    """Read `2.412e9`, `2412M` or `2.412 GHz`."""
+    number = str(text).strip().lower().removesuffix("hz")
+    factor = _PREFIXES.get(number[-1:], 1.0)
+    try:
+        value_hz = float(number if factor == 1 else number[:-1]) * factor
+    except ValueError:
+        value_hz = math.nan
+    if not 0 < value_hz < math.inf:
+        raise typer.BadParameter(f"{text!r} is no frequency; write it like 2.412e9 or 2412M.")
+    return round(value_hz, 6)
+
+
+def hz_option(flag: str, help: str, **more: Any) -> Any:
+    return typer.Option(flag, parser=parse_hz, metavar="HZ", help=help, **more)

@@ -1,0 +1,60 @@
+"""How commands print. Text from users and files is never read as markup."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, allow_nan=False), flush=True)
+
+
+def print_fields(title: str, fields: Iterable[tuple[str, str]]) -> None:
+    """A title, then one aligned `name  value` line for each field."""
+    rows = list(fields)
+    width = max((len(name) for name, _ in rows), default=0)
+    print(title)
+    for name, value in rows:
+        print(f"  {name:<{width}}  {value}")
+
+
+def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
+    """The first column is aligned left and the others, numbers, right."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        print("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the fraction done: a bar on a terminal, a line a tenth in a log.
+
+    Nothing shows in the first two seconds, so short runs stay quiet.
+    """
+    started_s = time.monotonic()
+    terminal = sys.stderr.isatty()
+    shown = -1
+
+    def update(fraction: float) -> None:
+        nonlocal shown
+        percent = int(100 * fraction) if terminal else 10 * int(10 * fraction)
+        if percent == shown or time.monotonic() - started_s < 2:
+            return
+        shown = percent
+        bar = f" {'━' * (percent * 30 // 100):<30}" if terminal else ""
+        print(f"{label}{bar} {percent:3d} %", end="\r" if terminal else "\n", file=sys.stderr)
+
+    try:
+        yield update
+    finally:
+        if terminal and shown >= 0:
+            print("\x1b[K", end="", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The canceller: arrays in, arrays out. Internal; use the names in `sdrsic`."""

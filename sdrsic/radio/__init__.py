@@ -1,0 +1,1 @@
+"""Radios behind one protocol. Only this layer touches drivers."""

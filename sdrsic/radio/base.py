@@ -1,0 +1,54 @@
+"""The one protocol behind which the twin, the hardware and a replay all stand."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sdrsic.recording.capture import Capture
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadioSettings:
+    """What the user asks of any radio. `None` leaves the choice to the radio's safe default."""
+
+    sample_rate_hz: float | None = None
+    frequency_hz: float | None = None
+    tx_gain_db: float | None = None
+    rx_gain_db: float | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Equally long stretches of TX and RX (complex64), with RX lagging TX by a short delay.
+
+    `lost_samples` went by unseen since the block before. `aligned` is false where the delay may
+    differ from that block's, so that it must be found again.
+    """
+
+    tx: np.ndarray
+    rx: np.ndarray
+    lost_samples: int = 0
+    aligned: bool = True
+
+
+class Radio(Protocol):
+    """A full-duplex transceiver. It is silent except inside `capture` and `blocks`."""
+
+    @property
+    def sample_rate_hz(self) -> float | None:
+        """The rate as read back; `None` only for a replay that does not state one."""
+
+    def capture(self, samples: int) -> Capture:
+        """Send WLAN frames and return one contiguous recording, with its noise floor."""
+
+    def noise(self) -> np.ndarray | None:
+        """RX with TX silent, at the gains that `blocks` uses."""
+
+    def blocks(self) -> Iterator[Block]:
+        """Send and receive until the iterator or the radio is closed."""
+
+    def close(self) -> None:
+        """Mute TX and release the device. Safe to call twice."""

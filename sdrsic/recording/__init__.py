@@ -1,0 +1,1 @@
+"""Captures and the file formats that hold them."""

@@ -1,0 +1,40 @@
+"""What was sent and what came back, in memory or still on disk."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Samples(Protocol):
+    """Complex samples that can be read a slice at a time. A 1-D array is one."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, span: slice, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A TX/RX pair whose samples may still be on disk, so that any length fits in memory."""
+
+    tx: Samples
+    rx: Samples
+    sample_rate_hz: float | None = None
+    noise: Samples | None = None
+    wanted: Samples | None = None
+    meta: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Capture(Recording):
+    """A TX/RX pair in memory, as 1-D complex arrays.
+
+    `tx` is what the DAC got and `rx` is as received; their lengths may differ. `noise` is RX with
+    TX silent. `wanted` is the far end's true share of `rx`, which only a simulation knows.
+    """
+
+    tx: np.ndarray
+    rx: np.ndarray
+    noise: np.ndarray | None = None
+    wanted: np.ndarray | None = None
