@@ -1,0 +1,113 @@
+"""The other station of a full-duplex link, as our antenna hears it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.wlan import mac, phy
+from sdrsic.wlan.resample import Resampler
+from sdrsic.wlan.waveform import Traffic
+
+_PATH_POWERS = (0.8, 0.15, 0.05)  # Three paths, 50 ns apart.
+_MAX_OFFSET_PPM = 20.0  # What the standard allows a station's oscillator at 5 GHz.
+_CHUNK_SAMPLES = 16384
+
+
+class FarEnd:
+    """Back-to-back data frames of unit mean power, with their own channel, timing and oscillator.
+
+    The stream opens in the middle of a frame. One oscillator error, drawn within 20 ppm unless
+    `offset_ppm` is given, moves both the carrier at `frequency_hz` and the sample clock.
+    The channel is 20 MHz wide; below 20 MS/s it is clocked down to fill the sample rate.
+    `oversampling` sets its width to that fraction of the sample rate instead.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        *,
+        sample_rate_hz: float,
+        rate_mbps: int = 12,
+        octets: int = 200,
+        frequency_hz: float = 2.412e9,
+        offset_ppm: float | None = None,
+        oversampling: float | None = None,
+    ) -> None:
+        if oversampling is None:
+            oversampling = max(sample_rate_hz / phy.CHANNEL_WIDTH_HZ, 1.0)
+        if not (oversampling >= 1 and sample_rate_hz > 0):
+            raise InputError("the far end needs a positive sample rate and oversampling from 1.")
+        drawn_ppm = rng.uniform(-_MAX_OFFSET_PPM, _MAX_OFFSET_PPM)
+        offset = 1e-6 * (drawn_ppm if offset_ppm is None else offset_ppm)
+        made_at = math.ceil(oversampling)
+        period = phy.rate_of(rate_mbps).frame_samples(octets) * made_at
+
+        self._paths = _draw_paths(rng)
+        self._spacing = made_at
+        self._resampler = Resampler(made_at / oversampling * (1 + offset))
+        self._cycles_per_sample = offset * frequency_hz / sample_rate_hz
+        self._turns = np.exp(
+            2j * np.pi * self._cycles_per_sample * np.arange(_CHUNK_SAMPLES)
+        ).astype(np.complex64)
+        self._origin = period * (1 + rng.uniform())  # Where in the sent stream our sample 0 lies.
+        self._traffic = Traffic(
+            np.random.default_rng(rng.integers(2**63)),
+            oversampling=made_at,
+            rate_mbps=rate_mbps,
+            octets=octets,
+            address=mac.FAR_END_ADDRESS,
+        )
+        self._sent = np.zeros(0, np.complex64)
+        self._sent_from = 0
+        self._ready = np.zeros(0, np.complex64)
+        self._made = 0
+        self._truth: dict[str, Any] = {
+            "address": mac.FAR_END_ADDRESS,
+            "rate_mbps": rate_mbps,
+            "octets": octets,
+            "oversampling": oversampling,
+            "carrier_offset_hz": offset * frequency_hz,
+            "period_samples": period / self._resampler.step,
+        }
+        self._a_start = (made_at - 1 - self._origin) / self._resampler.step
+
+    def take(self, samples: int) -> np.ndarray:
+        """The next `samples` samples, as complex64. Any chunking gives the same stream."""
+        chunks = -((len(self._ready) - samples) // _CHUNK_SAMPLES)
+        ready = np.concatenate([self._ready, *(self._next_chunk() for _ in range(chunks))])
+        self._ready = ready[samples:].copy()
+        return ready[:samples]
+
+    def truth(self, since_sample: int = 0) -> dict[str, Any]:
+        """What was sent, for a recording that begins at `since_sample` of this stream.
+
+        Frame k starts at `first_sample + k * period_samples` and lasts one period.
+        """
+        period = self._truth["period_samples"]
+        return {**self._truth, "first_sample": (self._a_start - since_sample) % period}
+
+    def _next_chunk(self) -> np.ndarray:
+        resampler, echo = self._resampler, (len(self._paths) - 1) * self._spacing
+        first = self._origin + self._made * resampler.step
+        begin = int(first) - resampler.reach - echo
+        end = int(first + _CHUNK_SAMPLES * resampler.step) + resampler.reach + 2
+        fresh = self._traffic.take(end - self._sent_from - len(self._sent))
+        self._sent = np.concatenate([self._sent, fresh])[begin - self._sent_from :]
+        self._sent_from = begin
+
+        faded = np.zeros(len(self._sent) - echo, np.complex64)
+        for path, gain in enumerate(self._paths):
+            faded += gain * self._sent[echo - path * self._spacing :][: len(faded)]
+        chunk = resampler.read(faded, first - begin - echo, _CHUNK_SAMPLES)
+        phase = np.complex64(np.exp(2j * np.pi * self._cycles_per_sample * self._made))
+        self._made += _CHUNK_SAMPLES
+        return chunk * self._turns * phase
+
+
+def _draw_paths(rng: np.random.Generator) -> np.ndarray:
+    """Rayleigh gains, scaled to unit power over the used subcarriers."""
+    paths = np.sqrt(_PATH_POWERS) * (rng.normal(size=3) + 1j * rng.normal(size=3))
+    response = np.fft.fft(paths, phy.FFT_SAMPLES)[phy.CARRIERS]
+    return (paths / np.sqrt(np.mean(np.abs(response) ** 2))).astype(np.complex64)

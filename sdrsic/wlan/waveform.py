@@ -1,0 +1,97 @@
+"""An endless stream of valid frames with random contents, for a radio or the twin to send."""
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.wlan import mac, phy
+from sdrsic.wlan.transmitter import check_oversampling, encode_frame
+
+# No sample is larger: 12 dB above the mean power. About one in ten million is limited to it.
+PEAK_AMPLITUDE = 4.0
+# The window takes half a sample's energy from each symbol.
+_UNIT_POWER_GAIN = np.float32(np.sqrt(phy.FFT_SAMPLES**2 / len(phy.CARRIERS) * 80 / 79.5))
+
+
+class Traffic:
+    """Data frames with random payloads and scrambler seeds, at unit mean power while on the air.
+
+    `octets` is the PSDU's length, or a range to draw it from; varied lengths keep the preambles
+    from repeating at one period. `gap_samples` of silence, counted at 20 MS/s, follow each frame.
+    The first frame starts at sample `oversampling - 1`, once its window has risen.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        *,
+        oversampling: int = 1,
+        rate_mbps: int = 24,
+        octets: int | tuple[int, int] = (300, 1200),
+        gap_samples: int = 0,
+        address: str = mac.OWN_ADDRESS,
+    ) -> None:
+        check_oversampling(oversampling)
+        self._octets = octets if isinstance(octets, tuple) else (octets, octets)
+        if not mac.OVERHEAD_OCTETS <= self._octets[0] <= self._octets[1] <= phy.MAX_OCTETS:
+            raise InputError(
+                f"a data frame holds {mac.OVERHEAD_OCTETS} to {phy.MAX_OCTETS} octets, "
+                f"not {octets}."
+            )
+        if gap_samples < 0:
+            raise InputError(f"the gap between frames cannot be negative ({gap_samples}).")
+        self._rng = rng
+        self._oversampling = int(oversampling)
+        self._rate = phy.rate_of(rate_mbps)
+        self._gap = np.zeros(gap_samples * self._oversampling, np.complex64)
+        self._address = address
+        self._sequence = 0
+        self._ready = np.zeros(0, np.complex64)
+        self._fading = np.zeros(2 * self._oversampling - 1, np.complex64)
+
+    def take(self, samples: int) -> np.ndarray:
+        """The next `samples` samples, as complex64. Any chunking gives the same stream."""
+        block = np.empty(samples, np.complex64)
+        filled = 0
+        while filled < samples:
+            if not len(self._ready):
+                self._ready = self._next_frame()
+            count = min(samples - filled, len(self._ready))
+            block[filled : filled + count] = self._ready[:count]
+            self._ready = self._ready[count:]
+            filled += count
+        return block
+
+    def _next_frame(self) -> np.ndarray:
+        octets = int(self._rng.integers(*self._octets, endpoint=True))
+        payload = self._rng.bytes(octets - mac.OVERHEAD_OCTETS)
+        frame = encode_frame(
+            mac.data_frame(payload, source=self._address, sequence=self._sequence),
+            self._rate.mbps,
+            scrambler_seed=int(self._rng.integers(1, 128)),
+            oversampling=self._oversampling,
+        )
+        self._sequence += 1
+        frame = np.concatenate([frame * _UNIT_POWER_GAIN, self._gap])
+        shared = len(self._fading)
+        frame[:shared] += self._fading
+        frame, self._fading = frame[:-shared], frame[-shared:]
+        amplitude = np.abs(frame)
+        limit = PEAK_AMPLITUDE * (1 - 1e-6)  # Rounding must not lift a peak back over.
+        over = np.flatnonzero(amplitude > limit)
+        frame[over] *= limit / amplitude[over]
+        return frame
+
+
+def traffic(
+    samples: int,
+    rng: np.random.Generator,
+    *,
+    oversampling: int = 1,
+    rate_mbps: int = 24,
+    octets: int | tuple[int, int] = (300, 1200),
+    gap_samples: int = 0,
+) -> np.ndarray:
+    """The first `samples` samples of `Traffic`: unit mean power, peaks within `PEAK_AMPLITUDE`."""
+    return Traffic(
+        rng, oversampling=oversampling, rate_mbps=rate_mbps, octets=octets, gap_samples=gap_samples
+    ).take(samples)
