@@ -8,15 +8,25 @@ import numpy as np
 
 from sdrsic.recording.capture import Capture
 
+DEFAULT_FREQUENCY_HZ = 2.412e9  # WLAN channel 1
+
 
 @dataclass(frozen=True, kw_only=True)
 class RadioSettings:
-    """What the user asks of any radio. `None` leaves the choice to the radio's safe default."""
+    """What the user asks of any radio. `None` leaves the choice to the radio's safe default.
+
+    A radio's own DC and I/Q tracking makes the channel vary, so it is frozen once it has settled,
+    unless `keep_tracking` is set.
+    """
 
     sample_rate_hz: float | None = None
     frequency_hz: float | None = None
     tx_gain_db: float | None = None
     rx_gain_db: float | None = None
+    bandwidth_hz: float | None = None
+    tx_antenna: str | None = None
+    rx_antenna: str | None = None
+    keep_tracking: bool = False
     seed: int = 0
 
 
@@ -35,7 +45,7 @@ class Block:
 
 
 class Radio(Protocol):
-    """A full-duplex transceiver. It is silent except inside `capture` and `blocks`."""
+    """A full-duplex transceiver. It is silent between calls, unless `blocks` is under way."""
 
     @property
     def sample_rate_hz(self) -> float | None:

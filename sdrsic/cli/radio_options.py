@@ -1,0 +1,87 @@
+"""The options that choose a radio and set it up."""
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdrsic.cli.options import hz_option
+from sdrsic.errors import InputError
+
+if TYPE_CHECKING:
+    from sdrsic.cli.twin_options import TwinOptions
+    from sdrsic.radio import Radio, RadioSettings
+
+_PANEL = "Radio"
+
+
+def _option(flag: str, metavar: str | None, help: str, **more: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=_PANEL, **more)
+
+
+def _hz(flag: str, help: str) -> Any:
+    return hz_option(flag, help, rich_help_panel=_PANEL)
+
+
+@dataclass(frozen=True)
+class RadioOptions:
+    radio: Annotated[
+        str | None,
+        _option("--radio", "NAME", "twin (simulated), pluto, soapy, or usrp (soapy, driver=uhd)."),
+    ] = None
+    uri: Annotated[
+        str | None,
+        _option("--uri", "URI", "The Pluto. Default: $SDRSIC_PLUTO_URI, then ip:192.168.2.1."),
+    ] = None
+    args: Annotated[
+        str | None, _option("--args", "TEXT", 'The SoapySDR device, like "driver=lime".')
+    ] = None
+    sample_rate: Annotated[float | None, _hz("--sample-rate", "Of TX and RX, like 40M.")] = None
+    frequency: Annotated[float | None, _hz("--frequency", "The carrier. Default: 2412M.")] = None
+    bandwidth: Annotated[float | None, _hz("--bandwidth", "Of the analog filters.")] = None
+    tx_gain: Annotated[
+        float | None, _option("--tx-gain", "DB", "On the radio's own scale. The default is low.")
+    ] = None
+    rx_gain: Annotated[
+        float | None, _option("--rx-gain", "DB", "On the radio's own scale; fixed for the run.")
+    ] = None
+    tx_antenna: Annotated[str | None, _option("--tx-antenna", "PORT", "SoapySDR's TX port.")] = None
+    rx_antenna: Annotated[str | None, _option("--rx-antenna", "PORT", "SoapySDR's RX port.")] = None
+    keep_tracking: Annotated[
+        bool, _option("--keep-tracking", None, "Leave the radio's DC and I/Q tracking running.")
+    ] = False
+    seed: Annotated[int, _option("--seed", "N", "Of the frames, and the twin's noise.", min=0)] = 0
+
+    def settings(self) -> "RadioSettings":
+        from sdrsic.radio import RadioSettings
+
+        for flag, gain_db in (("--tx-gain", self.tx_gain), ("--rx-gain", self.rx_gain)):
+            if gain_db is not None and not math.isfinite(gain_db):
+                raise InputError(f"{flag} must be a number of dB, not {gain_db}.")
+        return RadioSettings(
+            sample_rate_hz=self.sample_rate,
+            frequency_hz=self.frequency,
+            bandwidth_hz=self.bandwidth,
+            tx_gain_db=self.tx_gain,
+            rx_gain_db=self.rx_gain,
+            tx_antenna=self.tx_antenna,
+            rx_antenna=self.rx_antenna,
+            keep_tracking=self.keep_tracking,
+            seed=self.seed,
+        )
+
+    def open(self, twin: "TwinOptions | None" = None) -> "AbstractContextManager[Radio]":
+        from sdrsic.radio import open_radio
+
+        if self.radio is None:
+            raise InputError("say which radio: --radio twin (needs no hardware), pluto or soapy.")
+        name = self.radio.lower()
+        if twin and name in ("pluto", "soapy", "usrp") and twin != type(twin)():
+            raise InputError(
+                f"the twin's options (--preset, --tx-power, ...) do nothing to --radio {name}. "
+                "Leave them out; --tx-gain sets a real radio's power."
+            )
+        model = twin.settings() if twin and name == "twin" else None
+        return open_radio(name, self.settings(), uri=self.uri, args=self.args, twin=model)
