@@ -1,0 +1,115 @@
+"""The digital twin: TX samples in, RX samples out."""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.model.budget import link_budget
+from sdrsic.model.paper import PaperPath, PaperWeights
+from sdrsic.model.physical import PhysicalPath
+from sdrsic.model.settings import TwinSettings
+
+_CHUNK_SAMPLES = 8192  # Keeps every intermediate array in the cache.
+
+
+class Reception(NamedTuple):
+    rx: np.ndarray
+    wanted: np.ndarray | None  # The far end's share of `rx`.
+
+
+class _Path(Protocol):
+    noise_power: float
+
+    def receive(
+        self, tx: np.ndarray, far_end: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]: ...
+
+    def silence(self, samples: int) -> np.ndarray: ...
+
+
+class Twin:
+    """A simulated full-duplex transceiver. Full scale is 1.0 on I and on Q, for TX and for RX.
+
+    It streams: any chunking of TX gives the same RX. Its gains are fixed when it is made, for TX
+    of mean power `settings.input_power_db`. Generators in the same state give the same filters and
+    noise, whatever the gains and the far end.
+    """
+
+    def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
+        self.settings = settings
+        path_rng, far_rng = rng.spawn(2)
+        paths = {"physical": PhysicalPath, "paper": PaperPath}
+        self._path: _Path = paths[settings.model](settings, path_rng)
+        budget = link_budget(settings)
+        self._wanted_amplitude = math.sqrt(budget.power(budget.wanted_dbm))
+        self._far_end = None
+        self._far_samples = 0
+        if settings.wanted_power_dbm is not None:
+            from sdrsic.model.far_end import FarEnd
+
+            self._far_end = FarEnd(
+                far_rng, sample_rate_hz=settings.rate_hz, rate_mbps=settings.wanted_rate_mbps
+            )
+
+    @property
+    def noise_power(self) -> float:
+        """Mean |rx|^2 of thermal and quantisation noise together."""
+        return self._path.noise_power
+
+    @property
+    def weights(self) -> PaperWeights:
+        """The `paper` model's true responses."""
+        return self._paper().weights
+
+    def process(self, tx: np.ndarray) -> np.ndarray:
+        """RX (complex64) for the next samples of TX."""
+        return self.receive(tx).rx
+
+    def receive(self, tx: np.ndarray) -> Reception:
+        """As `process`, and with the far end's share of RX where there is a far end."""
+        tx = _checked(tx)
+        rx = np.empty(len(tx), np.complex64)
+        wanted = np.empty_like(rx) if self._far_end else None
+        for start in range(0, len(tx), _CHUNK_SAMPLES):
+            span = slice(start, start + _CHUNK_SAMPLES)
+            chunk = tx[span].astype(complex)
+            rx[span], share = self._path.receive(chunk, self._take_far_end(len(chunk)))
+            if wanted is not None:
+                wanted[span] = share
+        return Reception(rx, wanted)
+
+    def components(self, tx: np.ndarray) -> dict[str, np.ndarray]:
+        """In place of `process`, on the `paper` model: the named terms whose sum is RX."""
+        parts = self._paper().components(_checked(tx).astype(complex))
+        wanted = self._take_far_end(len(tx))
+        return parts if wanted is None else {**parts, "wanted": wanted}
+
+    def noise(self, samples: int) -> np.ndarray:
+        """RX with TX and the far end silent, at the same gain. The stream does not advance."""
+        return self._path.silence(samples).astype(np.complex64)
+
+    def far_end_truth(self) -> dict[str, Any] | None:
+        """Where the far end's frames lie in a recording that starts with the next sample."""
+        return self._far_end.truth(self._far_samples) if self._far_end else None
+
+    def _take_far_end(self, samples: int) -> np.ndarray | None:
+        if self._far_end is None:
+            return None
+        self._far_samples += samples
+        return self._wanted_amplitude * self._far_end.take(samples).astype(complex)
+
+    def _paper(self) -> PaperPath:
+        if not isinstance(self._path, PaperPath):
+            raise InputError('only the paper model is a sum of known terms; set model="paper".')
+        return self._path
+
+
+def _checked(tx: np.ndarray) -> np.ndarray:
+    tx = np.asarray(tx)
+    if tx.ndim != 1 or tx.dtype.kind not in "iufc":
+        raise InputError(f"TX must be a 1-D array of numbers, not {tx.dtype} of shape {tx.shape}.")
+    if not np.isfinite(tx.sum()):
+        raise InputError("TX holds NaN or infinity; the twin needs finite samples.")
+    return tx

@@ -1,0 +1,93 @@
+"""The twin behind the `Radio` protocol."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.model import Transmitter, Twin, TwinSettings, link_budget
+from sdrsic.radio.base import Block, RadioSettings
+from sdrsic.recording.capture import Capture
+
+_BLOCK_SAMPLES = 1 << 16
+_NOISE_SAMPLES = 1 << 13
+
+
+class TwinRadio:
+    """A simulated radio. The same settings and seed give the same samples.
+
+    `tx_gain_db` adds to the twin's TX power, and `rx_gain_db` fixes the Rx VGA in place of gain
+    control. The twin works at baseband, so `frequency_hz` is only recorded.
+    """
+
+    def __init__(self, settings: RadioSettings, twin_settings: TwinSettings | None = None) -> None:
+        twin = twin_settings or TwinSettings()
+        if settings.seed < 0:
+            raise InputError(f"the seed is {settings.seed}; it must be 0 or more.")
+        if settings.sample_rate_hz is not None:
+            twin = twin.replace(sample_rate_hz=settings.sample_rate_hz)
+        if settings.tx_gain_db is not None:
+            twin = twin.replace(tx_power_dbm=twin.tx_power_dbm + settings.tx_gain_db)
+        if settings.rx_gain_db is not None:
+            twin = twin.replace(rx_gain_db=settings.rx_gain_db)
+        self._settings = settings
+        twin_rng, waveform_rng = np.random.default_rng(settings.seed).spawn(2)
+        self.twin = Twin(twin, twin_rng)
+        self._transmitter = Transmitter(twin, waveform_rng)
+        self._closed = False
+
+    @property
+    def sample_rate_hz(self) -> float:
+        return self.twin.settings.rate_hz
+
+    def capture(self, samples: int) -> Capture:
+        if samples < 1:
+            raise InputError(f"cannot capture {samples} samples; ask for 1 or more.")
+        far = self.twin.settings.wanted_power_dbm is not None
+        try:
+            tx, rx, *wanted = np.empty((2 + far, samples), np.complex64)
+        except (MemoryError, ValueError):
+            raise InputError(f"{samples} samples do not fit in memory; ask for fewer.") from None
+        meta = self._meta()
+        if far:
+            meta["far_end"] = self.twin.far_end_truth()
+        for start in range(0, samples, _BLOCK_SAMPLES):
+            span = slice(start, min(start + _BLOCK_SAMPLES, samples))
+            tx[span] = self._transmitter.take(span.stop - start)
+            rx[span], share = self.twin.receive(tx[span])
+            if wanted:
+                wanted[0][span] = share
+        return Capture(tx, rx, self.sample_rate_hz, self.noise(), wanted[0] if far else None, meta)
+
+    def noise(self) -> np.ndarray:
+        return self.twin.noise(_NOISE_SAMPLES)
+
+    def blocks(self) -> Iterator[Block]:
+        while not self._closed:
+            tx = self._transmitter.take(_BLOCK_SAMPLES)
+            yield Block(tx, self.twin.process(tx))
+
+    def close(self) -> None:
+        self._closed = True
+
+    def _meta(self) -> dict[str, Any]:
+        twin = self.twin.settings
+        return {
+            "radio": "twin",
+            "simulated": True,
+            "full_scale": 1.0,
+            "settings": {
+                "sample_rate_hz": self.sample_rate_hz,
+                "frequency_hz": self._settings.frequency_hz,
+                "tx_gain_db": self._settings.tx_gain_db or 0.0,
+                "rx_gain_db": round(link_budget(twin).rx_gain_db, 2),
+                "tx_power_dbm": twin.tx_power_dbm,
+                "model": twin.model,
+                "seed": self._settings.seed,
+            },
+            "twin": dataclasses.asdict(twin),
+            "gaps": [],
+            "warnings": [],
+        }
