@@ -1,0 +1,53 @@
+"""One look for every figure. Figures are made without pyplot, so no window or global state."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sdrsic.atomic import atomic_write
+from sdrsic.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = {
+    "blue": "#0072b2",
+    "red": "#d55e00",
+    "green": "#009e73",
+    "orange": "#e69f00",
+    "purple": "#cc79a7",
+    "sky": "#56b4e9",
+    "grey": "#7f7f7f",
+    "black": "#222222",
+}
+_FORMATS = ("png", "svg", "pdf")
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, size_in: tuple[float, float] | None = None, **subplots: Any
+) -> tuple["Figure", Any]:
+    """A figure and its axes, shaped as `pyplot.subplots` gives them."""
+    from matplotlib.figure import Figure
+
+    size_in = size_in or (1.2 + 5.2 * columns, 0.6 + 3.6 * rows)
+    figure = Figure(figsize=size_in, layout="constrained", facecolor="white")
+    axes = figure.subplots(rows, columns, **subplots)
+    for panel in figure.axes:
+        panel.set_prop_cycle(color=list(COLOURS.values()))
+        panel.grid(color="#e4e4e4", linewidth=0.7)
+        panel.set_axisbelow(True)
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=9)
+    return figure, axes
+
+
+def save_figure(
+    figure: "Figure", path: str | os.PathLike[str], *, overwrite: bool = True, dpi: int = 130
+) -> None:
+    """Write `figure` atomically, in the format that the extension names."""
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in _FORMATS:
+        raise InputError(f"cannot draw to {path}; end its name in .png, .svg or .pdf.")
+    with atomic_write(Path(path), overwrite=overwrite) as file:
+        figure.savefig(file, format=kind, dpi=dpi)

@@ -1,0 +1,1 @@
+"""Experiments that check the paper, and their figures."""
