@@ -1,6 +1,8 @@
 """What was sent and what came back, in memory or still on disk."""
 
+import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,6 +26,12 @@ class Recording:
     noise: Samples | None = None
     wanted: Samples | None = None
     meta: dict[str, Any] = field(default_factory=dict)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
+        """Write it in the format that the extension names, and return the files made."""
+        from sdrsic.recording.writing import save  # That module needs this one.
+
+        return save(self, path, overwrite=overwrite)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,109 @@
+"""What a file holds, in the same terms for every format."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.recording import limits
+from sdrsic.recording.signal import Reader, Signal, column, no_checksum
+
+_RATE_NAME = re.compile(r"(fs|srate|samp(le|ling)?(rate|freq|frequency))([kmg]?hz)?")
+_RATE_UNITS = {"khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+
+
+@dataclass(eq=False)
+class Contents:
+    """The signals of one file by name, and a few words on each other thing in it."""
+
+    name: str
+    format: str
+    signals: dict[str, Signal] = field(default_factory=dict)
+    others: dict[str, str] = field(default_factory=dict)
+    meta: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    rates_hz: dict[str, float] = field(default_factory=dict)
+    channels: list[str] = field(default_factory=list)  # Signals known only by their position.
+    own: list[str] = field(default_factory=list)  # Where the others come from files beside it.
+    missing: str | None = None  # Why there are no samples, if the file only describes them.
+
+    @property
+    def sample_rate_hz(self) -> float | None:
+        """The rate of the whole file, unless it states none or several."""
+        rates_hz = {self.rates_hz.get("sample_rate", rate) for rate in self.rates_hz.values()}
+        return rates_hz.pop() if len(rates_hz) == 1 else None
+
+    def add_scalar(self, name: str, value: complex) -> None:
+        self.others[name] = f"{value:.10g}"
+        match = _RATE_NAME.fullmatch(re.sub(r"[\W_]", "", re.split("[./]", name)[-1]).lower())
+        if match and value.imag == 0 and 0 < value.real < math.inf:
+            self.rates_hz[name] = float(value.real) * _RATE_UNITS.get(match[4], 1.0)
+        elif name == "sample_rate":
+            raise InputError(
+                f"{self.name} gives sample_rate as {value:g}; store a positive rate in Hz, or none."
+            )
+
+    def add_array(
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        stored: np.dtype,
+        flat: Reader,
+        verify: Callable[[], None] = no_checksum,
+    ) -> None:
+        """Take in a numeric array of any shape; `flat` reads it as one vector, in C order."""
+        sides = [side for side in shape if side != 1]
+        if stored.kind not in "iufc" or len(sides) > 2 or 0 in sides:
+            self.others[name] = "empty" if 0 in sides else _summary(shape, stored)
+        elif not sides:
+            verify()
+            self.add_scalar(name, flat(0, 1)[0].item())
+        elif len(sides) == 1:
+            self.signals[name] = Signal(sides[0], flat, stored, stored.kind == "c", verify)
+        elif min(sides) > limits.CHANNELS:
+            self.others[name] = _summary(shape, stored)
+        else:
+            self._add_matrix(name, sides, stored, flat, verify)
+
+    def _add_matrix(
+        self,
+        name: str,
+        sides: list[int],
+        stored: np.dtype,
+        flat: Reader,
+        verify: Callable[[], None],
+    ) -> None:
+        """Time runs along the longer side. Two real columns are I and Q; others are channels."""
+        length, width = max(sides), min(sides)
+
+        def rows(start: int, stop: int) -> np.ndarray:
+            if sides[0] == length:
+                return flat(start * width, stop * width).reshape(-1, width)
+            return np.stack([flat(k * length + start, k * length + stop) for k in range(width)], 1)
+
+        if width == 2 and stored.kind != "c":
+            self.signals[name] = Signal(length, rows, stored, True, verify)
+        else:
+            signals = [
+                Signal(length, column(rows, k), stored, stored.kind == "c", verify)
+                for k in range(width)
+            ]
+            self.add_channels(name, signals)
+
+    def add_channels(self, name: str, signals: list[Signal]) -> list[str]:
+        """Add signals that share `name`, which is empty in a file without names."""
+        if len(signals) == 1:
+            names = [name or "samples"]
+        else:
+            names = [f"{name}:{k}" if name else f"ch{k}" for k in range(len(signals))]
+            self.channels += names
+        self.signals.update(zip(names, signals, strict=True))
+        return names
+
+
+def _summary(shape: tuple[int, ...], stored: np.dtype) -> str:
+    return f"{' x '.join(map(str, shape)) or 'one'} {stored.name}"

@@ -1,0 +1,231 @@
+"""Finds TX, RX and noise among a file's signals by name, and refuses to guess."""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.recording.contents import Contents
+from sdrsic.recording.signal import Signal, from_parts
+
+_FILLER = "(?:sig|signal|data|iq|samples?|wave|waveform|bb|[xy])?"
+_ROLE_WORDS = {
+    "tx": re.compile(f"{_FILLER}(?:tx|transmit|transmitted|sent){_FILLER}"),
+    "rx": re.compile(f"{_FILLER}(?:rx|receive|received|recv){_FILLER}"),
+    "noise": re.compile(f"{_FILLER}noise(?:floor|only)?{_FILLER}"),
+}
+_NOT_NOISE_ALONE = {"with", "without", "no", "plus", "free"}
+_PARTS = [
+    ("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("real", "im"),
+    ("inphase", "quadrature"), ("in-phase", "quadrature"), ("in phase", "quadrature"),
+    ("in_phase", "quadrature"),
+]  # fmt: skip
+_LISTED = 20
+
+
+def words(name: str) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z][a-z]+|[A-Z]+(?![a-z])|[a-z]+|\d+", name)]
+
+
+class Catalogue:
+    """The signals that a file offers, with separate I and Q joined and time axes left out."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.contents = contents
+        self.signals = dict(contents.signals)
+        self._stems = {name: name for name in self.signals}
+        self._halves: dict[str, str] = {}
+        for i, q, stem in _pairs(contents.signals):
+            if i not in self.signals or q not in self.signals:
+                continue
+            parts = self.signals.pop(i), self.signals.pop(q)
+            if not _one_axis_twice(*parts):
+                name = self._halves[i] = self._halves[q] = f"{i},{q}"
+                self.signals[name], self._stems[name] = from_parts(*parts), stem
+        # Beside complex signals, real ones are axes, spectra and the like.
+        any_complex = any(signal.is_complex for signal in self.signals.values())
+        self._likely = [
+            name
+            for name, signal in self.signals.items()
+            if signal.is_complex or not any_complex or name.lower() in ("tx", "rx", "noise")
+        ]
+        self._roles = self._read_roles()
+
+    def _read_roles(self) -> dict[str, str | None]:
+        counts = {name: Counter(words(self._stems[name])) for name in self._likely}
+        shared = Counter[str]()
+        if len(counts) > 1:  # A word in every name, such as a file's prefix, tells none apart.
+            shared = Counter(next(iter(counts.values())))
+            for count in counts.values():
+                shared &= count
+        return {
+            name: self.signals[name].role or _role(set(count - shared)) or _role(set(count))
+            for name, count in counts.items()
+        }
+
+    def named(self, name: str, flag: str) -> tuple[str, Signal]:
+        """The signal that the user asked for, as NAME or as I_NAME,Q_NAME."""
+        if self.contents.missing:
+            raise InputError(self.contents.missing)
+        found = self._spelling(name, {key: self._stems[key] for key in self.signals})
+        if found:
+            return found, self.signals[found]
+        plain = {key: key for key in self.contents.signals}
+        halves = [self._spelling(half.strip(), plain) for half in name.split(",")]
+        if len(halves) == 2 and halves[0] and halves[1]:
+            i, q = self.contents.signals[halves[0]], self.contents.signals[halves[1]]
+            if i.is_complex or q.is_complex or len(i) != len(q):
+                raise self.error(f"{flag} {name} must name two real vectors of one length")
+            return f"{halves[0]},{halves[1]}", from_parts(i, q)
+        if len(halves) == 1 and halves[0] in self._halves:
+            whole = shlex.quote(self._halves[halves[0]])
+            raise self.error(f"{name!r} is only half of a signal; pass {flag} {whole}")
+        if name in self.contents.others:
+            what = self.contents.others[name]
+            raise self.error(f"{name!r} is not a vector of samples ({what}); check {flag}")
+        raise self.error(f"it has no signal {name!r}; check {flag}")
+
+    def _spelling(self, name: str, stems: dict[str, str]) -> str | None:
+        if name in stems:
+            return name
+        wanted = {name.lower(), f"ch{name}"}
+        close = [key for key, stem in stems.items() if wanted & {key.lower(), stem.lower()}]
+        close = close or [key for key in self.contents.channels if key.endswith(f":{name}")]
+        return close[0] if len(close) == 1 else None
+
+    def claimants(self, role: str) -> list[str]:
+        """The signals whose names say `role`; one called just that beats the others."""
+        exact = [n for n in self._likely if role in (self._stems[n].lower(), self.signals[n].role)]
+        return exact or [name for name in self._likely if self._roles[name] == role]
+
+    def pair(self, tx: str | None, rx: str | None, warnings: list[str]) -> tuple[str, str]:
+        """The names of TX and RX, given those that the user chose."""
+        if self.contents.missing:
+            raise InputError(self.contents.missing)
+        chosen = {"tx": tx, "rx": rx}
+        for role in chosen:
+            claimants = [name for name in self.claimants(role) if name not in (tx, rx)]
+            if chosen[role] is None and len(claimants) > 1:
+                raise self._choose(f"several signals could be {role.upper()}", [role])
+            chosen[role] = chosen[role] or next(iter(claimants), None)
+        lacking = [role for role, name in chosen.items() if name is None]
+        rest = [n for n in self._likely if n not in chosen.values() and self._may_stand_in(n)]
+        if lacking and len(rest) == len(lacking) and (len(rest) == 1 or self._ordered(rest)):
+            chosen.update(zip(lacking, self._ordered(rest) or rest, strict=True))
+            taken = " and ".join(f"{chosen[role]!r} as {role.upper()}" for role in lacking)
+            flags = " and ".join(f"--{role}-var" for role in lacking)
+            warnings.append(f"{self.contents.name}: took {taken}; choose otherwise with {flags}.")
+        if chosen["tx"] is None or chosen["rx"] is None:
+            raise self._no_pair(lacking, rest)
+        return chosen["tx"], chosen["rx"]
+
+    def _may_stand_in(self, name: str) -> bool:
+        """Not if its name says that it is something else."""
+        stem = self._stems[name]
+        ours = stem in ("wanted", "residual") or stem.startswith("model")
+        return not ours and not self._roles[name] and not _mentioned(set(words(stem)))
+
+    def _ordered(self, names: list[str]) -> list[str] | None:
+        """Two channels, or an amplifier's input and output, as TX and RX."""
+        if len(names) != 2:
+            return None
+        if names == self.contents.channels:
+            return names
+        for first, second in (names, names[::-1]):
+            a, b = (Counter(words(self._stems[name])) for name in (first, second))
+            if (list(a - b), list(b - a)) in ((["in"], ["out"]), (["input"], ["output"])):
+                return [first, second]
+        return None
+
+    def single(self, role: str, flag: str, warnings: list[str]) -> str:
+        """The name of the one signal to take from a file that is given as `role`."""
+        if self.contents.missing:
+            raise InputError(self.contents.missing)
+        own = [name for name in self.contents.own if name in self.signals]
+        residual = [name for name in self._likely if name == "residual" and role == "rx"]
+        for names in (own, self._likely, residual, self.claimants(role)):
+            if len(names) == 1:
+                return names[0]
+        if role != "noise" and len(self._likely) > 1:
+            try:
+                return self.pair(None, None, warnings)[role == "rx"]
+            except InputError:
+                pass
+        if not self.signals:
+            raise self.error("it holds no vector of samples")
+        raise self.error(f"it holds several signals; choose one with {flag} NAME")
+
+    def _no_pair(self, lacking: list[str], rest: list[str]) -> InputError:
+        for role in lacking:
+            if role in self.contents.others:
+                what = self.contents.others[role]
+                return self.error(f"{role!r} is not a vector of samples ({what}); save it as one")
+        roles = " and ".join(role.upper() for role in lacking)
+        if len(rest) >= len(lacking):
+            return self._choose(f"the names do not say which signals are {roles}", lacking)
+        if "residual" in self.signals:
+            return self.error("it is a residual, not a TX/RX pair; name the capture it came from")
+        if len(self._likely) == 1 and len(lacking) == 2:
+            return self.error(
+                "it holds one signal, and both TX and RX are needed; pass --tx FILE --rx FILE"
+            )
+        flags = " ".join(f"--{role}-var NAME" for role in lacking)
+        keys = " or ".join(repr(role) for role in lacking)
+        return self.error(f"it has no signal {keys}; pass {flags}, or --tx FILE --rx FILE")
+
+    def _choose(self, cause: str, roles: list[str]) -> InputError:
+        flags = " ".join(f"--{role}-var NAME" for role in roles)
+        return self.error(f"{cause}; choose with {flags}")
+
+    def error(self, message: str) -> InputError:
+        """`message`, followed by what the file holds."""
+        lines = [
+            f"{name}: {len(signal):,} {'complex' if signal.is_complex else 'real'} samples"
+            for name, signal in self.signals.items()
+        ]
+        lines += [f"{name}: {what}" for name, what in self.contents.others.items()]
+        if len(lines) > _LISTED:
+            lines[_LISTED:] = [f"and {len(lines) - _LISTED} more; see `sdrsic info`"]
+        listing = "".join(f"\n  {printable(line)}" for line in lines)
+        return InputError(f"{self.contents.name}: {message}.{listing and ' It holds:'}{listing}")
+
+
+def printable(text: str, limit: int = 200) -> str:
+    """Text from a file, made short and unable to steer a terminal."""
+    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:limit])
+    return shown + "..." * (len(text) > limit)
+
+
+def _mentioned(name_words: set[str]) -> set[str]:
+    return {role for role, form in _ROLE_WORDS.items() if any(map(form.fullmatch, name_words))}
+
+
+def _role(name_words: set[str]) -> str | None:
+    roles = _mentioned(name_words)
+    if name_words & _NOT_NOISE_ALONE:
+        roles.discard("noise")
+    if roles == {"rx", "noise"}:
+        return "noise"
+    return roles.pop() if len(roles) == 1 else None
+
+
+def _pairs(signals: dict[str, Signal]) -> Iterator[tuple[str, str, str]]:
+    """Real vectors whose names differ only as I and Q do, and what is left of that name."""
+    real = {name.lower(): name for name, signal in signals.items() if not signal.is_complex}
+    for lower, name in real.items():
+        for i_word, q_word in _PARTS:
+            for match in re.finditer(i_word, lower[:256]):
+                partner = real.get(lower[: match.start()] + q_word + lower[match.end() :])
+                if partner and len(signals[partner]) == len(signals[name]):
+                    stem = f"{name[: match.start()]}_{name[match.end() :]}"
+                    yield name, partner, re.sub("_+", "_", stem).strip("_.-/ ")
+
+
+def _one_axis_twice(i: Signal, q: Signal) -> bool:
+    """LabVIEW saves a time vector beside I, and the same again beside Q."""
+    first, second = (part.values(0, min(len(part), 256)) for part in (i, q))
+    rises = len(first) > 2 and first[-1] > first[0] and np.all(first[1:] >= first[:-1])
+    return bool(rises and np.array_equal(first, second))

@@ -1,0 +1,145 @@
+"""One signal in a file: stored values in, complex samples out, a slice at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.recording import limits
+from sdrsic.recording.capture import Samples
+from sdrsic.recording.sources import Source
+
+BLOCK_SAMPLES = 1 << 17
+
+Reader = Callable[[int, int], np.ndarray]
+
+
+def no_checksum() -> None:
+    """The check of a format that has none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Samples on disk. `values(start, stop)` gives them as stored: a vector, or I and Q columns.
+
+    Integers of up to 32 bits are scaled so that full scale is 1.0; unsigned ones are centred.
+    """
+
+    length: int
+    values: Reader = field(repr=False)
+    stored: np.dtype
+    is_complex: bool
+    verify: Callable[[], None] = field(default=no_checksum, repr=False)
+    sample_rate_hz: float | None = None
+    meta: dict[str, Any] = field(default_factory=dict, repr=False)
+    role: str | None = None  # Where the file itself says which signal this is.
+
+    @property
+    def scaled(self) -> bool:
+        # 64-bit integers come from Python, not from a converter, and have no full scale.
+        return self.stored.kind in "iu" and self.stored.itemsize <= 4
+
+    @property
+    def dtype(self) -> np.dtype:
+        """complex64 where that holds the stored values exactly, otherwise complex128."""
+        single = np.can_cast(self.stored, np.complex64)
+        return np.dtype(np.complex64 if single else np.complex128)
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, span: slice, /) -> np.ndarray:
+        if not isinstance(span, slice):
+            raise TypeError("samples on disk are read by slices, such as [1000:2000]")
+        indices = range(self.length)[span]
+        if not indices:
+            return np.empty(0, self.dtype)
+        first, last = sorted((indices[0], indices[-1]))
+        samples = self._complex(self.values(first, last + 1))
+        return samples if indices.step == 1 else samples[:: indices.step]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self[:], dtype, copy=copy or None)
+
+    def _complex(self, values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind == "c":
+            return np.require(values, self.dtype, ["C", "A"])
+        parts = np.require(values, np.finfo(self.dtype).dtype, ["C", "A"])
+        if self.scaled:
+            full_scale = 2.0 ** (8 * self.stored.itemsize - 1)
+            if self.stored.kind == "u":
+                parts -= full_scale
+            parts *= 1 / full_scale
+        return parts.view(self.dtype)[:, 0] if self.is_complex else parts.astype(self.dtype)
+
+    def verify_if_small(self) -> None:
+        parts = 2 if self.is_complex and self.stored.kind != "c" else 1
+        if self.length * self.stored.itemsize * parts <= limits.ALWAYS_VERIFIED_BYTES:
+            self.verify()
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Signal":
+        """The same signal with `function` applied to its samples as they are read."""
+        return replace(
+            self,
+            values=lambda start, stop: function(self[start:stop]),
+            stored=self.dtype,
+            is_complex=True,
+        )
+
+
+def from_parts(i: Signal, q: Signal) -> Signal:
+    """Join two real signals of one length."""
+
+    def verify() -> None:
+        i.verify()
+        q.verify()
+
+    stored = np.promote_types(i.stored, q.stored)
+    if i.stored != q.stored:  # No common full scale, so keep the numbers as they are.
+        stored = np.promote_types(stored, np.float32)
+    return replace(
+        i,
+        values=lambda start, stop: np.stack(
+            [i.values(start, stop), q.values(start, stop)], axis=1, dtype=stored
+        ),
+        stored=stored,
+        is_complex=True,
+        verify=verify,
+    )
+
+
+def frames(source: Source, offset: int, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Reader:
+    """Reads items of `shape` that follow one another from `offset`."""
+    size = dtype.itemsize * math.prod(shape)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        data = source.read(offset + start * size, (stop - start) * size)
+        return data.view(dtype).reshape(stop - start, *shape)
+
+    return read
+
+
+def column(read: Reader, index: int | slice) -> Reader:
+    return lambda start, stop: read(start, stop)[:, index]
+
+
+def blocks(samples: Samples) -> Iterator[np.ndarray]:
+    for start in range(0, len(samples), BLOCK_SAMPLES):
+        yield samples[start : start + BLOCK_SAMPLES]
+
+
+def finite_blocks(samples: Samples, label: str) -> Iterator[np.ndarray]:
+    """`blocks`, refusing NaN and infinity."""
+    for number, block in enumerate(blocks(samples)):
+        finite = np.isfinite(block)
+        if not finite.all():
+            index = int(finite.argmin())
+            kind = "NaN" if np.isnan(block[index]) else "infinite"
+            raise InputError(
+                f"{label} is {kind} at sample {number * BLOCK_SAMPLES + index}; "
+                "remove the samples that are not finite, or record it again."
+            )
+        yield block

@@ -1,0 +1,166 @@
+"""Saves recordings in the format that the extension names: atomically, in constant memory."""
+
+import importlib
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import ModuleType
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from sdrsic.atomic import atomic_write_all, check_writable, reporting_full_disk
+from sdrsic.errors import InputError
+from sdrsic.recording import metadata
+from sdrsic.recording.capture import Recording, Samples
+from sdrsic.recording.formats import raw
+from sdrsic.recording.output import Output, precision
+from sdrsic.recording.signal import Signal, frames
+from sdrsic.recording.sources import FileSource
+
+_WRITERS = {
+    ".npz": "npz", ".mat": "matlab_writer", ".sigmf": "sigmf_writer",
+    ".sigmf-meta": "sigmf_writer", ".sigmf-data": "sigmf_writer",
+    ".sigmf-collection": "sigmf_writer", ".npy": "npy", ".wav": "wav", ".csv": "text_writer",
+}  # fmt: skip
+_ROLES = ("tx", "rx", "noise", "wanted")
+
+
+def save(
+    recording: Recording, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> list[Path]:
+    """Write `recording` to `path`, and return the files made: some formats need one a signal."""
+    signals = {role: s for role in _ROLES if (s := getattr(recording, role)) is not None}
+    return save_signals(
+        signals, path, sample_rate_hz=recording.sample_rate_hz, meta=recording.meta,
+        overwrite=overwrite,
+    )  # fmt: skip
+
+
+def save_signals(
+    signals: Mapping[str, Samples],
+    path: str | os.PathLike[str],
+    *,
+    sample_rate_hz: float | None,
+    meta: Mapping[str, Any],
+    overwrite: bool,
+    arrays: Mapping[str, np.ndarray] | None = None,
+) -> list[Path]:
+    path, writer = Path(path), _writer(Path(path))
+    for name, samples in signals.items():
+        _check_vector(name, samples[:0])
+    output = Output(dict(signals), dict(arrays or {}), sample_rate_hz, metadata.stamped(meta))
+    paths: list[Path] = writer.paths(path, list(signals))
+    with atomic_write_all(paths, overwrite=overwrite) as files:
+        writer.write(files, output, path)
+    return paths
+
+
+def check_output(path: str | os.PathLike[str], names: Sequence[str], *, overwrite: bool) -> None:
+    """Fail now, and not after the work, if signals called `names` cannot be saved to `path`."""
+    for target in _writer(Path(path)).paths(Path(path), list(names)):
+        check_writable(target, overwrite=overwrite)
+
+
+class StreamWriter:
+    """Takes signals a block at a time. `meta` and `sample_rate_hz` may change until it closes."""
+
+    def __init__(
+        self, spools: dict[str, BinaryIO], sample_rate_hz: float | None, meta: dict[str, Any]
+    ) -> None:
+        self.sample_rate_hz, self.meta = sample_rate_hz, meta
+        self.paths: list[Path] = []  # The files made, once it has closed.
+        self._spools = spools
+        self._dtypes: dict[str, np.dtype] = {}
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def write(self, **blocks: np.ndarray) -> None:
+        """Append to the named signals. The first block of each sets its precision."""
+        for name, block in blocks.items():
+            _check_vector(name, block)
+            if len(block):
+                dtype = self._dtypes.setdefault(name, precision(block))
+                self._spools[name].write(np.ascontiguousarray(block, dtype).view(np.uint8).data)
+
+    def attach(self, **arrays: Any) -> None:
+        """Add whole arrays. Every format keeps `noise` and `wanted`; .npz and .mat keep all."""
+        for name, array in arrays.items():
+            _check_name(name)
+            if array is not None:
+                self._arrays[name] = np.array(array)
+
+    def _save(self, path: Path, overwrite: bool) -> None:
+        signals: dict[str, Samples] = {}
+        for name, spool in self._spools.items():
+            spool.flush()
+            source, dtype = FileSource(spool, str(path)), self._dtypes.get(name, np.dtype("<c8"))
+            signals[name] = Signal(
+                source.size // dtype.itemsize, frames(source, 0, dtype), dtype, True
+            )
+        signals |= {role: self._arrays.pop(role) for role in _ROLES if role in self._arrays}
+        self.paths = save_signals(
+            signals, path, sample_rate_hz=self.sample_rate_hz, meta=self.meta,
+            overwrite=overwrite, arrays=self._arrays,
+        )  # fmt: skip
+
+
+@contextmanager
+def stream_writer(
+    path: str | os.PathLike[str],
+    *,
+    names: Sequence[str],
+    sample_rate_hz: float | None = None,
+    meta: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Iterator[StreamWriter]:
+    """Write signals whose length is not known yet. `path` appears when the block ends well.
+
+    Blocks wait in nameless files beside `path`, which not even a killed process leaves behind.
+    """
+    path = Path(path)
+    for name in names:
+        _check_name(name)
+    check_output(path, names, overwrite=overwrite)
+    with reporting_full_disk(path), ExitStack() as stack:
+        spools = {name: stack.enter_context(_spool(path)) for name in names}
+        writer = StreamWriter(spools, sample_rate_hz, dict(meta or {}))
+        yield writer
+        writer._save(path, overwrite)
+
+
+@contextmanager
+def _spool(path: Path) -> Iterator[BinaryIO]:
+    try:
+        file = tempfile.TemporaryFile(dir=path.resolve().parent)  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose another folder.") from None
+    try:
+        yield file
+    finally:
+        with suppress(OSError):  # Closing flushes, which fails again on a full disk.
+            file.close()
+
+
+def _writer(path: Path) -> ModuleType:
+    datatype = raw.datatype_of(path)
+    name = "raw" if datatype and datatype.is_complex else _WRITERS.get(path.suffix.lower())
+    if name is None:
+        raise InputError(
+            f"the extension of {path} names no format that can be written; use .npz, .mat, "
+            ".sigmf, .sigmf-meta, .npy, .wav, .csv, or a raw type such as .cf32 or .ci16."
+        )
+    return importlib.import_module(f"sdrsic.recording.formats.{name}")
+
+
+def _check_name(name: str) -> None:
+    # Names end up in file names and as MATLAB variables.
+    if not re.fullmatch(r"[A-Za-z][\w.]*", name, re.ASCII) or name in ("meta", "sample_rate"):
+        raise InputError(f"{name!r} cannot name an array; use letters, digits and underscores.")
+
+
+def _check_vector(name: str, samples: np.ndarray) -> None:
+    if np.ndim(samples) != 1:
+        raise InputError(f"{name} has {np.ndim(samples)} dimensions; pass a vector of samples.")
