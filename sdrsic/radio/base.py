@@ -35,13 +35,15 @@ class Block:
     """Equally long stretches of TX and RX (complex64), with RX lagging TX by a short delay.
 
     `lost_samples` went by unseen since the block before. `aligned` is false where the delay may
-    differ from that block's, so that it must be found again.
+    differ from that block's, so that it must be found again. `received_s` is `time.monotonic()`
+    when its last sample reached the host, where that means something.
     """
 
     tx: np.ndarray
     rx: np.ndarray
     lost_samples: int = 0
     aligned: bool = True
+    received_s: float | None = None
 
 
 class Radio(Protocol):
