@@ -19,6 +19,7 @@ class LinkBudget:
     image_dbm: float
     imd_dbm: float
     imd_image_dbm: float
+    mixed_imd_dbm: float  # From the PA distorting the Tx image, which the paper leaves out.
     wanted_dbm: float
     thermal_dbm: float
     quantisation_dbm: float
@@ -54,7 +55,9 @@ def link_budget(settings: TwinSettings) -> LinkBudget:
     """The budget of `settings`. With no far end set, the wanted signal is at the sensitivity.
 
     Gain control follows the paper: k_BB = p_ADC / (k_LNA k_RIQ (p_SI (1 + r^2) + p_wanted)), where
-    r is the PA's input power over its IIP3. IMD is 6 r^2 p_SI, as E|x|^6 = 6 s^3.
+    r is the PA's input power over its IIP3. IMD is 6 r^2 p_SI, as E|x|^6 = 6 s^3. A Tx image
+    b x* adds r b* x^3 to first order, which has |b|^2 of that power and lies outside every basis
+    in the paper.
     """
     s = settings
     interference_dbm = s.tx_power_dbm - s.rf_separation_db - s.rf_cancellation_db
@@ -78,6 +81,7 @@ def link_budget(settings: TwinSettings) -> LinkBudget:
         image_dbm=interference_dbm + to_db(from_db(-s.tx_irr_db) + from_db(-s.rx_irr_db)),
         imd_dbm=imd_dbm,
         imd_image_dbm=imd_dbm - s.rx_irr_db,
+        mixed_imd_dbm=imd_dbm - s.tx_irr_db,
         wanted_dbm=wanted_dbm,
         thermal_dbm=s.sensitivity_dbm - s.required_snr_db,
         quantisation_dbm=to_dbm(quantisation_w) - gain_db,

@@ -39,7 +39,6 @@ _RANGES: dict[str, tuple[float, float]] = {
     "wanted_rate_mbps": (6, 54),
 }
 _MAX_CHANNEL_TAPS = 256
-# What the paper's equations have no term for.
 _BENCH_ONLY = (
     "delay_samples", "dc_dbc", "carrier_offset_hz", "lo_linewidth_hz", "drift_dbc",
     "pa_saturation_dbm",
@@ -100,13 +99,8 @@ class TwinSettings:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
-        if self.model == "paper":
-            defaults = {field.name: field.default for field in dataclasses.fields(self)}
-            for name in _BENCH_ONLY:
-                if getattr(self, name) != defaults[name]:
-                    raise InputError(
-                        f"the paper's equations have no {name}; use the physical model for it."
-                    )
+        if self.model == "paper" and (names := self.impairments()):
+            raise InputError(f"the paper's equations have no {names[0]}; use the physical model.")
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> Self:
@@ -119,6 +113,10 @@ class TwinSettings:
         """A copy with these parameters changed."""
         check_names(changes, [field.name for field in dataclasses.fields(self)])
         return dataclasses.replace(self, **changes)
+
+    def impairments(self) -> list[str]:
+        """The parameters in use that the paper's equations have no term for."""
+        return [name for name in _BENCH_ONLY if getattr(self, name) != getattr(type(self), name)]
 
     @property
     def rate_hz(self) -> float:

@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from sdrsic.atomic import atomic_write
 from sdrsic.errors import InputError
 from sdrsic.model.settings import TwinSettings, check_names
 
@@ -41,8 +42,6 @@ def save_twin(
     settings: TwinSettings, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
     """Write every parameter, so that the file does not depend on later defaults."""
-    from sdrsic.atomic import atomic_write
-
     lines = [f"format_version = {FORMAT_VERSION}"]
     for name, value in dataclasses.asdict(settings).items():
         if value is not None:

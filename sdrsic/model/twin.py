@@ -1,6 +1,7 @@
 """The digital twin: TX samples in, RX samples out."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -29,6 +30,12 @@ class _Path(Protocol):
     def silence(self, samples: int) -> np.ndarray: ...
 
 
+_PATHS: dict[str, Callable[[TwinSettings, np.random.Generator], _Path]] = {
+    "physical": PhysicalPath,
+    "paper": PaperPath,
+}
+
+
 class Twin:
     """A simulated full-duplex transceiver. Full scale is 1.0 on I and on Q, for TX and for RX.
 
@@ -40,8 +47,7 @@ class Twin:
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
         self.settings = settings
         path_rng, far_rng = rng.spawn(2)
-        paths = {"physical": PhysicalPath, "paper": PaperPath}
-        self._path: _Path = paths[settings.model](settings, path_rng)
+        self._path = _PATHS[settings.model](settings, path_rng)
         budget = link_budget(settings)
         self._wanted_amplitude = math.sqrt(budget.power(budget.wanted_dbm))
         self._far_end = None

@@ -9,10 +9,12 @@ import numpy as np
 from sdrsic.errors import InputError
 from sdrsic.model import Transmitter, Twin, TwinSettings, link_budget
 from sdrsic.radio.base import Block, RadioSettings
+from sdrsic.radio.checks import level_warnings
 from sdrsic.recording.capture import Capture
 
 _BLOCK_SAMPLES = 1 << 16
 _NOISE_SAMPLES = 1 << 13
+_CHECKED_SAMPLES = 1 << 20
 
 
 class TwinRadio:
@@ -50,7 +52,7 @@ class TwinRadio:
             tx, rx, *wanted = np.empty((2 + far, samples), np.complex64)
         except (MemoryError, ValueError):
             raise InputError(f"{samples} samples do not fit in memory; ask for fewer.") from None
-        meta = self._meta()
+        meta = self.meta
         if far:
             meta["far_end"] = self.twin.far_end_truth()
         for start in range(0, samples, _BLOCK_SAMPLES):
@@ -59,7 +61,9 @@ class TwinRadio:
             rx[span], share = self.twin.receive(tx[span])
             if wanted:
                 wanted[0][span] = share
-        return Capture(tx, rx, self.sample_rate_hz, self.noise(), wanted[0] if far else None, meta)
+        noise = self.noise()
+        meta["warnings"] = level_warnings(rx[-_CHECKED_SAMPLES:], noise)
+        return Capture(tx, rx, self.sample_rate_hz, noise, wanted[0] if far else None, meta)
 
     def noise(self) -> np.ndarray:
         return self.twin.noise(_NOISE_SAMPLES)
@@ -72,7 +76,8 @@ class TwinRadio:
     def close(self) -> None:
         self._closed = True
 
-    def _meta(self) -> dict[str, Any]:
+    @property
+    def meta(self) -> dict[str, Any]:
         twin = self.twin.settings
         return {
             "radio": "twin",
