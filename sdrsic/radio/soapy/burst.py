@@ -1,0 +1,98 @@
+"""One finite burst: the noise before it, and the stretch of RX that holds it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdrsic.radio import checks
+from sdrsic.radio.soapy.binding import OVERFLOW
+from sdrsic.radio.soapy.duplex import running
+from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, broken_by
+from sdrsic.radio.soapy.frontend import Frontend
+from sdrsic.radio.waveform import LAG_SAMPLES, make_waveform
+
+NOISE_SAMPLES = 1 << 15
+
+_TAIL_SAMPLES = 2048
+_SHORT_DELAY_SAMPLES = 1024
+_SEARCH_SAMPLES = 1 << 17
+_CHECK_SAMPLES = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Burst:
+    """`rx` is `None` where the waveform did not come back. `retries` holds why attempts failed.
+
+    `delay_samples` is from the DAC to the ADC, which only a timed burst can measure.
+    """
+
+    tx: np.ndarray
+    rx: np.ndarray | None
+    noise: np.ndarray
+    delay_samples: int | None
+    retries: tuple[str, ...]
+
+
+def warm_up_samples(frontend: Frontend) -> int:
+    """How much of a burst is thrown away while the transmitter comes on."""
+    return max(4096, round(frontend.settle_s / 50 * frontend.rate_hz))
+
+
+def send_burst(frontend: Frontend, samples: int, rng: np.random.Generator) -> Burst:
+    """Send and receive `samples` without a gap, trying a bounded number of times."""
+    skipped = warm_up_samples(frontend)
+    length = skipped + max(samples, 2 * checks.PROBE_SAMPLES) + _TAIL_SAMPLES
+    waveform = make_waveform(length, rng, frontend.rate_hz)
+    retries: list[str] = []
+    while True:
+        try:
+            noise, heard, timed = _exchange(frontend, waveform, len(retries))
+            tx, rx, delay = waveform[skipped:][:samples], None, None
+            if (found := locate(waveform[skipped:][: checks.PROBE_SAMPLES], heard)) is not None:
+                _require_steady(waveform[skipped:-LAG_SAMPLES], heard, found)
+                delay = found - skipped if timed else None
+                keep_timing = delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES
+                rx = heard[skipped if keep_timing else found - LAG_SAMPLES :][:samples]
+            return Burst(tx, rx, noise, delay, tuple(retries))
+        except Broken as fault:
+            retries.append(fault.cause)
+            if len(retries) == ATTEMPTS:
+                raise fault.for_good() from fault
+
+
+def locate(probe: np.ndarray, signal: np.ndarray) -> int | None:
+    """Where in `signal` the probe starts. It searches piece by piece, to stop early."""
+    for first in range(0, len(signal) - len(probe) + 1, _SEARCH_SAMPLES):
+        piece = signal[first : first + _SEARCH_SAMPLES + len(probe) + LAG_SAMPLES]
+        try:
+            peak = checks.best_match(checks.correlate(probe, piece), ports="")
+        except checks.WaveformMissing:
+            continue
+        if peak < _SEARCH_SAMPLES + LAG_SAMPLES // 2:  # Else it may be the flank of a later peak.
+            return first + peak
+    return None
+
+
+def _exchange(
+    frontend: Frontend, waveform: np.ndarray, attempt: int
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    noise = np.empty(NOISE_SAMPLES, np.complex64)
+    with running(frontend, attempt) as duplex:
+        duplex.receive(noise)
+        start = duplex.transmit(waveform)
+        heard = np.empty(len(waveform) + duplex.longest_delay_samples, np.complex64)
+        duplex.skip_to(start)
+        if duplex.receive(heard, strict=True) != start:
+            raise broken_by(OVERFLOW, "RX")
+        duplex.finish()
+    return noise, heard, duplex.timed
+
+
+def _require_steady(sent: np.ndarray, heard: np.ndarray, found: int) -> None:
+    """A Pluto reports no loss at all, and others can miss one, so the samples have the last say."""
+    if found < LAG_SAMPLES or found + len(sent) > len(heard):
+        raise Broken("the burst came back outside the time allowed for it")
+    for first in range(0, len(sent), _CHECK_SAMPLES):
+        span = slice(max(0, first - checks.PROBE_SAMPLES), min(len(sent), first + _CHECK_SAMPLES))
+        if checks.find_slip(sent[span], heard[found:][span], 0) is not None:
+            raise Broken("samples went missing unreported, leaving a gap")

@@ -1,0 +1,133 @@
+"""Endless streaming: one thread writes, one reads, and the caller takes blocks from a queue."""
+
+import math
+import queue
+import sys
+import threading
+import time
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from sdrsic.radio.base import Block
+from sdrsic.radio.checks import WaveformMissing
+from sdrsic.radio.signals import uninterrupted
+from sdrsic.radio.soapy.burst import warm_up_samples
+from sdrsic.radio.soapy.duplex import Duplex, running
+from sdrsic.radio.soapy.faults import ATTEMPTS, Broken
+from sdrsic.radio.soapy.follower import SEGMENT_SAMPLES, Follower
+from sdrsic.radio.soapy.frontend import Frontend
+
+# Thousands of samples for each weight of a canceller, so that none can learn the loop by heart.
+PERIOD_SAMPLES = 1 << 20
+QUEUE_S = 0.5
+
+_BLOCK_S = 0.003
+_MOST_REJECTED = 12
+_SWITCH_INTERVAL_S = 0.0002
+
+_Received = tuple[int, np.ndarray, float]  # position, samples, time of arrival
+
+
+def stream_blocks(frontend: Frontend, waveform: np.ndarray) -> Generator[Block, None, None]:
+    """Loop `waveform` and yield what comes back. A broken run is restarted, and counted as lost."""
+    size = 1 << min(max(round(math.log2(_BLOCK_S * frontend.rate_hz)), 14), 18)
+    follower = Follower(waveform, size + SEGMENT_SAMPLES)
+    failures, last_s = 0, None
+    while True:
+        try:
+            with running(frontend, failures) as duplex:
+                start = duplex.transmit(waveform, loop=True)
+                follower.expect(start)
+                start += warm_up_samples(frontend) + duplex.longest_delay_samples
+                depth = math.ceil(QUEUE_S * frontend.rate_hz / size)
+                with _reading(duplex, start, size, depth) as received:
+                    for block in _pair(received, follower, frontend, last_s):
+                        failures, last_s = 0, block.received_s
+                        yield block
+        except Broken as fault:
+            failures += 1
+            if failures == ATTEMPTS:
+                raise fault.for_good() from fault
+
+
+def _pair(
+    received: Iterator[_Received], follower: Follower, frontend: Frontend, last_s: float | None
+) -> Iterator[Block]:
+    """Yield the blocks that hold our waveform from end to end; the others count as lost."""
+    end = offset = None
+    rejected = 0
+    for position, rx, received_s in received:
+        if not follower.holds(position, rx):
+            found = follower.find(position, rx)
+            if not (found and follower.holds(position, rx)):
+                rejected += 1
+                if rejected < _MOST_REJECTED:
+                    continue
+                if found:
+                    raise Broken("samples keep going missing unreported")
+                raise Broken(*str(WaveformMissing(frontend.ports)).split(". ", 1))
+        size = len(rx) - SEGMENT_SAMPLES
+        if end is None or offset is None:
+            lost = 0 if last_s is None else max(1, round((received_s - last_s) * frontend.rate_hz))
+        else:
+            # The waveform jumping ahead is RX loss that no stamp showed. Falling back is TX's.
+            ahead = (offset - follower.offset) % follower.period
+            lost = position - end + (ahead if ahead < follower.period // 2 else 0)
+        tx = follower.tx_for(position, size)
+        yield Block(tx, rx[:size], lost, follower.offset == offset, received_s)
+        end, offset, rejected = position + size, follower.offset, 0
+
+
+@contextmanager
+def _reading(duplex: Duplex, start: int, size: int, depth: int) -> Iterator[Iterator[_Received]]:
+    """Read blocks in a thread. Each runs on a segment into the next, to show a slip at its end."""
+    blocks: queue.Queue[_Received] = queue.Queue(depth)
+    stopping = threading.Event()
+    failure: list[Exception] = []
+
+    def hand_over(block: _Received) -> None:
+        # With a full queue, wait only while the device has nothing more for us; else drop.
+        while blocks.full() and not stopping.wait(0.001):
+            if duplex.backlog_samples() > size:
+                return
+        if not stopping.is_set():
+            blocks.put_nowait(block)
+
+    def read() -> None:
+        try:
+            duplex.skip_to(start)
+            overlap = np.empty(0, np.complex64)
+            while not stopping.is_set():
+                samples = np.empty(size + SEGMENT_SAMPLES, np.complex64)
+                samples[: len(overlap)] = overlap
+                position = duplex.receive(samples, filled=len(overlap))
+                overlap = samples[size:]
+                hand_over((position, samples, time.monotonic()))
+        except Exception as error:
+            failure.append(error)
+            duplex.stop_sending()
+
+    def take() -> Iterator[_Received]:
+        while thread.is_alive() or not blocks.empty():
+            try:
+                yield blocks.get(timeout=0.05)
+            except queue.Empty:
+                continue
+        raise failure[0]
+
+    thread = threading.Thread(target=read, name="sdrsic-rx", daemon=True)
+    # After each call a stream thread waits for the GIL: by default 5 ms, or 100,000 samples.
+    interval_s = sys.getswitchinterval()
+    try:
+        with uninterrupted():
+            sys.setswitchinterval(_SWITCH_INTERVAL_S)
+            thread.start()
+        yield take()
+    finally:
+        with uninterrupted():
+            stopping.set()
+            if thread.is_alive():
+                thread.join()
+            sys.setswitchinterval(interval_s)

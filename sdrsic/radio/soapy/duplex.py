@@ -1,0 +1,223 @@
+"""One run of both streams, from setting them up to a silent transmitter.
+
+A position is a count of samples since the run's first. It follows the device's time stamps where
+there are any, so it includes what was lost.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+
+import numpy as np
+
+from sdrsic.errors import RadioError
+from sdrsic.radio.signals import uninterrupted
+from sdrsic.radio.soapy import binding, sender
+from sdrsic.radio.soapy.faults import Broken, broken_by, link_lost
+from sdrsic.radio.soapy.frontend import Frontend
+
+_READ_TIMEOUT_S = 0.1  # Ctrl-C waits for a read to end.
+_LEAD_S = 0.05
+_MOST_AHEAD_S = 0.25
+_TIMED_DELAY_SAMPLES = 1 << 16
+_MANY_GAPS = 50
+
+
+@contextmanager
+def running(frontend: Frontend, attempt: int = 0) -> Iterator["Duplex"]:
+    """Start RX and let it settle. Each further `attempt` allows TX twice as long to start."""
+    duplex = Duplex(frontend, _LEAD_S * 2**attempt)
+    try:
+        duplex.start()
+        yield duplex
+    except binding.DriverError as error:
+        raise link_lost(str(error)) from error
+    finally:
+        with uninterrupted():
+            duplex.stop()
+
+
+class Duplex:
+    """Fresh streams for each run, so that no sample or status of an earlier one is left over."""
+
+    def __init__(self, frontend: Frontend, lead_s: float) -> None:
+        self.position = 0
+        self.timed = False
+        self._frontend, self._lead_s, self._rate_hz = frontend, lead_s, frontend.rate_hz
+        # Exact, since a float cannot hold a time in nanoseconds for long.
+        self._samples_per_ns = Fraction(frontend.rate_hz) / 10**9
+        self._streams: dict[int, binding.Stream] = {}
+        self._origin_ns: int | None = None
+        self._started_s = time.monotonic()
+        self._sender: sender.Sender | None = None
+        self._receiving = self._ended_abruptly = False
+        self._scratch = np.empty(1 << 16, np.complex64)
+
+    def start(self) -> None:
+        frontend = self._frontend
+        frontend.apply_gains()  # First, since a LimeSDR calibrates itself on activation.
+        try:
+            for way in (binding.TX, binding.RX):
+                with uninterrupted():
+                    self._streams[way] = binding.Stream(frontend.device, way, frontend.channel)
+            codes = [stream.activate() for stream in self._streams.values()]
+        except binding.DriverError as error:
+            raise RadioError(
+                f"cannot start the radio's streams: {error}. Check that it is still connected and "
+                "that no other program is using it."
+            ) from error
+        for code, side in zip(codes, ("TX", "RX"), strict=True):
+            if code < 0 and code != binding.NOT_SUPPORTED:  # Some streams need no activation.
+                raise broken_by(code, side)
+        self._started_s, self._receiving = time.monotonic(), True
+        settle_samples = max(16384, round(frontend.settle_s * self._rate_hz))
+        self.skip_to(settle_samples // 2)
+        frontend.freeze_tracking()
+        self.skip_to(settle_samples)
+
+    def transmit(self, waveform: np.ndarray, *, loop: bool = False) -> int:
+        """Start sending. Returns the position at which it begins, or the earliest that it can."""
+        start, time_ns = self.position, None
+        if self._frontend.timed_tx and self._origin_ns is not None:
+            self.timed = True
+            start += self.backlog_samples() + round(self._lead_s * self._rate_hz)
+            time_ns = self._origin_ns + round(start / self._samples_per_ns)
+        self._sender = sender.Sender(
+            self._streams[binding.TX],
+            waveform,
+            loop=loop,
+            start=start,
+            time_ns=time_ns,
+            timeout_s=self._lead_s + _READ_TIMEOUT_S,
+            margin_samples=self.mtu_samples,
+            most_ahead_samples=round(_MOST_AHEAD_S * self._rate_hz),
+        )
+        with uninterrupted():
+            self._sender.begin()
+        return start
+
+    @property
+    def mtu_samples(self) -> int:
+        return min(self._streams[binding.RX].mtu_samples, 1 << 20)
+
+    @property
+    def longest_delay_samples(self) -> int:
+        """How long after the position that `transmit` gave the waveform may take to show in RX."""
+        if self.timed:
+            return _TIMED_DELAY_SAMPLES
+        return 4 * self.mtu_samples + round(2 * self._lead_s * self._rate_hz)
+
+    def backlog_samples(self) -> int:
+        """About how many samples the device has taken that we have not read yet."""
+        now = round((time.monotonic() - self._started_s) * self._rate_hz)
+        if self._frontend.timed_tx and self._origin_ns is not None:
+            now = self._position_at(self._frontend.device.ask("getHardwareTime", "", default=0))
+            if now - self.position > 2 * self._rate_hz:  # That clock is not the stamps' clock.
+                return 0
+        return max(0, now - self.position)
+
+    def skip_to(self, position: int) -> None:
+        """Throw RX away up to `position`. Gaps do not matter here, so one may lead past it."""
+        while self.position < position:
+            self._read(self._scratch[: position - self.position])
+        self._streams[binding.RX].errors()
+
+    def receive(self, into: np.ndarray, *, filled: int = 0, strict: bool = False) -> int:
+        """Fill `into` with contiguous samples, and return the position of the first.
+
+        The first `filled` are there already. A gap starts it afresh, or if `strict` is an error.
+        """
+        gaps = 0
+        while filled < len(into):
+            count, gap = self._read(into[filled:])
+            if gap:
+                gaps += 1
+                if strict or gaps > _MANY_GAPS:
+                    raise broken_by(gap, "RX")
+                into[:count], filled = into[filled : filled + count], 0
+            filled += count
+        # A LimeSDR reports loss here and not in the read.
+        if (codes := self._streams[binding.RX].errors()) and strict:
+            raise broken_by(codes[0], "RX")
+        return self.position - len(into)
+
+    def finish(self) -> None:
+        """Raise if the burst, which should be over by now, did not go out whole and on time."""
+        if self._sender:
+            self._sender.wait(sender.STALL_S)
+            self._sender.check()
+            if self._sender.running:
+                raise link_lost("TX takes no more samples")
+
+    def stop_sending(self) -> None:
+        if self._sender:
+            self._sender.stop()
+
+    def stop(self) -> None:
+        """End the burst, then mute TX and close both streams, whatever state they are in."""
+        try:
+            if self._sender:
+                self._end_burst(self._sender)
+        finally:
+            self._frontend.mute()
+            if self._sender and self._sender.running:
+                self._frontend.device.abandon()
+            else:
+                for stream in self._streams.values():
+                    stream.close()
+
+    def _end_burst(self, sending: sender.Sender) -> None:
+        sending.stop()
+        self._frontend.timed_tx &= not sending.refused_time
+        deadline_s = time.monotonic() + sender.STALL_S / 2
+        # Read on while TX drains: the gain must not change on the air.
+        with suppress(RadioError):
+            while self._receiving and time.monotonic() < deadline_s:
+                if self.position >= sending.end:
+                    sending.wait(0.02)
+                    if not sending.running and self.position >= sending.end:
+                        break
+                self._read_once(self._scratch)
+        sending.wait(sender.STALL_S + self._lead_s)
+
+    def _read(self, into: np.ndarray) -> tuple[int, int]:
+        """Read some samples. Returns their count, and the code of a loss before them, or 0."""
+        if self._sender:
+            room = self._sender.room(self.position)
+            into = into[:room]
+        gap, deadline_s = 0, time.monotonic() + sender.STALL_S
+        while True:
+            if self._sender and self._sender.failure:
+                raise self._sender.failure
+            count, loss = self._read_once(into)
+            gap = gap or loss
+            if count:
+                return count, gap
+            if time.monotonic() > deadline_s:
+                self._receiving = False
+                raise broken_by(gap, "RX") if gap else link_lost("RX gives no samples (timeout)")
+
+    def _read_once(self, into: np.ndarray) -> tuple[int, int]:
+        count, flags, time_ns = self._streams[binding.RX].read(into, _READ_TIMEOUT_S)
+        if count in (binding.OVERFLOW, binding.CORRUPTION):
+            return 0, count
+        if count in (0, binding.TIMEOUT):
+            time.sleep(0.0005)  # Some drivers return at once, whatever the timeout.
+            return 0, 0
+        if count < 0:
+            raise broken_by(count, "RX")
+        first = self.position
+        if flags & binding.HAS_TIME:
+            if self._origin_ns is None:
+                self._origin_ns = time_ns - round(first / self._samples_per_ns)
+            first = self._position_at(time_ns)
+            if first < self.position:
+                raise Broken("the radio's time stamps ran backwards", "Reconnect the radio.")
+        lost = first != self.position or self._ended_abruptly
+        self._ended_abruptly = bool(flags & binding.END_ABRUPT)  # The loss follows these samples.
+        self.position = first + count
+        return count, binding.OVERFLOW if lost else 0
+
+    def _position_at(self, time_ns: int) -> int:
+        return round((time_ns - (self._origin_ns or 0)) * self._samples_per_ns)

@@ -1,0 +1,40 @@
+"""How a stream fails: for good (`RadioError`), or in a way that a new attempt may escape."""
+
+from sdrsic.errors import RadioError
+from sdrsic.radio.soapy import binding
+
+ATTEMPTS = 4
+
+_KEEP_UP = (
+    "The link or this computer does not keep up: lower --sample-rate, use USB 3 or a faster "
+    "network, or close other programs."
+)
+_CHECK_LINK = "Check its cable and power, then try again."
+
+
+class Broken(RadioError):
+    """Samples were lost or sent at the wrong time."""
+
+    def __init__(self, cause: str, fix: str = _KEEP_UP) -> None:
+        super().__init__(f"{cause}. {fix}")
+        self.cause, self.fix = cause, fix
+
+    def for_good(self) -> RadioError:
+        return RadioError(f"gave up after {ATTEMPTS} attempts: {self.cause}. {self.fix}")
+
+
+def broken_by(code: int, side: str) -> Broken:
+    """Explain an error code from the "TX" or "RX" stream."""
+    if code == binding.OVERFLOW or (side == "RX" and code == binding.TIME_ERROR):
+        return Broken("RX lost samples (overflow)")
+    if code == binding.UNDERFLOW:
+        return Broken("TX ran out of samples (underflow)")
+    if code == binding.TIME_ERROR:
+        return Broken("the TX burst reached the radio late")
+    if code == binding.CORRUPTION:
+        return Broken(f"{side} samples were corrupted on the link")
+    return Broken(f"the radio's {side} stream failed (SoapySDR code {code})", _CHECK_LINK)
+
+
+def link_lost(sign: str) -> RadioError:
+    return RadioError(f"lost the link to the radio: {sign}. {_CHECK_LINK}")

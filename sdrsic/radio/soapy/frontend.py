@@ -1,0 +1,264 @@
+"""Sets a device up, and reads every setting back.
+
+Drivers replace values, ignore setters and leave calls out, all without an error. A call that is
+left out gives zero or an empty list, which here means "unknown".
+"""
+
+import math
+import time
+from typing import Any
+
+from sdrsic.errors import InputError, RadioError
+from sdrsic.radio.base import DEFAULT_FREQUENCY_HZ, RadioSettings
+from sdrsic.radio.soapy.binding import RX, TX, Device, DriverError, Range
+from sdrsic.radio.soapy.device import Arguments
+
+_NAMES = {TX: "TX", RX: "RX"}
+_WLAN_RATE_HZ = 20e6
+_SLOW_LINK_RATE_HZ = 2.5e6  # 20 MB/s both ways together, which USB 2.0 carries with room to spare.
+_PLUTO_LINK_HZ = 7e6  # The vendor's figure for continuous streaming.
+_LOCK_TIMEOUT_S = 1.0
+_SETTLE_S = 0.05
+_DEAD_PORTS = ("NONE", "CAL", "LB1", "LB2")
+_WIDEBAND_PORTS = ("RX2", "LNAW")
+
+
+class Frontend:
+    """One TX and one RX channel, tuned and locked, with TX at its lowest gain."""
+
+    def __init__(self, device: Device, settings: RadioSettings, arguments: Arguments) -> None:
+        self.device, self.channel = device, arguments.channel
+        self.settle_s = _SETTLE_S if arguments.settle_s is None else arguments.settle_s
+        self.warnings: list[str] = []
+        self._settings, self._arguments = settings, arguments
+        self.hardware: dict[str, str] = {
+            "driver": device.ask("getDriverKey") or arguments.driver,
+            "hardware": device.ask("getHardwareKey", default=""),
+        } | device.ask("getHardwareInfo", default={})
+        self._require_full_duplex()
+        self.gain_ranges_db = {way: self._gain_range(way) for way in (TX, RX)}
+        self.mute()
+        self.timed_tx = bool(device.ask("hasHardwareTime", ""))
+
+        self._check_gain(TX, "--tx-gain", settings.tx_gain_db)
+        self.rate_hz = self._set_rate()
+        self._tune(settings.frequency_hz or DEFAULT_FREQUENCY_HZ)
+        self._set_bandwidth()
+        self._set_antenna(TX, "--tx-antenna", settings.tx_antenna)
+        self._set_antenna(RX, "--rx-antenna", settings.rx_antenna)
+        self._ask("setGainMode", RX, False)
+        # A bladeRF's range moves with the carrier.
+        self.gain_ranges_db = {way: self._gain_range(way) for way in (TX, RX)}
+        self._check_gain(RX, "--rx-gain", settings.rx_gain_db)
+        self.mute()
+        self.gains_db = {TX: settings.tx_gain_db, RX: settings.rx_gain_db}
+        self._gains_read_db: dict[int, float | None] = {TX: None, RX: None}
+        self._wait_for_lock()
+        self._read_once = self._read_fixed_settings()
+
+    @property
+    def ports(self) -> str:
+        tx, rx = (self._read_once[f"{way}_antenna"] for way in ("tx", "rx"))
+        return f"the TX port{f' {tx}' if tx else ''} to the RX port{f' {rx}' if rx else ''}"
+
+    def read_back(self) -> dict[str, Any]:
+        """The settings as the device reports them. Those that it does not report are left out."""
+        gains = {"tx_gain_db": self._gains_read_db[TX], "rx_gain_db": self._gains_read_db[RX]}
+        settings = self._read_once | gains | {"timed_tx": self.timed_tx}
+        return {name: value for name, value in settings.items() if value is not None}
+
+    def apply_gains(self) -> None:
+        """Set `gains_db`. Only while TX is idle: a change on the air can spike to full power."""
+        for way, gain_db in self.gains_db.items():
+            if gain_db is None:
+                continue
+            self._set("setGain", way, "gain", gain_db)
+            read_db = self._ask("getGain", way)
+            if not read_db and not self.gain_ranges_db[way]:
+                continue
+            self._gains_read_db[way] = read_db
+            chosen = (self._settings.tx_gain_db, self._settings.rx_gain_db)[way] is not None
+            if chosen and read_db is not None and abs(read_db - gain_db) > 1:
+                self._warn(f"{_NAMES[way]} gain reads back as {read_db:g} dB, not {gain_db:g}.")
+
+    def mute(self) -> None:
+        if limits := self.gain_ranges_db[TX]:
+            self._ask("setGain", TX, limits.minimum)
+        elif self._settings.tx_gain_db is not None:  # The best that an unknown scale allows.
+            self._ask("setGain", TX, min(0.0, self._settings.tx_gain_db))
+
+    def freeze_tracking(self) -> None:
+        # Not guarded by hasIQBalanceMode, which a B2xx answers wrongly.
+        if not self._settings.keep_tracking:
+            self._ask("setDCOffsetMode", RX, False)
+            self._ask("setIQBalanceMode", RX, False)
+
+    def _require_full_duplex(self) -> None:
+        name = self.hardware["hardware"] or self.hardware["driver"]
+        fix = "Use a full-duplex radio, such as a USRP, LimeSDR, bladeRF or Pluto."
+        for way in (TX, RX):
+            count = self.device.call("getNumChannels", way)
+            if not count:
+                raise RadioError(f"this radio ({name}) has no {_NAMES[way]} channel. {fix}")
+            if self.channel >= count:
+                raise InputError(f"sdrsic_channel must be below {count} on this radio ({name}).")
+        if not all(self._ask("getFullDuplex", way, default=True) for way in (TX, RX)):
+            raise RadioError(
+                f"this radio ({name}) is half-duplex: it cannot receive while it sends. {fix}"
+            )
+
+    def _gain_range(self, way: int) -> Range | None:
+        limits: Range | None = self._ask("getGainRange", way)
+        return limits if limits and limits.minimum < limits.maximum else None
+
+    def _check_gain(self, way: int, flag: str, gain_db: float | None) -> None:
+        limits = self.gain_ranges_db[way]
+        if gain_db is None and not limits:
+            self._warn(f"the driver gives no {_NAMES[way]} gain range; choose one with {flag}.")
+        if gain_db is not None and limits and limits.clip(gain_db) != gain_db:
+            raise InputError(
+                f"{flag} {gain_db:g} is out of range: this radio takes {limits.minimum:g} "
+                f"(quietest) to {limits.maximum:g} dB."
+            )
+
+    def _link_limit_hz(self) -> float:
+        """A radio with no clock cannot say that it lost samples, so its limit is checked first."""
+        if self._arguments.link_hz:
+            return self._arguments.link_hz
+        if self.timed_tx:
+            return math.inf
+        names = self._arguments.driver + self.hardware["driver"] + self.hardware["hardware"]
+        if "pluto" in names.lower():
+            return _PLUTO_LINK_HZ
+        return float(max(self._ask("listSampleRates", RX, default=[]), default=math.inf))
+
+    def _set_rate(self) -> float:
+        limit_hz = self._link_limit_hz()
+        asked_hz = self._settings.sample_rate_hz
+        if asked_hz is None:
+            asked_hz = _WLAN_RATE_HZ if limit_hz >= _WLAN_RATE_HZ else _SLOW_LINK_RATE_HZ
+            for way in (TX, RX):
+                asked_hz = _nearest(self._ranges("getSampleRateRange", way), asked_hz)
+        if asked_hz > limit_hz:
+            raise InputError(
+                f"the link to this radio cannot carry {asked_hz / 1e6:g} MS/s both ways. Use "
+                f"--sample-rate {min(limit_hz, _SLOW_LINK_RATE_HZ) / 1e6:g}M, or --radio pluto, "
+                "which reaches WLAN rates on a Pluto without streaming."
+            )
+        self._require_within("getSampleRateRange", "--sample-rate", asked_hz, "MS/s")
+        # Twice, since setting one direction can move a clock that both share.
+        for way in (RX, TX, RX, TX):
+            self._set("setSampleRate", way, "sample rate", asked_hz)
+        tx_hz, rx_hz = (self._ask("getSampleRate", way) or asked_hz for way in (TX, RX))
+        if not math.isclose(tx_hz, rx_hz, rel_tol=1e-9):
+            raise RadioError(
+                f"TX runs at {tx_hz / 1e6:.9g} MS/s but RX at {rx_hz / 1e6:.9g}. Choose a "
+                "--sample-rate that divides the radio's master clock."
+            )
+        if not math.isclose(rx_hz, asked_hz, rel_tol=1e-5):
+            self._warn(f"the radio runs at {rx_hz / 1e6:.9g} MS/s, not {asked_hz / 1e6:g}.")
+        return float(rx_hz)
+
+    def _tune(self, frequency_hz: float) -> None:
+        self._require_within("getFrequencyRange", "--frequency", frequency_hz, "MHz")
+        for way in (RX, TX):  # No OFFSET argument: it mistunes a Pluto and a bladeRF.
+            self._set("setFrequency", way, "frequency", frequency_hz, None)
+        tx_hz, rx_hz = (self._ask("getFrequency", way) or frequency_hz for way in (TX, RX))
+        if abs(tx_hz - frequency_hz) > 1e-4 * frequency_hz:
+            raise RadioError(
+                f"TX tuned to {tx_hz / 1e6:.9g} MHz, not {frequency_hz / 1e6:.9g}. Choose a "
+                "--frequency that this radio reaches."
+            )
+        if abs(tx_hz - rx_hz) > 0.5:
+            self._warn(
+                f"TX and RX are tuned {abs(tx_hz - rx_hz):.3g} Hz apart, which keeps the channel "
+                "turning. Try another --frequency."
+            )
+
+    def _set_bandwidth(self) -> None:
+        asked_hz = self._settings.bandwidth_hz
+        if asked_hz:
+            self._require_within("getBandwidthRange", "--bandwidth", asked_hz, "MHz")
+        for way in (TX, RX):
+            if asked_hz:
+                self._set("setBandwidth", way, "bandwidth", asked_hz)
+            else:
+                ranges = self._ranges("getBandwidthRange", way)
+                self._ask("setBandwidth", way, _nearest(ranges, self.rate_hz))
+
+    def _set_antenna(self, way: int, flag: str, asked: str | None) -> None:
+        ports = self._ask("listAntennas", way, default=[])
+        if asked and ports and asked not in ports:
+            raise InputError(f"{flag} must be one of {', '.join(ports)} on this radio.")
+        current = self._ask("getAntenna", way)
+        # In full duplex a USRP receives on RX2 whatever was chosen, so say so.
+        if not asked and (current in _DEAD_PORTS or (way == RX and "RX2" in ports)):
+            usable = [port for port in ports if port not in _DEAD_PORTS]
+            asked = min(usable, key=lambda port: port not in _WIDEBAND_PORTS, default=None)
+        if asked:
+            self._set("setAntenna", way, "antenna", asked)
+
+    def _wait_for_lock(self) -> None:
+        ways = [
+            w for w in (TX, RX) if "lo_locked" in self._ask("listChannelSensors", w, default=[])
+        ]
+        if not ways and self._arguments.settle_s is None:
+            time.sleep(_LOCK_TIMEOUT_S)
+        deadline_s = time.monotonic() + _LOCK_TIMEOUT_S
+        for way in ways:
+            while self._ask("readChannelSensor", way, "lo_locked") == "false":
+                if time.monotonic() > deadline_s:
+                    raise RadioError(
+                        f"the {_NAMES[way]} synthesizer does not lock. Check --frequency and the "
+                        "radio's reference clock."
+                    )
+                time.sleep(0.01)
+
+    def _read_fixed_settings(self) -> dict[str, Any]:
+        return {
+            "sample_rate_hz": self.rate_hz,
+            "frequency_hz": self._ask("getFrequency", RX) or None,
+            "tx_frequency_hz": self._ask("getFrequency", TX) or None,
+            "tx_bandwidth_hz": self._ask("getBandwidth", TX) or None,
+            "rx_bandwidth_hz": self._ask("getBandwidth", RX) or None,
+            "tx_antenna": self._ask("getAntenna", TX) or None,
+            "rx_antenna": self._ask("getAntenna", RX) or None,
+            "master_clock_hz": self.device.ask("getMasterClockRate") or None,
+            "channel": self.channel,
+            "keep_tracking": self._settings.keep_tracking,
+            "seed": self._settings.seed,
+        }
+
+    def _require_within(self, query: str, flag: str, value_hz: float, unit: str) -> None:
+        for way in (TX, RX):
+            ranges = self._ranges(query, way)
+            if not math.isclose(nearest_hz := _nearest(ranges, value_hz), value_hz, rel_tol=1e-6):
+                low, high = min(r.minimum for r in ranges), max(r.maximum for r in ranges)
+                raise InputError(
+                    f"{flag} {value_hz / 1e6:g}M is out of range: this radio's {_NAMES[way]} "
+                    f"covers {low / 1e6:g} to {high / 1e6:g} {unit}, and the nearest that it takes "
+                    f"is {nearest_hz / 1e6:.9g}M."
+                )
+
+    def _ranges(self, query: str, way: int) -> list[Range]:
+        return [limits for limits in self._ask(query, way, default=[]) if limits.maximum > 0]
+
+    def _ask(self, name: str, way: int, *values: Any, default: Any = None) -> Any:
+        return self.device.ask(name, way, self.channel, *values, default=default)
+
+    def _set(self, name: str, way: int, what: str, *values: Any) -> None:
+        try:
+            self.device.call(name, way, self.channel, *values)
+        except DriverError as error:
+            raise RadioError(
+                f"the radio refused the {_NAMES[way]} {what} {values[0]}: {error}. Try another "
+                "value, and check that the radio is still connected."
+            ) from error
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+
+def _nearest(ranges: list[Range], value: float) -> float:
+    return min((r.clip(value) for r in ranges), key=lambda v: abs(v - value), default=value)

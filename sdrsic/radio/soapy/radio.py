@@ -1,0 +1,135 @@
+"""A SoapySDR device behind the `Radio` protocol."""
+
+import atexit
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError, RadioError
+from sdrsic.radio.base import Block, RadioSettings
+from sdrsic.radio.checks import PROBE_SAMPLES, WaveformMissing, level_warnings
+from sdrsic.radio.signals import uninterrupted
+from sdrsic.radio.soapy import binding
+from sdrsic.radio.soapy.burst import Burst, send_burst
+from sdrsic.radio.soapy.continuous import PERIOD_SAMPLES, stream_blocks
+from sdrsic.radio.soapy.device import opened, parse_arguments
+from sdrsic.radio.soapy.faults import link_lost
+from sdrsic.radio.soapy.frontend import Frontend
+from sdrsic.radio.soapy.levels import choose_gains
+from sdrsic.radio.waveform import make_waveform
+from sdrsic.recording.capture import Capture
+
+_MOST_SAMPLES = 1 << 28
+
+
+class SoapyRadio:
+    """The device that `args` names, like "driver=uhd,serial=31C9237".
+
+    Gains left at `None` are chosen at first use, and then stay fixed.
+    """
+
+    def __init__(self, settings: RadioSettings, args: str) -> None:
+        arguments = parse_arguments(args)
+        self._settings, self._args = settings, args
+        # Apart, so that a seed gives the same frames however many test bursts were needed.
+        self._rng, self._test_rng = np.random.default_rng(settings.seed).spawn(2)
+        self._burst: Burst | None = None
+        self._loop: np.ndarray | None = None
+        self._stream: Generator[Block, None, None] | None = None
+        self._closed = False
+        with ExitStack() as stack:
+            device = stack.enter_context(opened(arguments))
+            try:
+                self._frontend = Frontend(device, settings, arguments)
+            except binding.DriverError as error:
+                raise link_lost(str(error)) from error
+            self._release = stack.pop_all()
+        atexit.register(self.close)  # SoapySDR itself leaves streams open at exit.
+
+    @property
+    def sample_rate_hz(self) -> float:
+        return self._frontend.rate_hz
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        """What a recording should say of this radio. Gains and levels are known after first use."""
+        frontend, burst = self._frontend, self._burst
+        warnings = list(frontend.warnings)
+        if burst and burst.rx is not None:
+            warnings += level_warnings(burst.rx, burst.noise)
+            if burst.retries:
+                causes = "; ".join(dict.fromkeys(burst.retries))
+                warnings.append(f"it took {len(burst.retries) + 1} attempts, because {causes}.")
+        return {
+            "radio": "soapy",
+            "simulated": frontend.hardware.get("simulated") == "true",
+            "full_scale": 1.0,
+            "settings": frontend.read_back(),
+            "device": frontend.hardware | {"args": self._args, "soapysdr": binding.version()},
+            "loop_delay_samples": burst.delay_samples if burst else None,
+            "gaps": [],
+            "warnings": warnings,
+        }
+
+    def capture(self, samples: int) -> Capture:
+        if not 1 <= samples <= _MOST_SAMPLES:
+            raise InputError(
+                f"cannot capture {samples} samples; ask for 1 to {_MOST_SAMPLES}, or record more "
+                "with `sdrsic live --record`."
+            )
+        return self._capture(samples, self._rng)
+
+    def noise(self) -> np.ndarray:
+        if self._burst is None:
+            self._capture(2 * PROBE_SAMPLES, self._test_rng)
+        assert self._burst
+        return self._burst.noise
+
+    def blocks(self) -> Iterator[Block]:
+        self.noise()  # It settles the gains, and checks the cable.
+        self._make_idle()
+        if self._loop is None:
+            self._loop = make_waveform(PERIOD_SAMPLES, self._rng, self.sample_rate_hz)
+        else:  # Go on elsewhere, so that a fit on the last run is not scored on the same samples.
+            self._loop = np.roll(self._loop, PERIOD_SAMPLES * 3 // 8)
+        self._stream = stream_blocks(self._frontend, self._loop)
+        return self._stream
+
+    def close(self) -> None:
+        if self._closed:
+            return
+        with uninterrupted(), self._release:
+            try:
+                self._make_idle()
+            finally:
+                self._closed = True
+                atexit.unregister(self.close)
+
+    def _capture(self, samples: int, rng: np.random.Generator) -> Capture:
+        self._make_idle()
+        frontend = self._frontend
+        burst = self._send(samples, rng)
+        if burst.rx is None and frontend.timed_tx and self._burst is None:
+            frontend.timed_tx = False  # A driver may have a clock and yet ignore a burst's time.
+            burst = self._send(samples, rng)
+            frontend.timed_tx = burst.rx is None
+        if burst.rx is None:
+            raise WaveformMissing(frontend.ports)
+        self._burst = burst
+        return Capture(burst.tx, burst.rx, self.sample_rate_hz, burst.noise, meta=self.meta)
+
+    def _send(self, samples: int, rng: np.random.Generator) -> Burst:
+        if self._burst is None:
+            asked = self._settings
+            self._frontend.gains_db = {binding.TX: asked.tx_gain_db, binding.RX: asked.rx_gain_db}
+            choose_gains(self._frontend, self._test_rng)
+        return send_burst(self._frontend, samples, rng)
+
+    def _make_idle(self) -> None:
+        if self._closed:
+            raise RadioError("the radio is closed; open it again.")
+        if self._stream:
+            self._stream.close()
+            self._stream = None

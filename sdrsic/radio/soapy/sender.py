@@ -1,0 +1,150 @@
+"""The thread that feeds TX, and the pace between it and the reader of RX."""
+
+import threading
+import time
+
+import numpy as np
+
+from sdrsic.radio.soapy import binding
+from sdrsic.radio.soapy.faults import broken_by, link_lost
+
+STALL_S = 2.0  # A stream that moves no sample for this long is dead.
+
+_LEAST_CHUNK, _MOST_CHUNK = 8192, 131072
+_LEAST_MARGIN = 4096
+_PLUTO_PUSH_FAILED = 3  # That driver returns a log level, which reads as three samples written.
+_TAIL = np.zeros(256, np.complex64)  # A bladeRF holds its last sample on the DAC.
+
+
+class Sender:
+    """Sends `waveform` as one burst, once or round and round, from RX position `start` on.
+
+    Without `time_ns` the burst goes out at once, and `start` is only the earliest it can be.
+    """
+
+    def __init__(
+        self,
+        stream: binding.Stream,
+        waveform: np.ndarray,
+        *,
+        loop: bool,
+        start: int,
+        time_ns: int | None,
+        timeout_s: float,
+        margin_samples: int,
+        most_ahead_samples: int,
+    ) -> None:
+        self.start = self.end = self._heard = start
+        self.failure: Exception | None = None
+        self.refused_time = False
+        self._stream, self._waveform, self._loop = stream, waveform, loop
+        self._time_ns, self._timeout_s = time_ns, timeout_s
+        self._timed = time_ns is not None
+        self._margin = max(margin_samples, _LEAST_CHUNK)
+        self._most_ahead = max(most_ahead_samples, 4 * self._margin)
+        self._suspect_writes, self._idle_s = 0, 0.0
+        self._stopping = self._finished = False
+        self._moved = threading.Condition()
+        self._thread = threading.Thread(target=self._run, name="sdrsic-tx", daemon=True)
+
+    def begin(self) -> None:
+        self._thread.start()
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def stop(self) -> None:
+        """Ask for the burst to be ended early."""
+        with self._moved:
+            self._stopping = True
+            self._moved.notify_all()
+
+    def wait(self, timeout_s: float) -> None:
+        if self.running:
+            self._thread.join(timeout_s)
+
+    def room(self, position: int) -> int | None:
+        """How much RX may read from `position` on without overtaking TX; `None` for any amount.
+
+        Real time keeps that order by itself, but a simulator's clock runs as fast as it is read.
+        """
+        with self._moved:
+            self._heard = max(self.start, position)
+            self._moved.notify_all()
+            while not self._finished and self.end - self._margin <= position:
+                # No progress may mean that the device's TX buffer is smaller than our margin.
+                shrinking = self._margin > _LEAST_MARGIN
+                patience_s = 0.03 if shrinking else 0.25
+                if not self._moved.wait(patience_s):
+                    self._margin -= self._margin // 2 if shrinking else 2 * _LEAST_CHUNK
+                    self._idle_s += patience_s
+                    if self._idle_s > STALL_S:
+                        raise link_lost("TX takes no more samples")
+            return None if self._finished else self.end - self._margin - position
+
+    def check(self) -> None:
+        """Raise whatever has gone wrong. Once the thread has ended, the device is asked too."""
+        if self.failure:
+            raise self.failure
+        if not self.running:
+            self._check_status()
+
+    def _run(self) -> None:
+        try:
+            try:
+                self._send_waveform()
+            except Exception as error:
+                self.failure = error
+            if self.end > self.start:
+                self._write(_TAIL, binding.END_BURST)
+        except Exception as error:
+            self.failure = self.failure or error
+        finally:
+            with self._moved:
+                self._finished = True
+                self._moved.notify_all()
+
+    def _send_waveform(self) -> None:
+        self._stream.errors()  # Whatever an idle TX has reported is not about this burst.
+        length = len(self._waveform)
+        while self._loop or self.end - self.start < length:
+            with self._moved:
+                while not self._stopping and self.end - self._heard > self._most_ahead:
+                    self._moved.wait()
+            if self._stopping:
+                return
+            # Long writes are cheap, but must stay well inside what the device is seen to buffer.
+            chunk = (self.end - self._heard) // 4 // _LEAST_CHUNK * _LEAST_CHUNK
+            first = (self.end - self.start) % length
+            self._write(self._waveform[first:][: min(max(chunk, _LEAST_CHUNK), _MOST_CHUNK)], 0)
+            # Polled from this thread, since a bladeRF's status queue has no lock.
+            self._check_status()
+
+    def _write(self, samples: np.ndarray, flags: int) -> None:
+        since_s = time.monotonic()
+        while len(samples):
+            timing = 0 if self._time_ns is None else binding.HAS_TIME
+            count = self._stream.write(samples, flags | timing, self._time_ns or 0, self._timeout_s)
+            if count in (0, binding.TIMEOUT):
+                if self._stopping and (not flags or time.monotonic() - since_s > STALL_S / 4):
+                    return
+                time.sleep(0.0005)  # Some drivers return at once, whatever the timeout.
+                continue
+            if count < 0:
+                self.refused_time |= bool(timing) and count == binding.NOT_SUPPORTED
+                raise broken_by(count, "TX")
+            # A single 3 may be a true count. If not, the hole that it leaves shows in RX.
+            suspect = not self._timed and count == _PLUTO_PUSH_FAILED < len(samples)
+            self._suspect_writes = self._suspect_writes + 1 if suspect else 0
+            if self._suspect_writes > 2:
+                raise broken_by(binding.STREAM_ERROR, "TX")
+            self._time_ns, samples = None, samples[count:]
+            with self._moved:
+                self.end += count
+                self._idle_s = 0.0
+                self._moved.notify_all()
+
+    def _check_status(self) -> None:
+        if codes := self._stream.errors():
+            raise broken_by(codes[0], "TX")

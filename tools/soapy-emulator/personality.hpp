@@ -1,0 +1,85 @@
+// How each imitated driver behaves, as read in its source. None was checked on hardware.
+#pragma once
+#include <SoapySDR/Errors.h>
+
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+struct Span {
+    double low, high;
+};
+
+// Arrays are indexed by direction: TX, then RX.
+struct Personality {
+    bool fullDuplex = true;
+    bool hasTime = true;
+    bool hasOptionalCalls = true;   // ranges, read-back, antennas, sensors
+    bool hasLockSensor = false;
+    bool hasStatus[2] = {true, false};
+    bool readReportsLoss = true;    // otherwise only the stamps or the RX status show it
+    bool writeReportsLate = false;  // otherwise the write succeeds and the status tells
+    bool clampsTx = false;          // otherwise full scale wraps round
+    bool timeNeedsStream = false;   // hardware time reads 0 until RX runs
+    bool burstsOnActivation = false;
+    bool sendsWholeBlocks = false;  // a part of an MTU waits for the rest, or for END_BURST
+    bool ignoresTimeout = false;
+    bool sharesRate = false;
+    int failedWrite = SOAPY_SDR_STREAM_ERROR;
+    long long mtu[2] = {4096, 4096};
+    long long longestCall = 1 << 30;
+    long long buffer[2] = {1 << 21, 1 << 21};  // samples between the host and the converter
+    Span gainDb[2] = {{0, 89.75}, {0, 76}};
+    double gainStepDb = 1;
+    Span frequencyHz = {70e6, 6e9};
+    Span rateHz = {520834, 61.44e6};
+    double linkHz = 61.44e6;  // beyond this rate, samples are lost all the time
+    std::vector<double> listedRatesHz;
+    std::vector<std::string> antennas[2] = {{"TX"}, {"RX"}};  // the first is chosen on opening
+};
+
+inline Personality personality(const std::string &name) {
+    Personality p;
+    if (name == "uhd") {  // a B2xx with 1,024 frames of buffer each way
+        p.hasLockSensor = p.clampsTx = true;
+        p.mtu[0] = p.mtu[1] = 2040;
+        p.gainStepDb = 0.25;
+        p.antennas[0] = {"TX/RX"};
+        p.antennas[1] = {"RX2", "TX/RX"};
+    } else if (name == "pluto") {
+        p.hasTime = p.hasStatus[0] = p.readReportsLoss = false;
+        p.sendsWholeBlocks = p.ignoresTimeout = p.sharesRate = true;
+        p.failedWrite = 3;  // the log level SOAPY_SDR_ERROR, returned by mistake
+        p.mtu[1] = 65536;
+        p.buffer[0] = 4 * p.mtu[0];
+        p.buffer[1] = 4 * p.mtu[1];
+        p.gainDb[0] = {0, 89};
+        p.gainDb[1] = {0, 73};
+        p.linkHz = 3.5e6;
+        p.listedRatesHz = {1e6, 2e6, 3e6, 4e6, 5e6, 6e6, 7e6, 8e6, 9e6, 10e6};
+        p.antennas[0] = {"A"};
+        p.antennas[1] = {"A_BALANCED"};
+    } else if (name == "lime") {
+        p.hasLockSensor = p.hasStatus[1] = p.timeNeedsStream = p.burstsOnActivation = true;
+        p.readReportsLoss = false;
+        p.mtu[0] = p.mtu[1] = 4080;
+        p.gainDb[0] = {-12, 64};
+        p.gainDb[1] = {-12, 61};
+        p.frequencyHz = {30e6, 3.8e9};
+        p.antennas[0] = {"NONE", "BAND1", "BAND2"};
+        p.antennas[1] = {"NONE", "LNAH", "LNAL", "LNAW", "LB1", "LB2"};
+    } else if (name == "bladerf") {
+        p.writeReportsLate = true;
+        p.longestCall = 4096;
+        p.buffer[0] = p.buffer[1] = 32 * 4096;
+        p.gainDb[0] = {-23.75, 66};
+        p.gainDb[1] = {-15, 60};
+    } else if (name == "hackrf") {
+        p.fullDuplex = p.hasTime = false;
+    } else if (name == "bare") {  // only what a driver cannot do without
+        p.hasOptionalCalls = p.hasTime = p.hasStatus[0] = false;
+    } else {
+        throw std::runtime_error("like= must be uhd, pluto, lime, bladerf, hackrf or bare");
+    }
+    return p;
+}

@@ -1,0 +1,106 @@
+// From the DAC to the ADC: I/Q imbalance, amplifier, a complex channel, DC, noise, 12 bits.
+#pragma once
+#include <algorithm>
+#include <cmath>
+#include <complex>
+#include <deque>
+#include <random>
+#include <vector>
+
+using Sample = std::complex<float>;
+using Tick = long long;
+
+inline float amplitude(double levelDb) { return float(std::pow(10, levelDb / 20)); }
+
+class RfPath {
+public:
+    static constexpr Tick delay = 37;  // samples from the DAC to the channel's first tap
+
+    // Put samples on the air from `start` on. `drive` is 1 at the highest TX gain.
+    void send(Tick start, const Sample *samples, Tick count, float drive, bool clamps) {
+        air.push_back({start, count, std::vector<float>(2 * count)});
+        const float *__restrict in = reinterpret_cast<const float *>(samples);
+        float *__restrict re = air.back().planes.data(), *__restrict im = re + count;
+        const float compression = 0.03f + 0.25f * drive * drive;  // the mixer's, and the PA's
+        for (Tick n = 0; n < count; n++) {
+            const float i = dac(in[2 * n], clamps), q = dac(in[2 * n + 1], clamps);
+            const float a = 1.02f * i + 0.015f * q, b = 0.98f * q + 0.015f * i;  // image: -32 dB
+            const float bend = compression * (a * a + b * b);
+            re[n] = drive * (a - bend * (a - 0.3f * b));
+            im[n] = drive * (b - bend * (b + 0.3f * a));
+        }
+    }
+
+    void cutOff(Tick from) {
+        for (auto &piece : air) piece.kept = std::clamp(from - piece.start, Tick(0), piece.count);
+    }
+
+    // What the ADC gives from `start` on. `gain` and `noise` (rms) are against its full scale.
+    void receive(Tick start, Sample *samples, Tick count, float gain, float noise) {
+        for (Tick done = 0; done < count; done += stride)
+            render(start + done, samples + done, std::min(stride, count - done), gain, noise);
+    }
+
+private:
+    static constexpr Tick stride = 2048, taps = 4, noiseLength = 1 << 18;
+
+    struct Piece {
+        Tick start, count;
+        std::vector<float> planes;  // every real part, then every imaginary part
+        Tick kept = count;
+    };
+
+    static float dac(float value, bool clamps) {
+        const float code = std::rint(value * 2048);
+        const float wrapped = code - 4096 * std::floor((code + 2048) * (1.f / 4096));
+        return (clamps ? limit(code) : wrapped) * (1.f / 2048);
+    }
+
+    static float limit(float code) { return code > 2047 ? 2047 : code < -2048 ? -2048 : code; }
+
+    // Drawing each sample would cost more than all the rest, so strides start at random in a table.
+    const float *gaussians() {
+        static const std::vector<float> table = [] {
+            std::mt19937 source(1);
+            std::normal_distribution<float> normal(0, std::sqrt(0.5f));
+            std::vector<float> values(noiseLength + stride);
+            for (float &value : values) value = normal(source);
+            return values;
+        }();
+        return table.data() + random() % noiseLength;
+    }
+
+    void render(Tick start, Sample *samples, Tick count, float gain, float noise) {
+        float re[stride + taps] = {}, im[stride + taps] = {};
+        const Tick first = start - delay - (taps - 1), last = start + count - delay;
+        while (!air.empty() && air.front().start + air.front().count <= first) air.pop_front();
+        for (const auto &piece : air) {
+            if (piece.start >= last) break;
+            const Tick from = std::max(first, piece.start);
+            const Tick length = std::min(last, piece.start + piece.kept) - from;
+            if (length <= 0) continue;
+            const float *source = piece.planes.data() + (from - piece.start);
+            std::copy_n(source, length, re + (from - first));
+            std::copy_n(source + piece.count, length, im + (from - first));
+        }
+        static constexpr float tapRe[taps] = {0.08f, 0.62f, -0.15f, 0.02f};
+        static constexpr float tapIm[taps] = {-0.05f, 0.74f, 0.12f, -0.04f};
+        const float *__restrict noiseRe = gaussians(), *__restrict noiseIm = gaussians();
+        float *__restrict out = reinterpret_cast<float *>(samples);
+        for (Tick n = 0; n < count; n++) {
+            float a = 0, b = 0;
+            for (Tick k = 0; k < taps; k++) {
+                const Tick m = n + taps - 1 - k;
+                a += tapRe[k] * re[m] - tapIm[k] * im[m];
+                b += tapRe[k] * im[m] + tapIm[k] * re[m];
+            }
+            const float i = gain * 1.005f * a + noise * noiseRe[n] + 0.004f;
+            const float q = gain * (0.995f * b + 0.004f * a) + noise * noiseIm[n] - 0.003f;
+            out[2 * n] = limit(std::rint(i * 2048)) * (1.f / 2048);
+            out[2 * n + 1] = limit(std::rint(q * 2048)) * (1.f / 2048);
+        }
+    }
+
+    std::deque<Piece> air;
+    std::minstd_rand random{1};
+};

@@ -1,0 +1,123 @@
+// The emulated radio's controls: everything but streaming.
+#pragma once
+#include <SoapySDR/Device.hpp>
+
+#include <algorithm>
+#include <cmath>
+#include <cstdio>
+#include <mutex>
+
+#include "personality.hpp"
+
+constexpr int TX = SOAPY_SDR_TX, RX = SOAPY_SDR_RX;
+using Lock = std::unique_lock<std::mutex>;
+using SoapySDR::Kwargs, SoapySDR::Range, SoapySDR::RangeList;
+using Names = std::vector<std::string>;
+
+class Settings : public SoapySDR::Device {
+public:
+    explicit Settings(const Kwargs &given)
+        : args(given), p(personality(text("like", "uhd"))), fault(text("fault", "none")) {
+        const Names faults = {"none", "overflow", "corrupt", "underflow", "late", "failed_write",
+                              "timeouts", "short", "rx_stall", "tx_stall", "unplug", "busy",
+                              "unlocked", "unequal_rates", "ignores_time"};
+        if (!std::count(faults.begin(), faults.end(), fault))
+            throw std::runtime_error("there is no fault called " + fault);
+        if (fault == "busy") throw std::runtime_error("Device or resource busy");
+        for (int way : {TX, RX}) antenna[way] = p.antennas[way].front();
+        // As the last user may have left it: loud. A bare driver has no control to turn it down.
+        gainDb[TX] = p.hasOptionalCalls ? p.gainDb[TX].high : 50;
+        gainDb[RX] = p.hasOptionalCalls ? p.gainDb[RX].low : 35;
+        log("open", gainDb[TX]);
+    }
+
+    ~Settings() override { log("close", gainDb[TX]); }
+
+    std::string getDriverKey() const override { return "sdrsic_emulator"; }
+    std::string getHardwareKey() const override { return "emulator"; }
+    Kwargs getHardwareInfo() const override { return {{"simulated", "true"}}; }
+    size_t getNumChannels(int) const override { return 1; }
+    bool getFullDuplex(int, size_t) const override { return p.fullDuplex; }
+    Names getStreamFormats(int, size_t) const override { return {"CF32"}; }
+
+    Names listAntennas(int way, size_t) const override { return optional(p.antennas[way]); }
+    std::string getAntenna(int way, size_t) const override { return optional(antenna[way]); }
+    void setAntenna(int way, size_t, const std::string &name) override { antenna[way] = name; }
+
+    void setGainMode(int, size_t, bool automatic) override {
+        if (!p.hasOptionalCalls) throw std::runtime_error("not implemented");
+        log("agc", automatic);
+    }
+
+    Range getGainRange(int way, size_t) const override { return optional(range(p.gainDb[way])); }
+    double getGain(int way, size_t) const override { return optional(gainDb[way]); }
+    void setGain(int way, size_t, double value) override {
+        if (!p.hasOptionalCalls) return;
+        Lock lock(mutex);
+        const double stepped = std::round(value / p.gainStepDb) * p.gainStepDb;
+        gainDb[way] = std::clamp(stepped, p.gainDb[way].low, p.gainDb[way].high);
+        if (value <= p.gainDb[way].low) gainDb[way] = p.gainDb[way].low;
+        log(way == TX ? "tx_gain" : "rx_gain", gainDb[way]);
+    }
+
+    RangeList getFrequencyRange(int, size_t) const override { return ranges(p.frequencyHz); }
+    double getFrequency(int way, size_t) const override { return optional(frequencyHz[way]); }
+    void setFrequency(int way, size_t, double value, const Kwargs &) override {
+        frequencyHz[way] = std::clamp(value, p.frequencyHz.low, p.frequencyHz.high);
+    }
+
+    RangeList getSampleRateRange(int, size_t) const override { return ranges(p.rateHz); }
+    std::vector<double> listSampleRates(int, size_t) const override { return p.listedRatesHz; }
+    double getSampleRate(int way, size_t) const override { return optional(rateHz[way]); }
+    void setSampleRate(int way, size_t, double value) override {
+        // A rate that the clock cannot make is replaced, without an error.
+        const double clockHz = number("master_clock_rate", 0);
+        if (clockHz > 0) value = clockHz / std::max(1.0, std::round(clockHz / value));
+        rateHz[way] = fault == "unequal_rates" && way == TX ? value * 0.8 : value;
+        if (p.sharesRate) rateHz[1 - way] = value;
+    }
+
+    RangeList getBandwidthRange(int, size_t) const override { return ranges({200e3, 56e6}); }
+    double getBandwidth(int way, size_t) const override { return optional(bandwidthHz[way]); }
+    void setBandwidth(int way, size_t, double value) override { bandwidthHz[way] = value; }
+
+    Names listSensors(int, size_t) const override {
+        return p.hasLockSensor ? Names{"lo_locked"} : Names{};
+    }
+    std::string readSensor(int, size_t, const std::string &) const override {
+        return fault == "unlocked" ? "false" : "true";
+    }
+
+protected:
+    std::string text(const std::string &key, const std::string &otherwise) const {
+        return args.count(key) ? args.at(key) : otherwise;
+    }
+
+    double number(const std::string &key, double otherwise) const {
+        return args.count(key) ? std::stod(args.at(key)) : otherwise;
+    }
+
+    // One `event value` line in the file named by log=, from which tests learn what TX did.
+    void log(const char *event, double value) const {
+        if (!args.count("log")) return;
+        if (FILE *file = std::fopen(args.at("log").c_str(), "a")) {
+            std::fprintf(file, "%s %.10g\n", event, value);
+            std::fclose(file);
+        }
+    }
+
+    const Kwargs args;
+    const Personality p;
+    const std::string fault;
+    mutable std::mutex mutex;
+    std::string antenna[2];
+    double gainDb[2], frequencyHz[2] = {}, rateHz[2] = {1e6, 1e6}, bandwidthHz[2] = {};
+
+private:
+    // A call that a driver leaves out gives an empty value, not an error.
+    template <typename T> T optional(const T &value) const {
+        return p.hasOptionalCalls ? value : T();
+    }
+    static Range range(Span span) { return Range(span.low, span.high); }
+    RangeList ranges(Span span) const { return optional(RangeList{range(span)}); }
+};
