@@ -30,6 +30,11 @@ class Contents:
     channels: list[str] = field(default_factory=list)  # Signals known only by their position.
     own: list[str] = field(default_factory=list)  # Where the others come from files beside it.
     missing: str | None = None  # Why there are no samples, if the file only describes them.
+    line: int | None = None  # Where a text file names its columns, or should.
+
+    @property
+    def place(self) -> str:
+        return self.name if self.line is None else f"{self.name}, line {self.line}"
 
     @property
     def sample_rate_hz(self) -> float | None:

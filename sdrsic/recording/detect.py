@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sdrsic.errors import InputError
 from sdrsic.recording.contents import Contents
+from sdrsic.recording.decoding import wide_encoding
 from sdrsic.recording.formats import raw
 from sdrsic.recording.sources import FileSource, damaged
 
@@ -20,7 +21,7 @@ _SIGNATURES = {
 }
 _SIGNED_SUFFIXES = {".npz", ".npy", ".mat", ".h5", ".hdf5", ".wav"}
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".prn", ".asc"}
-_ROWS_OF_NUMBERS = re.compile(rb"(?:[\r\n][-+.,;\t \"()eEijIJ]*\d[-+.,;\t \"()eEijIJ\d]*\r?){6}")
+_ROWS_OF_NUMBERS = re.compile(r'(?:[\r\n]{1,4}[-+.,;\t "(]*[0-9][-+.,;\t "()eEijIJ0-9]{2,}){8}')
 
 DTYPE_HELP = "cf32 (GNU Radio), ci16 (UHD's default), cf64, ci8 (HackRF) or cu8 (RTL-SDR)"
 
@@ -86,6 +87,8 @@ def _format(source: FileSource) -> str:
     suffix, head = path.suffix.lower(), source.head(4096)
     if not head:
         raise InputError(f"{path} is empty; record or copy it again.")
+    if suffix in (".xlsx", ".xls", ".ods"):
+        raise InputError(f"{path} is a spreadsheet; save the sheet as CSV.")
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is a Git LFS pointer; fetch the file with `git lfs pull`.")
     for name, signature in _SIGNATURES.items():
@@ -102,7 +105,8 @@ def _format(source: FileSource) -> str:
         raise damaged(str(path), f"it does not begin as {suffix} files do")
     if suffix in (".gz", ".xz", ".bz2", ".zst", ".7z"):
         raise InputError(f"{path} is compressed; unpack it first.")
-    if suffix in _TEXT_SUFFIXES or _ROWS_OF_NUMBERS.search(head):
+    letters = head.decode(wide_encoding(head) or "latin-1", "replace")
+    if suffix in _TEXT_SUFFIXES or _ROWS_OF_NUMBERS.search(letters):
         return "text"
     return "raw"
 

@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -38,8 +38,9 @@ class Catalogue:
         self.signals = dict(contents.signals)
         self._stems = {name: name for name in self.signals}
         self._halves: dict[str, str] = {}
-        for i, q, stem in _pairs(contents.signals):
-            if i not in self.signals or q not in self.signals:
+        real = {name: len(s) for name, s in self.signals.items() if not s.is_complex}
+        for i, q, stem in iq_pairs(real):
+            if i not in self.signals or q not in self.signals or real[i] != real[q]:
                 continue
             parts = self.signals.pop(i), self.signals.pop(q)
             if not _one_axis_twice(*parts):
@@ -47,15 +48,20 @@ class Catalogue:
                 self.signals[name], self._stems[name] = from_parts(*parts), stem
         # Beside complex signals, real ones are axes, spectra and the like.
         any_complex = any(signal.is_complex for signal in self.signals.values())
-        self._likely = [
+        self.likely = [
             name
             for name, signal in self.signals.items()
             if signal.is_complex or not any_complex or name.lower() in ("tx", "rx", "noise")
         ]
         self._roles = self._read_roles()
 
+    @property
+    def is_residual(self) -> bool:
+        """Whether this is what `cancel -o` writes."""
+        return bool(self.claimants("residual")) and not self.claimants("tx")
+
     def _read_roles(self) -> dict[str, str | None]:
-        counts = {name: Counter(words(self._stems[name])) for name in self._likely}
+        counts = {name: Counter(words(self._stems[name])) for name in self.likely}
         shared = Counter[str]()
         if len(counts) > 1:  # A word in every name, such as a file's prefix, tells none apart.
             shared = Counter(next(iter(counts.values())))
@@ -98,8 +104,8 @@ class Catalogue:
 
     def claimants(self, role: str) -> list[str]:
         """The signals whose names say `role`; one called just that beats the others."""
-        exact = [n for n in self._likely if role in (self._stems[n].lower(), self.signals[n].role)]
-        return exact or [name for name in self._likely if self._roles[name] == role]
+        exact = [n for n in self.likely if role in (self._stems[n].lower(), self.signals[n].role)]
+        return exact or [name for name in self.likely if self._roles[name] == role]
 
     def pair(self, tx: str | None, rx: str | None, warnings: list[str]) -> tuple[str, str]:
         """The names of TX and RX, given those that the user chose."""
@@ -112,7 +118,7 @@ class Catalogue:
                 raise self._choose(f"several signals could be {role.upper()}", [role])
             chosen[role] = chosen[role] or next(iter(claimants), None)
         lacking = [role for role, name in chosen.items() if name is None]
-        rest = [n for n in self._likely if n not in chosen.values() and self._may_stand_in(n)]
+        rest = [n for n in self.likely if n not in chosen.values() and self._may_stand_in(n)]
         if lacking and len(rest) == len(lacking) and (len(rest) == 1 or self._ordered(rest)):
             chosen.update(zip(lacking, self._ordered(rest) or rest, strict=True))
             taken = " and ".join(f"{chosen[role]!r} as {role.upper()}" for role in lacking)
@@ -125,7 +131,7 @@ class Catalogue:
     def _may_stand_in(self, name: str) -> bool:
         """Not if its name says that it is something else."""
         stem = self._stems[name]
-        ours = stem in ("wanted", "residual") or stem.startswith("model")
+        ours = stem == "wanted" or stem.startswith("model")
         return not ours and not self._roles[name] and not _mentioned(set(words(stem)))
 
     def _ordered(self, names: list[str]) -> list[str] | None:
@@ -145,18 +151,18 @@ class Catalogue:
         if self.contents.missing:
             raise InputError(self.contents.missing)
         own = [name for name in self.contents.own if name in self.signals]
-        residual = [name for name in self._likely if name == "residual" and role == "rx"]
-        for names in (own, self._likely, residual, self.claimants(role)):
+        residual = self.claimants("residual") if role == "rx" and self.is_residual else []
+        for names in (own, self.likely, residual, self.claimants(role)):
             if len(names) == 1:
                 return names[0]
-        if role != "noise" and len(self._likely) > 1:
+        if role != "noise" and len(self.likely) > 1:
             try:
                 return self.pair(None, None, warnings)[role == "rx"]
             except InputError:
                 pass
         if not self.signals:
             raise self.error("it holds no vector of samples")
-        raise self.error(f"it holds several signals; choose one with {flag} NAME")
+        raise self.error(f"it holds several signals; choose one with {flag} {self._placeholder()}")
 
     def _no_pair(self, lacking: list[str], rest: list[str]) -> InputError:
         for role in lacking:
@@ -166,9 +172,9 @@ class Catalogue:
         roles = " and ".join(role.upper() for role in lacking)
         if len(rest) >= len(lacking):
             return self._choose(f"the names do not say which signals are {roles}", lacking)
-        if "residual" in self.signals:
+        if self.is_residual:
             return self.error("it is a residual, not a TX/RX pair; name the capture it came from")
-        if len(self._likely) == 1 and len(lacking) == 2:
+        if len(self.likely) == 1 and len(lacking) == 2:
             return self.error(
                 "it holds one signal, and both TX and RX are needed; pass --tx FILE --rx FILE"
             )
@@ -177,8 +183,11 @@ class Catalogue:
         return self.error(f"it has no signal {keys}; pass {flags}, or --tx FILE --rx FILE")
 
     def _choose(self, cause: str, roles: list[str]) -> InputError:
-        flags = " ".join(f"--{role}-var NAME" for role in roles)
+        flags = " ".join(f"--{role}-var {self._placeholder()}" for role in roles)
         return self.error(f"{cause}; choose with {flags}")
+
+    def _placeholder(self) -> str:
+        return "NAME" if any(s.is_complex for s in self.signals.values()) else "I_NAME,Q_NAME"
 
     def error(self, message: str) -> InputError:
         """`message`, followed by what the file holds."""
@@ -190,7 +199,7 @@ class Catalogue:
         if len(lines) > _LISTED:
             lines[_LISTED:] = [f"and {len(lines) - _LISTED} more; see `sdrsic info`"]
         listing = "".join(f"\n  {printable(line)}" for line in lines)
-        return InputError(f"{self.contents.name}: {message}.{listing and ' It holds:'}{listing}")
+        return InputError(f"{self.contents.place}: {message}.{listing and ' It holds:'}{listing}")
 
 
 def printable(text: str, limit: int = 200) -> str:
@@ -212,14 +221,17 @@ def _role(name_words: set[str]) -> str | None:
     return roles.pop() if len(roles) == 1 else None
 
 
-def _pairs(signals: dict[str, Signal]) -> Iterator[tuple[str, str, str]]:
-    """Real vectors whose names differ only as I and Q do, and what is left of that name."""
-    real = {name.lower(): name for name, signal in signals.items() if not signal.is_complex}
-    for lower, name in real.items():
+def role_of(name: str) -> str | None:
+    return _role(set(words(name)))
+
+
+def iq_pairs(names: Iterable[str]) -> Iterator[tuple[str, str, str]]:
+    """Names that differ only as I and Q do, and what is left of them."""
+    spellings = {name.lower(): name for name in names}
+    for lower, name in spellings.items():
         for i_word, q_word in _PARTS:
             for match in re.finditer(i_word, lower[:256]):
-                partner = real.get(lower[: match.start()] + q_word + lower[match.end() :])
-                if partner and len(signals[partner]) == len(signals[name]):
+                if partner := spellings.get(lower[: match.start()] + q_word + lower[match.end() :]):
                     stem = f"{name[: match.start()]}_{name[match.end() :]}"
                     yield name, partner, re.sub("_+", "_", stem).strip("_.-/ ")
 

@@ -16,6 +16,7 @@ from sdrsic.recording.names import Catalogue
 from sdrsic.recording.signal import Signal, finite_blocks
 
 PathLike = str | os.PathLike[str]
+Gathered = tuple[dict[str, Signal], float | None, dict[str, Any]]  # Signals, rate and metadata.
 
 _SWAPPED = {"tx": ("tx",), "rx": ("rx", "noise", "wanted")}
 _SWAPPED["both"] = _SWAPPED["tx"] + _SWAPPED["rx"]
@@ -176,7 +177,7 @@ def pick_extras(
 
 def gather(
     picks: dict[str, Pick], sample_rate_hz: float | None, swap_iq: str | None, warnings: list[str]
-) -> tuple[dict[str, Signal], float | None, dict[str, Any]]:
+) -> Gathered:
     """Check the picked signals; give them with their common rate and RX's metadata."""
     if swap_iq is not None and swap_iq not in _SWAPPED:
         raise InputError(f"--swap-iq {swap_iq} names no signal; use tx, rx or both.")

@@ -26,14 +26,14 @@ _WRITERS = {
     ".sigmf-meta": "sigmf_writer", ".sigmf-data": "sigmf_writer",
     ".sigmf-collection": "sigmf_writer", ".npy": "npy", ".wav": "wav", ".csv": "text_writer",
 }  # fmt: skip
-_ROLES = ("tx", "rx", "noise", "wanted")
+ROLES = ("tx", "rx", "noise", "wanted")
 
 
 def save(
     recording: Recording, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> list[Path]:
     """Write `recording` to `path`, and return the files made: some formats need one a signal."""
-    signals = {role: s for role in _ROLES if (s := getattr(recording, role)) is not None}
+    signals = {role: s for role in ROLES if (s := getattr(recording, role)) is not None}
     return save_signals(
         signals, path, sample_rate_hz=recording.sample_rate_hz, meta=recording.meta,
         overwrite=overwrite,
@@ -100,7 +100,7 @@ class StreamWriter:
             signals[name] = Signal(
                 source.size // dtype.itemsize, frames(source, 0, dtype), dtype, True
             )
-        signals |= {role: self._arrays.pop(role) for role in _ROLES if role in self._arrays}
+        signals |= {role: self._arrays.pop(role) for role in ROLES if role in self._arrays}
         self.paths = save_signals(
             signals, path, sample_rate_hz=self.sample_rate_hz, meta=self.meta,
             overwrite=overwrite, arrays=self._arrays,

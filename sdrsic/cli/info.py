@@ -1,0 +1,135 @@
+"""`sdrsic info`: say what a file holds."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdrsic.cli.options import Json
+from sdrsic.cli.output import print_fields, print_json, print_table, progress, warn
+from sdrsic.cli.read_options import ReadOptions
+from sdrsic.errors import InputError
+
+if TYPE_CHECKING:
+    from sdrsic.recording.summary import SignalSummary, Summary
+
+_SHOWN_GAPS = 3
+_SHOWN_LETTERS = 100
+
+
+def command(
+    read: ReadOptions,
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="FILE...", help="Any file that sdrsic reads.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Describe a recording: its format, signals, levels and metadata. Verifies checksums."""
+    from sdrsic.recording.summary import summarise
+
+    both = {"tx_var": read.tx_var, "rx_var": read.rx_var, "noise_var": read.noise_var}
+    jobs = [(path, both, 0) for path in files or []]
+    for place, (role, path) in enumerate(
+        {"tx": read.tx, "rx": read.rx, "noise": read.noise}.items()
+    ):
+        if path:
+            jobs.append((path, {f"{role}_var": both[f"{role}_var"]}, place))
+    if not jobs:
+        raise InputError("name a file to describe: `sdrsic info FILE`.")
+    dtypes = read.dtype.split(",") if read.dtype else [None]
+    for number, (path, variables, place) in enumerate(jobs):
+        with progress("reading") as update:
+            summary = summarise(
+                path, dtype=dtypes[min(place, len(dtypes) - 1)], sample_rate_hz=read.sample_rate_hz,
+                progress=update, **variables,
+            )  # fmt: skip
+        if as_json:
+            print_json(summary.as_dict())
+        else:
+            print(end="\n" * (number > 0))
+            _show(summary)
+
+
+def _show(summary: "Summary") -> None:
+    from sdrsic.recording.names import printable
+
+    rate_hz = summary.sample_rate_hz
+    rates_differ = not rate_hz and any(signal.sample_rate_hz for signal in summary.signals)
+    unknown = "differs between signals" if rates_differ else "not stated"
+    fields = [
+        ("format", summary.format),
+        ("sample rate", _scaled(rate_hz, "S/s") if rate_hz else unknown),
+        *_meta_fields(summary.meta),
+        *((name, what) for name, what in summary.others.items() if name != "sample_rate"),
+    ]
+    print_fields(
+        summary.file,
+        [(printable(key, 40), printable(text, _SHOWN_LETTERS)) for key, text in fields],
+    )
+    if summary.signals:
+        unit = "dBFS" if summary.meta.get("full_scale") == 1 else "dB"
+        header = ["signal", "role", "samples", "duration", "stored as"]
+        print()
+        print_table(
+            header + [f"{level} {unit}" for level in ("power", "peak", "DC")],
+            [[printable(signal.name, 60), *_cells(signal)] for signal in summary.signals],
+        )
+    for warning in summary.warnings:
+        warn(printable(warning, 1000))
+
+
+def _cells(signal: "SignalSummary") -> list[str]:
+    rate_hz = signal.sample_rate_hz
+    levels_db = signal.power_db, signal.peak_db, signal.dc_db
+    return [
+        signal.role or "-",
+        f"{signal.samples:,}",
+        _scaled(signal.samples / rate_hz, "s", digits=4) if rate_hz else "-",
+        signal.stored,
+        *("-" if level_db is None else f"{level_db:z.1f}" for level_db in levels_db),
+    ]
+
+
+def _meta_fields(meta: dict[str, Any]) -> list[tuple[str, str]]:
+    fields = []
+    if "simulated" in meta:
+        fields.append(("origin", "simulated" if meta["simulated"] else "measured"))
+    for key, value in meta.items():
+        if key == "settings":
+            fields += [_setting(*item) for item in value.items() if item[1] is not None]
+        elif key == "gaps":
+            fields.append(("gaps", _gaps(value)))
+        elif key not in ("simulated", "warnings") and value is not None:
+            fields.append((key.replace("_", " "), _plain(value)))
+    return fields
+
+
+def _setting(key: str, value: Any) -> tuple[str, str]:
+    if key.endswith("_hz") and isinstance(value, float):
+        return key, _scaled(value, "Hz")
+    return key, _plain(value)
+
+
+def _gaps(gaps: list[dict[str, Any]]) -> str:
+    shown = [
+        f"{gap.get('lost_samples') or 'some'} lost at sample {gap['sample']:,}"
+        for gap in gaps[:_SHOWN_GAPS]
+    ]
+    more = [f"and {len(gaps) - _SHOWN_GAPS:,} more"] * (len(gaps) > _SHOWN_GAPS)
+    return "; ".join(shown + more) or "none"
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_plain(item)}" for key, item in value.items())
+    if isinstance(value, float):
+        return f"{value:g}"
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _scaled(value: float, unit: str, digits: int = 9) -> str:
+    prefixes = (("G", 1e9), ("M", 1e6), ("k", 1e3), ("", 1.0), ("m", 1e-3), ("u", 1e-6))
+    factors = prefixes[3:] if unit == "s" else prefixes[:4]
+    prefix, factor = next((pair for pair in factors if abs(value) >= pair[1]), factors[-1])
+    return f"{value / factor:.{digits}g} {prefix}{unit}"

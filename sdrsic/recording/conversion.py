@@ -1,0 +1,95 @@
+"""Copies what one file holds into another format, checking every sample on the way."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.recording.detect import open_contents
+from sdrsic.recording.names import Catalogue
+from sdrsic.recording.reading import Gathered, gather, open_recording, pick_one
+from sdrsic.recording.signal import Signal, finite_blocks
+from sdrsic.recording.writing import ROLES, check_output, save_signals
+
+_NORMALISED_PEAK = 0.9  # Clear of full scale, where the peak would look like clipping.
+
+
+def convert(
+    path: Path | None,
+    output: Path,
+    *,
+    normalise: bool = False,
+    overwrite: bool = False,
+    progress: Callable[[float], None] = lambda fraction: None,
+    **reading: Any,
+) -> tuple[list[Path], list[str]]:
+    """Save a pair or a lone signal as `output`; `reading` is as for `open_recording`.
+
+    Returns the files made, and the warnings that reading gave.
+    """
+    signals, rate_hz, meta = _open(path, reading)
+    check_output(output, list(signals), overwrite=overwrite)
+    total, done = 2 * sum(map(len, signals.values())), 0
+
+    def counted(block: np.ndarray) -> np.ndarray:
+        nonlocal done
+        done += len(block)
+        progress(min(done / total, 1.0))
+        return block
+
+    signals = {name: signal.mapped(counted) for name, signal in signals.items()}
+    peaks = {name: _checked_peak(name, signal) for name, signal in signals.items()}
+    if normalise:
+        signals, meta = _normalised(signals, peaks, meta)
+    paths = save_signals(signals, output, sample_rate_hz=rate_hz, meta=meta, overwrite=overwrite)
+    return paths, meta.get("warnings", [])
+
+
+def _open(path: Path | None, reading: dict[str, Any]) -> Gathered:
+    chosen = any(reading.get(key) for key in ("tx", "rx", "noise", "tx_var", "rx_var"))
+    if path is not None and not chosen:
+        (contents,) = open_contents([path], [reading.get("dtype")])
+        catalogue = Catalogue(contents)
+        if len(catalogue.likely) == 1 or catalogue.is_residual:
+            return _open_lone(catalogue, reading.get("sample_rate_hz"), reading.get("swap_iq"))
+    recording = open_recording(path, **reading)
+    signals = {role: s for role in ROLES if (s := getattr(recording, role)) is not None}
+    return signals, recording.sample_rate_hz, recording.meta
+
+
+def _open_lone(catalogue: Catalogue, rate_hz: float | None, swap_iq: str | None) -> Gathered:
+    warnings: list[str] = []
+    pick = pick_one(catalogue, "rx", None, warnings)
+    if catalogue.is_residual and any(key.startswith("model") for key in pick.contents.others):
+        warnings.append(f"{pick.contents.name}: only its residual was copied, not its model.")
+    signals, rate_hz, meta = gather({"rx": pick}, rate_hz, swap_iq and "both", warnings)
+    name = pick.signal.role or pick.name
+    return {name if name in (*ROLES, "residual") else "samples": signals["rx"]}, rate_hz, meta
+
+
+def _checked_peak(name: str, signal: Signal) -> float:
+    signal.verify()
+    parts = (block.view(block.real.dtype) for block in finite_blocks(signal, name))
+    return max(float(np.abs(part).max()) for part in parts)
+
+
+def _normalised(
+    signals: dict[str, Signal], peaks: dict[str, float], meta: dict[str, Any]
+) -> tuple[dict[str, Signal], dict[str, Any]]:
+    """TX has a gain of its own. The rest share one, which keeps the noise floor true."""
+    received_peak = max((peak for name, peak in peaks.items() if name != "tx"), default=0.0)
+    scaled = {}
+    for name, signal in signals.items():
+        peak = peaks["tx"] if name == "tx" else received_peak
+        if not peak:
+            raise InputError(f"{name} is silent, so it cannot be normalised; drop --normalise.")
+        scaled[name] = _scaled(signal, _NORMALISED_PEAK / peak)
+    if "full_scale" in meta and received_peak:
+        meta = {**meta, "full_scale": meta["full_scale"] * _NORMALISED_PEAK / received_peak}
+    return scaled, meta
+
+
+def _scaled(signal: Signal, gain: float) -> Signal:
+    return signal.mapped(lambda samples: samples * gain)

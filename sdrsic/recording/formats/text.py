@@ -1,0 +1,214 @@
+"""Samples as text: decides what each column of the table means."""
+
+import re
+from itertools import compress
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.recording import limits, names
+from sdrsic.recording.contents import Contents
+from sdrsic.recording.decoding import decode
+from sdrsic.recording.formats.text_dialect import SEPARATORS, Dialect
+from sdrsic.recording.formats.text_table import Table, line_error, quoted, read_table
+from sdrsic.recording.signal import Signal
+from sdrsic.recording.sources import Source
+
+_HEADER_ROWS = 4  # Units and the like may stand between the names and the numbers.
+_POLAR = re.compile(
+    r"(?<!in.)(?<!in)phase|\b(mag|abs|ang|arg|deg|rad|dbm?\b|betrag)", re.IGNORECASE
+)
+_TIME = re.compile(r"(?:t|time)\W*[_(\[/ ](s|sec|seconds|ms|us|μs|ns)\W*", re.IGNORECASE)
+_SECONDS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
+_STATED_RATE = re.compile(
+    r"\b(fs|xdelta|samp(?:le|ling)?[ _]?(?:rate|frequency))(?:[ _(\[]+([kmg]?)hz[)\]]?)?[\s\"=:,;]+"
+    r"(\d+(?:[.,](?!\d{3}\b)\d+)?(?:e[-+]?\d+)?)(?![.,' ]?\d)[\s\",;]*"
+    r"(?:([kmg]?)(?:hz|sa?/s|sps)\b|$)",
+    re.IGNORECASE,
+)
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
+
+
+def read(source: Source) -> Contents:
+    if source.size > limits.TEXT_BYTES:
+        raise InputError(
+            f"{source.name} is over the limit of {limits.TEXT_BYTES // limits.MIB:,} MiB for text; "
+            "save the samples in a binary format, such as .cf32."
+        )
+    table = read_table(decode(source.head(source.size), source.name), source.name)
+    contents = Contents(source.name, "text", line=int(table.line_numbers[0]))
+    _read_stated_rate(table, contents)
+    if table.below:
+        number, line = table.below[0]
+        contents.warnings.append(
+            f"{source.name}, line {number}: the samples end here; {quoted(line)} was ignored."
+        )
+    values = table.values
+    if values.shape[1] > limits.CHANNELS:  # The samples run along the rows.
+        if len(values) > limits.CHANNELS:
+            raise InputError(f"{source.name} is a large matrix; write one sample on each line.")
+        _add_unnamed(contents, list(values), "row")
+        return contents
+    header = _header(table, source.name)
+    if header is None and _has_numbered_header(table):
+        values = values[1:]
+        contents.warnings.append(
+            f"{source.name}, line {table.line_numbers[0]}: taken as the columns' numbers, not as a "
+            "sample; if it is one, add a header such as I,Q."
+        )
+    columns = [
+        column if "j" in cell.lower().replace("i", "j") or column.imag.any() else column.real
+        for column, cell in zip(values.T, table.first_row, strict=True)
+    ]
+    if header is None:
+        _add_unnamed(contents, columns, "col")
+    else:
+        _add_named(contents, columns, *header)
+    return contents
+
+
+def _header(table: Table, name: str) -> tuple[int, list[str]] | None:
+    """The line number of the columns' names, and the names of those that hold numbers."""
+    width = len(table.shape)
+    splitters = [table.dialect, *(Dialect(separator, ".") for separator in SEPARATORS)]
+    near = table.above[: -_HEADER_ROWS - 1 : -1]
+    for depth, (number, line) in enumerate(near):
+        for dialect in splitters:
+            cells = dialect.split_names(line)
+            if not _names_signals(cells) or any(map(dialect.is_number, cells)):
+                continue
+            if len(cells) == width - 1 and _is_axis(table.values[:, 0]):
+                cells = ["index", *cells]  # R and pandas leave the index unnamed.
+            if len(cells) == width:
+                _refuse_rows_between(near[:depth], table, name)
+                return number, _distinct(list(compress(cells, table.shape)))
+            if (
+                dialect is table.dialect
+                and dialect.separator != " "
+                and len(cells) > 1
+                and not depth
+            ):
+                raise line_error(
+                    name,
+                    table.line_numbers[0],
+                    f"there are {width} values under the {len(cells)} names of line {number}; "
+                    "check the separator and the decimal mark, and name every column",
+                )
+    if not all(table.shape):
+        raise line_error(
+            name,
+            table.line_numbers[0],
+            "some values are not numbers; remove them, or add a header that names I and Q",
+        )
+    for number, line in near[:1]:
+        cells = table.dialect.split_names(line)
+        if len(cells) == width > 1 and not any(map(table.dialect.is_number, cells)):
+            return number, _distinct(cells)
+    return None
+
+
+def _names_signals(cells: list[str]) -> bool:
+    if len(cells) > limits.CHANNELS:
+        return False
+    plain = all(len(names.words(cell)) < 4 for cell in cells)
+    roles = {names.role_of(cell) for cell in cells}
+    polar = len(cells) > 1 and sum(bool(_POLAR.search(cell)) for cell in cells) > 0 and plain
+    return any(names.iq_pairs(cells)) or polar or (plain and {"tx", "rx"} <= roles)
+
+
+def _refuse_rows_between(between: list[tuple[int, str]], table: Table, name: str) -> None:
+    for number, line in between[::-1]:
+        shape = table.dialect.shape(line)
+        if any(shape) and not line.lstrip().startswith(("# ", "%")):
+            raise line_error(
+                name, number, f"{quoted(line)} is not a row of numbers; mend or remove it"
+            )
+
+
+def _distinct(cells: list[str]) -> list[str]:
+    seen = [cell.lower() for cell in cells]
+    repeats = [seen[:index].count(cell) for index, cell in enumerate(seen)]
+    return [f"{cell}.{n + 1}" if n else cell for cell, n in zip(cells, repeats, strict=True)]
+
+
+def _has_numbered_header(table: Table) -> bool:
+    """pandas calls unnamed columns 0, 1 and so on."""
+    numbered = table.first_row == [str(index) for index in range(len(table.first_row))]
+    rest = table.values[1:100]
+    return numbered and len(rest) > 2 and bool(np.mean(rest != rest.real.round()) > 0.9)
+
+
+def _add_unnamed(contents: Contents, columns: list[np.ndarray], prefix: str) -> None:
+    named = {f"{prefix}{number}": column for number, column in enumerate(columns, start=1)}
+    all_real = all(np.isrealobj(column) for column in columns)
+    if len(columns) > 1 and _is_axis(columns[0]):
+        if all_real and len(columns) == 2:
+            contents.warnings.append(
+                f"{contents.place}: the first column rises like an index, but was taken as I."
+            )
+        elif not all_real or len(columns) % 2:
+            del named[f"{prefix}1"]
+            contents.others[f"{prefix}1"] = "an index or a time"
+    columns = list(named.values())
+    if all_real and len(columns) == 2:
+        contents.add_channels("", [_signal(columns[0] + 1j * columns[1])])
+    elif len(columns) == 1 or all(np.iscomplexobj(column) for column in columns):
+        contents.add_channels("", [_signal(column) for column in columns])
+    else:
+        contents.signals = {key: _signal(column) for key, column in named.items()}
+
+
+def _add_named(contents: Contents, columns: list[np.ndarray], number: int, keys: list[str]) -> None:
+    contents.line = number
+    named = dict(zip(keys, columns, strict=True))
+    paired = {key for pair in names.iq_pairs(keys) for key in pair[:2]}
+    for key in keys:
+        if key not in paired and not names.role_of(key) and len(named) > 1 and _is_axis(named[key]):
+            axis = named.pop(key)
+            contents.others[key] = "an index or a time"
+            if unit := _TIME.fullmatch(key):
+                step_s = (axis[-1] - axis[0]) / (len(axis) - 1) * _SECONDS.get(unit[1].lower(), 1)
+                if not contents.rates_hz:
+                    contents.add_scalar("sample_rate", float(f"{1 / step_s:.6g}"))
+    keys, columns = list(named), list(named.values())
+    if not paired and all(np.isrealobj(column) for column in columns):
+        shown = " and ".join(map(quoted, keys[:2]))
+        if any(_POLAR.search(key) for key in keys):
+            raise line_error(
+                contents.name, number, f"{shown} look like magnitude and phase; export I and Q"
+            )
+        units = {tuple(re.findall(r"[(\[].*", key)) for key in keys}
+        roles = {names.role_of(key) for key in keys}
+        if len(keys) == 2 and len(units) == len(roles) == 1:
+            contents.warnings.append(f"{contents.place}: took {shown} as I and Q.")
+            named = {",".join(keys): columns[0] + 1j * columns[1]}
+    contents.signals = {key: _signal(column) for key, column in named.items()}
+
+
+def _is_axis(column: np.ndarray) -> bool:
+    """Rising all the way, as no signal does; rounding may repeat a time."""
+    if column.imag.any() or len(column) < 3:
+        return False
+    rising = np.all(column.real[1:] >= column.real[:-1])
+    return bool(rising and len(np.unique(column.real)) > max(2, len(column) // 100))
+
+
+def _signal(samples: np.ndarray) -> Signal:
+    samples = np.array(samples)
+    samples.flags.writeable = False
+    return Signal(
+        len(samples),
+        lambda start, stop: samples[start:stop],
+        samples.dtype,
+        np.iscomplexobj(samples),
+    )
+
+
+def _read_stated_rate(table: Table, contents: Contents) -> None:
+    for _, line in table.above:
+        match = _STATED_RATE.search(line[:1000].rstrip())
+        if match and (value := float(match[3].replace(",", "."))) > 0:
+            value *= _PREFIXES[(match[4] or match[2] or "").lower()]
+            rate_hz = 1 / value if match[1].lower() == "xdelta" else value
+            if rate_hz < np.inf:
+                contents.rates_hz[match[1]] = float(f"{rate_hz:.12g}")

@@ -1,0 +1,185 @@
+"""Finds the table of numbers in a text file, and reads it or names the line that is wrong."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from itertools import chain, compress, cycle
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.recording.formats import text_dialect
+from sdrsic.recording.formats.text_dialect import Dialect
+
+_BATCH_ROWS = 1 << 15
+_SAMPLED_ROWS = 64
+_SAMPLED_LETTERS = 1 << 16
+_FILLED = re.compile(r'[^\s,;|"]')
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|!|//)")
+_NO_VALUE = re.compile(r"#.*|n/?a|null|none|err(or)?|\W*", re.IGNORECASE)
+_LOOKALIKES = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u201c": '"', "\u201d": '"', "\u200b": None}
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    values: np.ndarray  # One column for each cell that `shape` marks as a number.
+    shape: tuple[bool, ...]
+    dialect: Dialect
+    line_numbers: np.ndarray  # Of each row, from 1.
+    first_row: list[str]
+    above: list[tuple[int, str]]  # Titles and headers, with their line numbers.
+    below: list[tuple[int, str]]
+
+
+def line_error(name: str, number: int, problem: str) -> InputError:
+    return InputError(f"{name}, line {number}: {problem}.")
+
+
+def quoted(text: str) -> str:
+    return repr(text.strip()[:60])
+
+
+def read_table(text: str, name: str) -> Table:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
+    lines = text.split("\n")
+    filled = [index for index, line in enumerate(lines) if _FILLED.search(line)]
+    rows = [index for index in filled if not _COMMENT.match(lines[index])]
+    found = text_dialect.detect(_sample(lines, rows))
+    if found is None:
+        where = f"; line {rows[-1] + 1} is {quoted(lines[rows[-1]])}" if rows else ""
+        raise InputError(f"{name} has no rows of numbers{where}. Write I,Q or 1+2j on each line.")
+    dialect, shape = found
+
+    def fits(row: int) -> bool:
+        return dialect.shape(lines[rows[row]]) == shape
+
+    first = next(filter(fits, range(len(rows))))
+    last = next(filter(fits, reversed(range(len(rows)))))
+    # A bad first or last row must not pass for a title or a footer.
+    while first and _is_broken_row(lines[rows[first - 1]], dialect, last + 1 - first):
+        first -= 1
+    while last + 1 < len(rows) and not _is_footer(lines[rows[last + 1]], dialect, shape):
+        last += 1
+    body = rows[first : last + 1]
+    reader = _Rows(name, lines, dialect, shape)
+    batches = [reader.read(body[i : i + _BATCH_ROWS]) for i in range(0, len(body), _BATCH_ROWS)]
+    reader.check_marks()
+    return Table(
+        values=np.concatenate(batches),
+        shape=shape,
+        dialect=dialect,
+        line_numbers=np.array(body) + 1,
+        first_row=list(compress(dialect.split(lines[body[0]]), shape)),
+        above=[(index + 1, lines[index]) for index in filled if index < body[0]],
+        below=[(index + 1, lines[index]) for index in rows[last + 1 :]],
+    )
+
+
+def _sample(lines: list[str], rows: list[int]) -> list[str]:
+    """Lines from all over the file; fewer if they are long, as when samples run along a row."""
+    longest = max((len(lines[index]) for index in rows[-3:]), default=1)
+    count = min(len(rows), _SAMPLED_ROWS, 1 + _SAMPLED_LETTERS // longest)
+    return [lines[rows[-1 - len(rows) * k // count]] for k in range(count)]
+
+
+def _is_broken_row(line: str, dialect: Dialect, rows_below: int) -> bool:
+    cells = [cell.strip() for cell in dialect.split(line)]
+    if cells == [str(rows_below)]:  # Some instruments give the count of samples first.
+        return False
+    if not cells or not any(map(dialect.is_number, cells)):
+        return bool(re.fullmatch(r"[-+(]?\d*[.,]\d+\S*[ij]\)?.?", line.strip()))
+    words = [
+        cell for cell in cells if not dialect.is_number(cell) and not _NO_VALUE.fullmatch(cell)
+    ]
+    return not any(word[0].isalpha() for word in words)
+
+
+def _is_footer(line: str, dialect: Dialect, shape: tuple[bool, ...]) -> bool:
+    cells = dialect.split(line)
+    if len(cells) == len(shape) and any(map(dialect.is_number, cells)):
+        return False
+    return bool(re.match(r"[\W_]*[^\W\d_]{2}|\W{3,}$", line)) and not _NO_VALUE.fullmatch(
+        re.sub(r"^\W{3,}$", "rule", "".join(cells[:1]).strip())
+    )
+
+
+class _Rows:
+    """Converts rows a batch at a time, and watches for marks that could mean two things."""
+
+    def __init__(
+        self, name: str, lines: list[str], dialect: Dialect, shape: tuple[bool, ...]
+    ) -> None:
+        self._name, self._lines, self._dialect, self._shape = name, lines, dialect, shape
+        self._surely_decimal = dialect == Dialect(",", ".")
+        self._maybe_grouped: tuple[int, str] | None = None
+        self._has_whole_numbers = False
+        self._has_points = False
+        self._maybe_split: tuple[int, str] | None = None
+
+    def read(self, indices: list[int]) -> np.ndarray:
+        rows = [self._dialect.split(self._lines[index]) for index in indices]
+        if set(map(len, rows)) != {len(self._shape)}:
+            row = next(row for row, cells in enumerate(rows) if len(cells) != len(self._shape))
+            if row:
+                self.read(indices[:row])  # An earlier fault comes first.
+            raise self._error(
+                indices[row],
+                f"{quoted(self._lines[indices[row]])} has {len(rows[row])} values where other rows "
+                f"have {len(self._shape)}; mend or remove that line",
+            )
+        cells = list(compress(chain.from_iterable(rows), cycle(self._shape)))
+        text, width = "\n".join(cells).replace("\t", " "), sum(self._shape)
+        bad = self._dialect.first_non_number(text)
+        if bad is not None:
+            mark = "point" if self._dialect.decimal == "." else "comma"
+            raise self._error(
+                indices[bad // width],
+                f"{quoted(cells[bad])} is not a number as the other rows write them (with a "
+                f"decimal {mark}); mend or remove that line",
+            )
+        values = self._dialect.numbers(text)
+        if not np.isfinite(values).all():
+            bad = int(np.isfinite(values).argmin())
+            raise self._error(
+                indices[bad // width],
+                f"{quoted(cells[bad])} is not finite; mend or remove that line",
+            )
+        self._watch_marks(text, indices, width)
+        return values.reshape(len(rows), width)
+
+    def _watch_marks(self, text: str, indices: list[int], width: int) -> None:
+        def find(pattern: str) -> tuple[int, str] | None:
+            match = re.search(pattern, text, re.MULTILINE)
+            return match and (indices[text.count("\n", 0, match.start()) // width], match[0])
+
+        mark = re.escape(self._dialect.decimal)
+        self._has_points |= self._dialect.decimal in text
+        if self._dialect == Dialect(",", ".") and not self._has_points:
+            self._maybe_split = self._maybe_split or find(r"^0\d+$")
+        if not self._surely_decimal:
+            grouped = rf" *[-+]?[1-9]\d{{0,2}}{mark}\d{{3}} *$"
+            self._surely_decimal = bool(find(rf"^(?!{grouped}).*{mark}"))
+            self._maybe_grouped = self._maybe_grouped or find(f"^{grouped}")
+            self._has_whole_numbers |= bool(find(r"^ *[-+]?[1-9]\d* *$"))
+
+    def check_marks(self) -> None:
+        if self._maybe_grouped and self._has_whole_numbers and not self._surely_decimal:
+            index, cell = self._maybe_grouped
+            raise self._error(
+                index,
+                f"{quoted(cell)} could have a decimal mark or a thousands separator; save the file "
+                "without thousands separators, or with more than three decimals",
+            )
+        if self._maybe_split and not self._has_points:
+            index = self._maybe_split[0]
+            raise self._error(
+                index,
+                f"the commas in {quoted(self._lines[index])} could be decimal marks or separators; "
+                "save the file with decimal points, or with semicolons between I and Q",
+            )
+
+    def _error(self, index: int, problem: str) -> InputError:
+        return line_error(self._name, index + 1, problem)

@@ -1,0 +1,73 @@
+"""The members of a tar file as sources. Their names never reach the file system."""
+
+import gzip
+import lzma
+import tarfile
+import tempfile
+import zlib
+from pathlib import PurePosixPath
+
+from sdrsic.atomic import reporting_full_disk
+from sdrsic.errors import InputError
+from sdrsic.recording import limits
+from sdrsic.recording.sources import CHUNK_BYTES, FileSource, Source, Spans, damaged
+
+
+class _Reader:
+    """Lets tarfile read headers only; it would load an extended header of any size."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self._offset = source, 0
+
+    def tell(self) -> int:
+        return self._offset
+
+    def seek(self, offset: int) -> None:
+        self._offset = offset
+
+    def read(self, count: int) -> bytes:
+        limits.check_metadata_size(self._source.name, count)
+        data = self._source.bytes_at(self._offset, count)
+        self._offset += count
+        return data
+
+
+def tar_members(source: FileSource) -> dict[str, Source]:
+    source = _unpacked(source)
+    members: dict[str, Source] = {}
+    try:
+        with tarfile.TarFile(fileobj=_Reader(source)) as archive:  # type: ignore[arg-type]
+            for count, entry in enumerate(archive, start=1):
+                limits.check_entries(source.name, count)
+                if entry.isreg() and not entry.issparse():
+                    span = entry.offset_data, entry.size
+                    members[str(PurePosixPath(entry.name))] = Spans(source, [span])
+            # tarfile takes a damaged header for the end of the archive.
+            if source.read(archive.offset, tarfile.BLOCKSIZE).any():
+                raise tarfile.ReadError
+    except InputError:
+        raise
+    except (tarfile.TarError, ValueError, RecursionError):
+        raise damaged(source.name, "it is not a valid tar archive") from None
+    return members
+
+
+def _unpacked(source: FileSource) -> FileSource:
+    """Neither gzip nor xz can be read at random, so they are expanded into a nameless file."""
+    head = source.head(6)
+    if not head.startswith((b"\x1f\x8b", b"\xfd7zXZ\0")):
+        return source
+    source.file.seek(0)
+    packed = gzip.open(source.file) if head[0] == 0x1F else lzma.open(source.file)  # noqa: SIM115
+    with reporting_full_disk(tempfile.gettempdir()), packed:
+        plain = FileSource(tempfile.TemporaryFile(), source.name)  # noqa: SIM115
+        while True:
+            try:
+                chunk = packed.read(CHUNK_BYTES)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError):
+                raise damaged(source.name, "its compressed data is invalid") from None
+            if not chunk:
+                plain.file.flush()
+                return plain
+            limits.check_expansion(source.name, source.size, plain.size + len(chunk))
+            plain.size += plain.file.write(chunk)
