@@ -1,0 +1,108 @@
+"""`sdrsic capture`: send WLAN frames, and save what was sent and what came back."""
+
+import re
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdrsic.cli.options import Force, Json
+from sdrsic.cli.output import print_fields, print_json, warn
+from sdrsic.cli.radio_options import RadioOptions
+from sdrsic.cli.twin_options import TwinOptions
+from sdrsic.errors import InputError
+
+if TYPE_CHECKING:
+    from sdrsic.recording import Capture
+
+_FOLDER = Path("captures")
+
+
+def command(
+    radio: RadioOptions,
+    twin: TwinOptions,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Default: the next captures/runN.npz."),
+    ] = None,
+    samples: Annotated[
+        int, typer.Option("--samples", metavar="N", min=1, help="How many to record.")
+    ] = 1 << 18,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Transmit WLAN frames on a radio or the twin, and record what it receives."""
+    from sdrsic.atomic import check_writable
+    from sdrsic.recording import save
+    from sdrsic.recording.writing import check_output
+
+    if output or _FOLDER.exists():
+        check_output(output or _next_run(), ("tx", "rx", "noise"), overwrite=force)
+    else:
+        check_writable(_FOLDER, overwrite=False)
+    with radio.open(twin) as device:
+        capture = device.capture(samples)
+    path = output or _next_run()  # Asked again, as another capture may have finished meanwhile.
+    save(capture, path, overwrite=force and output is not None)
+
+    summary = _summary(capture, path)
+    if as_json:
+        print_json(summary)
+        return
+    _print(summary)
+    for warning in summary["warnings"]:
+        warn(warning)
+
+
+def _next_run() -> Path:
+    """One past the highest number in the folder, so that the numbers keep the order of the runs."""
+    try:
+        _FOLDER.mkdir(exist_ok=True)
+        names = [re.fullmatch(r"run(\d+)\.npz", path.name, re.I) for path in _FOLDER.iterdir()]
+    except OSError as error:
+        raise InputError(
+            f"cannot use the folder {_FOLDER}/ ({error.strerror}); name another file with -o."
+        ) from None
+    return _FOLDER / f"run{1 + max((int(name[1]) for name in names if name), default=0)}.npz"
+
+
+def _summary(capture: "Capture", path: Path) -> dict[str, Any]:
+    from sdrsic.radio.checks import level_dbfs
+
+    def level(signal: Any) -> float | None:
+        return round(level_dbfs(signal), 2) if signal is not None and signal.std() else None
+
+    return {
+        "file": str(path),
+        "radio": capture.meta["radio"],
+        "simulated": capture.meta["simulated"],
+        "samples": len(capture.rx),
+        "sample_rate_hz": capture.sample_rate_hz,
+        "rx_dbfs": level(capture.rx),
+        "noise_dbfs": level(capture.noise),
+        "settings": capture.meta["settings"],
+        "warnings": capture.meta.get("warnings", []),
+    }
+
+
+def _print(summary: dict[str, Any]) -> None:
+    settings, rate_hz = summary["settings"], summary["sample_rate_hz"]
+    length = f"{summary['samples']:,} at {rate_hz / 1e6:g} MS/s"
+    fields = [
+        ("radio", summary["radio"] + (" (simulated)" if summary["simulated"] else "")),
+        ("samples", f"{length} ({1e3 * summary['samples'] / rate_hz:.4g} ms)"),
+    ]
+    if settings.get("frequency_hz"):
+        fields.append(("frequency", f"{settings['frequency_hz'] / 1e6:.7g} MHz"))
+    if "tx_power_dbm" in settings:
+        fields.append(("TX power", f"{settings['tx_power_dbm']:g} dBm"))
+    elif "tx_gain_db" in settings and "rx_gain_db" in settings:
+        fields.append(("gains", "TX {tx_gain_db:g} dB, RX {rx_gain_db:g} dB".format(**settings)))
+    if summary["rx_dbfs"] is not None:
+        level = f"{summary['rx_dbfs']:.1f} dBFS"
+        if summary["noise_dbfs"] is not None:
+            level += f", {summary['rx_dbfs'] - summary['noise_dbfs']:.1f} dB above the noise floor"
+        fields.append(("RX level", level))
+    fields.append(("next", f"sdrsic cancel {shlex.quote(summary['file'])}"))
+    print_fields(f"Saved {summary['file']}", fields)
