@@ -1,0 +1,44 @@
+"""What can be varied about the emulated radio and its wiring, and what can go wrong."""
+
+from dataclasses import dataclass
+
+# These strike RX blocks, as `after` and `times` say.
+BLOCK_FAULTS = {
+    "gap": "samples vanish from the middle of a block",
+    "underflow": "TX falls silent for a moment",
+    "short-read": "a block ends early, with no error",
+    "timeout": "the daemon reports a timeout",
+    "stall": "a block never comes",
+    "disconnect": "every connection drops; new ones work",
+    "unplug": "every connection drops for good",
+    "no-cable": "nothing joins TX to RX",
+    "bit-errors": "the lowest bit of some samples flips",
+}
+# These last for the whole run.
+STATE_FAULTS = {
+    "busy": "another program holds TX",
+    "no-memory": "buffers of over 65,536 samples are refused",
+    "stuck-lo": "the TX LO ignores what is written to it",
+    "leftovers": "an earlier program left tones, RF loopback and FPGA filters on, and the LO off",
+    "two-channel": "the rate stops at 30.72 MS/s",
+    "bare": "the firmware has only the attributes that pyadi-iio itself needs",
+}
+FAULTS = BLOCK_FAULTS | STATE_FAULTS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bench:
+    attenuator_db: float = 30.0
+    linewidth_hz: float = 0.0  # Of each LO. TX and RX have one each, so it does not cancel.
+    seed: int = 0
+    fault: str | None = None
+    after: int = 0  # RX blocks that pass unharmed first.
+    times: int | None = None  # RX blocks then harmed; `None` is all.
+
+    def __post_init__(self) -> None:
+        if self.fault is not None and self.fault not in FAULTS:
+            raise ValueError(f"no fault is called {self.fault!r}")
+
+    def fault_in_block(self, index: int) -> str | None:
+        due = index >= self.after and (self.times is None or index < self.after + self.times)
+        return self.fault if due and self.fault in BLOCK_FAULTS else None
