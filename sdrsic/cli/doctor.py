@@ -1,0 +1,95 @@
+"""`sdrsic doctor`: what is installed, and whether a radio hears itself."""
+
+import dataclasses
+import importlib.metadata
+import platform
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from sdrsic.cli.output import print_fields, warn
+from sdrsic.cli.radio_options import RadioOptions
+from sdrsic.errors import InputError, RadioError
+from sdrsic.version import __version__
+
+_TEST_SAMPLES = 1 << 15
+_PACKAGES = {
+    "numpy": None, "scipy": None, "numba": None, "sigmf": None,
+    "h5py": "hdf5", "distributed": "dask",
+}  # fmt: skip
+
+
+def command(
+    radio: RadioOptions,
+    scan: Annotated[
+        bool, typer.Option("--scan", help="Look for radios on USB and the local network.")
+    ] = False,
+) -> None:
+    """Report what is installed. With --radio, also transmit briefly as a loopback self-test."""
+    from sdrsic.radio import pluto_library, soapy
+
+    if radio.radio is None and radio != RadioOptions():
+        if radio.uri is None and radio.args is None:
+            raise InputError("say which radio to test with those settings, like --radio pluto.")
+        radio = dataclasses.replace(radio, radio="soapy" if radio.uri is None else "pluto")
+
+    python = f"{platform.python_version()} on {platform.system()} {platform.machine()}"
+    packages = [(name, _installed(name, extra)) for name, extra in _PACKAGES.items()]
+    print_fields(f"sdrsic {__version__}", [("Python", python), *packages])
+    print_fields("For --radio pluto", pluto_library.describe_install())
+    print_fields("For --radio soapy and usrp", soapy.describe_install())
+    if scan:
+        found = _found("pluto", pluto_library.scan)
+        found += _found("soapy", lambda: [f'--args "{args}"' for args in soapy.scan()])
+        print_fields("Scan", found)
+    if radio.radio is not None:
+        _self_test(radio)
+    elif not scan:
+        print("No radio was contacted. Test one with --radio, or look for some with --scan.")
+
+
+def _installed(package: str, extra: str | None) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return f"not installed (optional: pip install 'sdrsic[{extra}]')" if extra else "missing"
+
+
+def _found(name: str, scan: Callable[[], list[str]]) -> list[tuple[str, str]]:
+    try:
+        return [(name, line) for line in scan() or ["nothing found"]]
+    except RadioError as error:
+        return [(name, str(error))]
+
+
+def _self_test(options: RadioOptions) -> None:
+    from sdrsic.radio.checks import level_dbfs
+    from sdrsic.radio.pluto import PlutoRadio
+
+    with options.open() as device:
+        if isinstance(device, PlutoRadio):
+            identity = [
+                (name, str(value)) for name, value in device.meta["device"].items() if value
+            ]
+            print_fields(
+                "Pluto", [*identity, ("digital loopback", device.check_digital_loopback())]
+            )
+        capture = device.capture(_TEST_SAMPLES)
+
+    level = f"{level_dbfs(capture.rx):.1f} dBFS"
+    if capture.noise is not None and capture.noise.std():
+        snr_db = level_dbfs(capture.rx) - level_dbfs(capture.noise)
+        level += f", {snr_db:.1f} dB above the noise floor"
+    settings = [
+        (name, f"{value:.10g}" if isinstance(value, float) else str(value))
+        for name, value in capture.meta["settings"].items()
+        if value is not None
+    ]
+    print_fields("Settings, as read back", settings)
+    warnings = capture.meta.get("warnings", [])
+    verdict = "passed" + (", with warnings" if warnings else "")
+    simulated = " (simulated)" if capture.meta["simulated"] else ""
+    print_fields(f"RF loopback {verdict}{simulated}", [("RX level", level)])
+    for warning in warnings:
+        warn(warning)

@@ -1,0 +1,56 @@
+"""The guard fails any test here in which `doctor` scans or contacts a radio that was not named."""
+
+import sys
+
+import pytest
+
+from sdrsic.errors import RadioError
+from sdrsic.radio import pluto_library, soapy
+from tools.pluto_emulator import context as c
+from tools.pluto_emulator.bench import Bench
+from tools.pluto_emulator.server import Emulator
+
+
+def test_it_reports_both_stacks_and_contacts_nothing(cli, monkeypatch):
+    with Emulator() as emulator:
+        monkeypatch.setenv("SDRSIC_PLUTO_URI", emulator.uri)
+        result = cli("doctor")
+    assert (result.status, emulator.writes) == (0, [])
+    assert all(words in result.out for words in ("pyadi-iio", "back ends", "SoapySDR"))
+
+
+def test_a_missing_library_is_a_finding_and_no_failure(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "adi", None)
+    result = cli("doctor")
+    assert result.status == 0
+    assert "sdrsic[pluto]" in result.out
+
+
+def test_one_stack_failing_to_scan_does_not_hide_the_other(cli, monkeypatch):
+    def fail():
+        raise RadioError("no daemon")
+
+    monkeypatch.setattr(pluto_library, "scan", fail)
+    monkeypatch.setattr(soapy, "scan", lambda: ["driver=lime,serial=7"])
+    out = cli("doctor", "--scan").out
+    assert "no daemon" in out
+    assert '--args "driver=lime,serial=7"' in out
+
+
+@pytest.mark.parametrize(
+    ("fault", "status", "findings"),
+    [
+        (None, 0, ["came back exactly", "RF loopback passed (simulated)"]),
+        ("bare", 0, ["not offered", "RF loopback passed"]),
+        ("no-cable", 1, ["came back exactly", "Check the cable"]),
+        ("bit-errors", 1, ["digital loopback changed"]),
+    ],
+)
+def test_the_pluto_self_test_tells_the_radio_from_its_cable(cli, fault, status, findings):
+    with Emulator(Bench(fault=fault)) as emulator:
+        result = cli("doctor", "--uri", emulator.uri)
+    assert result.status == status
+    assert all(words in result.out + result.err for words in findings)
+    assert not emulator.radiating
+    assert {text for key, text in emulator.writes if key == c.LOOPBACK} <= {"0", "1"}
+    assert emulator.chip.number(c.LOOPBACK) == 0
