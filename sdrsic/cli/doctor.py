@@ -1,7 +1,6 @@
 """`sdrsic doctor`: what is installed, and whether a radio hears itself."""
 
 import dataclasses
-import importlib.metadata
 import platform
 from collections.abc import Callable
 from typing import Annotated
@@ -50,6 +49,8 @@ def command(
 
 
 def _installed(package: str, extra: str | None) -> str:
+    import importlib.metadata
+
     try:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:

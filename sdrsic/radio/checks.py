@@ -26,7 +26,7 @@ class WaveformMissing(RadioError):
     def __init__(self, ports: str) -> None:
         super().__init__(
             f"our waveform is not in what the radio received. Check the cable and attenuator (or "
-            f"the antennas) from {ports}. If they are right, raise --tx-gain."
+            f"the antennas) from {ports}. If they are right, raise --tx-gain or --rx-gain."
         )
 
 
@@ -140,6 +140,7 @@ def level_warnings(rx: np.ndarray, noise: np.ndarray | None) -> list[str]:
     if noise is not None and (snr_db := level - level_dbfs(noise)) < _WEAK_SNR_DB:
         return [
             f"the signal is weak: RX is only {snr_db:.0f} dB above the noise floor, so no more "
-            "than that can be cancelled. Raise --tx-gain, or use less attenuation."
+            "than that can be cancelled. Raise --tx-gain, or use less attenuation. Check the cable "
+            "too: without one, a radio still hears its own leakage."
         ]
     return []
