@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from sdrsic.errors import InputError
 from sdrsic.model.settings import TwinSettings
 from sdrsic.units import from_db, from_dbm, to_db, to_dbm
 
@@ -60,8 +61,9 @@ def link_budget(settings: TwinSettings) -> LinkBudget:
     in the paper.
     """
     s = settings
+    if s.model == "fitted":
+        raise InputError("a fitted twin has no levels in dBm; give --preset or your parameters.")
     interference_dbm = s.tx_power_dbm - s.rf_separation_db - s.rf_cancellation_db
-    wanted_dbm = s.sensitivity_dbm if s.wanted_power_dbm is None else s.wanted_power_dbm
     drive = pa_drive(s)
     imd_dbm = interference_dbm + to_db(6 * drive**2)
 
@@ -69,7 +71,7 @@ def link_budget(settings: TwinSettings) -> LinkBudget:
     rx_gain_db = s.rx_gain_db
     if rx_gain_db is None:
         dc = 0.0 if s.dc_dbc is None else from_db(s.dc_dbc)
-        input_w = from_dbm(interference_dbm) * (1 + drive**2 + dc) + from_dbm(wanted_dbm)
+        input_w = from_dbm(interference_dbm) * (1 + drive**2 + dc) + from_dbm(s.wanted_dbm)
         rx_gain_db = s.adc_power_dbm - fixed_gain_db - to_dbm(input_w)
     gain_db = fixed_gain_db + rx_gain_db
 
@@ -82,7 +84,7 @@ def link_budget(settings: TwinSettings) -> LinkBudget:
         imd_dbm=imd_dbm,
         imd_image_dbm=imd_dbm - s.rx_irr_db,
         mixed_imd_dbm=imd_dbm - s.tx_irr_db,
-        wanted_dbm=wanted_dbm,
+        wanted_dbm=s.wanted_dbm,
         thermal_dbm=s.sensitivity_dbm - s.required_snr_db,
         quantisation_dbm=to_dbm(quantisation_w) - gain_db,
         tx_gain_db=s.tx_power_dbm - s.pa_gain_db - s.tx_mixer_gain_db - s.input_power_db,

@@ -64,6 +64,7 @@ class PaperPath:
         self._thermal = budget.power(budget.thermal_dbm)
         self._quantisation = budget.power(budget.quantisation_dbm)
         self.noise_power = self._thermal + self._quantisation
+        self.wanted_power = budget.power(budget.wanted_dbm)
 
     def components(self, tx: np.ndarray) -> dict[str, np.ndarray]:
         imd = self.weights.imd_gain * (tx.real**2 + tx.imag**2) * tx

@@ -19,6 +19,7 @@ class PhysicalPath:
         budget = link_budget(s)
         amplitude = math.sqrt(budget.power(budget.interference_dbm))
         self.noise_power = budget.power(budget.noise_dbm)
+        self.wanted_power = budget.power(budget.wanted_dbm)
 
         self._tx_mixer = Mixer(filters.tx_iq, 1 / math.sqrt(from_db(s.input_power_db)))
         whole, fraction = delay_filter(s.delay_samples)

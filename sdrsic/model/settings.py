@@ -1,14 +1,13 @@
 """Every parameter of the twin. The defaults are the paper's Type 2 transceiver."""
 
 import dataclasses
-import difflib
 import math
-import numbers
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 from sdrsic.errors import InputError
+from sdrsic.model import validation
+from sdrsic.model.response import Response
 
 WLAN_RATE_HZ = 20e6
 _WLAN_OCCUPANCY = 53 / 64
@@ -17,10 +16,13 @@ PRESETS: dict[str, dict[str, float]] = {
     "type1": {"rf_separation_db": 40.0, "rf_cancellation_db": 30.0},
     "type2": {"rf_separation_db": 30.0, "rf_cancellation_db": 20.0},
 }
-_CHOICES = {"model": ("physical", "paper"), "waveform": ("wlan", "paper", "white")}
+_CHOICES = {
+    "model": ("physical", "paper", "fitted"),
+    "waveform": ("wlan", "paper", "white", "fitted"),
+}
 _LEVEL_RANGE_DB = (-200.0, 200.0)
 _RANGES: dict[str, tuple[float, float]] = {
-    "sample_rate_hz": (1e3, 1e9),
+    "sample_rate_hz": (1, 1e12),
     "input_power_db": (-100, 0),
     "tx_power_dbm": (-150, 80),
     "tx_irr_db": (3, 200),
@@ -35,13 +37,20 @@ _RANGES: dict[str, tuple[float, float]] = {
     "carrier_offset_hz": (-1e8, 1e8),
     "lo_linewidth_hz": (0, 1e7),
     "drift_dbc": (-200, 0),
-    "drift_hz": (0, 1e5),
+    "drift_hz": (0, 1e9),
     "wanted_rate_mbps": (6, 54),
 }
-_MAX_CHANNEL_TAPS = 256
+_MAX_CHANNEL_TAPS = 64
+_MAX_OVERSAMPLING = 64
 _BENCH_ONLY = (
     "delay_samples", "dc_dbc", "carrier_offset_hz", "lo_linewidth_hz", "drift_dbc",
     "pa_saturation_dbm",
+)  # fmt: skip
+# A fitted response holds the whole transceiver, at the power and gains of its capture.
+_FITTED_PARAMETERS = (
+    "model", "waveform", "sample_rate_hz", "input_power_db", "delay_samples", "drift_dbc",
+    "drift_hz", "sensitivity_dbm", "required_snr_db", "wanted_power_dbm", "wanted_rate_mbps",
+    "response",
 )  # fmt: skip
 
 
@@ -96,11 +105,32 @@ class TwinSettings:
     wanted_power_dbm: float | None = None
     wanted_rate_mbps: int = 12
 
+    response: Response | None = None  # Of the `fitted` model; `fit_twin` makes it.
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
         if self.model == "paper" and (names := self.impairments()):
             raise InputError(f"the paper's equations have no {names[0]}; use the physical model.")
+        if self.response is not None:
+            self._check_fitted()
+        elif "fitted" in (self.model, self.waveform):
+            raise InputError("only a fitted twin has that: run sdrsic fit-twin, then use --twin.")
+        elif self.oversampling > _MAX_OVERSAMPLING:
+            most_hz = _MAX_OVERSAMPLING * WLAN_RATE_HZ
+            raise InputError(f"the twin samples OFDM at up to {most_hz:g} Hz; lower the rate.")
+
+    def _check_fitted(self) -> None:
+        if self.model != "fitted":
+            raise InputError(f"a fitted twin cannot run as the {self.model} model; drop --model.")
+        if not self.delay_samples.is_integer():
+            raise InputError("a fitted twin's delay_samples must be whole; its taps hold the rest.")
+        for name, value in vars(self).items():
+            if name not in _FITTED_PARAMETERS and value != getattr(type(self), name):
+                raise InputError(
+                    f"a fitted twin has the hardware, power and gains of its capture, so {name} "
+                    "cannot change. Leave it out, or fit a capture taken that way."
+                )
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> Self:
@@ -111,22 +141,36 @@ class TwinSettings:
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with these parameters changed."""
-        check_names(changes, [field.name for field in dataclasses.fields(self)])
+        validation.check_names(changes, [field.name for field in dataclasses.fields(self)])
         return dataclasses.replace(self, **changes)
+
+    def table(self) -> dict[str, Any]:
+        """The parameters that apply, as data for JSON or TOML."""
+        return {
+            name: value
+            for name, value in dataclasses.asdict(self).items()
+            if value is not None and (self.response is None or name in _FITTED_PARAMETERS)
+        }
 
     def impairments(self) -> list[str]:
         """The parameters in use that the paper's equations have no term for."""
         return [name for name in _BENCH_ONLY if getattr(self, name) != getattr(type(self), name)]
 
     @property
+    def wanted_dbm(self) -> float:
+        """The power against which SINR is taken: the far end's, or else the sensitivity."""
+        return self.sensitivity_dbm if self.wanted_power_dbm is None else self.wanted_power_dbm
+
+    @property
     def rate_hz(self) -> float:
         """`sample_rate_hz`, or else the waveform's own: WLAN 2x, the paper's 4x, white 1x."""
-        own = {"wlan": 2, "paper": 4, "white": 1}[self.waveform] * WLAN_RATE_HZ
-        return self.sample_rate_hz or own
+        return self.sample_rate_hz or {"wlan": 2, "paper": 4}.get(self.waveform, 1) * WLAN_RATE_HZ
 
     @property
     def oversampling(self) -> int:
-        """The whole factor that brings OFDM nearest to 20 MHz wide."""
+        """The whole factor that brings OFDM nearest to 20 MHz wide, or inside a fitted band."""
+        if self.response is not None:
+            return math.ceil(0.95 * _WLAN_OCCUPANCY / self.response.occupancy)
         return 1 if self.waveform == "white" else max(1, round(self.rate_hz / WLAN_RATE_HZ))
 
     @property
@@ -135,45 +179,20 @@ class TwinSettings:
         return 1.0 if self.waveform == "white" else _WLAN_OCCUPANCY / self.oversampling
 
 
-def check_names(names: Iterable[str], known: list[str]) -> None:
-    """Refuse a name that is no parameter, and suggest the nearest."""
-    for name in names:
-        if name not in known:
-            near = difflib.get_close_matches(name.lower(), known, n=1)
-            hint = f"did you mean {near[0]}?" if near else "docs/twin.md lists them."
-            raise InputError(f"the twin has no parameter {name!r}; {hint}")
-
-
 def _checked(field: dataclasses.Field, value: Any) -> Any:
     """`value` as the plain Python type of `field`, if it is in range."""
     name = field.name
+    limits = _RANGES.get(name, _LEVEL_RANGE_DB)
     if value is None and field.default is None:
         return None
+    if name == "response":
+        return value if isinstance(value, Response) else Response.from_table(value)
     if name in _CHOICES:
-        if not isinstance(value, str) or value not in _CHOICES[name]:
-            raise InputError(f"{name} is {value!r}; choose from {', '.join(_CHOICES[name])}.")
-        return value
+        return validation.choice(name, value, _CHOICES[name])
     if field.type is bool:
-        if not isinstance(value, bool):
-            raise InputError(f"{name} is {value!r}; write true or false.")
-        return value
+        return validation.flag(name, value)
     if isinstance(field.default, tuple):
-        levels = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else []
-        if not 1 <= len(levels) <= _MAX_CHANNEL_TAPS:
-            raise InputError(f"{name} must list 1 to {_MAX_CHANNEL_TAPS} levels, like [0, -10].")
-        return tuple(_number(name, level) for level in levels)
-    number = _number(name, value)
-    if field.type not in (int, int | None):
-        return number
-    if number != math.floor(number):
-        raise InputError(f"{name} is {value!r}; it must be a whole number.")
-    return int(value)
-
-
-def _number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{name} is {value!r}; it must be a number, with no quotes or unit.")
-    low, high = _RANGES.get(name, _LEVEL_RANGE_DB)
-    if not low <= value <= high:  # type: ignore[operator]
-        raise InputError(f"{name} is {value!r}; it must be from {low:g} to {high:g}.")
-    return float(value)
+        return validation.number_list(name, value, *limits, most=_MAX_CHANNEL_TAPS)
+    if field.type in (int, int | None):
+        return validation.whole_number(name, value, *limits)
+    return validation.number(name, value, *limits)

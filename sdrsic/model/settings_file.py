@@ -10,7 +10,8 @@ from typing import Any
 
 from sdrsic.atomic import atomic_write
 from sdrsic.errors import InputError
-from sdrsic.model.settings import TwinSettings, check_names
+from sdrsic.model.settings import TwinSettings
+from sdrsic.model.validation import check_names
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1 << 20
@@ -24,6 +25,8 @@ def load_twin(path: str | os.PathLike[str]) -> TwinSettings:
     """Read a twin that a user wrote, or that `save_twin` or `sdrsic fit-twin` saved."""
     try:
         table = _read(Path(path))
+        if not table:
+            raise InputError("it sets no parameter; write lines like tx_power_dbm = 12.5")
         version = table.pop("format_version", FORMAT_VERSION)
         if type(version) is not int or version < 1:
             raise InputError(f"format_version is {version!r}; write {FORMAT_VERSION}.")
@@ -42,12 +45,21 @@ def save_twin(
     settings: TwinSettings, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
     """Write every parameter, so that the file does not depend on later defaults."""
-    lines = [f"format_version = {FORMAT_VERSION}"]
-    for name, value in dataclasses.asdict(settings).items():
-        if value is not None:
-            lines.append(f"{name} = {json.dumps(value)}")
+    table = settings.table()
+    response = table.pop("response", None)
+    lines = ["# A twin for sdrsic.", *_lines({"format_version": FORMAT_VERSION, **table})]
+    if response is not None:
+        terms = response.pop("terms")
+        lines += ["", "[response]", *_lines(response)]
+        for term in terms:
+            lines += ["", "[[response.terms]]", *_lines(term)]
     with atomic_write(Path(path), overwrite=overwrite) as file:
         file.write("\n".join([*lines, ""]).encode())
+
+
+def _lines(table: dict[str, Any]) -> list[str]:
+    """JSON and TOML write finite numbers, booleans, plain strings and lists alike."""
+    return [f"{name} = {json.dumps(value)}" for name, value in table.items()]
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -61,8 +73,9 @@ def _read(path: Path) -> dict[str, Any]:
     text = raw.decode(encoding, errors="replace")
     if len(raw) > _MAX_BYTES or "\0" in text:
         raise InputError("it is no twin file, which is TOML text in UTF-8 and under 1 MB.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"it is not valid TOML: {error}. Write lines like tx_power_dbm = 12.5"

@@ -9,6 +9,7 @@ from sdrsic.model.filters import IqFilters, gaussian
 from sdrsic.model.settings import TwinSettings
 from sdrsic.units import from_db
 
+_MOST_SHIFTED_TAPS = 12
 _DITHER_LEVELS = 8
 _DRIFT_RAYS = 16
 _DRIFT_KNOT_SAMPLES = 64
@@ -40,6 +41,8 @@ class Fir:
         taps = self._taps if taps is None else taps
         joined = self._history.extend(block)
         last = len(taps) - 1
+        if taps.ndim == 1 and last > _MOST_SHIFTED_TAPS and len(block):
+            return np.convolve(joined, taps, "valid")
         # For a few taps, shifted sums are several times faster than np.convolve.
         out = joined[last:] * taps[0]
         for lag in range(1, len(taps)):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.model.budget import link_budget
+from sdrsic.model.fitted import FittedPath
 from sdrsic.model.paper import PaperPath, PaperWeights
 from sdrsic.model.physical import PhysicalPath
 from sdrsic.model.settings import TwinSettings
@@ -22,6 +22,7 @@ class Reception(NamedTuple):
 
 class _Path(Protocol):
     noise_power: float
+    wanted_power: float
 
     def receive(
         self, tx: np.ndarray, far_end: np.ndarray | None
@@ -33,6 +34,7 @@ class _Path(Protocol):
 _PATHS: dict[str, Callable[[TwinSettings, np.random.Generator], _Path]] = {
     "physical": PhysicalPath,
     "paper": PaperPath,
+    "fitted": FittedPath,
 }
 
 
@@ -48,8 +50,6 @@ class Twin:
         self.settings = settings
         path_rng, far_rng = rng.spawn(2)
         self._path = _PATHS[settings.model](settings, path_rng)
-        budget = link_budget(settings)
-        self._wanted_amplitude = math.sqrt(budget.power(budget.wanted_dbm))
         self._far_end = None
         self._far_samples = 0
         if settings.wanted_power_dbm is not None:
@@ -104,7 +104,7 @@ class Twin:
         if self._far_end is None:
             return None
         self._far_samples += samples
-        return self._wanted_amplitude * self._far_end.take(samples).astype(complex)
+        return math.sqrt(self._path.wanted_power) * self._far_end.take(samples).astype(complex)
 
     def _paper(self) -> PaperPath:
         if not isinstance(self._path, PaperPath):

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdrsic.model.filters import gaussian
 from sdrsic.model.settings import TwinSettings
+from sdrsic.model.stages import Fir
 from sdrsic.units import from_db
 
 _SUBCARRIERS = 64
@@ -28,6 +29,20 @@ class WhiteGaussian:
 
     def take(self, samples: int) -> np.ndarray:
         return gaussian(samples, 1.0, self._rng)
+
+
+class ColouredGaussian:
+    """Gaussian noise with this spectrum, given from minus to plus half the sample rate."""
+
+    def __init__(self, rng: np.random.Generator, spectrum_db: tuple[float, ...]) -> None:
+        amplitudes = np.fft.ifftshift(10 ** (np.array(spectrum_db) / 20))
+        taps = np.fft.fftshift(np.fft.ifft(amplitudes))
+        self._rng = rng
+        self._filter = Fir(taps / np.linalg.norm(taps))
+        self.take(len(taps))  # Fill the filter, so that the power is steady from the start.
+
+    def take(self, samples: int) -> np.ndarray:
+        return self._filter(gaussian(samples, 1.0, self._rng))
 
 
 class PaperOfdm:
@@ -76,6 +91,8 @@ def _source(settings: TwinSettings, rng: np.random.Generator) -> Source:
         return WhiteGaussian(rng)
     if settings.waveform == "paper":
         return PaperOfdm(rng, settings.oversampling)
+    if settings.waveform == "fitted" and settings.response is not None:
+        return ColouredGaussian(rng, settings.response.tx_spectrum_db)
     from sdrsic.wlan import Traffic
 
     return Traffic(rng, oversampling=settings.oversampling)

@@ -1,6 +1,5 @@
 """The twin behind the `Radio` protocol."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -79,6 +78,13 @@ class TwinRadio:
     @property
     def meta(self) -> dict[str, Any]:
         twin = self.twin.settings
+        levels = {}
+        if twin.model != "fitted":
+            levels = {
+                "tx_gain_db": self._settings.tx_gain_db or 0.0,
+                "rx_gain_db": round(link_budget(twin).rx_gain_db, 2),
+                "tx_power_dbm": twin.tx_power_dbm,
+            }
         return {
             "radio": "twin",
             "simulated": True,
@@ -86,13 +92,11 @@ class TwinRadio:
             "settings": {
                 "sample_rate_hz": self.sample_rate_hz,
                 "frequency_hz": self._settings.frequency_hz,
-                "tx_gain_db": self._settings.tx_gain_db or 0.0,
-                "rx_gain_db": round(link_budget(twin).rx_gain_db, 2),
-                "tx_power_dbm": twin.tx_power_dbm,
+                **levels,
                 "model": twin.model,
                 "seed": self._settings.seed,
             },
-            "twin": dataclasses.asdict(twin),
+            "twin": twin.table(),
             "gaps": [],
             "warnings": [],
         }

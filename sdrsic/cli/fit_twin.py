@@ -1,0 +1,63 @@
+"""`sdrsic fit-twin`"""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sdrsic.cli.options import Force, Json
+from sdrsic.cli.output import print_fields, print_json, warn
+from sdrsic.cli.read_options import ReadOptions
+from sdrsic.errors import InputError
+
+
+def command(
+    read: ReadOptions,
+    capture: Annotated[
+        Path | None, typer.Argument(metavar="[CAPTURE]", help="Or give --tx and --rx.")
+    ] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The twin, as TOML.")
+    ] = Path("twin.toml"),
+    fraction: Annotated[
+        float, typer.Option(metavar="F", help="Fit on this first part; the rest checks the fit.")
+    ] = 0.8,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Fit a twin to a measured capture, for `capture --radio twin --twin FILE`."""
+    from sdrsic.atomic import check_writable
+    from sdrsic.model import fit_twin, save_twin
+    from sdrsic.units import to_db
+
+    inputs = [path for path in (capture, read.tx, read.rx, read.noise) if path and path.exists()]
+    if output.exists() and any(map(output.samefile, inputs)):
+        raise InputError(f"{output} is the capture itself; give -o another name.")
+    check_writable(output, overwrite=force)
+    fit = fit_twin(read.open(capture), fraction=fraction)
+    save_twin(fit.settings, output, overwrite=force)
+
+    settings, response = fit.settings, fit.settings.response
+    assert response is not None
+    taps = {term.name: len(term.real) for term in response.terms}
+    if as_json:
+        summary = {name: value for name, value in vars(fit).items() if name != "settings"}
+        print_json({"twin": str(output), **summary, "taps": taps, "drift_dbc": settings.drift_dbc})
+        return
+    drift = "none found"
+    if settings.drift_dbc is not None:
+        drift = f"{settings.drift_dbc:.0f} dBc at {settings.drift_hz:.3g} Hz"
+    print_fields(
+        f"Fitted a twin on {fit.fitted_samples:,} samples and saved it as {output}",
+        [
+            ("prediction", f"{fit.prediction_db:.1f} dB on the next {fit.checked_samples:,}"),
+            ("delay", f"{fit.delay_samples} samples"),
+            ("taps", ", ".join(f"{count} of {name}" for name, count in taps.items())),
+            ("drift", drift),
+            ("noise", f"{to_db(response.noise_power):.1f} dBFS, with all that the taps miss"),
+            ("next", f"sdrsic capture --radio twin --twin {shlex.quote(str(output))}"),
+        ],
+    )
+    for message in fit.warnings:
+        warn(message)

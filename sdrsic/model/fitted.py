@@ -1,0 +1,60 @@
+"""The twin that replays a fitted response."""
+
+import numpy as np
+
+from sdrsic.model.response import Term, shape
+from sdrsic.model.settings import TwinSettings
+from sdrsic.model.stages import Drift, Fir, History
+from sdrsic.model.waveforms import ColouredGaussian
+from sdrsic.units import from_db
+
+
+class Echo:
+    """The sum of a response's terms."""
+
+    def __init__(self, terms: tuple[Term, ...], input_peak: float, conjugated: bool) -> None:
+        self._terms = [(term.name, History(term.first_lag), Fir(term.taps)) for term in terms]
+        self._input_peak = input_peak
+        self._conjugated = conjugated
+
+    def __call__(self, tx: np.ndarray) -> np.ndarray:
+        x = (tx.conj() if self._conjugated else tx) / self._input_peak
+        echo = np.zeros(len(tx), complex)
+        for name, line, fir in self._terms:
+            echo += fir(line.delay(shape(name, x)))
+        return echo
+
+
+class FittedPath:
+    def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
+        assert settings.response is not None
+        response = settings.response
+        noise_rng, silent_rng, drift_rng = rng.spawn(3)
+        self.noise_power = response.noise_power
+        # A capture has no scale in dBm, so its noise is taken to be at the thermal floor.
+        floor_dbm = settings.sensitivity_dbm - settings.required_snr_db
+        self.wanted_power = self.noise_power * from_db(settings.wanted_dbm - floor_dbm)
+
+        self._delay_line = History(round(settings.delay_samples))
+        self._echo = Echo(response.terms, response.input_peak, response.conjugated)
+        self._dc = complex(*response.dc)
+        self._noise = ColouredGaussian(noise_rng, response.noise_spectrum_db)
+        self._silent = ColouredGaussian(silent_rng, response.noise_spectrum_db)
+        self._drift = None
+        if settings.drift_dbc is not None:
+            cycles = settings.drift_hz / settings.rate_hz
+            self._drift = Drift(1, from_db(settings.drift_dbc), cycles, drift_rng)
+        self._sample = 0
+
+    def receive(
+        self, tx: np.ndarray, far_end: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        rx = self._echo(self._delay_line.delay(tx))
+        if self._drift:
+            rx *= 1 + self._drift.between(self._sample, self._sample + len(tx))[0]
+        self._sample += len(tx)
+        rx += self._dc + self.noise_power**0.5 * self._noise.take(len(tx))
+        return (rx, None) if far_end is None else (rx + far_end, far_end)
+
+    def silence(self, samples: int) -> np.ndarray:
+        return self._dc + self.noise_power**0.5 * self._silent.take(samples)
