@@ -7,7 +7,7 @@ import numpy as np
 from sdrsic.radio import checks
 from sdrsic.radio.soapy.binding import OVERFLOW
 from sdrsic.radio.soapy.duplex import running
-from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, broken_by
+from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, Mistimed, broken_by
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.waveform import LAG_SAMPLES, make_waveform
 
@@ -46,18 +46,24 @@ def send_burst(frontend: Frontend, samples: int, rng: np.random.Generator) -> Bu
     retries: list[str] = []
     while True:
         try:
-            noise, heard, timed = _exchange(frontend, waveform, len(retries))
-            tx, rx, delay = waveform[skipped:][:samples], None, None
-            if (found := locate(waveform[skipped:][: checks.PROBE_SAMPLES], heard)) is not None:
-                _require_steady(waveform[skipped:-LAG_SAMPLES], heard, found)
-                delay = found - skipped if timed else None
-                keep_timing = delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES
-                rx = heard[skipped if keep_timing else found - LAG_SAMPLES :][:samples]
-            return Burst(tx, rx, noise, delay, tuple(retries))
+            noise, heard, gap, timed = _exchange(frontend, waveform, len(retries))
+            sent = waveform[skipped:-LAG_SAMPLES]
+            found = locate(sent[: checks.PROBE_SAMPLES], heard)
+            if found is None and not gap:
+                return Burst(sent[:samples], None, noise, None, tuple(retries))
+            if found is None or not LAG_SAMPLES <= found <= len(heard) - len(sent):
+                raise gap or Broken("the burst came back outside the time allowed for it")
+            _require_steady(sent, heard[found:])
+            delay = found - skipped if timed else None
+            keep_timing = delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES
+            rx = heard[skipped if keep_timing else found - LAG_SAMPLES :]
+            return Burst(sent[:samples], rx[:samples], noise, delay, tuple(retries))
         except Broken as fault:
             retries.append(fault.cause)
             if len(retries) == ATTEMPTS:
                 raise fault.for_good() from fault
+            if len(retries) == ATTEMPTS - 1 and isinstance(fault, Mistimed):
+                frontend.timed_tx = False  # The last attempt relies on correlation alone.
 
 
 def locate(probe: np.ndarray, signal: np.ndarray) -> int | None:
@@ -75,24 +81,26 @@ def locate(probe: np.ndarray, signal: np.ndarray) -> int | None:
 
 def _exchange(
     frontend: Frontend, waveform: np.ndarray, attempt: int
-) -> tuple[np.ndarray, np.ndarray, bool]:
+) -> tuple[np.ndarray, np.ndarray, Broken | None, bool]:
+    """Returns the noise, RX from the burst's start, the gap that cut that short, and if timed."""
     noise = np.empty(NOISE_SAMPLES, np.complex64)
     with running(frontend, attempt) as duplex:
         duplex.receive(noise)
         start = duplex.transmit(waveform)
         heard = np.empty(len(waveform) + duplex.longest_delay_samples, np.complex64)
         duplex.skip_to(start)
-        if duplex.receive(heard, strict=True) != start:
+        if duplex.position != start:
             raise broken_by(OVERFLOW, "RX")
+        count, gap = duplex.receive_until_gap(heard)
+        if gap and count < len(waveform):
+            raise gap
         duplex.finish()
-    return noise, heard, duplex.timed
+    return noise, heard[:count], gap, duplex.timed
 
 
-def _require_steady(sent: np.ndarray, heard: np.ndarray, found: int) -> None:
+def _require_steady(sent: np.ndarray, heard: np.ndarray) -> None:
     """A Pluto reports no loss at all, and others can miss one, so the samples have the last say."""
-    if found < LAG_SAMPLES or found + len(sent) > len(heard):
-        raise Broken("the burst came back outside the time allowed for it")
     for first in range(0, len(sent), _CHECK_SAMPLES):
         span = slice(max(0, first - checks.PROBE_SAMPLES), min(len(sent), first + _CHECK_SAMPLES))
-        if checks.find_slip(sent[span], heard[found:][span], 0) is not None:
+        if checks.find_slip(sent[span], heard[span], 0) is not None:
             raise Broken("samples went missing unreported, leaving a gap")

@@ -123,24 +123,33 @@ class Duplex:
             self._read(self._scratch[: position - self.position])
         self._streams[binding.RX].errors()
 
-    def receive(self, into: np.ndarray, *, filled: int = 0, strict: bool = False) -> int:
+    def receive(self, into: np.ndarray, *, filled: int = 0) -> int:
         """Fill `into` with contiguous samples, and return the position of the first.
 
-        The first `filled` are there already. A gap starts it afresh, or if `strict` is an error.
+        The first `filled` are there already. A gap starts it afresh.
         """
         gaps = 0
         while filled < len(into):
             count, gap = self._read(into[filled:])
             if gap:
-                gaps += 1
-                if strict or gaps > _MANY_GAPS:
+                if (gaps := gaps + 1) > _MANY_GAPS:
                     raise broken_by(gap, "RX")
                 into[:count], filled = into[filled : filled + count], 0
             filled += count
-        # A LimeSDR reports loss here and not in the read.
-        if (codes := self._streams[binding.RX].errors()) and strict:
-            raise broken_by(codes[0], "RX")
+        self._streams[binding.RX].errors()
         return self.position - len(into)
+
+    def receive_until_gap(self, into: np.ndarray) -> tuple[int, Broken | None]:
+        """Fill `into` up to the first gap. Returns how far that was, and the gap's cause."""
+        filled = 0
+        while filled < len(into):
+            count, gap = self._read(into[filled:])
+            if gap:
+                return filled, broken_by(gap, "RX")
+            filled += count
+        if codes := self._streams[binding.RX].errors():  # A LimeSDR's other way to report loss.
+            raise broken_by(codes[0], "RX")
+        return filled, None
 
     def finish(self) -> None:
         """Raise if the burst, which should be over by now, did not go out whole and on time."""

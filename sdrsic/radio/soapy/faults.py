@@ -23,14 +23,18 @@ class Broken(RadioError):
         return RadioError(f"gave up after {ATTEMPTS} attempts: {self.cause}. {self.fix}")
 
 
+class Mistimed(Broken):
+    """TX samples came too late, which a driver with faulty timed bursts would also report."""
+
+
 def broken_by(code: int, side: str) -> Broken:
     """Explain an error code from the "TX" or "RX" stream."""
     if code == binding.OVERFLOW or (side == "RX" and code == binding.TIME_ERROR):
         return Broken("RX lost samples (overflow)")
     if code == binding.UNDERFLOW:
-        return Broken("TX ran out of samples (underflow)")
+        return Mistimed("TX ran out of samples (underflow)")
     if code == binding.TIME_ERROR:
-        return Broken("the TX burst reached the radio late")
+        return Mistimed("the TX burst reached the radio late")
     if code == binding.CORRUPTION:
         return Broken(f"{side} samples were corrupted on the link")
     return Broken(f"the radio's {side} stream failed (SoapySDR code {code})", _CHECK_LINK)

@@ -1,0 +1,90 @@
+"""A recording behind the `Radio` protocol."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sdrsic.core.align import find_delay
+from sdrsic.errors import InputError
+from sdrsic.radio.base import Block
+from sdrsic.radio.waveform import LAG_SAMPLES
+from sdrsic.recording.capture import Capture, Recording
+
+_LEAST_BLOCK, _MOST_BLOCK = 256, 1 << 16
+_MOST_NOISE_SAMPLES = 1 << 20
+
+
+class ReplayRadio:
+    """Plays the span of `recording` in which TX is on the air, as fast as it is taken.
+
+    `delay_samples` is how far RX lags TX in the recording; left out, it is found by correlation.
+    """
+
+    def __init__(self, recording: Recording, delay_samples: int | None = None) -> None:
+        self._recording = recording
+        gaps = recording.meta.get("gaps") or []
+        self._lost_before = {int(gap["sample"]): int(gap.get("lost_samples") or 0) for gap in gaps}
+        if delay_samples is None:
+            delay_samples = find_delay(recording.tx, recording.rx).delay_samples
+        self._shift = delay_samples - LAG_SAMPLES
+        self._first = max(0, self._shift)
+        self._end = min(len(recording.rx), len(recording.tx) + delay_samples)
+        self._closed = False
+        if self.samples < 4 * _LEAST_BLOCK:
+            raise InputError(
+                f"TX and RX overlap for only {max(0, self.samples)} samples; replaying takes "
+                f"{4 * _LEAST_BLOCK} or more. Check the delay, or use a longer recording."
+            )
+
+    @property
+    def samples(self) -> int:
+        return self._end - self._first
+
+    @property
+    def sample_rate_hz(self) -> float | None:
+        return self._recording.sample_rate_hz
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        kept = ("simulated", "full_scale", "settings", "warnings")
+        meta = self._recording.meta
+        return {"radio": "replay"} | {key: meta[key] for key in kept if key in meta}
+
+    def capture(self, samples: int) -> Capture:
+        end = min([self._end, *(gap for gap in self._lost_before if gap > self._first)])
+        if not 1 <= samples <= end - self._first:
+            raise InputError(f"ask for 1 to {end - self._first} samples: no more are contiguous.")
+        tx, rx = self._read(self._first, self._first + samples)
+        return Capture(tx, rx, self.sample_rate_hz, self.noise(), meta=self.meta)
+
+    def noise(self) -> np.ndarray | None:
+        noise = self._recording.noise
+        return None if noise is None else noise[0:_MOST_NOISE_SAMPLES]
+
+    def blocks(self) -> Iterator[Block]:
+        """From the start each time. A short recording comes in short blocks, to score its end."""
+        size = min(max(self.samples // 100, _LEAST_BLOCK), _MOST_BLOCK)
+        gaps = sorted(gap for gap in self._lost_before if self._first < gap < self._end)
+        for start, end in itertools.pairwise([self._first, *gaps, self._end]):
+            # The delay is found anew from the first block of each stretch, so that one is long.
+            second = start + min(max(size, (end - start) // 2), _MOST_BLOCK)
+            for first, last in itertools.pairwise(
+                itertools.chain([start], range(second, end, size), [end])
+            ):
+                if self._closed:
+                    return
+                if first in gaps:
+                    yield Block(*self._read(first, last), self._lost_before[first], aligned=False)
+                else:
+                    yield Block(*self._read(first, last))
+
+    def close(self) -> None:
+        self._closed = True
+
+    def _read(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        tx = np.zeros(last - first, np.complex64)
+        sent = self._recording.tx[first - self._shift : last - self._shift]
+        tx[: len(sent)] = sent
+        return tx, np.asarray(self._recording.rx[first:last], np.complex64)

@@ -1,0 +1,76 @@
+import itertools
+import time
+
+import numpy as np
+import pytest
+
+from sdrsic.errors import RadioError
+from sdrsic.radio import RadioSettings
+from sdrsic.radio.soapy import continuous
+from sdrsic.radio.waveform import LAG_SAMPLES
+from tests.radio.soapy.bench import DRIVERS, above_noise_db
+
+SLOW = RadioSettings(sample_rate_hz=2e6, tx_gain_db=40, rx_gain_db=36)
+LATE = 600_000  # Past the end of the first short burst, and past what a stream throws away.
+
+
+def blocks_round_a_gap(radio):
+    blocks = radio.blocks()
+    before = next(blocks)
+    for block in itertools.islice(blocks, 100):
+        if block.lost_samples or not block.aligned:
+            return before, block
+        before = block
+    raise AssertionError("no gap was reported")
+
+
+@pytest.mark.parametrize(
+    ("like", "fault"),
+    [("uhd", "overflow"), ("lime", "overflow"), ("pluto", "overflow"), ("pluto", "underflow")],
+)
+def test_the_blocks_on_both_sides_of_a_gap_are_whole(bench, like, fault):
+    with bench.open(like, fault=fault, at=LATE) as radio:
+        noise = radio.noise()
+        before, after = blocks_round_a_gap(radio)
+    bench.assert_silent(like)
+    for block in (before, after):
+        assert abs(above_noise_db(block.tx, block.rx, noise)) < 0.3
+        lags = np.abs(np.correlate(block.rx[:3000], block.tx[:2000], "valid"))
+        assert np.argmax(lags) == LAG_SAMPLES
+    assert after.aligned == (like != "pluto")
+    if fault == "overflow":  # The count must lead from one block's TX to the other's.
+        loop = np.tile(radio._loop, 2).tobytes()
+        first, second = (loop.index(block.tx.tobytes()) // 8 for block in (before, after))
+        assert after.lost_samples == (second - first - len(before.tx)) % continuous.PERIOD_SAMPLES
+        assert after.lost_samples >= 5003
+
+
+def test_a_slow_consumer_drops_blocks_and_counts_them(bench, monkeypatch):
+    monkeypatch.setattr(continuous, "QUEUE_S", 0.02)
+    with bench.open("uhd", SLOW, clock="paced") as radio:
+        noise, blocks = radio.noise(), radio.blocks()
+        next(blocks)
+        time.sleep(0.3)
+        later = list(itertools.islice(blocks, 6))  # The queue holds three.
+    assert sum(block.lost_samples for block in later) > 0.1 * SLOW.sample_rate_hz
+    assert all(abs(above_noise_db(block.tx, block.rx, noise)) < 0.3 for block in later)
+    bench.assert_silent("uhd")
+
+
+def test_streaming_gives_up_if_no_run_gets_going(bench):
+    with bench.open("uhd", SLOW, fault="underflow", at=40_000, times=99) as radio:
+        blocks = radio.blocks()
+        with pytest.raises(RadioError, match="4 attempts: TX ran out"):
+            next(blocks)
+    bench.assert_silent("uhd")
+
+
+@pytest.mark.parametrize("like", DRIVERS[:2])
+def test_a_stream_left_open_ends_with_the_next_use(bench, like):
+    with bench.open(like) as radio:
+        blocks = radio.blocks()
+        next(blocks)
+        capture = radio.capture(20_000)
+        assert next(blocks, None) is None
+    assert abs(above_noise_db(capture.tx, capture.rx, capture.noise)) < 0.3
+    bench.assert_silent(like)
