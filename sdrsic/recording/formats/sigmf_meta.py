@@ -32,7 +32,8 @@ def read_json(source: Source, name: str) -> dict[str, Any]:
         document = metadata.parse_json(decode(source.head(source.size), name), name)
     except json.JSONDecodeError as error:
         raise InputError(
-            f"{name}, line {error.lineno}: this is not valid JSON ({error.msg}); mend it there."
+            f"{name}, line {error.lineno}: this is not valid JSON ({error.msg}); "
+            "mend it, and save it as UTF-8."
         ) from None
     except InputError:
         raise

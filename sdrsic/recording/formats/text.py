@@ -15,6 +15,7 @@ from sdrsic.recording.signal import Signal
 from sdrsic.recording.sources import Source
 
 _HEADER_ROWS = 4  # Units and the like may stand between the names and the numbers.
+_HEADER_LETTERS = 4096
 _POLAR = re.compile(
     r"(?<!in.)(?<!in)phase|\b(mag|abs|ang|arg|deg|rad|dbm?\b|betrag)", re.IGNORECASE
 )
@@ -69,42 +70,47 @@ def read(source: Source) -> Contents:
 
 def _header(table: Table, name: str) -> tuple[int, list[str]] | None:
     """The line number of the columns' names, and the names of those that hold numbers."""
-    width = len(table.shape)
-    splitters = [table.dialect, *(Dialect(separator, ".") for separator in SEPARATORS)]
-    near = table.above[: -_HEADER_ROWS - 1 : -1]
+    width, first = len(table.shape), table.line_numbers[0]
+    near = [(n, line[:_HEADER_LETTERS]) for n, line in table.above[: -_HEADER_ROWS - 1 : -1]]
     for depth, (number, line) in enumerate(near):
-        for dialect in splitters:
-            cells = dialect.split_names(line)
-            if not _names_signals(cells) or any(map(dialect.is_number, cells)):
-                continue
-            if len(cells) == width - 1 and _is_axis(table.values[:, 0]):
-                cells = ["index", *cells]  # R and pandas leave the index unnamed.
-            if len(cells) == width:
-                _refuse_rows_between(near[:depth], table, name)
-                return number, _distinct(list(compress(cells, table.shape)))
-            if (
-                dialect is table.dialect
-                and dialect.separator != " "
-                and len(cells) > 1
-                and not depth
-            ):
-                raise line_error(
-                    name,
-                    table.line_numbers[0],
-                    f"there are {width} values under the {len(cells)} names of line {number}; "
-                    "check the separator and the decimal mark, and name every column",
-                )
-    if not all(table.shape):
+        cells = _known_names(line, table)
+        if len(cells) == width:
+            _refuse_rows_between(near[:depth], table, name)
+            return number, _distinct(list(compress(cells, table.shape)))
+        if cells and not depth:
+            raise line_error(
+                name,
+                first,
+                f"line {number} names {len(cells)} columns, and this row fills {width}; check the "
+                "separator and the decimal mark, and that no column is empty or unnamed",
+            )
+    words = compress(table.dialect.split(table.first_line), [not x for x in table.shape])
+    if not all(word.strip()[:1].isalpha() or not word.strip() for word in words):
         raise line_error(
-            name,
-            table.line_numbers[0],
-            "some values are not numbers; remove them, or add a header that names I and Q",
+            name, first, "some values are not numbers; remove them, or add a header naming I and Q"
         )
     for number, line in near[:1]:
         cells = table.dialect.split_names(line)
         if len(cells) == width > 1 and not any(map(table.dialect.is_number, cells)):
-            return number, _distinct(cells)
+            return number, _distinct(list(compress(cells, table.shape)))
     return None
+
+
+def _known_names(line: str, table: Table) -> list[str]:
+    """The cells of `line` if they name signals, fitted to the table's width where that is safe."""
+    width, separator = len(table.shape), table.dialect.separator
+    for dialect in (table.dialect, *(Dialect(other, ".") for other in SEPARATORS)):
+        cells = dialect.split_names(line)
+        if not _names_signals(cells) or any(map(dialect.is_number, cells)):
+            continue
+        if len(cells) == width - 1 and _is_axis(table.values[:, 0]):
+            return ["index", *cells]  # R and pandas leave the index unnamed.
+        ends_empty = table.first_line.rstrip(' "').endswith(separator)
+        if ends_empty and _names_signals(cells[:width]) and not _names_signals(cells[width:]):
+            return cells[:width]  # A column for notes, with none in it.
+        if len(cells) == width or (dialect is table.dialect and separator != " "):
+            return cells
+    return []
 
 
 def _names_signals(cells: list[str]) -> bool:
@@ -112,7 +118,7 @@ def _names_signals(cells: list[str]) -> bool:
         return False
     plain = all(len(names.words(cell)) < 4 for cell in cells)
     roles = {names.role_of(cell) for cell in cells}
-    polar = len(cells) > 1 and sum(bool(_POLAR.search(cell)) for cell in cells) > 0 and plain
+    polar = plain and len(cells) > 1 and any(map(_POLAR.search, cells))
     return any(names.iq_pairs(cells)) or polar or (plain and {"tx", "rx"} <= roles)
 
 
@@ -135,7 +141,7 @@ def _has_numbered_header(table: Table) -> bool:
     """pandas calls unnamed columns 0, 1 and so on."""
     numbered = table.first_row == [str(index) for index in range(len(table.first_row))]
     rest = table.values[1:100]
-    return numbered and len(rest) > 2 and bool(np.mean(rest != rest.real.round()) > 0.9)
+    return numbered and len(rest) > 2 and bool(np.mean(rest != rest.real.round()) > 0.5)
 
 
 def _add_unnamed(contents: Contents, columns: list[np.ndarray], prefix: str) -> None:

@@ -34,8 +34,10 @@ class Dialect:
             rf"(?:(?:\d+(?:{fraction})?|{point}\d+|{grouped})(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)"
         )
         unit = r" ?\*?[ij]"
-        value = rf"(?:{_SIGN})?{size}(?:{unit}| *[-+] *-?{size}?{unit})?"
-        return rf" *(?:{value}|\( *{value} *\)) *"
+        real = rf"(?:{_SIGN})?{size}"
+        with_unit = rf"{real}(?:{unit}| *[-+] *-?{size}?{unit})"
+        # NumPy puts complex numbers in brackets. Round a real one, they may mean minus.
+        return rf" *(?:{real}|{with_unit}|\( *{with_unit} *\)) *"
 
     @cached_property
     def _cell(self) -> re.Pattern[str]:

@@ -15,8 +15,12 @@ _BATCH_ROWS = 1 << 15
 _SAMPLED_ROWS = 64
 _SAMPLED_LETTERS = 1 << 16
 _FILLED = re.compile(r'[^\s,;|"]')
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|!|//)")
+# A spreadsheet's errors, such as #N/A and ####, begin as comments do.
+_COMMENT = re.compile(r"\s*(#(?![^\sa-z]*[,;\t]|[^\sa-z#]+[!?]\s*$|N/?[AV]\s*$)|%|!|//)")
 _NO_VALUE = re.compile(r"#.*|n/?a|null|none|err(or)?|\W*", re.IGNORECASE)
+_NUMBER_LETTERS = re.compile(r'[-+.,;|\s\d()"eij]+', re.IGNORECASE)
+_DATE = re.compile(r"\W*\d{1,4}([-.])\d{1,2}\1\d{1,4}\W*")
+_RULE = re.compile(r"[-=*_~`]{3,}")
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u201c": '"', "\u201d": '"', "\u200b": None}
 )
@@ -28,9 +32,13 @@ class Table:
     shape: tuple[bool, ...]
     dialect: Dialect
     line_numbers: np.ndarray  # Of each row, from 1.
-    first_row: list[str]
+    first_line: str
     above: list[tuple[int, str]]  # Titles and headers, with their line numbers.
     below: list[tuple[int, str]]
+
+    @property
+    def first_row(self) -> list[str]:
+        return list(compress(self.dialect.split(self.first_line), self.shape))
 
 
 def line_error(name: str, number: int, problem: str) -> InputError:
@@ -72,7 +80,7 @@ def read_table(text: str, name: str) -> Table:
         shape=shape,
         dialect=dialect,
         line_numbers=np.array(body) + 1,
-        first_row=list(compress(dialect.split(lines[body[0]]), shape)),
+        first_line=lines[body[0]],
         above=[(index + 1, lines[index]) for index in filled if index < body[0]],
         below=[(index + 1, lines[index]) for index in rows[last + 1 :]],
     )
@@ -89,21 +97,20 @@ def _is_broken_row(line: str, dialect: Dialect, rows_below: int) -> bool:
     cells = [cell.strip() for cell in dialect.split(line)]
     if cells == [str(rows_below)]:  # Some instruments give the count of samples first.
         return False
-    if not cells or not any(map(dialect.is_number, cells)):
-        return bool(re.fullmatch(r"[-+(]?\d*[.,]\d+\S*[ij]\)?.?", line.strip()))
-    words = [
-        cell for cell in cells if not dialect.is_number(cell) and not _NO_VALUE.fullmatch(cell)
-    ]
-    return not any(word[0].isalpha() for word in words)
+    if not any(map(dialect.is_number, cells)):
+        has_digits = any(map(str.isdigit, line))
+        return bool(has_digits and _NUMBER_LETTERS.fullmatch(line) and not _DATE.fullmatch(line))
+    labels = (c for c in cells if not dialect.is_number(c) and not _NO_VALUE.fullmatch(c))
+    return not any(label[0].isalpha() for label in labels)
 
 
 def _is_footer(line: str, dialect: Dialect, shape: tuple[bool, ...]) -> bool:
     cells = dialect.split(line)
-    if len(cells) == len(shape) and any(map(dialect.is_number, cells)):
+    if not cells or _RULE.fullmatch(line.strip()):
+        return True
+    if _NO_VALUE.fullmatch(cells[0]) or (len(cells) == len(shape) and any(dialect.shape(line))):
         return False
-    return bool(re.match(r"[\W_]*[^\W\d_]{2}|\W{3,}$", line)) and not _NO_VALUE.fullmatch(
-        re.sub(r"^\W{3,}$", "rule", "".join(cells[:1]).strip())
-    )
+    return bool(re.match(r"\W*[^\W\d]{2}", line))
 
 
 class _Rows:
@@ -127,8 +134,8 @@ class _Rows:
                 self.read(indices[:row])  # An earlier fault comes first.
             raise self._error(
                 indices[row],
-                f"{quoted(self._lines[indices[row]])} has {len(rows[row])} values where other rows "
-                f"have {len(self._shape)}; mend or remove that line",
+                f"other rows have {len(self._shape)} values, and "
+                f"{quoted(self._lines[indices[row]])} has {len(rows[row])}; mend or remove it",
             )
         cells = list(compress(chain.from_iterable(rows), cycle(self._shape)))
         text, width = "\n".join(cells).replace("\t", " "), sum(self._shape)
