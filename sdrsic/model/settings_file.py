@@ -69,8 +69,10 @@ def _read(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}); check the path.") from None
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    # Only comments can hold more than ASCII, so a legacy code page does no harm.
-    text = raw.decode(encoding, errors="replace")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:  # Keys and values are ASCII, so which code page it is cannot matter.
+        text = raw.decode("latin-1")
     if len(raw) > _MAX_BYTES or "\0" in text:
         raise InputError("it is no twin file, which is TOML text in UTF-8 and under 1 MB.")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
