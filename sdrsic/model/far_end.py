@@ -10,7 +10,7 @@ from sdrsic.wlan import mac, phy
 from sdrsic.wlan.resample import Resampler
 from sdrsic.wlan.waveform import Traffic
 
-_PATH_POWERS = (0.8, 0.15, 0.05)  # Three paths, 50 ns apart.
+_PATH_POWERS = (0.87, 0.1, 0.03)  # A direct path and two echoes, 50 ns apart.
 _MAX_OFFSET_PPM = 20.0  # What the standard allows a station's oscillator at 5 GHz.
 _CHUNK_SAMPLES = 16384
 
@@ -107,7 +107,7 @@ class FarEnd:
 
 
 def _draw_paths(rng: np.random.Generator) -> np.ndarray:
-    """Rayleigh gains, scaled to unit power over the used subcarriers."""
-    paths = np.sqrt(_PATH_POWERS) * (rng.normal(size=3) + 1j * rng.normal(size=3))
+    """Gains of random phase, scaled to unit power over the used subcarriers."""
+    paths = np.sqrt(_PATH_POWERS) * np.exp(2j * np.pi * rng.uniform(size=len(_PATH_POWERS)))
     response = np.fft.fft(paths, phy.FFT_SAMPLES)[phy.CARRIERS]
     return (paths / np.sqrt(np.mean(np.abs(response) ** 2))).astype(np.complex64)

@@ -18,6 +18,7 @@ PREAMBLE_SAMPLES = 320
 SERVICE_BITS = 16
 TAIL_BITS = 6
 MAX_OCTETS = 4095
+MAX_OVERSAMPLING = 256  # Our limit, not the standard's.
 
 CARRIERS = np.r_[-26:0, 1:27]
 IS_PILOT = np.isin(CARRIERS, (-21, -7, 7, 21))

@@ -7,8 +7,6 @@ import numpy as np
 from sdrsic.errors import InputError
 from sdrsic.wlan import coding, phy
 
-MAX_OVERSAMPLING = 256
-
 
 def encode_frame(
     psdu: bytes, rate_mbps: int, *, scrambler_seed: int = 0b1011101, oversampling: int = 1
@@ -29,9 +27,10 @@ def encode_frame(
 
 
 def check_oversampling(oversampling: int) -> None:
-    if oversampling not in range(1, MAX_OVERSAMPLING + 1):
+    if oversampling not in range(1, phy.MAX_OVERSAMPLING + 1):
         raise InputError(
-            f"oversampling must be a whole number from 1 to {MAX_OVERSAMPLING}, not {oversampling}."
+            f"oversampling must be a whole number from 1 to {phy.MAX_OVERSAMPLING}, "
+            f"not {oversampling}."
         )
 
 

@@ -1,0 +1,174 @@
+"""The receiver: every frame of a recording of any length."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError
+from sdrsic.units import to_db
+from sdrsic.wlan import detect, mac, phy
+from sdrsic.wlan.baseband import Baseband, Source
+from sdrsic.wlan.demodulate import demodulate
+from sdrsic.wlan.synchronise import Reader, lock_on
+
+_BLOCK_SAMPLES = 1 << 16
+_MARGIN_SAMPLES = 1024  # A block is searched with this much of its neighbours.
+LEAST_OVERSAMPLING = 53 / 64  # The used subcarriers just fit.
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A received frame. Positions count the recording's own samples.
+
+    `rate_mbps` is the rate's name in a 20 MHz channel. `evm_db` is the RMS error of the equalised
+    DATA subcarriers against the decoded frame. `points` are those subcarriers, without pilots.
+    `mirrored` says that I and Q were swapped.
+    """
+
+    start_sample: int
+    end_sample: int
+    rate_mbps: int
+    psdu: bytes
+    fcs_ok: bool
+    evm_db: float
+    carrier_offset_hz: float
+    scrambler_seed: int
+    mirrored: bool
+    points: np.ndarray = field(repr=False)
+
+    @property
+    def sender(self) -> str | None:
+        """The transmitter's MAC address, if the frame is intact and carries one."""
+        return mac.sender(self.psdu) if self.fcs_ok else None
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "start_sample": self.start_sample,
+            "end_sample": self.end_sample,
+            "rate_mbps": self.rate_mbps,
+            "octets": len(self.psdu),
+            "fcs_ok": self.fcs_ok,
+            "evm_db": round(self.evm_db, 2),
+            "carrier_offset_hz": round(self.carrier_offset_hz),
+            "scrambler_seed": self.scrambler_seed,
+            "mirrored": self.mirrored,
+            "sender": self.sender,
+            "psdu_hex": self.psdu.hex(),
+        }
+
+
+def decode(
+    samples: Source,
+    sample_rate_hz: float = phy.CHANNEL_WIDTH_HZ,
+    *,
+    channel_width_hz: float = phy.CHANNEL_WIDTH_HZ,
+) -> list[Frame]:
+    """The frames in `samples`, in order, damaged ones too. See `iter_frames`."""
+    return list(iter_frames(samples, sample_rate_hz, channel_width_hz=channel_width_hz))
+
+
+def iter_frames(
+    samples: Source,
+    sample_rate_hz: float = phy.CHANNEL_WIDTH_HZ,
+    *,
+    channel_width_hz: float = phy.CHANNEL_WIDTH_HZ,
+    on_progress: Callable[[float], None] | None = None,
+) -> Iterator[Frame]:
+    """Yield each frame that has a valid SIGNAL field and was recorded to its end.
+
+    `samples` may have any scale and any rate that spans the channel. They are read a block at a
+    time, so memory stays bounded. `on_progress` is given the fraction done.
+    """
+    if np.ndim(samples[:0]) != 1:
+        raise InputError("the receiver takes one signal: pass a 1-D array of complex samples.")
+    oversampling = _oversampling(sample_rate_hz, channel_width_hz)
+    baseband = Baseband(samples, oversampling)
+    taken_until = -np.inf
+    for readers, rough_start, rough_offset in _candidates(baseband, on_progress):
+        if rough_start < taken_until - 2 * phy.SYMBOL_SAMPLES:
+            continue
+        for read in readers:
+            frame = _receive(
+                read, rough_start, rough_offset, baseband.samples, oversampling, channel_width_hz
+            )
+            if frame and frame.fcs_ok:
+                break
+        if frame and frame.start_sample / oversampling > taken_until - phy.SYMBOL_SAMPLES:
+            # A damaged frame's length may be wrong, so the search goes on right after its SIGNAL.
+            signal_end = frame.start_sample / oversampling + phy.PREAMBLE_SAMPLES
+            taken_until = frame.end_sample / oversampling if frame.fcs_ok else signal_end
+            yield frame
+
+
+def _oversampling(sample_rate_hz: float, channel_width_hz: float) -> float:
+    if not (sample_rate_hz > 0 and channel_width_hz > 0):
+        raise InputError("the sample rate and the channel width must be positive.")
+    oversampling = sample_rate_hz / channel_width_hz
+    channel = f"a {channel_width_hz / 1e6:g} MHz channel"
+    if oversampling < LEAST_OVERSAMPLING:
+        raise InputError(
+            f"{sample_rate_hz / 1e6:g} MS/s cannot hold {channel}. Check the sample rate, or give "
+            "the channel width if the frames were sent at a slower clock."
+        )
+    if not oversampling <= phy.MAX_OVERSAMPLING:
+        raise InputError(
+            f"{sample_rate_hz / 1e6:g} MS/s is over {phy.MAX_OVERSAMPLING} times what {channel} "
+            "needs. Check the sample rate, or decimate the recording first."
+        )
+    return oversampling
+
+
+def _candidates(
+    baseband: Baseband, on_progress: Callable[[float], None] | None
+) -> Iterator[tuple[list[Reader], int, float]]:
+    """Likely preambles, each with the ways to read it: as recorded, then with spurs removed."""
+    # The first block opens early, for a frame whose first samples were missed.
+    for begin in range(-phy.PREAMBLE_SAMPLES, baseband.samples, _BLOCK_SAMPLES):
+        count = min(_BLOCK_SAMPLES, baseband.samples - begin)
+        origin, span = begin - _MARGIN_SAMPLES, count + 2 * _MARGIN_SAMPLES
+        block = baseband.hold(origin, span)
+        readers: list[Reader] = [baseband.read]
+        taps = detect.whitening_filter(block[max(-origin, 0) : baseband.samples - origin])
+        if taps is not None:
+            readers.append(partial(_read_filtered, baseband, taps))
+        for start, offset in detect.find_candidates(readers[-1](origin, span)):
+            if 0 <= start - _MARGIN_SAMPLES < count:
+                yield readers, origin + start, offset
+        if on_progress:
+            on_progress((begin + count) / max(baseband.samples, 1))
+
+
+def _read_filtered(baseband: Baseband, taps: np.ndarray, start: int, count: int) -> np.ndarray:
+    return detect.filtered(baseband.read(start - len(taps) // 2, count + len(taps) - 1), taps)
+
+
+def _receive(
+    read: Reader,
+    rough_start: int,
+    rough_offset: float,
+    samples: int,
+    oversampling: float,
+    channel_width_hz: float,
+) -> Frame | None:
+    lock = lock_on(read, rough_start, rough_offset)
+    if lock is None or (found := demodulate(read, lock, samples - lock.start)) is None:
+        return None
+    end = lock.start + found.rate.frame_samples(len(found.psdu))
+    intact = mac.fcs_ok(found.psdu)
+    if not intact and end > samples + 2:
+        return None
+    return Frame(
+        start_sample=max(round(lock.start * oversampling), 0),
+        end_sample=round(min(end, samples) * oversampling),
+        rate_mbps=found.rate.mbps,
+        psdu=found.psdu,
+        fcs_ok=intact,
+        evm_db=to_db(found.error_power + 1e-15),
+        carrier_offset_hz=found.carrier_offset * channel_width_hz,
+        scrambler_seed=found.scrambler_seed,
+        mirrored=lock.mirrored,
+        points=found.points,
+    )
