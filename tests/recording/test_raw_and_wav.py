@@ -136,3 +136,14 @@ def test_scipy_reads_our_wav(tmp_path, samples):
     rate_hz, data = scipy.io.wavfile.read(tmp_path / "a-rx.wav")
     assert rate_hz == 1e6
     assert_allclose(data @ [1, 1j], capture.rx, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("code", "channels", "frame_bytes", "message"),
+    [(7, 2, 2, "compressed"), (1, 0, 4, "contradicts"), (1, 3, 6, "3 channels")],
+)
+def test_wav_that_is_not_iq(tmp_path, code, channels, frame_bytes, message):
+    header = struct.pack("<HHIIHH", code, channels, 8, 32, frame_bytes, 8)
+    (tmp_path / "a.wav").write_bytes(riff((b"fmt ", header), (b"data", bytes(12))))
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / "a.wav")

@@ -102,6 +102,7 @@ def test_any_mix_of_forms(opened, values, marks, encoding, line_end, title, as_c
         ("I,Q\n\n" + ROWS + "0.5\n" + ROWS, "line 6: other rows have 2 values"),
         (ROWS + "0.5,", "line 4: other rows have 2"),
         (ROWS + "-", "line 4"),
+        (ROWS + "1,2\u0131", "line 4"),
         (ROWS + "#N/A,1\n" + ROWS, "line 4: '#N/A' is not a number"),
         (ROWS + "####,1\n" + ROWS, "line 4"),
         (ROWS + "(0.5),1\n", r"line 4: '\(0.5\)' is not a number"),

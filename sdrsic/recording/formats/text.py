@@ -141,7 +141,10 @@ def _has_numbered_header(table: Table) -> bool:
     """pandas calls unnamed columns 0, 1 and so on."""
     numbered = table.first_row == [str(index) for index in range(len(table.first_row))]
     rest = table.values[1:100]
-    return numbered and len(rest) > 2 and bool(np.mean(rest != rest.real.round()) > 0.5)
+    if not numbered or len(rest) < 3:
+        return False
+    # Not where the rows below are written as simply.
+    return bool(rest.imag.all() if np.iscomplexobj(rest) else np.mean(rest != rest.round()) > 0.5)
 
 
 def _add_unnamed(contents: Contents, columns: list[np.ndarray], prefix: str) -> None:

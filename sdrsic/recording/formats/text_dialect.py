@@ -41,11 +41,11 @@ class Dialect:
 
     @cached_property
     def _cell(self) -> re.Pattern[str]:
-        return re.compile(self._number, re.IGNORECASE)
+        return re.compile(self._number, re.IGNORECASE | re.ASCII)
 
     @cached_property
     def _other_line(self) -> re.Pattern[str]:
-        return re.compile(rf"^(?!{self._number}$)", re.IGNORECASE | re.MULTILINE)
+        return re.compile(rf"^(?!{self._number}$)", re.IGNORECASE | re.ASCII | re.MULTILINE)
 
     def split(self, line: str) -> list[str]:
         """The cells of a line, less the empty ones at either end."""

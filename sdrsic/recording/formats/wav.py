@@ -37,7 +37,7 @@ def read(source: Source) -> Contents:
     code, count, rate_hz, _, frame_bytes, bits = struct.unpack_from(f"{order}HHIIHH", header)
     if code == _EXTENSIBLE and len(header) >= 28:
         (code,) = struct.unpack_from(f"{order}I", header, 24)
-    part_bytes = frame_bytes // max(count, 1)
+    part_bytes = frame_bytes // count if count else 0
     if code not in (_PCM, _FLOAT):
         raise InputError(f"{source.name} is compressed audio; save it as PCM or float WAV.")
     if (code, part_bytes) not in _PARTS or frame_bytes % count or not 0 < bits <= 8 * part_bytes:
