@@ -1,1 +1,50 @@
-"""Digital self-interference cancellation for full-duplex radios."""
+"""Digital self-interference cancellation for full-duplex radios.
+
+capture = sdrsic.load("captures/run1.npz")
+result = sdrsic.cancel(capture)
+result.residual, result.cancellation_db
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sdrsic.errors import DivergenceError, InputError, RadioError, SdrsicError
+from sdrsic.version import __version__
+
+if TYPE_CHECKING:
+    from sdrsic.core.canceller import Canceller
+    from sdrsic.offline import cancel
+    from sdrsic.recording import Capture, load
+    from sdrsic.result import Result
+
+__all__ = [
+    "Canceller",
+    "Capture",
+    "DivergenceError",
+    "InputError",
+    "RadioError",
+    "Result",
+    "SdrsicError",
+    "__version__",
+    "cancel",
+    "load",
+]
+
+# Imported on first use, so that `sdrsic --help` does not wait for NumPy.
+_HOMES = {
+    "Canceller": "core.canceller",
+    "Capture": "recording",
+    "Result": "result",
+    "cancel": "offline",
+    "load": "recording",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sdrsic' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"sdrsic.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,11 +2,15 @@
 
 
 class SdrsicError(Exception):
-    """A run failed. The command line exits with status 1."""
+    """A run failed."""
+
+    exit_status = 1
 
 
 class InputError(SdrsicError, ValueError):
-    """Wrong usage or unusable input. The command line exits with status 2."""
+    """Wrong usage or unusable input."""
+
+    exit_status = 2
 
 
 class RadioError(SdrsicError):

@@ -1,6 +1,7 @@
 """The `sdrsic` command: finds the subcommand, and turns errors into a message and a status."""
 
 import importlib
+import logging
 import os
 import sys
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ import typer
 from typer.core import TyperGroup
 
 from sdrsic.cli.groups import flatten
-from sdrsic.errors import InputError, SdrsicError
+from sdrsic.errors import SdrsicError
 from sdrsic.version import __version__
 
 # Each is `command` in the module of that name, which imports numpy only once it runs.
@@ -52,11 +53,19 @@ def _root(
     """Cancel a full-duplex radio's own transmitter out of what it receives."""
 
 
+class _Notice(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"note: {record.getMessage()}", file=sys.stderr)
+
+
 def main(arguments: list[str] | None = None) -> None:
     # Our matrices are small: more BLAS threads only spin, and take a core from the radio.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    notices = logging.getLogger("sdrsic")
+    notices.setLevel(logging.INFO)
+    notices.handlers = [_Notice()]
     try:
         app(arguments, prog_name="sdrsic")
     except SdrsicError as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(error.exit_status)

@@ -1,0 +1,172 @@
+"""Turns a finished run into a `Result`: the figures, what limits them, and the warnings."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdrsic.core.align import LEAST_COHERENCE, Alignment
+from sdrsic.core.canceller import Canceller
+from sdrsic.core.diagnosis import clipped_share, find_limit
+from sdrsic.core.metrics import PowerCurve, scored_span, variance
+from sdrsic.core.model import DC
+from sdrsic.core.samples import Backlog, Looped, Source, excerpt, mean_power, require_finite
+from sdrsic.core.stream import Stream
+from sdrsic.core.summary import describe
+from sdrsic.errors import DivergenceError, InputError
+from sdrsic.recording.capture import Recording
+from sdrsic.result import Evidence, Result
+from sdrsic.units import to_db
+
+_NOISE_SAMPLES = 1 << 18
+_TX_MARGIN = 512
+_LISTED_EVENTS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A pass over one recording. `planned` is the scored span if the delay holds."""
+
+    stream: Stream
+    tx: Source
+    alignment: Alignment
+    first_delay: int
+    lead_in: range
+    planned: range
+    frozen_at: int | None
+    curve: PowerCurve
+    error_curve: PowerCurve | None
+    tail: Backlog
+
+
+def assess(recording: Recording, run: Run) -> Result:
+    stream, settings = run.stream, run.stream.settings
+    assert stream.rule is not None
+    model, samples = stream.rule.model, len(recording.rx)
+    scored = scored_span(len(run.tx), samples, model.delay_samples) or run.planned
+    rx_power = variance(recording.rx, scored)
+    if not rx_power > 0:
+        raise InputError("RX is silent in its last tenth, which is what is scored. Cut that off.")
+    floor = 1e-30 * rx_power  # An exact fit must still give a finite figure.
+    residual_power = run.curve.mean(scored) + floor
+    if residual_power > 4 * (rx_power + abs(model.dc * model.rx_rms) ** 2) and _ran_away(
+        recording, run
+    ):
+        raise DivergenceError(
+            "the canceller diverged: its residual ends louder than RX. Use a smaller step, or "
+            "leave the step out."
+        )
+    error_power = run.error_curve.mean(scored) + floor if run.error_curve else residual_power
+    noise = _noise(recording)
+    noise_power = None if noise is None else variance(noise, range(len(noise))) or None
+    above_noise_db = None if noise_power is None else to_db(error_power / noise_power)
+
+    on_air, stop = max(run.first_delay, 0), min(scored.stop, len(run.tail))
+    start = min(max(run.tail.start, min(scored.start, stop - 8192), (on_air + stop) // 2), stop - 8)
+    rx, residual = recording.rx[start:stop], run.tail[start:stop]
+    error, sinr_db = residual, None
+    if recording.wanted is not None:
+        wanted = excerpt(recording.wanted, start, stop)
+        if not math.isfinite(error_power):
+            raise InputError("`wanted` holds NaN or infinite samples; mend it, or leave it out.")
+        error = residual - wanted
+        inside = range(scored.start, min(scored.stop, len(recording.wanted)))
+        wanted_power = variance(recording.wanted, inside) if inside else 0
+        sinr_db = to_db(wanted_power / error_power) if wanted_power > 0 else None
+
+    converged = run.curve.settles_at(on_air, residual_power)
+    if settings.algorithm in ("auto", "ls"):
+        converged = max(converged, run.lead_in.stop)
+    first = start - model.delay_samples - _TX_MARGIN
+    result = Result(
+        algorithm=settings.algorithm,
+        residual=np.zeros(0, residual.dtype),
+        samples=samples,
+        sample_rate_hz=recording.sample_rate_hz,
+        simulated=recording.meta.get("simulated") is True,
+        cancellation_db=to_db(rx_power / residual_power),
+        above_noise_db=above_noise_db,
+        sinr_db=sinr_db,
+        delay_samples=run.first_delay + _unwrapping(recording, run),
+        weights=sum(tap != DC for tap in model.taps),
+        model=describe(model, settings.basis_name),
+        converged_samples=converged - on_air,
+        limit=find_limit(rx, error, rx - residual, above_noise_db, settings.basis_name),
+        events=tuple(stream.events),
+        warnings=(),
+        settings=settings.chosen(),
+        canceller=Canceller._around(stream),
+        _evidence=Evidence(
+            model=replace(model, delay_samples=-_TX_MARGIN),
+            tx=np.array(excerpt(run.tx, first, first + len(rx) + 2 * _TX_MARGIN)),
+            rx=np.array(rx),
+            residual=np.array(residual),
+            noise=None if noise is None else np.array(noise[: 1 << 15]),
+            start=start,
+            curve=run.curve,
+            lead_in=run.lead_in,
+            scored=scored,
+            frozen_at=run.frozen_at,
+            rx_power=rx_power,
+            noise_power=noise_power,
+        ),
+    )
+    warnings = tuple(dict.fromkeys(_warnings(recording, run, result)))
+    stream.restart()
+    return replace(result, warnings=warnings)
+
+
+def _ran_away(recording: Recording, run: Run) -> bool:
+    """A loud residual is the rule's fault only where the user chose its step, and it was running."""
+    settings = run.stream.settings
+    chosen = settings.textbook or settings.step is not None
+    tail = recording.rx[max(run.planned.start, run.planned.stop - 4096) : run.planned.stop]
+    return chosen and run.curve.mean(run.planned) > 2 * mean_power(tail)
+
+
+def _noise(recording: Recording) -> np.ndarray | None:
+    if recording.noise is None or len(recording.noise) < 2:
+        return None
+    noise = recording.noise[0 : min(len(recording.noise), _NOISE_SAMPLES)]
+    require_finite("noise", noise)
+    return noise
+
+
+def _unwrapping(recording: Recording, run: Run) -> int:
+    """Whole periods that turn a delay against repeated TX into one against the file's."""
+    if not isinstance(run.tx, Looped):
+        return 0
+    period = len(recording.tx)
+    return -((run.first_delay + 64) // period) * period
+
+
+def _warnings(recording: Recording, run: Run, result: Result) -> Iterator[str]:
+    stored = recording.meta.get("warnings")
+    yield from map(str, stored if isinstance(stored, list) else ())
+    evidence = result._evidence
+    lead_in = recording.rx[run.lead_in.start : run.lead_in.stop]
+    if share := clipped_share(np.concatenate([lead_in, evidence.rx])):
+        yield (
+            f"RX is clipping: {100 * share:.2g} % of its samples sit at the rail, and no canceller "
+            "can undo that. Lower the RX gain, or the TX gain."
+        )
+    if run.alignment.conjugated:
+        yield "I and Q are swapped between TX and RX; the model allows for it."
+    if isinstance(run.tx, Looped):
+        yield f"TX was sent in a loop of {len(recording.tx):,} samples, and is repeated to match."
+    if run.alignment.coherence < LEAST_COHERENCE:
+        yield "TX explains almost none of RX at the delay given; check it, or leave it out."
+    elif result.cancellation_db < 3:
+        yield (
+            "almost nothing was cancelled at the end of the recording: TX may be silent there, "
+            "or another signal may be stronger than the interference."
+        )
+    for event in result.events[:_LISTED_EVENTS]:
+        yield event.describe()
+    if len(result.events) > _LISTED_EVENTS:
+        yield f"the model was mended {len(result.events) - _LISTED_EVENTS} more times."
+    if evidence.scored.stop < result.samples - 1024:
+        yield f"TX ends at RX sample {evidence.scored.stop + 32:,}; the score is taken before that."
+    if result.above_noise_db is not None and result.above_noise_db < -1.5:
+        yield "the residual is below the noise recording, which may have had another gain."

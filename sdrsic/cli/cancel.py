@@ -1,0 +1,145 @@
+"""`sdrsic cancel`."""
+
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sdrsic.cli.canceller_options import CancellerOptions, FreezeAfter
+from sdrsic.cli.options import Force, Json
+from sdrsic.cli.output import print_fields, print_json, progress, warn
+from sdrsic.cli.read_options import ReadOptions
+from sdrsic.errors import InputError, SdrsicError
+
+if TYPE_CHECKING:
+    from sdrsic.batch import Outputs, Summary
+    from sdrsic.offline import Job
+
+_NAME = "{name}"
+
+
+def _path(help: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar="FILE", help=help)
+
+
+def command(
+    canceller: CancellerOptions,
+    reading: ReadOptions,
+    files: Annotated[
+        list[Path] | None, typer.Argument(metavar="FILE...", help="Recordings of TX and RX.")
+    ] = None,
+    output: Annotated[
+        Path | None, _path("Save the residual; .npz also keeps the model.", "-o", "--output")
+    ] = None,
+    report: Annotated[Path | None, _path("Write a self-contained HTML page.", "--report")] = None,
+    plot: Annotated[Path | None, _path("Draw the main figure: .png, .svg, .pdf.", "--plot")] = None,
+    model: Annotated[Path | None, _path("Apply a model saved by -o.", "--model")] = None,
+    freeze_after: FreezeAfter = None,
+    decode: Annotated[
+        bool, typer.Option("--decode", help="Decode the far end's WLAN frames, before and after.")
+    ] = False,
+    jobs: Annotated[
+        int, typer.Option("--jobs", metavar="N", help="Files at once; -1 for one a core.")
+    ] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster.")
+    ] = None,
+    as_json: Json = False,
+    force: Force = False,
+) -> None:
+    """Remove the self-interference from recordings.
+
+    With several files, put {name} in the output paths; it stands for each file's name.
+    """
+    from sdrsic.batch import Outputs
+    from sdrsic.core.settings import Settings
+    from sdrsic.offline import Job
+    from sdrsic.parallel import run_jobs
+
+    job = Job(Settings(**canceller.settings()), freeze_after, model)
+    outputs = Outputs(output, report, plot, decode, force)
+    paths: list[Path | None] = [*files] if files else [None]
+    alone = len(paths) == 1 or (jobs == 1 and scheduler is None)
+    tasks = [
+        _Task(path, reading, job, _named(outputs, path or reading.rx), alone) for path in paths
+    ]
+    _require_distinct(tasks, model)
+
+    status = 0
+    for task, outcome in zip(
+        tasks, run_jobs(_Task.run, tasks, jobs=jobs, scheduler=scheduler), strict=True
+    ):
+        if not isinstance(outcome, SdrsicError):
+            _show(outcome, as_json)
+        elif len(tasks) == 1:
+            raise outcome
+        else:
+            print(f"error: {task.name}: {outcome}", file=sys.stderr)
+            status = max(status, outcome.exit_status)
+    raise typer.Exit(status)
+
+
+@dataclass(frozen=True)
+class _Task:
+    path: Path | None
+    reading: ReadOptions
+    job: "Job"
+    outputs: "Outputs"
+    shows_progress: bool
+
+    @property
+    def name(self) -> str:
+        return str(self.path or self.reading.rx)
+
+    def run(self) -> "Summary | SdrsicError":
+        """An error is returned, so that one bad file does not stop the rest."""
+        from sdrsic.batch import cancel_file
+
+        try:
+            recording = self.reading.open(self.path)
+            with progress(self.name) as update:
+                shown = update if self.shows_progress else lambda fraction: None
+                return cancel_file(self.name, recording, self.job, self.outputs, shown)
+        except SdrsicError as error:
+            return error
+
+
+def _named(outputs: "Outputs", source: Path | None) -> "Outputs":
+    def fill(path: Path | None) -> Path | None:
+        return Path(str(path).replace(_NAME, source.stem)) if path and source else path
+
+    return replace(
+        outputs,
+        residual=fill(outputs.residual),
+        report=fill(outputs.report),
+        plot=fill(outputs.plot),
+    )
+
+
+def _require_distinct(tasks: list[_Task], model: Path | None) -> None:
+    reading = tasks[0].reading
+    sources = [task.path for task in tasks] + [reading.tx, reading.rx, reading.noise, model]
+    inputs = {path.resolve() for path in sources if path}
+    seen: set[Path] = set()
+    for outputs in (task.outputs for task in tasks):
+        for path in filter(None, (outputs.residual, outputs.report, outputs.plot)):
+            if path.resolve() in inputs:
+                raise InputError(f"{path} is an input; choose another name for the output.")
+            if path.resolve() in seen:
+                raise InputError(
+                    f"several files would be written to {path}. Put {_NAME} in the output path, "
+                    "and give the inputs different names."
+                )
+            seen.add(path.resolve())
+
+
+def _show(summary: "Summary", as_json: bool) -> None:
+    if as_json:
+        print_json(summary.json)
+        return
+    print_fields(summary.title, summary.fields)
+    sys.stdout.flush()
+    for warning in summary.warnings:
+        warn(warning)

@@ -1,0 +1,67 @@
+"""The options that choose a canceller."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(flag: str, metavar: str | None, help: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Canceller")
+
+
+FreezeAfter = Annotated[
+    float | None, _option("--freeze-after", "FRACTION", "Learn nothing past this fraction of RX.")
+]
+Delay = Annotated[int | None, _option("--delay", "SAMPLES", "How far RX lags TX; else found.")]
+
+
+@dataclass(frozen=True)
+class CancellerOptions:
+    algorithm: Annotated[
+        str, _option("--algorithm", "NAME", "auto, alms, anlms, linear, ls or rls.")
+    ] = "auto"
+    taps: Annotated[int | None, _option("--taps", "M", "Linear taps; else chosen.")] = None
+    imd_taps: Annotated[int | None, _option("--imd-taps", "N", "Distortion taps; else chosen.")] = (
+        None
+    )
+    step: Annotated[
+        float | None, _option("--step", "FRACTION", "A fixed step, over the stability bound.")
+    ] = None
+    delay_samples: Delay = None
+    lead_in_samples: Annotated[
+        int | None, _option("--lead-in", "SAMPLES", "Most samples to choose the model on.")
+    ] = None
+    order: Annotated[
+        int | None, _option("--order", "ODD", "auto: a polynomial of this order; else chosen.")
+    ] = None
+    cross_terms: Annotated[
+        bool, _option("--cross-terms/--no-cross-terms", None, "auto: try products across lags.")
+    ] = True
+    iq_terms: Annotated[
+        bool, _option("--iq-terms/--no-iq-terms", None, "auto: try image and even-order terms.")
+    ] = True
+    oversample: Annotated[
+        bool | None,
+        _option("--oversample/--no-oversample", None, "auto: distort at twice the rate."),
+    ] = None
+    max_weights: Annotated[
+        int | None, _option("--max-weights", "COUNT", "auto: most weights (160), to cap its cost.")
+    ] = None
+    basis: Annotated[
+        str | None, _option("--basis", "NAME", "ls and rls: auto, alms, anlms or linear.")
+    ] = None
+    forgetting: Annotated[
+        float | None, _option("--forgetting", "FACTOR", "rls: forgetting factor (0.9999).")
+    ] = None
+    textbook: Annotated[
+        bool, _option("--textbook", None, "alms and anlms: the paper's recursion, exactly.")
+    ] = False
+    whitening: Annotated[
+        bool, _option("--whiten", None, "With --textbook: add the paper's pre-whitening.")
+    ] = False
+
+    def settings(self) -> dict[str, Any]:
+        """The keyword arguments of `Canceller`."""
+        values = vars(self) | {"whitening": self.whitening or None}
+        return {name: value for name, value in values.items() if value is not None}

@@ -1,0 +1,1 @@
+"""Choosing a model, and its starting weights, from a lead-in."""

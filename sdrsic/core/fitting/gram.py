@@ -1,0 +1,129 @@
+"""Normal equations over many taps, without ever building their design matrix."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sdrsic.core.signals import Evaluator, Signal, Tap
+
+# Relative to each tap's own energy. It bounds the weights, which single precision needs.
+RIDGE = 1e-10
+
+
+def runs_of(mask: np.ndarray) -> np.ndarray:
+    """Start and stop of each run of true values, one run a row."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def solve(gram: np.ndarray, target: np.ndarray, ridge: float = RIDGE) -> np.ndarray:
+    return np.linalg.solve(loaded(gram, ridge), target)
+
+
+def loaded(gram: np.ndarray, ridge: float) -> np.ndarray:
+    energy = gram.diagonal().real
+    return gram + np.diag(ridge * energy + 1e-18 * energy.max() + 1e-300)
+
+
+def squared_error(gram: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> float:
+    """What `weights` on `columns` leave of the target, which is the last column of `gram`."""
+    full = np.zeros(len(gram), complex)
+    full[columns], full[-1] = weights, -1
+    return max(float(np.vdot(full, gram @ full).real), 1e-15 * float(gram[-1, -1].real))
+
+
+def fit(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Least-squares weights on `columns` for the target in the last column of `gram`."""
+    return solve(gram[np.ix_(columns, columns)], gram[columns, -1])
+
+
+def gram_of(rows: Sequence[np.ndarray] | np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """conj(rows) @ rows.T over `spans`, as a real symmetric product: half the work."""
+    count = len(rows)
+    total = np.zeros((2 * count, 2 * count))
+    planar = np.empty((2 * count, 1024))
+    for start, stop in spans:
+        for first in range(start, stop, 1024):
+            last = min(first + 1024, stop)
+            part = planar[:, : last - first]
+            for index, row in enumerate(rows):
+                part[index], part[count + index] = row[first:last].real, row[first:last].imag
+            total += part @ part.T
+    re, im = slice(count), slice(count, None)
+    return total[re, re] + total[im, im] + 1j * (total[re, im] - total[im, re])
+
+
+class LaggedGram:
+    """Inner products between `taps`, and with a target, summed over the samples in `mask`.
+
+    Taps are a few signals at many lags, so one cross-correlation for each pair of signals holds
+    every product, but for the few samples at the mask's edges, which are put right one by one.
+    `mask` must stay clear of both ends by the largest lag.
+    """
+
+    def __init__(self, evaluate: Evaluator, taps: Sequence[Tap], mask: np.ndarray) -> None:
+        kinds: dict[tuple[Signal, bool], int] = {}
+        self._kind = np.array([kinds.setdefault((t.signal, t.conjugate), len(kinds)) for t in taps])
+        self._lag = np.array([tap.lag for tap in taps])
+        self._mask, self._runs = mask, runs_of(mask)
+        self._values = np.stack([evaluate.tap(Tap(signal, 0, flip)) for signal, flip in kinds])
+        self._flat_start = self._kind * len(mask) - self._lag
+        self._tables: dict[int, np.ndarray] = {}
+
+        self._margin = max(int(np.ptp(self._lag)), int(np.abs(self._lag).max()), 1)
+        self._size = max(256, 1 << (6 * self._margin - 1).bit_length())
+        self._hop = self._size - 2 * self._margin
+        self._starts = np.concatenate([np.arange(a, b, self._hop) for a, b in self._runs])
+        self._stops = np.concatenate(
+            [np.minimum(np.arange(a, b, self._hop) + self._hop, b) for a, b in self._runs]
+        )
+        blocks = np.zeros((len(kinds), len(self._starts), self._size), complex)
+        for index, start in enumerate(self._starts - self._margin):
+            part = self._values[:, max(start, 0) : start + self._size]
+            blocks[:, index, max(-start, 0) :][:, : part.shape[1]] = part
+        self._spectra = np.fft.fft(blocks, out=blocks)
+
+    def energies(self) -> np.ndarray:
+        """The diagonal."""
+        energy = np.empty(len(self._lag))
+        for kind, values in enumerate(self._values):
+            total = np.concatenate([[0], np.cumsum(values.real**2 + values.imag**2)])
+            edges = total[self._runs[None] - self._lag[self._kind == kind, None, None]]
+            energy[self._kind == kind] = np.diff(edges).sum(axis=(1, 2))
+        return energy
+
+    def with_target(self, target: np.ndarray) -> np.ndarray:
+        """sum(conj(tap) * target) for every tap."""
+        return self._correlate(target)[self._kind, self._margin - self._lag].conj()
+
+    def row(self, index: int) -> np.ndarray:
+        """sum(conj(taps[index]) * tap) for every tap."""
+        kind, lag = self._kind[index], self._lag[index]
+        if kind not in self._tables:
+            self._tables[kind] = self._correlate(self._values[kind])
+        row = self._tables[kind][self._kind, self._margin + lag - self._lag]
+        if lag:
+            # The table summed over the mask moved by `lag`; move each edge back.
+            samples = self._runs[:, :, None] + np.arange(min(lag, 0), max(lag, 0))
+            signs = np.broadcast_to(np.sign(lag) * np.array([[1], [-1]]), samples.shape).ravel()
+            edge = self._values.take(samples.reshape(-1, 1) + self._flat_start, mode="clip")
+            row += (signs * edge[:, index].conj()) @ edge
+        return row
+
+    def matrix(self, target: np.ndarray) -> np.ndarray:
+        """The whole Gram matrix, with `target` as its last column."""
+        rows = np.array([self.row(index) for index in range(len(self._lag))])
+        return with_target(rows, self.with_target(target), target[self._mask])
+
+    def _correlate(self, values: np.ndarray) -> np.ndarray:
+        """[kind, margin + d] = sum over the mask of conj(values[n]) * kind[n + d]."""
+        blocks = np.zeros((len(self._starts), self._size), complex)
+        for block, start, stop in zip(blocks, self._starts, self._stops, strict=True):
+            block[: stop - start] = values[start:stop]
+        cross = np.einsum("bf,kbf->kf", np.fft.fft(blocks).conj(), self._spectra)
+        return np.fft.ifft(cross)[:, : 2 * self._margin + 1]
+
+
+def with_target(gram: np.ndarray, products: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Border `gram` with the target's inner products."""
+    energy = np.array([[np.vdot(target, target)]])
+    return np.block([[gram, products[:, None]], [products[None].conj(), energy]])

@@ -1,0 +1,54 @@
+"""The stretch of a recording that a model is chosen on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sdrsic.core.signals import Evaluator, Tap
+
+# Zeros or neighbouring TX on both sides, so that every tap can be read at every sample.
+MARGIN = 320
+_FOLDS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class LeadIn:
+    """Aligned TX and RX of about unit power. Only the RX samples in `mask` count.
+
+    No tap may depend on a lag of x below `least_lag`, which a live stream has not sent yet.
+    """
+
+    evaluate: Evaluator
+    y: np.ndarray
+    mask: np.ndarray
+    least_lag: int
+
+    @cached_property
+    def samples(self) -> int:
+        return int(self.mask.sum())
+
+    @cached_property
+    def held_out(self) -> np.ndarray:
+        """Every fourth stretch, so that drift and bursts fall on both sides of the split."""
+        fold = (np.cumsum(self.mask) - 1) * _FOLDS // self.samples
+        return self.mask & (fold % 4 == 2)
+
+    @cached_property
+    def training(self) -> np.ndarray:
+        return self.mask & ~self.held_out
+
+    def allows(self, tap: Tap) -> bool:
+        return tap.lag + tap.signal.reach[0] >= self.least_lag
+
+    def lags(self, first: int, last: int) -> range:
+        """`first` to `last` inclusive, less those that are not allowed."""
+        first = max(first, self.least_lag)
+        return range(first, max(first, last) + 1)
+
+    def with_rx(self, y: np.ndarray) -> "LeadIn":
+        return replace(self, y=y)
+
+
+def block_sums(values: np.ndarray, size: int) -> np.ndarray:
+    return np.add.reduceat(values, np.arange(0, len(values), size))

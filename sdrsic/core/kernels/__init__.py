@@ -1,0 +1,1 @@
+"""Compiled inner loops. Importing the modules that hold them imports numba."""

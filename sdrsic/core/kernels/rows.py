@@ -1,0 +1,152 @@
+"""Vector loops over planar rows: computing the basis, filtering it, and correlating with it.
+
+A complex signal is two rows of `work`, its imaginary part `ROW` floats after its real part.
+"""
+
+from typing import Any
+
+import numba
+
+from sdrsic.core.kernels.layout import FILTER, OPERATION_SIZE, PRODUCT, ROW, TILE
+from sdrsic.core.kernels.simd import (
+    evens,
+    floats,
+    fma,
+    fnma,
+    greater,
+    lesser,
+    load,
+    odds,
+    sqrt,
+    store,
+    sums,
+)
+
+Pointer = Any
+step = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@step
+def unpack(
+    work: Pointer, row: int, source: Pointer, first: int, count: int, re: float, im: float
+) -> None:
+    """`count` interleaved samples into a pair of rows, each part with its own scale."""
+    re_scale, im_scale = floats(re), floats(im)
+    for i in range(0, count, 8):
+        at = min(i, count - 8)  # The last vector overlaps, rather than read past the end.
+        a, b = load(source, 2 * (first + at)), load(source, 2 * (first + at) + 8)
+        store(work, row + at, evens(a, b) * re_scale)
+        store(work, row + ROW + at, odds(a, b) * im_scale)
+
+
+@step
+def combine(
+    work: Pointer, index: Pointer, out: int, length: int, columns: int, weights: int, count: int
+) -> None:
+    """out = sum of `count` real columns times complex weights, 32 samples at a time.
+
+    A widely linear filter is two real ones, so a tap and its conjugate share their columns.
+    """
+    for i in range(0, length, 32):
+        r0 = r1 = r2 = r3 = i0 = i1 = i2 = i3 = floats(0.0)
+        for k in range(count):
+            at = index[columns + k] + i
+            re, im = floats(work[weights + 2 * k]), floats(work[weights + 2 * k + 1])
+            a, b = load(work, at), load(work, at + 8)
+            c, d = load(work, at + 16), load(work, at + 24)
+            r0, r1, r2, r3 = fma(a, re, r0), fma(b, re, r1), fma(c, re, r2), fma(d, re, r3)
+            i0, i1, i2, i3 = fma(a, im, i0), fma(b, im, i1), fma(c, im, i2), fma(d, im, i3)
+        _store_four(work, out + i, r0, r1, r2, r3)
+        _store_four(work, out + ROW + i, i0, i1, i2, i3)
+
+
+@step
+def _store_four(work: Pointer, at: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    store(work, at, a)
+    store(work, at + 8, b)
+    store(work, at + 16, c)
+    store(work, at + 24, d)
+
+
+@step
+def correlate(
+    work: Pointer, index: Pointer, error: int, columns: int, count: int, total: Pointer
+) -> None:
+    """total += each real column times the error, summed over the tile; four columns at a time."""
+    for k in range(0, count, 4):
+        at0, at1 = index[columns + k], index[columns + k + 1]
+        at2, at3 = index[columns + k + 2], index[columns + k + 3]
+        r0 = r1 = r2 = r3 = i0 = i1 = i2 = i3 = floats(0.0)
+        for i in range(0, TILE, 8):
+            re, im = load(work, error + i), load(work, error + ROW + i)
+            a, b = load(work, at0 + i), load(work, at1 + i)
+            c, d = load(work, at2 + i), load(work, at3 + i)
+            r0, r1, r2, r3 = fma(a, re, r0), fma(b, re, r1), fma(c, re, r2), fma(d, re, r3)
+            i0, i1, i2, i3 = fma(a, im, i0), fma(b, im, i1), fma(c, im, i2), fma(d, im, i3)
+        store(total, 2 * k, load(total, 2 * k) + sums((r0, i0, r1, i1, r2, i2, r3, i3)))
+
+
+@step
+def run_program(work: Pointer, index: Pointer, operations: int, count: int) -> None:
+    """Compute every signal of the basis from TX."""
+    for at in range(operations, operations + count * OPERATION_SIZE, OPERATION_SIZE):
+        kind, out, length = index[at], index[at + 1], index[at + 2]
+        a, b, c, d = index[at + 3], index[at + 4], index[at + 5], index[at + 6]
+        if kind == FILTER:
+            combine(work, index, out, length, a, b, c)
+        elif kind == PRODUCT:
+            _product(work, out, length, a, b, c, d)
+        else:
+            _curve(work, out, length, a, b, c)
+
+
+@step
+def _product(
+    work: Pointer, out: int, length: int, left: int, right: int, sign: int, out_sign: int
+) -> None:
+    """left * right. A `sign` of -1 conjugates the right, an `out_sign` of -1 the result."""
+    flip, out_flip = floats(sign), floats(out_sign)
+    for i in range(0, length, 8):
+        ar, ai = load(work, left + i), load(work, left + ROW + i)
+        br, bi = load(work, right + i), load(work, right + ROW + i) * flip
+        store(work, out + i, fnma(ai, bi, ar * br))
+        store(work, out + ROW + i, fma(ar, bi, ai * br) * out_flip)
+
+
+@step
+def _curve(work: Pointer, out: int, length: int, source: int, table: int, degree: int) -> None:
+    """`table` holds 1/peak, the two tail coefficients, then the series. Clenshaw's recurrence."""
+    one, scale = floats(1.0), floats(work[table])
+    series = table + 5
+    for i in range(0, length, 16):
+        ra, rb = _amplitude(work, source + i) * scale, _amplitude(work, source + i + 8) * scale
+        ta, tb = (lesser(ra, one) * floats(4.0)), (lesser(rb, one) * floats(4.0))
+        ta, tb = ta - floats(2.0), tb - floats(2.0)
+        ar1 = ar2 = ai1 = ai2 = br1 = br2 = bi1 = bi2 = floats(0.0)
+        for k in range(degree, 0, -1):
+            re, im = floats(work[series + 2 * k]), floats(work[series + 2 * k + 1])
+            ar1, ar2, ai1, ai2 = fma(ta, ar1, re - ar2), ar1, fma(ta, ai1, im - ai2), ai1
+            br1, br2, bi1, bi2 = fma(tb, br1, re - br2), br1, fma(tb, bi1, im - bi2), bi1
+        _finish_curve(work, out + i, table, ra, ta, ar1, ar2, ai1, ai2)
+        _finish_curve(work, out + i + 8, table, rb, tb, br1, br2, bi1, bi2)
+
+
+@step
+def _amplitude(work: Pointer, at: int) -> Any:
+    re, im = load(work, at), load(work, at + ROW)
+    return sqrt(fma(re, re, im * im))
+
+
+@step
+def _finish_curve(
+    work: Pointer, out: int, table: int, r: Any, t: Any, re1: Any, re2: Any, im1: Any, im2: Any
+) -> None:
+    one = floats(1.0)
+    beyond, half_t = greater(r, one), t * floats(0.5)
+    rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
+    re = fma(half_t, re1, floats(work[table + 5]) - re2)
+    im = fma(half_t, im1, floats(work[table + 6]) - im2)
+    re = fma(rising, floats(work[table + 1]), fma(falling, floats(work[table + 3]), re))
+    im = fma(rising, floats(work[table + 2]), fma(falling, floats(work[table + 4]), im))
+    store(work, out, re)
+    store(work, out + ROW, im)

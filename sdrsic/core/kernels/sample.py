@@ -1,0 +1,114 @@
+"""Rules that update after every sample, in double precision: the paper's LMS, and RLS."""
+
+import numpy as np
+
+from sdrsic.core.kernels.simd import doubles, fma, lane, load, store, sums
+from sdrsic.jit import kernel
+
+
+@kernel
+def paper_lms(
+    signals: np.ndarray,
+    starts: np.ndarray,
+    masks: np.ndarray,
+    weights: np.ndarray,
+    step: float,
+    rx: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """LMS with complex weights on real regressors, which is what an augmented LMS is.
+
+    Sample n's regressor is the vectors at `signals[starts + 2 n]`, under `masks`. `weights` holds
+    the real parts in its first row, the imaginary in its second.
+
+    Each error waits on the update before it. To halve that chain, the next output is taken with
+    the weights not yet updated and then corrected, which is exact:
+    (w + c x[n]) . x[n+1] = w . x[n+1] + c (x[n] . x[n+1]).
+    """
+    width = weights.shape[1]
+    zero = doubles(0.0)
+    pending = previous = 0j  # Step times error of samples n - 2 and n - 1.
+    for n in range(len(rx) + 2):
+        c_re, c_im = doubles(pending.real), doubles(pending.imag)
+        y_re = y_im = overlap = zero
+        for k in range(len(starts)):
+            at, mask = starts[k] + 2 * n, load(masks, 4 * k)
+            older = load(signals, at - 4) * mask
+            w_re = fma(c_re, older, load(weights, 4 * k))
+            w_im = fma(c_im, older, load(weights, width + 4 * k))
+            store(weights, 4 * k, w_re)
+            store(weights, width + 4 * k, w_im)
+            x = load(signals, at)
+            y_re, y_im = fma(w_re, x, y_re), fma(w_im, x, y_im)
+            overlap = fma(load(signals, at - 2) * mask, x, overlap)
+        totals = sums((y_re, y_im, overlap, zero))
+        error = 0j
+        if n < len(rx):
+            shared = lane(totals, 2)
+            error = complex(
+                rx[n].real - lane(totals, 0) - shared * previous.real,
+                rx[n].imag - lane(totals, 1) - shared * previous.imag,
+            )
+            out[n] = error
+        pending, previous = previous, complex(step * error.real, step * error.imag)
+
+
+@kernel
+def lay_out(tx: np.ndarray, imd_gain: float, linear: np.ndarray, imd: np.ndarray) -> None:
+    """x, and x_IMD = gain |x|^2 x, as interleaved parts."""
+    for n in range(len(tx)):
+        re, im = np.float64(tx[n].real), np.float64(tx[n].imag)
+        gain = imd_gain * (re * re + im * im)
+        linear[2 * n], linear[2 * n + 1] = re, im
+        imd[2 * n], imd[2 * n + 1] = gain * re, gain * im
+
+
+@kernel
+def dense_lms(
+    regressors: np.ndarray, weights: np.ndarray, step: float, rx: np.ndarray, out: np.ndarray
+) -> None:
+    """LMS on any complex regressors, one row a sample."""
+    for n in range(len(rx)):
+        error = rx[n]
+        for k in range(len(weights)):
+            error -= regressors[n, k] * weights[k]
+        out[n] = error
+        for k in range(len(weights)):
+            weights[k] += step * error * regressors[n, k].conjugate()
+
+
+@kernel
+def rls(
+    regressors: np.ndarray,
+    weights: np.ndarray,
+    root: np.ndarray,
+    forgetting: float,
+    rx: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Square-root RLS (Potter): the inverse covariance is root root^H, so it stays positive."""
+    count = len(weights)
+    projected = np.empty(count, np.complex128)
+    for n in range(len(rx)):
+        error = rx[n]
+        projected[:] = 0
+        for i in range(count):
+            error -= regressors[n, i] * weights[i]
+            for j in range(count):
+                projected[j] += regressors[n, i] * root[i, j]
+        out[n] = error
+        total = forgetting
+        for j in range(count):
+            total += projected[j].real ** 2 + projected[j].imag ** 2
+        shrink = 1 / (total + np.sqrt(forgetting * total))
+        for i in range(count):
+            gain, size = 0j, 0.0
+            for j in range(count):
+                gain += root[i, j] * projected[j].conjugate()
+                size += root[i, j].real ** 2 + root[i, j].imag ** 2
+            weights[i] += gain * error * (1 / total)
+            # Forgetting stops where TX excites nothing, or the covariance would wind up.
+            grow = 1 / np.sqrt(forgetting) if size < 1e3 else 1.0
+            gain *= shrink
+            for j in range(count):
+                root[i, j] = (root[i, j] - gain * projected[j]) * grow

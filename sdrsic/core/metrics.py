@@ -1,0 +1,72 @@
+"""The score, and the learning curve that it is read from."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from sdrsic.core.samples import Source, mean_power
+
+_GUARD_SAMPLES = 32  # The last samples depend on TX from beyond the recording.
+_READ_SAMPLES = 1 << 16
+
+
+def scored_span(tx_samples: int, rx_samples: int, delay_samples: int) -> range:
+    """The last tenth of RX less its final 32 samples, or of the span in which TX is on the air."""
+    stop = tx_samples + delay_samples
+    length = stop - max(delay_samples, 0)
+    if stop >= rx_samples:
+        stop = length = rx_samples
+    return range(stop - length // 10, stop - _GUARD_SAMPLES)
+
+
+def variance(samples: Source, span: range) -> float:
+    """Of `samples` over `span`, read a piece at a time."""
+    centre = np.mean(samples[span.start : min(span.stop, span.start + 4096)], dtype=complex)
+    total, energy = 0j, 0.0
+    for start in range(span.start, span.stop, _READ_SAMPLES):
+        piece = samples[start : min(start + _READ_SAMPLES, span.stop)] - centre
+        total += piece.sum()
+        energy += mean_power(piece) * len(piece)
+    return float(energy / len(span) - abs(total / len(span)) ** 2)
+
+
+class PowerCurve:
+    """The power of a stream in a few thousand bins, so that its size does not grow with length.
+
+    Bins are short at the start, where a canceller converges, and meet the ends of `exact`.
+    """
+
+    def __init__(self, samples: int, exact: range) -> None:
+        early = np.arange(0, min(samples, 1 << 16), 64 if samples < 1 << 15 else 256)
+        late = np.arange(1 << 16, samples, max(256, samples // 2048))
+        self.edges = np.unique(np.concatenate([early, late, [exact.start, exact.stop, samples]]))
+        self._energy = np.zeros(len(self.edges) - 1)
+
+    def add(self, start: int, block: np.ndarray) -> None:
+        first = int(np.searchsorted(self.edges, start, "right")) - 1
+        last = int(np.searchsorted(self.edges, start + len(block)))
+        bounds = np.maximum(self.edges[first : last + 1] - start, 0).tolist()
+        for index, (low, high) in enumerate(pairwise(bounds), first):
+            piece = block[low:high]
+            energy = float(np.vdot(piece, piece).real)
+            if not 1e-25 < energy < 1e35:  # Beyond what single precision can square.
+                energy = mean_power(piece) * len(piece)
+            self._energy[index] += energy
+
+    @property
+    def power(self) -> np.ndarray:
+        return self._energy / np.diff(self.edges)
+
+    def mean(self, span: range) -> float:
+        """Over the whole bins inside `span`."""
+        first = min(int(np.searchsorted(self.edges, span.start)), len(self._energy) - 1)
+        last = max(int(np.searchsorted(self.edges, span.stop, "right")) - 1, first + 1)
+        return float(self._energy[first:last].sum() / (self.edges[last] - self.edges[first]))
+
+    def settles_at(self, start: int, final_power: float) -> int:
+        """The first sample from which the next thousand or so are within 1 dB of `final_power`."""
+        total = np.concatenate([[0], np.cumsum(self._energy[::-1])])[::-1]
+        ahead = np.minimum(np.searchsorted(self.edges, self.edges[:-1] + 1024), len(total) - 1)
+        level = (total[:-1] - total[ahead]) / (self.edges[ahead] - self.edges[:-1])
+        settled = (level <= 1.26 * final_power) & (self.edges[:-1] >= start)
+        return int(self.edges[settled.argmax() if settled.any() else -1])

@@ -1,0 +1,1 @@
+"""Update rules: how the weights of any basis follow the residual."""

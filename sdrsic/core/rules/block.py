@@ -1,0 +1,133 @@
+"""The whitened block rule: sets the kernel up, and holds what it learns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdrsic.core.kernels import layout
+from sdrsic.core.kernels.native import block_kernel
+from sdrsic.core.kernels.program import compile_program
+from sdrsic.core.model import Model
+from sdrsic.core.rules.base import explain_non_finite, sent_for
+from sdrsic.core.samples import Source
+
+_EXCESS_ERROR = 0.03  # What the default LMS step adds to the residual: 0.13 dB.
+_FIRST_LANE = 4
+
+
+class BlockRule:
+    """With `tracks`, gain, image and DC have fast trackers and the step follows the residual.
+
+    `step` fixes the step instead, as a fraction of the stability bound.
+    """
+
+    tile = layout.TILE
+    dtype: type[np.complexfloating] = np.complex64
+
+    def __init__(self, model: Model, *, tracks: bool, step: float | None = None) -> None:
+        self._model = model
+        self._kernel = block_kernel()
+        self._program = program = compile_program(model)
+        plan, count = program.plan, len(model.taps)
+        plan["tracks"] = tracks
+        plan["tiles_per_update"] = tiles = 2 if tracks else 1
+        load = count / (tiles * self.tile)
+        if step is not None:
+            plan["fixed_step"] = step * 2 / (1 + load)
+        elif not tracks:
+            plan["fixed_step"] = min(0.5, 2 * _EXCESS_ERROR / load)
+
+        self._weights = model.weights.astype(complex)
+        self._gradient = np.zeros(2 * int(plan["column_count"]), np.float32)
+        self._trend = np.zeros(2 * count, np.float32)
+        self._lanes = np.zeros((2 * layout.LANES + 1) * layout.TRACKERS, np.float32)
+        self._reset_trackers()
+        self.state = state = np.zeros((), layout.STATE)
+        state["gain"], state["image"], state["dc"] = model.gain, model.image, model.dc
+        state["rotation_rad"] = model.rotation_rad
+        state["noise"] = model.residual_power
+        state["alarm_level"] = np.inf
+        each = model.residual_power / max(model.fitted_samples, 1)
+        state["uncertainty_linear"] = each * plan["linear_taps"]
+        state["uncertainty_rest"] = each * (count - plan["linear_taps"])
+        self._addresses = [
+            array.ctypes.data
+            for array in (
+                plan, state, program.index, self._weights, program.work,
+                self._lanes, self._gradient, self._trend,
+            )
+        ]  # fmt: skip
+
+    @property
+    def model(self) -> Model:
+        state = self.state
+        return replace(
+            self._model,
+            weights=self._weights.copy(),
+            gain=complex(state["gain"]),
+            image=complex(state["image"]),
+            dc=complex(state["dc"]),
+            rotation_rad=float(state["rotation_rad"]),
+        )
+
+    def run(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> int:
+        sent, _ = sent_for(self._model, tx, start, start + len(rx))
+        sent, rx = (np.ascontiguousarray(values, np.complex64) for values in (sent, rx))
+        self.state["learning"] = learn
+        if not learn:
+            self.state["alarm_level"] = np.inf
+        pointers = (values.ctypes.data for values in (sent, rx, out))
+        done: int = self.tile * self._kernel(*self._addresses, *pointers, len(rx) // self.tile)
+        if self.state["status"] == layout.NOT_FINITE:
+            cause = "the samples jumped by many orders of magnitude. Cut that part out."
+            explain_non_finite(self._model, tx, start + done, rx[done:][: self.tile], cause)
+        return done
+
+    def preview(self, tx: Source, start: int, rx: np.ndarray, learn: bool) -> np.ndarray:
+        """The residual of a tile that is not yet complete, as it will be once it is."""
+        state, lanes = self.state.copy(), self._lanes.copy()
+        self.state["resting_tiles"] = 1
+        out = np.empty(self.tile, self.dtype)
+        try:
+            self.run(tx, start, np.pad(rx, (0, self.tile - len(rx))), out, learn)
+        finally:
+            self.state[...], self._lanes[:] = state, lanes
+        return out[: len(rx)]
+
+    def resume(self, model: Model) -> None:
+        """Go on from the delay, weights, gain and DC of `model`, which has the same taps."""
+        if not self._program.plan["tracks"]:  # Nothing applies a gain: fold it into the weights.
+            model = replace(model, weights=model.weights * model.gain, gain=1.0)
+        self._model = replace(model, rotation_rad=self._model.rotation_rad)
+        self._weights[:] = model.weights
+        state = self.state
+        state["gain"], state["image"], state["dc"] = model.gain, model.image, model.dc
+        state["rotation_rad"] = model.rotation_rad
+        state["learnt_tiles"] = state["learnt_energy"] = self._gradient[:] = self._trend[:] = 0
+        state["scatter_linear"] = state["scatter_rest"] = state["fitted_tiles"] = 0
+        self._reset_trackers()
+
+    def settle(self) -> None:
+        """Before a freeze: keep turning only at a carrier offset's long-run mean, not its jitter."""
+        state = self.state
+        if not self._model.rotation_rad:
+            state["rotation_rad"] = 0
+        elif state["tracked_samples"] > self._model.fitted_samples:
+            state["rotation_rad"] = state["turned_rad"] / state["tracked_samples"]
+        else:
+            state["rotation_rad"] = self._model.rotation_rad
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {
+            "weights": self._weights,
+            "gradient": self._gradient,
+            "trend": self._trend,
+            "lanes": self._lanes,
+            **{name: self.state[name] for name in layout.STATE.names or ()},
+        }
+
+    def _reset_trackers(self) -> None:
+        offsets, losses = self._lanes[: -layout.TRACKERS].reshape(2, layout.TRACKERS, layout.LANES)
+        offsets[:] = 0
+        losses[:] = np.abs(np.arange(layout.LANES) - _FIRST_LANE)
+        self._lanes[-layout.TRACKERS :] = _FIRST_LANE

@@ -1,0 +1,148 @@
+"""Sample-by-sample rules: the paper's recursion as printed, and RLS on any basis."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdrsic.core.blas import one_thread
+from sdrsic.core.kernels import sample
+from sdrsic.core.model import Model, imd_gains
+from sdrsic.core.rules.base import explain_non_finite, sent_for
+from sdrsic.core.samples import Source, mean_power
+from sdrsic.core.signals import CUBIC, TX
+
+_CHUNK = 2048
+_RUNAWAY = 1e6  # A residual this far above the strongest RX so far has diverged.
+_PAD = 8
+
+
+class _SampleRule:
+    tile = 1
+    dtype: type[np.complexfloating] = np.complex128
+    _advice = ""
+    _chunk = _CHUNK
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._loudest = np.zeros(())
+
+    def run(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> int:
+        rx = np.asarray(rx[: self._chunk], complex)
+        out = out[: len(rx)]
+        with one_thread():
+            self._filter(tx, start, rx, out, learn)
+            self._loudest[...] = max(float(self._loudest), mean_power(rx))
+            level = mean_power(out)
+        if not level <= _RUNAWAY * self._loudest + 1e-300:
+            explain_non_finite(self._model, tx, start, rx, self._advice)
+        return len(rx)
+
+    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+        raise NotImplementedError
+
+
+class TextbookRule(_SampleRule):
+    """e = d - x^T w, then w += mu e conj(x), on the raw samples and with no DC term."""
+
+    _advice = (
+        "the step is too large for this input. Use a smaller one, turn pre-whitening on, or leave "
+        "textbook mode, whose default step is safe."
+    )
+    _chunk = 4 * _CHUNK
+
+    def __init__(self, model: Model, imd_gain: float) -> None:
+        super().__init__(model)
+        self._imd_gain = imd_gain
+        least, greatest = model.reach
+        self._history = greatest - least
+        self._row = 2 * (self._chunk + self._history) + 4 * _PAD
+        self._signals = np.zeros(2 * self._row)
+        # Each signal's taps are one window, oldest sample first, cut into vectors of four.
+        starts: list[int] = []
+        masks: list[int] = []
+        slots = {}
+        for row, signal in enumerate((TX, CUBIC)):
+            lags = sorted({tap.lag for tap in model.taps if tap.signal is signal}, reverse=True)
+            slots |= {(signal, lag): len(masks) + 2 * index for index, lag in enumerate(lags)}
+            starts += [row * self._row + _PAD + 2 * (greatest - lag) for lag in lags[::2]]
+            masks += [1, 1] * len(lags) + [0, 0] * (len(lags) % 2)
+        self._starts, self._masks = np.array(starts), np.array(masks, float)
+        self._slots = np.array([slots[tap.signal, tap.lag] for tap in model.taps])
+        self._real_weights = np.zeros((2, len(masks)))
+
+    @property
+    def model(self) -> Model:
+        both = self._real_weights[0] + 1j * self._real_weights[1]
+        turn = np.array([1j if tap.conjugate else -1j for tap in self._model.taps])
+        paper = (both[self._slots] + turn * both[self._slots + 1]) / 2
+        return replace(self._model, weights=paper * imd_gains(self._model, self._imd_gain))
+
+    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+        sent = np.asarray(sent_for(self._model, tx, start, start + len(rx))[0], complex)
+        sent = sent.conj() if self._model.swapped else sent
+        rows = self._signals[_PAD : self._row], self._signals[self._row + _PAD :]
+        sample.lay_out(_writable(sent), self._imd_gain, *rows)
+        step = 2 * self._model.mu * learn
+        sample.paper_lms(
+            self._signals, self._starts, self._masks, self._real_weights, step, _writable(rx), out
+        )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"real_weights": self._real_weights, "loudest": self._loudest}
+
+
+class WhitenedTextbookRule(_SampleRule):
+    """The same recursion on Phi x, where `whitening` is the paper's Phi."""
+
+    _advice = "the step is too large. Use a smaller one, or leave textbook mode."
+
+    def __init__(self, model: Model, imd_gain: float) -> None:
+        super().__init__(model)
+        self._transform = (model.whitening * imd_gains(model, imd_gain)).T
+        self._weights = np.zeros(len(model.whitening), complex)
+
+    @property
+    def model(self) -> Model:
+        return replace(self._model, weights=self._transform @ self._weights)
+
+    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+        rows = self._model.regressors(tx, start, start + len(rx)).T @ self._transform
+        sample.dense_lms(rows, self._weights, self._model.mu * learn, _writable(rx), out)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"weights": self._weights, "loudest": self._loudest}
+
+
+class RlsRule(_SampleRule):
+    """Exponentially weighted RLS from zero weights, on whitened taps for its arithmetic's sake."""
+
+    _advice = "raise the forgetting factor towards 1."
+
+    def __init__(self, model: Model, forgetting: float) -> None:
+        super().__init__(model)
+        self._forgetting = forgetting
+        self._transform = model.whitening.conj().T
+        self._weights = np.linalg.solve(self._transform, model.weights.astype(complex))
+        self._root = 1e3 * np.eye(len(model.taps), dtype=complex)
+
+    @property
+    def model(self) -> Model:
+        return replace(self._model, weights=self._transform @ self._weights)
+
+    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+        model = self._model
+        rows = model.regressors(tx, start, start + len(rx)).T @ self._transform
+        y = rx / model.rx_rms - model.dc
+        if learn:
+            sample.rls(rows, self._weights, self._root, self._forgetting, y, out)
+        else:
+            out[:] = y - rows @ self._weights
+        out *= model.rx_rms
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"weights": self._weights, "root": self._root, "loudest": self._loudest}
+
+
+def _writable(values: np.ndarray) -> np.ndarray:
+    """numba would compile the kernel again for a read-only or strided array."""
+    return np.require(values, requirements="CW")

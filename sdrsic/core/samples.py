@@ -1,0 +1,122 @@
+"""Reading stretches of a sample stream by absolute index."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdrsic.errors import InputError
+
+
+class Source(Protocol):
+    """Samples that can be read a slice at a time, such as an array or an open file."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, span: slice, /) -> np.ndarray: ...
+
+
+def as_samples(name: str, values: ArrayLike) -> np.ndarray:
+    samples = np.asarray(values)
+    if samples.ndim != 1 or samples.dtype.kind not in "iufc":
+        raise InputError(
+            f"{name} must be a 1-D array of complex samples, not {samples.dtype} of shape "
+            f"{samples.shape}."
+        )
+    return samples if samples.dtype.kind == "c" else samples.astype(complex)
+
+
+def excerpt(values: Source, start: int, stop: int) -> np.ndarray:
+    """`values[start:stop]`, with zeros wherever that runs past either end."""
+    if start >= 0 and stop <= len(values):
+        return values[start:stop]
+    first = min(max(start, 0), len(values))
+    inside = values[first : max(first, min(stop, len(values)))]
+    padded = np.zeros(stop - start, inside.dtype)
+    if len(inside):
+        padded[first - start : first - start + len(inside)] = inside
+    return padded
+
+
+def delayed(values: np.ndarray, lag: int) -> np.ndarray:
+    return excerpt(values, -lag, len(values) - lag)
+
+
+def mean_power(values: np.ndarray) -> float:
+    values = np.asarray(values, complex)
+    return float(np.vdot(values, values).real) / max(len(values), 1)
+
+
+def require_finite(name: str, values: np.ndarray, first_index: int = 0) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        raise InputError(
+            f"{name} sample {first_index + int(finite.argmin())} is NaN or infinite. "
+            "Cut that part out, or record again."
+        )
+
+
+class Backlog:
+    """The part of a stream that is still needed. Forgotten samples read as zeros.
+
+    A block is only borrowed: `keep_from` copies what must outlive the caller's buffer, so that a
+    long block is never copied whole.
+    """
+
+    def __init__(self, start: int = 0) -> None:
+        self.restore(start, np.zeros(0, np.complex64))
+
+    def restore(self, start: int, kept: np.ndarray) -> None:
+        self._kept, self._fresh = kept, kept[:0]
+        self.start = start
+        self.seam = self._stop = start + len(kept)
+
+    def __len__(self) -> int:
+        return self._stop
+
+    def append(self, block: np.ndarray) -> None:
+        if len(self._fresh):
+            self.keep_from(self.start)
+        self._fresh = block
+        self._stop += len(block)
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop = span.start, span.stop
+        if start >= self.seam:
+            return self._fresh[start - self.seam : stop - self.seam]
+        kept = excerpt(self._kept, start - self.start, min(stop, self.seam) - self.start)
+        if stop <= self.seam:
+            return kept
+        return np.concatenate([kept, self._fresh[: stop - self.seam]])
+
+    def keep_from(self, index: int) -> None:
+        index = min(max(index, self.start), self._stop)
+        kept = self[index : self._stop]
+        self.restore(index, kept.copy() if index >= self.seam else kept)
+
+
+class Until:
+    """`source` from `start` to `stop` only. Earlier samples read as zeros."""
+
+    def __init__(self, source: Source, start: int, stop: int) -> None:
+        self._source, self._start, self._stop = source, start, stop
+
+    def __len__(self) -> int:
+        return self._stop
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        first = min(max(span.start, self._start), span.stop)
+        return np.pad(excerpt(self._source, first, span.stop), (first - span.start, 0))
+
+
+class Looped:
+    """One period of a cyclic transmission, repeated up to `length` samples."""
+
+    def __init__(self, period: Source, length: int) -> None:
+        self._period, self._length = period[0 : len(period)], length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        return self._period[np.arange(*span.indices(self._length)) % len(self._period)]

@@ -1,0 +1,120 @@
+"""What a user may choose about a canceller. Every choice left open is made from the lead-in."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import InputError
+
+BASES = ("auto", "alms", "anlms", "linear")
+ALGORITHMS = (*BASES, "ls", "rls")
+MOST_TAPS = 256
+HIGHEST_ORDER = 21
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """The keyword arguments of `Canceller`, which documents them."""
+
+    algorithm: str = "auto"
+    basis: str | None = None
+    taps: int | None = None
+    imd_taps: int | None = None
+    order: int | None = None
+    cross_terms: bool = True
+    iq_terms: bool = True
+    oversample: bool | None = None
+    max_weights: int = 160
+    delay_samples: int | None = None
+    step: float | None = None
+    forgetting: float = 0.9999
+    lead_in_samples: int | None = None
+    textbook: bool = False
+    mu: float | None = None
+    imd_gain: float = 1.0
+    whitening: bool | np.ndarray | None = None
+
+    @classmethod
+    def named(cls, **values: Any) -> "Settings":
+        names = [field.name for field in fields(cls)]
+        for name in values.keys() - set(names):
+            raise InputError(f"there is no setting {name!r}; choose from {', '.join(names)}.")
+        return cls(**values)
+
+    def __post_init__(self) -> None:
+        _require_choice("algorithm", self.algorithm, ALGORITHMS)
+        if self.basis is not None:
+            _require_choice("basis", self.basis, BASES)
+            if self.algorithm not in ("ls", "rls", self.basis):
+                raise InputError(f"{self.algorithm} has its own basis; choose one for ls or rls.")
+        for name, least, most in (
+            ("taps", 1, MOST_TAPS),
+            ("imd_taps", 0, MOST_TAPS),
+            ("order", 1, HIGHEST_ORDER),
+            ("max_weights", 1, 4 * MOST_TAPS),
+            ("delay_samples", -(2**40), 2**40),
+            ("lead_in_samples", 256, 2**20),
+        ):
+            value = getattr(self, name)
+            if value is not None:
+                if not isinstance(value, Integral) or not least <= int(value) <= most:
+                    raise InputError(
+                        f"{name} must be a whole number from {least} to {most}, not {value}."
+                    )
+                object.__setattr__(self, name, int(value))
+        if self.order is not None and self.order % 2 == 0:
+            raise InputError(f"order must be odd, such as {self.order + 1}.")
+        if not 0.9 <= self.forgetting <= 1:
+            raise InputError(f"forgetting must be from 0.9 to 1, not {self.forgetting}.")
+        for name in ("step", "mu", "imd_gain"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be a positive number, not {value}.")
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        shaped = self.order or self.oversample is not None
+        if self.basis_name != "auto" and (shaped or not self.cross_terms or not self.iq_terms):
+            raise InputError(
+                f"the {self.basis_name} basis is fixed. Order, cross terms, I/Q terms and "
+                "oversampling shape the auto basis: leave them out, or use auto."
+            )
+        if self.step is not None and self.algorithm in ("ls", "rls"):
+            raise InputError(f"{self.algorithm} takes no step; leave it out.")
+        if self.textbook:
+            if self.algorithm not in ("alms", "anlms"):
+                raise InputError("the paper has only alms and anlms; choose one for textbook mode.")
+            if self.mu is not None and self.step is not None:
+                raise InputError("give either mu (absolute) or step (a fraction of the bound).")
+        elif self.mu is not None or self.whitening is not None or self.imd_gain != 1:
+            raise InputError("mu, imd_gain and whitening belong to textbook mode; turn that on.")
+        elif self.step is not None and self.step >= 1:
+            raise InputError(
+                f"a step of {self.step:g} times the stability bound would diverge. "
+                "Use a fraction below 1, such as 0.1, or leave it out."
+            )
+
+    @property
+    def basis_name(self) -> str:
+        return self.algorithm if self.algorithm in BASES else self.basis or "auto"
+
+    @property
+    def sample_by_sample(self) -> bool:
+        return self.textbook or self.algorithm == "rls"
+
+    def chosen(self) -> dict[str, Any]:
+        """The settings that differ from their defaults, as JSON can hold them."""
+        values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
+        return {
+            name: True if isinstance(value, np.ndarray) else np.array(value).item()
+            for name, (value, default) in values.items()
+            if isinstance(value, np.ndarray) or value != default
+        }
+
+
+def _require_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"there is no {name} {value!r}; choose from {', '.join(choices)}.")

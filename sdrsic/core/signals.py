@@ -1,0 +1,189 @@
+"""Functions of TX, as a small graph that NumPy and the compiled kernel both evaluate.
+
+Three operations build every basis: a fixed filter, a product and a gain curve. Signals compare by
+identity, so whatever two terms share is computed once.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from sdrsic.core.samples import delayed
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    name: str
+
+    @property
+    def inputs(self) -> tuple["Tap", ...]:
+        return ()
+
+    @cached_property
+    def reach(self) -> tuple[int, int]:
+        """The least and the greatest lag of TX that one sample depends on."""
+        return reach_of(self.inputs)
+
+
+@dataclass(frozen=True)
+class Tap:
+    """`signal[n - lag]`, or its conjugate."""
+
+    signal: Signal
+    lag: int = 0
+    conjugate: bool = False
+
+
+TX = Signal("x")
+ONE = Signal("1")
+
+
+@dataclass(frozen=True, eq=False)
+class Filter(Signal):
+    """The sum of `taps` times `coefficients`."""
+
+    taps: tuple[Tap, ...]
+    coefficients: np.ndarray
+
+    @property
+    def inputs(self) -> tuple[Tap, ...]:
+        return self.taps
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Signal):
+    left: Tap
+    right: Tap
+
+    @property
+    def inputs(self) -> tuple[Tap, ...]:
+        return self.left, self.right
+
+
+@dataclass(frozen=True, eq=False)
+class Curve(Signal):
+    """A complex gain that depends on r = |source| / peak.
+
+    Up to r = 1 it is the Chebyshev series `coefficients` in 2r - 1. Beyond, where a polynomial
+    would run wild, it goes on as tail[0] (r^2 - 1) + tail[1] (1/r - 1): exact both for a cubic
+    amplifier and for a saturated one.
+    """
+
+    source: Signal
+    peak: float
+    coefficients: np.ndarray
+
+    @property
+    def inputs(self) -> tuple[Tap, ...]:
+        return (Tap(self.source),)
+
+    @cached_property
+    def tail(self) -> np.ndarray:
+        return _tail_fit(len(self.coefficients) - 1) @ self.coefficients
+
+    def gain(self, amplitude: np.ndarray) -> np.ndarray:
+        shapes = curve_shapes(amplitude / self.peak, len(self.coefficients) - 1)
+        return self.coefficients.real @ shapes + 1j * (self.coefficients.imag @ shapes)
+
+
+def curve_shapes(r: np.ndarray, degree: int) -> np.ndarray:
+    """One row for each coefficient of a `Curve`: its share of the gain at `r`."""
+    shapes = chebyshev.chebvander(2 * np.minimum(r, 1) - 1, degree).T
+    beyond = np.flatnonzero(r > 1)
+    shapes[:, beyond] += (_tail_shapes(r[beyond]) @ _tail_fit(degree)).T
+    return shapes
+
+
+def _tail_shapes(r: np.ndarray) -> np.ndarray:
+    return np.stack([r**2 - 1, 1 / r - 1], axis=1)
+
+
+def _tail_fit(degree: int) -> np.ndarray:
+    """Maps a series to the tail that best continues its upper part."""
+    r = np.linspace(0.65, 1, 16)
+    return np.linalg.pinv(_tail_shapes(r)) @ (chebyshev.chebvander(2 * r - 1, degree) - 1)
+
+
+def power_of(signal: Signal) -> Product:
+    return Product(f"|{signal.name}|^2", Tap(signal), Tap(signal, conjugate=True))
+
+
+def times(left: Signal, right: Signal, name: str = "") -> Product:
+    return Product(name or f"{left.name}{right.name}", Tap(left), Tap(right))
+
+
+POWER = power_of(TX)
+CUBIC = times(TX, POWER)
+
+
+def half_sample_later(signal: Signal, taps: int) -> Filter:
+    """`signal[n - 1/2]`, by a Kaiser-windowed sinc."""
+    lags = np.arange(taps) - taps // 2 + 1
+    coefficients = np.sinc(lags - 0.5) * np.kaiser(taps + 2, 5.0)[1:-1]
+    return Filter(f"{signal.name}'", taps_of(signal, lags), coefficients.astype(complex))
+
+
+def taps_of(signal: Signal, lags: Iterable[int], conjugate: bool = False) -> tuple[Tap, ...]:
+    return tuple(Tap(signal, int(lag), conjugate) for lag in lags)
+
+
+def reach_of(taps: Iterable[Tap]) -> tuple[int, int]:
+    spans = [
+        (tap.lag + tap.signal.reach[0], tap.lag + tap.signal.reach[1])
+        for tap in taps
+        if tap.signal is not ONE
+    ]
+    return min((s[0] for s in spans), default=0), max((s[1] for s in spans), default=0)
+
+
+def in_order(taps: Iterable[Tap]) -> list[Signal]:
+    """TX, ONE and every signal behind `taps`, each after its inputs."""
+    order = {TX: None, ONE: None}
+
+    def visit(signal: Signal) -> None:
+        if signal not in order:
+            for tap in signal.inputs:
+                visit(tap.signal)
+            order[signal] = None
+
+    for tap in taps:
+        visit(tap.signal)
+    return list(order)
+
+
+class Evaluator:
+    """Signals over one stretch of TX, in double precision. TX counts as zero outside it."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self._size = len(x)
+        self._known = {TX: np.asarray(x, complex), ONE: np.ones(len(x), complex)}
+
+    def __call__(self, signal: Signal) -> np.ndarray:
+        if signal not in self._known:
+            self._known[signal] = self._evaluate(signal)
+        return self._known[signal]
+
+    def tap(self, tap: Tap) -> np.ndarray:
+        values = delayed(self(tap.signal), tap.lag)
+        return values.conj() if tap.conjugate else values
+
+    def combine(self, taps: Iterable[Tap], weights: Iterable[complex]) -> np.ndarray:
+        total = np.zeros(self._size, complex)
+        for tap, weight in zip(taps, weights, strict=True):
+            values = self(tap.signal)
+            start, stop = max(tap.lag, 0), self._size + min(tap.lag, 0)
+            if start < stop:
+                part = values[start - tap.lag : stop - tap.lag]
+                total[start:stop] += weight * (part.conj() if tap.conjugate else part)
+        return total
+
+    def _evaluate(self, signal: Signal) -> np.ndarray:
+        if isinstance(signal, Filter):
+            return self.combine(signal.taps, signal.coefficients)
+        if isinstance(signal, Product):
+            return self.tap(signal.left) * self.tap(signal.right)
+        assert isinstance(signal, Curve)
+        return signal.gain(np.abs(self(signal.source)))

@@ -1,0 +1,193 @@
+"""Feeds a rule from blocks of any length: buffers, tiles, look-ahead and the watchdog."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdrsic.core.align import Alignment
+from sdrsic.core.model import Model
+from sdrsic.core.rules.base import Rule
+from sdrsic.core.rules.block import BlockRule
+from sdrsic.core.samples import Backlog, Source, Until, require_finite
+from sdrsic.core.settings import Settings
+from sdrsic.core.watchdog import Event, Watchdog, relocate
+from sdrsic.errors import InputError
+
+_TX_HISTORY = 4096  # Kept beyond the model's reach, to find RX again if it falls behind.
+_LONGEST_RUN = 1 << 16  # Converted or read from disk at a time: it stays in the cache.
+
+
+class Stream:
+    """`position` samples of RX have been learnt from, and `emitted` have left as residual.
+
+    The two differ by an incomplete tile, which is cancelled at once and again when it is whole.
+    With a `recorded` TX, that is read directly, as far ahead as need be.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.rule: Rule | None = None
+        self.watchdog: Watchdog | None = None
+        self.frozen = False
+        self.restart()
+
+    def restart(self) -> None:
+        self.tx, self.rx = Backlog(), Backlog()
+        self.recorded: Source | None = None
+        self.position = self.emitted = 0
+        if isinstance(self.rule, BlockRule):
+            self.rule.state["fitted_tiles"] = 0
+            if self.watchdog:
+                self.watchdog.restart(self.rule)
+
+    def restart_at(self, tx: Source, rx: Source, rx_stop: int, alignment: Alignment) -> None:
+        """Restart at the delay, gain and phase that the first samples of `rx[:rx_stop]` show."""
+        assert self.rule is not None
+        model = replace(
+            self.rule.model, delay_samples=alignment.delay_samples, swapped=alignment.conjugated
+        )
+        if not isinstance(self.rule, BlockRule):
+            raise InputError("RLS and textbook mode cannot carry weights to a new delay; fit anew.")
+        start = max(alignment.delay_samples + model.reach[1], 0)
+        block = rx[start : min(start + 4096, rx_stop, alignment.delay_samples + len(tx))]
+        if len(block) >= 64:
+            model, _ = relocate(model, tx, block, start, alignment.delay_samples)
+            # The gain that came back holds at the block's end.
+            turn = np.exp(-1j * model.rotation_rad * (start + len(block)))
+            model = replace(model, gain=model.gain * turn)
+        self.resume(model)
+        if self.watchdog:
+            self.watchdog.trusted = self.rule.model
+        self.restart()
+
+    def adopt(self, model: Model, fitted_until: int = 0) -> None:
+        """Run `model`, whose weights already hold the samples before `fitted_until`."""
+        self.shape, self.rule = model, _make_rule(self.settings, model)
+        if isinstance(self.rule, BlockRule):
+            self.rule.state["fitted_tiles"] = fitted_until // self.rule.tile
+            if self.watchdog is None and self.settings.algorithm != "ls":
+                self.watchdog = Watchdog(self.rule, self.settings)
+
+    def resume(self, model: Model) -> None:
+        """Go on from here with another delay, other weights or other taps."""
+        assert isinstance(self.rule, BlockRule)
+        if model.taps is self.shape.taps:
+            self.rule.resume(model)
+            self.shape = replace(model, rotation_rad=self.shape.rotation_rad)
+        else:
+            alarm_level = self.rule.state["alarm_level"]
+            self.adopt(model)
+            self.rule.state["alarm_level"] = alarm_level
+
+    def freeze(self) -> None:
+        if isinstance(self.rule, BlockRule) and not self.frozen:
+            self.rule.settle()
+        self.frozen = True
+
+    @property
+    def events(self) -> list[Event]:
+        return self.watchdog.vigil.events if self.watchdog else []
+
+    @property
+    def lookahead_samples(self) -> int:
+        return 0 if self.rule is None else max(-self.shape.delay_samples - self.shape.reach[0], 0)
+
+    @property
+    def warmup_samples(self) -> int:
+        return 0 if self.rule is None else max(self.shape.delay_samples + self.shape.reach[1], 0)
+
+    def push(self, tx: np.ndarray, rx: np.ndarray) -> None:
+        self.tx.append(tx)
+        self.rx.append(rx)
+
+    def pass_through(self, limit: int | None) -> np.ndarray:
+        """RX as it is, up to sample `limit` of both streams, while there is no model."""
+        stop = len(self.rx) if limit is None else min(limit, len(self.rx), len(self.tx))
+        passed = self.rx[self.emitted : max(stop, self.emitted)]
+        require_finite("RX", passed, self.emitted)
+        self.emitted += len(passed)
+        self.tx.keep_from(0)
+        self.rx.keep_from(0)
+        return passed.astype(np.complex128 if self.settings.sample_by_sample else np.complex64)
+
+    def drain(self, *, final: bool = False) -> np.ndarray:
+        """The residual of every RX sample whose TX has come, or of all if `final`."""
+        assert self.rule is not None
+        first, skipped = self.position, self.emitted - self.position
+        out = np.empty(len(self.rx) - first, self.rule.dtype)
+        try:
+            while (ready := self._ready(final) - self.position) >= self.rule.tile:
+                self._run(ready, out[self.position - first :])
+            stop = max(self.position + ready, self.emitted)
+            if stop > max(self.position, self.emitted):
+                assert isinstance(self.rule, BlockRule)
+                partial = self.rx[self.position : stop]
+                tile = self.rule.preview(self._sent, self.position, partial, self._learning)
+                out[self.position - first : stop - first] = tile
+        except InputError:
+            self.restart()  # The weights are unharmed, but the bad sample must not be met again.
+            raise
+        self.emitted = stop
+        self.rx.keep_from(self.position)
+        oldest = min(self.position, self.watchdog.window_start if self.watchdog else self.position)
+        self.tx.keep_from(oldest - self.shape.delay_samples - _TX_HISTORY)
+        return out[skipped : stop - first]
+
+    @property
+    def _sent(self) -> Source:
+        return self.tx if self.recorded is None else self.recorded
+
+    @property
+    def _learning(self) -> bool:
+        if self.frozen or self.settings.algorithm == "ls":
+            return False
+        # The paper's recursion starts on an empty delay line; no other rule should learn that.
+        return self.settings.textbook or self.position >= self.warmup_samples
+
+    def _ready(self, final: bool) -> int:
+        if final or self.recorded is not None:
+            return len(self.rx)
+        return min(len(self.rx), len(self.tx) - self.lookahead_samples)
+
+    def _run(self, ready: int, out: np.ndarray) -> None:
+        rule, start = self.rule, self.position
+        assert rule is not None
+        watched = self.watchdog is not None and not self.frozen
+        # Stop at each seam between kept and fresh samples, so that only the seam is copied.
+        stops = [start + min(ready, _LONGEST_RUN) // rule.tile * rule.tile]
+        for edge in (self.rx.seam, self.tx.seam + self.warmup_samples, self.warmup_samples):
+            if edge > start:
+                stops.append(edge + (start - edge) % rule.tile)
+        if self.watchdog and watched:
+            if self.watchdog.seen != start:
+                assert isinstance(rule, BlockRule)
+                self.watchdog.restart(rule, start)
+            stops.append(self.watchdog.vigil.next_check)
+        rx = self.rx[start : min(stops)]
+        done = rule.run(self._sent, start, rx, out, self._learning)
+        self.position += done
+        if self.watchdog and watched:
+            assert isinstance(rule, BlockRule)
+            better = self.watchdog.observe(rule, self._visible(), start, rx[:done], out[:done])
+            if better is not None:
+                self.resume(better)
+
+    def _visible(self) -> Source:
+        """The TX that is sure to be at hand now, however the stream was cut into blocks."""
+        if self.recorded is not None:
+            return self.recorded
+        assert self.watchdog is not None
+        oldest = min(self.position, self.watchdog.window_start) - self.shape.delay_samples
+        return Until(self.tx, oldest - _TX_HISTORY, self.position + self.lookahead_samples)
+
+
+def _make_rule(settings: Settings, model: Model) -> Rule:
+    if not settings.sample_by_sample:
+        return BlockRule(model, tracks=settings.algorithm in ("auto", "ls"), step=settings.step)
+    from sdrsic.core.rules import sample  # Late, since it imports numba.
+
+    if not settings.textbook:
+        return sample.RlsRule(model, settings.forgetting)
+    if settings.whitening is None or settings.whitening is False:
+        return sample.TextbookRule(model, settings.imd_gain)
+    return sample.WhitenedTextbookRule(model, settings.imd_gain)

@@ -1,0 +1,170 @@
+"""Cancelling a whole recording: the live loop, fed from memory or from disk."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sdrsic.assessment import Run, assess
+from sdrsic.core import storage
+from sdrsic.core.align import LEAST_SAMPLES, unroll
+from sdrsic.core.blas import one_thread
+from sdrsic.core.canceller import Canceller
+from sdrsic.core.fitting.calibrate import refit
+from sdrsic.core.fitting.start import align, fit_model
+from sdrsic.core.metrics import PowerCurve, scored_span
+from sdrsic.core.samples import Backlog, as_samples, excerpt
+from sdrsic.core.settings import Settings
+from sdrsic.core.stream import Stream
+from sdrsic.errors import InputError
+from sdrsic.recording.capture import Recording
+from sdrsic.result import Result
+
+SavedModel = Canceller | str | os.PathLike[str]
+
+_BLOCK_SAMPLES = 1 << 17
+_TAIL_SAMPLES = 1 << 15
+
+
+def cancel(
+    capture: Recording,
+    algorithm: str = "auto",
+    *,
+    freeze_after: float | None = None,
+    model: SavedModel | None = None,
+    **settings: Any,
+) -> Result:
+    """Remove the self-interference from `capture.rx`.
+
+    Delay, model and starting weights come from at most the first half; past that, the residual is
+    a-priori. `algorithm` and `settings` are those of `Canceller`. With `freeze_after`, nothing is
+    learnt past that fraction of RX, and "ls" is one batch fit up to it. `model`, a `Canceller` or a
+    saved one, is used in place of a new fit: only its delay, gain and DC are found again.
+    """
+    if not isinstance(capture, Recording):
+        raise InputError("cancel() takes a capture: sdrsic.load(path) or sdrsic.Capture(tx, rx).")
+    blocks: list[np.ndarray] = []
+    job = Job(Settings.named(algorithm=algorithm, **settings), freeze_after, model)
+    result = job.run(capture, blocks.append)
+    return replace(result, residual=np.concatenate(blocks))
+
+
+@dataclass(frozen=True)
+class Job:
+    """One way to cancel, for any number of recordings."""
+
+    settings: Settings
+    freeze_after: float | None = None
+    model: SavedModel | None = None
+
+    def __post_init__(self) -> None:
+        if self.freeze_after is not None and not 0 <= self.freeze_after <= 1:
+            raise InputError(f"freeze_after is a fraction from 0 to 1, not {self.freeze_after}.")
+        if self.model is not None and self.settings.chosen():
+            raise InputError("a saved model brings its own algorithm and settings; leave them out.")
+
+    @one_thread()
+    def run(
+        self,
+        recording: Recording,
+        sink: Callable[[np.ndarray], object] = lambda block: None,
+        on_progress: Callable[[float], None] = lambda fraction: None,
+    ) -> Result:
+        """Hand the residual to `sink` block by block. The result does not keep it."""
+        recording = _checked(recording)
+        samples = len(recording.rx)
+        frozen_at = None if self.freeze_after is None else int(self.freeze_after * samples)
+        run = self._start(recording, frozen_at)
+        stream = run.stream
+        edges = {*range(0, samples, _BLOCK_SAMPLES), frozen_at or 0, samples}
+        for start, stop in pairwise(sorted(edges)):
+            if start == frozen_at:
+                _freeze(run, recording, start)
+            stream.push(np.zeros(0, np.complex64), recording.rx[start:stop])
+            residual = stream.drain()
+            run.curve.add(start, residual)
+            if run.error_curve and recording.wanted is not None:
+                run.error_curve.add(start, residual - excerpt(recording.wanted, start, stop))
+            # Lost samples move the end of TX, and with it the span that is scored.
+            tail_stop = scored_span(len(run.tx), samples, stream.shape.delay_samples).stop
+            if start < tail_stop:
+                run.tail.append(residual)
+                run.tail.keep_from(min(tail_stop, stop) - _TAIL_SAMPLES)
+            sink(residual)
+            on_progress(stop / samples)
+        return assess(recording, run)
+
+    def _start(self, recording: Recording, frozen_at: int | None) -> Run:
+        rx, samples = recording.rx, len(recording.rx)
+        rx_stop = samples // 2
+        if frozen_at is not None and self.model is None:
+            rx_stop = min(rx_stop, frozen_at)
+            if rx_stop < LEAST_SAMPLES:
+                raise InputError(
+                    f"freezing after {frozen_at:,} samples leaves too few to learn from. "
+                    "Freeze later, or apply a saved model."
+                )
+        found = align(self.settings, recording.tx, rx, rx_stop)
+        tx, alignment = recording.tx, found
+        if self.settings.delay_samples is None:
+            tx, alignment = unroll(tx, rx, rx_stop, found)
+        delay = alignment.delay_samples
+        if len(tx) + delay < samples:  # TX ends early: the lead-in is half of what is on the air.
+            rx_stop = min(rx_stop, (max(delay, 0) + len(tx) + delay) // 2)
+
+        if self.model is None:
+            model, lead_in = fit_model(self.settings, tx, rx, rx_stop, alignment)
+            stream = Stream(self.settings)
+            stream.adopt(model, fitted_until=lead_in.stop)
+        else:
+            saved = self.model if isinstance(self.model, Canceller) else Canceller.load(self.model)
+            stream, lead_in = storage.copy_of(saved._stream), range(0)
+            if stream.rule is None:
+                raise InputError("that canceller has no model yet; fit it before applying it.")
+            stream.restart_at(tx, rx, rx_stop, alignment)
+        stream.recorded = tx
+        planned = scored_span(len(tx), samples, stream.shape.delay_samples)
+        if len(planned) < 8:
+            raise InputError("too few samples of TX overlap RX to score; record for longer.")
+        return Run(
+            stream=stream,
+            tx=tx,
+            alignment=alignment,
+            first_delay=stream.shape.delay_samples,
+            lead_in=lead_in,
+            planned=planned,
+            frozen_at=frozen_at,
+            curve=PowerCurve(samples, planned),
+            error_curve=None if recording.wanted is None else PowerCurve(samples, planned),
+            tail=Backlog(),
+        )
+
+
+def _freeze(run: Run, recording: Recording, sample: int) -> None:
+    stream = run.stream
+    if stream.settings.algorithm == "ls" and run.lead_in:
+        stop = min(sample, run.planned.stop)
+        stream.resume(refit(stream.shape, run.tx, recording.rx, run.lead_in.start, stop))
+    stream.freeze()
+
+
+def _checked(recording: Recording) -> Recording:
+    arrays: dict[str, Any] = {
+        name: as_samples(name.upper(), values)
+        for name in ("tx", "rx", "noise", "wanted")
+        if isinstance(values := getattr(recording, name), np.ndarray | list)
+    }
+    recording = replace(recording, **arrays)
+    for name, count, least in (
+        ("RX", len(recording.rx), 2 * LEAST_SAMPLES),
+        ("TX", len(recording.tx), LEAST_SAMPLES // 4),
+    ):
+        if count < least:
+            raise InputError(
+                f"too few samples: {name} has {count:,}, and at least {least:,} are needed to "
+                "learn a model and score it. Record for longer."
+            )
+    return recording
