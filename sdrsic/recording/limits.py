@@ -8,7 +8,7 @@ METADATA_BYTES = 64 * MIB
 NESTING_LEVELS = 32
 ENTRIES = 10_000  # Variables, archive members or recordings in one file.
 CHANNELS = 64
-TEXT_BYTES = 1024 * MIB
+TEXT_BYTES = 512 * MIB
 
 # Samples hardly compress. Silence does, about 1,000 times, so a small file may expand freely.
 FREE_EXPANSION_BYTES = 256 * MIB

@@ -1,6 +1,7 @@
 """Saves recordings in the format that the extension names: atomically, in constant memory."""
 
 import importlib
+import math
 import os
 import re
 import tempfile
@@ -50,6 +51,10 @@ def save_signals(
     arrays: Mapping[str, np.ndarray] | None = None,
 ) -> list[Path]:
     path, writer = Path(path), _writer(Path(path))
+    if sample_rate_hz is not None and not 0 < sample_rate_hz < math.inf:
+        raise InputError(
+            f"the sample rate is {sample_rate_hz}; give a positive rate in Hz, or None."
+        )
     for name, samples in signals.items():
         _check_vector(name, samples[:0])
     output = Output(dict(signals), dict(arrays or {}), sample_rate_hz, metadata.stamped(meta))
@@ -68,12 +73,11 @@ def check_output(path: str | os.PathLike[str], names: Sequence[str], *, overwrit
 class StreamWriter:
     """Takes signals a block at a time. `meta` and `sample_rate_hz` may change until it closes."""
 
-    def __init__(
-        self, spools: dict[str, BinaryIO], sample_rate_hz: float | None, meta: dict[str, Any]
-    ) -> None:
-        self.sample_rate_hz, self.meta = sample_rate_hz, meta
+    def __init__(self, path: Path, overwrite: bool, spools: dict[str, BinaryIO]) -> None:
+        self.sample_rate_hz: float | None = None
+        self.meta: dict[str, Any] = {}
         self.paths: list[Path] = []  # The files made, once it has closed.
-        self._spools = spools
+        self._path, self._overwrite, self._spools = path, overwrite, spools
         self._dtypes: dict[str, np.dtype] = {}
         self._arrays: dict[str, np.ndarray] = {}
 
@@ -91,8 +95,11 @@ class StreamWriter:
             _check_name(name)
             if array is not None:
                 self._arrays[name] = np.array(array)
+        names = [*self._spools, *(role for role in ROLES if role in self._arrays)]
+        check_output(self._path, names, overwrite=self._overwrite)
 
-    def _save(self, path: Path, overwrite: bool) -> None:
+    def _save(self) -> None:
+        path, overwrite = self._path, self._overwrite
         signals: dict[str, Samples] = {}
         for name, spool in self._spools.items():
             spool.flush()
@@ -124,11 +131,14 @@ def stream_writer(
     for name in names:
         _check_name(name)
     check_output(path, names, overwrite=overwrite)
+    if path.suffix.lower() == ".wav":
+        _writer(path).whole_rate_hz(path, sample_rate_hz)
     with reporting_full_disk(path), ExitStack() as stack:
         spools = {name: stack.enter_context(_spool(path)) for name in names}
-        writer = StreamWriter(spools, sample_rate_hz, dict(meta or {}))
+        writer = StreamWriter(path, overwrite, spools)
+        writer.sample_rate_hz, writer.meta = sample_rate_hz, dict(meta or {})
         yield writer
-        writer._save(path, overwrite)
+        writer._save()
 
 
 @contextmanager

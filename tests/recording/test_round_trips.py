@@ -79,6 +79,7 @@ def test_bad_outputs_fail_before_the_first_block(tmp_path):
     for name, message in {
         "a.cf32": "--force",
         "a.bin": "no format",
+        "a.wav": "sample rate",
         "no/a.npz": "no folder",
     }.items():
         with pytest.raises(InputError, match=message):

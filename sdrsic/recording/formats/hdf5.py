@@ -22,6 +22,7 @@ except ImportError:
 _NUMERIC = {"", "double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
 _CHUNK_CACHE_BYTES = 16 * limits.MIB
+_INDEX_CACHE_BYTES = 1 << 16
 
 
 def read(source: Source) -> Contents:
@@ -33,9 +34,19 @@ def read(source: Source) -> Contents:
     is_matlab = source.head(6) == b"MATLAB"
     walker = _Walker(Contents(source.name, "MATLAB v7.3" if is_matlab else "HDF5"), source.size)
     with _reporting(source.name):
-        # The file closes when its last dataset is dropped.
-        walker.add_group(h5py.File(source.name, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES), "", 0)
+        walker.add_group(_open(source.name), "", 0)
     return walker.contents
+
+
+def _open(name: str) -> Any:
+    """The file closes when its last dataset is dropped."""
+    file = h5py.File(name, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES)
+    # Left to its defaults, the cache of the chunks' index grows with the recording.
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size = True
+    cache.min_size = cache.initial_size = cache.max_size = _INDEX_CACHE_BYTES
+    file.id.set_mdc_config(cache)
+    return file
 
 
 @contextmanager

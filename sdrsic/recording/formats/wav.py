@@ -108,13 +108,18 @@ def _frames_24(data: Source, part: np.dtype, shape: tuple[int, ...]) -> Reader:
     return read
 
 
-def write(files: list[BinaryIO], output: Output, path: Path) -> None:
-    rate_hz = round(output.sample_rate_hz or 0)
+def whole_rate_hz(path: Path, sample_rate_hz: float | None) -> int:
+    rate_hz = round(sample_rate_hz or 0)
     if not 0 < rate_hz < 2**32:
         raise InputError(
             f"{path} needs a sample rate between 1 Hz and 4.29 GHz; "
             "pass --sample-rate, or choose another format."
         )
+    return rate_hz
+
+
+def write(files: list[BinaryIO], output: Output, path: Path) -> None:
+    rate_hz = whole_rate_hz(path, output.sample_rate_hz)
     for file, samples in zip(files, output.signals.values(), strict=True):
         file.write(header(len(samples), rate_hz))
         for block in complex_blocks(samples, "<c8"):
