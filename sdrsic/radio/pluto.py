@@ -32,6 +32,7 @@ _ATTEMPTS = 3
 _SETTLE_S = 0.05
 _FIRST_RX_GAIN_DB, _MOST_RX_GAIN_DB = 30.0, 60.0
 _TARGET_DBFS = -18.0
+_LEAST_NOISE_DBFS = -71.5  # Any less rarely moves the ADC, whose rounding then goes unseen.
 _ECHO_REACH = 8
 _PORTS = "the Pluto's TX port to its RX port"
 
@@ -109,7 +110,7 @@ class PlutoRadio:
         start = (-reading.position - LAG_SAMPLES) % period
         rx = reading.rx[start : start + samples].copy()
         noise = self.noise()
-        self._level_warnings = checks.level_warnings(reading.rx, noise)
+        self._level_warnings = _level_warnings(reading.rx, noise)
         meta = {**self.meta, "period_samples": period, "overflow_flag": overflow}
         return Capture(waveform[:samples], rx, self.sample_rate_hz, noise, meta=meta)
 
@@ -132,7 +133,7 @@ class PlutoRadio:
                     now = self._retrying(lambda: self._read_following(waveform, BLOCK_SAMPLES))
                     tx = _looped(waveform, now.position + LAG_SAMPLES, BLOCK_SAMPLES)
                     if last is None:
-                        self._level_warnings = checks.level_warnings(now.rx, noise)
+                        self._level_warnings = _level_warnings(now.rx, noise)
                     lost = self._lost_between(last, now) if last else 0
                     yield Block(tx, now.rx, lost, aligned=last is None, received_s=now.received_s)
                     last = now
@@ -256,6 +257,16 @@ class PlutoRadio:
         by_clock = (now.asked_s - last.asked_s) * self.sample_rate_hz - BLOCK_SAMPLES
         periods = max(0, round((by_clock - in_loop) / LIVE_PERIOD_SAMPLES))
         return in_loop + periods * LIVE_PERIOD_SAMPLES
+
+
+def _level_warnings(rx: np.ndarray, noise: np.ndarray) -> list[str]:
+    warnings = checks.level_warnings(rx, noise)
+    if not warnings and checks.level_dbfs(noise) < _LEAST_NOISE_DBFS:
+        warnings.append(
+            "with TX silent the noise is under one step of the ADC, so the recorded floor is too "
+            "low. For a true one, lower --tx-gain and raise --rx-gain."
+        )
+    return warnings
 
 
 def _looped(period: np.ndarray, start: int, samples: int) -> np.ndarray:

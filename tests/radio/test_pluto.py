@@ -2,13 +2,16 @@
 
 import ctypes.util
 import importlib.metadata
+import json
 import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from itertools import islice, pairwise
+from subprocess import PIPE
 
 import numpy as np
 import pytest
@@ -24,6 +27,7 @@ from tools.pluto_emulator.bench import Bench
 from tools.pluto_emulator.server import Emulator
 
 SAMPLES = 40_000
+MAIN = "from sdrsic.cli.main import main; main()"
 
 
 @pytest.fixture
@@ -40,8 +44,8 @@ def capture(cli, tmp_path):
     return run
 
 
-def wait_for(condition):
-    deadline_s = time.monotonic() + 30
+def wait_for(condition, patience_s=30):
+    deadline_s = time.monotonic() + patience_s
     while not condition():
         assert time.monotonic() < deadline_s
         time.sleep(0.005)
@@ -201,6 +205,13 @@ def test_a_poor_setting_is_saved_with_a_warning(capture, options, words):
     assert words in " ".join(result.saved.meta["warnings"])
 
 
+def test_a_floor_that_the_adc_cannot_show_gets_a_warning(capture):
+    with Emulator(Bench(adc_noise_dbfs=-100)) as emulator:
+        result = capture(emulator, "--tx-gain", 0, "--sample-rate", "20M")
+    assert to_db(np.var(result.saved.noise) / emulator.blocks[-1][1].noise_power) < -3
+    assert "recorded floor is too low" in result.err
+
+
 def test_phase_noise_is_not_taken_for_lost_samples(capture):
     with Emulator(Bench(linewidth_hz=100)) as emulator:
         assert capture(emulator).status == 0
@@ -276,6 +287,31 @@ def test_blocks_share_one_delay_and_count_what_passed_between_them():
         assert abs(lags[np.argmax(strengths)] - LAG_SAMPLES) <= 1
 
 
+@pytest.mark.parametrize("tx_gain_db", [-20, 0])
+def test_live_holds_the_floor_in_every_block_and_past_a_broken_one(cli, tx_gain_db):
+    options = ("--tx-gain", tx_gain_db, "--samples", 5 * pluto.BLOCK_SAMPLES, "--json")
+    with Emulator(Bench(fault="gap", after=8, times=1)) as emulator:
+        result = cli("live", "--radio", "pluto", "--uri", emulator.uri, *options)
+        assert_released(emulator)
+    assert result.status == 0
+    assert emulator.block_count > 9
+    summary = json.loads(result.out)
+    assert (summary["blocks"], summary["gaps"]) == (5, 4)
+    assert summary["coverage"] < 0.5
+    assert summary["worst_block_above_noise_db"] < 2
+    rx_dbfs = -18  # What the driver's choice of gain aims at, to within 2 dB.
+    floor_dbfs = to_db(emulator.blocks[-1][1].noise_power)
+    assert summary["cancellation_db"] == pytest.approx(rx_dbfs - floor_dbfs, abs=3)
+
+
+def test_live_ends_in_one_error_when_the_link_drops(cli):
+    with Emulator(Bench(fault="disconnect", after=6)) as emulator:
+        result = cli("live", "--radio", "pluto", "--uri", emulator.uri, "--json")
+        assert_released(emulator)
+    assert (result.status, result.err.count("\n")) == (1, 1)
+    assert "lost the link" in result.err
+
+
 def test_another_thread_can_close_a_streaming_radio():
     with Emulator() as emulator:
         with open_radio("pluto", uri=emulator.uri) as radio:
@@ -288,22 +324,26 @@ def test_another_thread_can_close_a_streaming_radio():
     assert counts[0] >= 1
 
 
+@contextmanager
 def start(script, *arguments):
     """Python in its own process, where Ctrl-C works even if the suite is a background job."""
     allow = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     command = [sys.executable, "-c", allow + script, *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def start_capture(emulator, path):
     options = ("--radio", "pluto", "--uri", emulator.uri, "--samples", 1_000_000, "-o", path)
-    return start("from sdrsic.cli.main import main; main()", "capture", *options)
+    return start(MAIN, "capture", *options)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_in_mid_capture_silences_tx_without_a_crash(tmp_path, number):
-    with Emulator() as emulator:
-        process = start_capture(emulator, tmp_path / "run.npz")
+    with Emulator() as emulator, start_capture(emulator, tmp_path / "run.npz") as process:
         wait_for(lambda: emulator.block_count >= 3)
         process.send_signal(number)
         _, err = process.communicate()
@@ -312,9 +352,24 @@ def test_a_signal_in_mid_capture_silences_tx_without_a_crash(tmp_path, number):
     assert not list(tmp_path.iterdir())
 
 
+def test_sigterm_ends_live_with_its_summary_and_tx_silent():
+    with (
+        Emulator() as emulator,
+        start(MAIN, "live", "--radio", "pluto", "--uri", emulator.uri, "--json") as process,
+    ):
+        wait_for(lambda: emulator.block_count >= 9, patience_s=240)  # It may have to compile.
+        process.terminate()
+        out, err = process.communicate()
+        assert_released(emulator)
+    assert process.returncode == 128 + signal.SIGTERM, err
+    assert json.loads(out)["above_noise_db"] < 2
+
+
 def test_an_unplugged_radio_gets_one_line_and_none_from_libiio(tmp_path):
-    with Emulator(Bench(fault="unplug", after=2)) as emulator:
-        process = start_capture(emulator, tmp_path / "run.npz")
+    with (
+        Emulator(Bench(fault="unplug", after=2)) as emulator,
+        start_capture(emulator, tmp_path / "run.npz") as process,
+    ):
         _, err = process.communicate()
         assert not emulator.radiating
     (line,) = err.splitlines()
@@ -330,7 +385,6 @@ def test_a_script_that_never_closes_its_radio_still_ends_silent():
         "def first(): return next(stream)\n"
         "first()\n"
     )
-    with Emulator() as emulator:
-        process = start(script, emulator.uri)
+    with Emulator() as emulator, start(script, emulator.uri) as process:
         assert (process.communicate()[1], process.returncode) == ("", 0)
         assert_released(emulator)

@@ -30,6 +30,7 @@ FAULTS = BLOCK_FAULTS | STATE_FAULTS
 class Bench:
     attenuator_db: float = 30.0
     linewidth_hz: float = 0.0  # Of each LO. TX and RX have one each, so it does not cancel.
+    adc_noise_dbfs: float = -69.0  # Half a step on I and on Q, whatever the gain.
     seed: int = 0
     fault: str | None = None
     after: int = 0  # RX blocks that pass unharmed first.

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdrsic.model import Twin, TwinSettings, link_budget
+from sdrsic.units import from_db, to_db
 from tools.pluto_emulator import context as c
 from tools.pluto_emulator.bench import Bench
 from tools.pluto_emulator.chip import Chip
 
 _FULL_SCALE_DBM = 7.0  # A full-scale tone at 0 dB of TX gain.
+_THERMAL_DBM_PER_HZ = -170.0  # A noise figure of 4 dB.
 _RUN_IN_SAMPLES = 256  # Fills every filter on the path.
 _ADC_STEPS = 2048
 
@@ -61,6 +63,9 @@ def path_now(chip: Chip, loop: np.ndarray | None, bench: Bench) -> Path:
     heard = abs(offset_hz) < rate_hz / 2 and not chip.number(c.TX_LO_OFF)
     if chip.divided or chip.number(c.LOOPBACK) == 2 or not (heard or digital):
         loop, offset_hz = None, 0
+    # An input of -(RX gain) dBm reaches full scale.
+    adc_noise_mw = from_db(bench.adc_noise_dbfs - chip.number(c.RX_GAIN))
+    noise_mw = from_db(_THERMAL_DBM_PER_HZ) * rate_hz + adc_noise_mw
     twin = TwinSettings(
         sample_rate_hz=rate_hz,
         input_power_db=-12,
@@ -77,8 +82,7 @@ def path_now(chip: Chip, loop: np.ndarray | None, bench: Bench) -> Path:
         carrier_offset_hz=0 if digital else offset_hz,
         lo_linewidth_hz=bench.linewidth_hz,
         shared_lo=False,
-        # Thermal noise with a 4 dB noise figure; an input of -(RX gain) dBm reaches full scale.
-        sensitivity_dbm=-170 + 10 * np.log10(rate_hz),
+        sensitivity_dbm=to_db(noise_mw),
         required_snr_db=0,
         lna_gain_db=14,
         rx_mixer_gain_db=0,
