@@ -16,7 +16,7 @@ def command(
     files: Annotated[
         list[Path] | None,
         typer.Argument(
-            metavar="[INPUT] [OUTPUT]", help="The recording, then the output unless -o names it."
+            metavar="FILE", help="The input (none with --tx), then the output unless -o names it."
         ),
     ] = None,
     output: Annotated[

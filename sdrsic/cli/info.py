@@ -96,8 +96,8 @@ def _meta_fields(meta: dict[str, Any]) -> list[tuple[str, str]]:
     if "simulated" in meta:
         fields.append(("origin", "simulated" if meta["simulated"] else "measured"))
     for key, value in meta.items():
-        if key == "settings":
-            fields += [_setting(*item) for item in value.items() if item[1] is not None]
+        if key in ("settings", "cancelled") and isinstance(value, dict):
+            fields += [_setting(*item) for item in value.items() if item[1] not in (None, [], {})]
         elif key == "gaps":
             fields.append(("gaps", _gaps(value)))
         elif key not in ("simulated", "warnings") and value is not None:
@@ -106,6 +106,8 @@ def _meta_fields(meta: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _setting(key: str, value: Any) -> tuple[str, str]:
+    if key.endswith("_db") and isinstance(value, float):
+        return key, f"{value:.1f}"
     if key.endswith("_hz") and isinstance(value, float):
         return key, _scaled(value, "Hz")
     return key, _plain(value)

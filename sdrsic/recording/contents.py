@@ -99,6 +99,14 @@ class Contents:
             ]
             self.add_channels(name, signals)
 
+    def set_model_aside(self) -> None:
+        """In a file of ours, the arrays of a fitted model are not signals."""
+        keys = [key for key in (*self.signals, *self.others) if key.startswith("model")]
+        if keys and "format_version" in self.meta:
+            self.signals = {key: s for key, s in self.signals.items() if key not in keys}
+            self.others = {key: what for key, what in self.others.items() if key not in keys}
+            self.others["model"] = "a fitted canceller"
+
     def add_channels(self, name: str, signals: list[Signal]) -> list[str]:
         """Add signals that share `name`, which is empty in a file without names."""
         if len(signals) == 1:

@@ -62,7 +62,7 @@ def _open(path: Path | None, reading: dict[str, Any]) -> Gathered:
 def _open_lone(catalogue: Catalogue, rate_hz: float | None, swap_iq: str | None) -> Gathered:
     warnings: list[str] = []
     pick = pick_one(catalogue, "rx", None, warnings)
-    if catalogue.is_residual and any(key.startswith("model") for key in pick.contents.others):
+    if catalogue.is_residual and "model" in pick.contents.others:
         warnings.append(f"{pick.contents.name}: only its residual was copied, not its model.")
     signals, rate_hz, meta = gather({"rx": pick}, rate_hz, swap_iq and "both", warnings)
     name = pick.signal.role or pick.name

@@ -48,7 +48,9 @@ def _read(
     source: FileSource, name: str, given: raw.Datatype | None, implied: raw.Datatype | None
 ) -> Contents:
     if name != "raw":
-        return importlib.import_module(f"sdrsic.recording.formats.{name}").read(source)
+        contents = importlib.import_module(f"sdrsic.recording.formats.{name}").read(source)
+        contents.set_model_aside()
+        return contents
     datatype = given or implied
     if datatype is None:
         raise InputError(

@@ -131,8 +131,7 @@ class Catalogue:
     def _may_stand_in(self, name: str) -> bool:
         """Not if its name says that it is something else."""
         stem = self._stems[name]
-        ours = stem == "wanted" or stem.startswith("model")
-        return not ours and not self._roles[name] and not _mentioned(set(words(stem)))
+        return stem != "wanted" and not self._roles[name] and not _mentioned(set(words(stem)))
 
     def _ordered(self, names: list[str]) -> list[str] | None:
         """Two channels, or an amplifier's input and output, as TX and RX."""

@@ -1,3 +1,4 @@
+import json
 from itertools import pairwise
 
 import numpy as np
@@ -68,3 +69,17 @@ def test_refusals(cli, capture, tmp_path, arguments, message):
     run = cli("convert", *arguments.split())
     assert (run.status, len(list(tmp_path.iterdir()))) == (2, 2)
     assert message in run.err
+
+
+def test_every_form_of_a_measured_recording_cancels_alike(cli, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = data / "epfl-10dbm/fdTestbedData20MHz10dBm.mat"
+    forms = [[source]]
+    for suffix in ("npz", "sigmf", "ci16", "wav", "csv"):
+        cli("convert", source, f"a.{suffix}", "--normalise", "--sample-rate", "20M")
+        pair = ["--tx", f"a-tx.{suffix}", "--rx", f"a-rx.{suffix}"]
+        forms.append([f"a.{suffix}"] if suffix in ("npz", "sigmf") else pair)
+    runs = [cli("cancel", *form, "--algorithm", "anlms", "--json") for form in forms]
+    scores_db = [json.loads(run.out)["cancellation_db"] for run in runs]
+    assert min(scores_db) > 43
+    assert np.ptp(scores_db) < 0.1

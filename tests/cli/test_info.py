@@ -28,13 +28,14 @@ def test_levels_in_json(cli, tmp_path):
     assert "NaN" in summary["warnings"][0]
 
 
-def test_a_residual(cli, tmp_path):
-    with stream_writer(tmp_path / "a.npz", names=["residual"]) as writer:
+@pytest.mark.parametrize("name", ["a.npz", "a.mat"])
+def test_a_residual(cli, tmp_path, name):
+    with stream_writer(tmp_path / name, names=["residual"]) as writer:
         writer.write(residual=np.ones(10, complex))
         writer.attach(model_weights=np.ones(4, complex))
-    summary = json.loads(cli("info", tmp_path / "a.npz", "--json").out)
+    summary = json.loads(cli("info", tmp_path / name, "--json").out)
     assert [signal["name"] for signal in summary["signals"]] == ["residual"]
-    assert (list(summary["others"]), summary["warnings"]) == (["model_weights"], [])
+    assert (list(summary["others"]), summary["warnings"]) == (["model"], [])
 
 
 def test_text_from_the_file_stays_text(cli, tmp_path):

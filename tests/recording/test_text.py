@@ -99,8 +99,8 @@ def test_any_mix_of_forms(opened, values, marks, encoding, line_end, title, as_c
     [
         (ROWS + "NaN,1\n" + ROWS, "line 4: 'NaN' is not finite"),
         (ROWS + "1e999,1\n", "line 4: '1e999' is not finite"),
-        ("I,Q\n\n" + ROWS + "0.5\n" + ROWS, "line 6: other rows have 2 values"),
-        (ROWS + "0.5,", "line 4: other rows have 2"),
+        ("I,Q\n\n" + ROWS + "0.5\n" + ROWS, "line 6: .* is 1, and in other rows 2"),
+        (ROWS + "0.5,", "line 4: the count of values"),
         (ROWS + "-", "line 4"),
         (ROWS + "1,2\u0131", "line 4"),
         (ROWS + "#N/A,1\n" + ROWS, "line 4: '#N/A' is not a number"),
@@ -120,6 +120,7 @@ def test_any_mix_of_forms(opened, values, marks, encoding, line_end, title, as_c
         ("Magnitude (dB),Phase (deg)\n" + ROWS, "line 1: .* magnitude and phase"),
         ("I (V),Q (mV)\n" + ROWS, "line 1: it holds several signals"),
         ("5,2,3\n1,7,2\n3,1,9", "line 1: .*--rx-var I_NAME,Q_NAME"),
+        ("tx_i,tx_q,rx_i,rx_q\n1,2,3,\n0,5,1,", "line 2: line 1 names 4 columns"),
         ("just words\n", "no rows of numbers"),
     ],
 )

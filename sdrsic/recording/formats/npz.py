@@ -33,8 +33,6 @@ def read(source: FileSource) -> Contents:
         if name == "meta" and header.dtype.kind in "US" and math.prod(header.shape) == 1:
             text = _text(member, header)
             contents.meta = metadata.read_meta(text, source.name, contents.warnings)
-        elif name.startswith("model") and "format_version" in contents.meta:
-            contents.others[name] = "part of a fitted model"
         else:
             npy.add_array(contents, name, member, header)
     return contents

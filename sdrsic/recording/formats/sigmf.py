@@ -82,7 +82,7 @@ def _add(
     if len(signals) == 2 and not description.datatype.is_complex:
         signals = [from_parts(*signals)]
         contents.warnings.append(f"{description.name}: took its two real channels as I and Q.")
-    return contents.add_channels(key, signals)
+    return contents.add_channels(key or signals[0].role or "", signals)
 
 
 def _add_collection(contents: Contents, path: Path, source: Source, skip: str = "") -> None:

@@ -106,7 +106,9 @@ def _known_names(line: str, table: Table) -> list[str]:
         if len(cells) == width - 1 and _is_axis(table.values[:, 0]):
             return ["index", *cells]  # R and pandas leave the index unnamed.
         ends_empty = table.first_line.rstrip(' "').endswith(separator)
-        if ends_empty and _names_signals(cells[:width]) and not _names_signals(cells[width:]):
+        paired = {key for pair in names.iq_pairs(cells) for key in pair[:2]}
+        needed = any(key in paired or names.role_of(key) for key in cells[width:])
+        if ends_empty and _names_signals(cells[:width]) and not needed:
             return cells[:width]  # A column for notes, with none in it.
         if len(cells) == width or (dialect is table.dialect and separator != " "):
             return cells

@@ -134,8 +134,8 @@ class _Rows:
                 self.read(indices[:row])  # An earlier fault comes first.
             raise self._error(
                 indices[row],
-                f"other rows have {len(self._shape)} values, and "
-                f"{quoted(self._lines[indices[row]])} has {len(rows[row])}; mend or remove it",
+                f"the count of values in {quoted(self._lines[indices[row]])} is {len(rows[row])}, "
+                f"and in other rows {len(self._shape)}; mend or remove that line",
             )
         cells = list(compress(chain.from_iterable(rows), cycle(self._shape)))
         text, width = "\n".join(cells).replace("\t", " "), sum(self._shape)
