@@ -1,0 +1,53 @@
+"""`sdrsic reproduce`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sdrsic.cli.options import Json
+from sdrsic.cli.output import print_json, progress
+
+
+def command(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="For the figures and their CSV.")
+    ],
+    trials: Annotated[int, typer.Option(metavar="N", help="Independent trials a point.")] = 200,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Just this experiment (may be repeated): components, weight-error, steady-state, "
+            "conditioning, convergence or packets.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Of every random draw.")] = 0,
+    jobs: Annotated[
+        int, typer.Option(metavar="N", help="Processes; -1 is one a core. Results do not change.")
+    ] = -1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Draw the paper's results, theory over simulation, and write the numbers as CSV."""
+    from sdrsic.reproduce.run import reproduce
+
+    with progress("Simulating") as update:
+        findings = reproduce(
+            output,
+            trials=trials,
+            seed=seed,
+            only=only or (),
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=update,
+        )
+    if as_json:
+        print_json({"folder": str(output), "trials": trials, "seed": seed, "findings": findings})
+        return
+    for name, sentences in findings.items():
+        print(f"{output / name}.png, .csv")
+        for sentence in sentences:
+            print(f"  {sentence}")
