@@ -1,10 +1,16 @@
 import json
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import sdrsic
 from sdrsic.link import assess_link
+from sdrsic.model import TwinSettings
 from sdrsic.model.far_end import FarEnd
+from sdrsic.radio import RadioSettings
+from sdrsic.radio.twin import TwinRadio
 from sdrsic.recording import Capture
 from sdrsic.wlan import traffic
 from tests.wlan.air import add_noise, burst, noise
@@ -64,3 +70,38 @@ def test_malformed_truth_is_ignored(rng, truth):
     tx, rx = noise(rng, 3000), noise(rng, 3000)
     link = assess_link(Capture(tx, rx, 2e6, meta={"far_end": truth}), rx)
     assert (link.sent, link.after.received, link.after.evm_db) == (None, 0, None)
+
+
+def link_after(capture, algorithm):
+    return assess_link(capture, sdrsic.cancel(capture, algorithm).residual)
+
+
+@pytest.mark.parametrize(("rate_hz", "samples", "seed"), [(20e6, 130_000, 0), (40e6, 130_000, 1)])
+def test_only_a_nonlinear_canceller_uncovers_the_twins_far_end(rate_hz, samples, seed):
+    settings = TwinSettings.preset(
+        "type1", tx_power_dbm=25, wanted_power_dbm=-89, wanted_rate_mbps=12, sample_rate_hz=rate_hz
+    )
+    capture = TwinRadio(RadioSettings(seed=seed), settings).capture(samples)
+    link = link_after(capture, "auto")
+    assert link.sent >= 19
+    assert link.before.received == 0 < link.before.own
+    assert link.after.packet_error_rate <= 0.05
+    assert link_after(capture, "alms").after.received == 0
+
+
+def test_the_shipped_capture_shows_the_link():
+    link = link_after(sdrsic.load(Path(__file__).parents[1] / "captures" / "far-end.npz"), "auto")
+    assert (link.before.received, link.after.received) == (0, link.sent)
+    assert link.sent >= 10
+
+
+def test_a_real_access_point_is_recovered_from_under_real_interference(data):
+    capture = sdrsic.load(
+        data / "epfl-10dbm" / "fdTestbedData20MHz10dBm.mat",
+        tx_var="txSamples", rx_var="analogResidual", noise_var="noiseSamples",
+    )  # fmt: skip
+    counts = np.fromfile(data / "wlan" / "openofdm" / "dot11a_6mbps.ci16", "<i2")
+    wanted = counts.astype(float).view(complex)[: len(capture.rx)]
+    wanted *= np.sqrt(10**1.5 * np.var(capture.noise) / np.mean(np.abs(wanted) ** 2))
+    link = link_after(replace(capture, rx=capture.rx + wanted, wanted=wanted), "auto")
+    assert (link.sent, link.before.received, link.after.received) == (7, 0, 7)

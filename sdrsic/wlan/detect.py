@@ -43,6 +43,14 @@ def find_candidates(samples: np.ndarray) -> list[tuple[int, float]]:
     return list(zip((peaks * PERIOD_SAMPLES).tolist(), offsets.tolist(), strict=True))
 
 
+def merged(
+    trusted: list[tuple[int, float]], others: list[tuple[int, float]]
+) -> list[tuple[int, float]]:
+    """Two lists of candidates in order of time, less the `others` that repeat a `trusted` one."""
+    covered = {start + PERIOD_SAMPLES * step for start, _ in trusted for step in range(-4, 5)}
+    return sorted(trusted + [candidate for candidate in others if candidate[0] not in covered])
+
+
 def whitening_filter(samples: np.ndarray) -> np.ndarray | None:
     """Taps that press spurs and out-of-band power down to the channel's level; `None` if flat.
 
@@ -54,7 +62,9 @@ def whitening_filter(samples: np.ndarray) -> np.ndarray | None:
     rows = samples[: len(samples) // size * size].reshape(-1, size)
     rows = rows[:: len(rows) // 128 + 1]
     rows = rows - rows.mean(axis=1, keepdims=True)
-    density = np.mean(np.abs(np.fft.fft(rows / peak(rows) * np.blackman(size))) ** 2, axis=0)
+    spectra = np.abs(np.fft.fft(rows / peak(rows) * np.blackman(size))) ** 2
+    # Each row counts alike, so that one loud burst does not shape the filter for the whole block.
+    density = np.mean(spectra / (spectra.mean(axis=1, keepdims=True) + 1e-30), axis=0)
     level = np.median(density[np.abs(np.fft.fftfreq(size)) < 26.5 / 64])
     if not 0 < _TOLERATED * level < density.max():
         return None

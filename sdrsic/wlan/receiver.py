@@ -90,10 +90,12 @@ def iter_frames(
     for readers, rough_start, rough_offset in _candidates(baseband, on_progress):
         if rough_start < taken_until - 2 * phy.SYMBOL_SAMPLES:
             continue
+        frame = None
         for read in readers:
-            frame = _receive(
+            attempt = _receive(
                 read, rough_start, rough_offset, baseband.samples, oversampling, channel_width_hz
             )
+            frame = attempt or frame
             if frame and frame.fcs_ok:
                 break
         if frame and frame.start_sample / oversampling > taken_until - phy.SYMBOL_SAMPLES:
@@ -132,9 +134,11 @@ def _candidates(
         block = baseband.hold(origin, span)
         readers: list[Reader] = [baseband.read]
         taps = detect.whitening_filter(block[max(-origin, 0) : baseband.samples - origin])
+        found = detect.find_candidates(block)
         if taps is not None:
             readers.append(partial(_read_filtered, baseband, taps))
-        for start, offset in detect.find_candidates(readers[-1](origin, span)):
+            found = detect.merged(detect.find_candidates(readers[-1](origin, span)), found)
+        for start, offset in found:
             if 0 <= start - _MARGIN_SAMPLES < count:
                 yield readers, origin + start, offset
         if on_progress:

@@ -124,6 +124,13 @@ def test_a_spur_stronger_than_the_frames(rng):
     assert intact(decode(add_noise(rng, sent, 15) + shift(np.full(len(sent), 3), 0.1234))) == psdus
 
 
+@pytest.mark.parametrize("burst_samples", [600, 30_000])
+def test_a_loud_coloured_burst_hides_no_frame_after_it(rng, burst_samples):
+    sent, psdus, _ = burst(rng, [12] * 8)
+    loud = np.convolve(noise(rng, burst_samples, 1e5), [1, 1.5j, -1])
+    assert intact(decode(add_noise(rng, np.concatenate([loud, sent]), 6))) == psdus
+
+
 def test_distortion_beside_the_channel(rng):
     sent, psdus, _ = burst(rng, [24] * 8, oversampling=2)
     spectrum = np.fft.fft(noise(rng, len(sent), 300))

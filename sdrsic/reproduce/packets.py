@@ -1,0 +1,122 @@
+"""The far end's packet error rate against our TX power, for each canceller."""
+
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from sdrsic.errors import DivergenceError
+from sdrsic.link import Listener
+from sdrsic.model import Transmitter, Twin, TwinSettings
+from sdrsic.offline import cancel
+from sdrsic.recording.capture import Capture
+from sdrsic.report.style import COLOURS, new_figure
+from sdrsic.reproduce.drawing import legend_below, preset_title
+from sdrsic.reproduce.experiment import Job, Plot
+from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ, RATES
+
+PRESETS = ("type1", "type2")
+POWERS_DBM = (-5, 0, 5, 10, 15, 17.5, 20, 22.5, 25)
+RATE_MBPS = 12
+
+_FRAME_SAMPLES = RATES[RATE_MBPS].frame_samples(200)
+# Frames are counted once the cancellers that start from zero weights have settled.
+_SETTLING_SAMPLES = 10_000
+_FRAMES_A_CAPTURE = 14
+_TRIALS_A_FRAME = 5
+# Label, colour and marker. Markers differ in size, since the curves share 0 and 100 %.
+_CANCELLERS = {
+    "none": ("uncancelled", "grey", "x", 6),
+    "linear": ("linear", "orange", "D", 10),
+    "alms": ("ALMS", "red", "s", 8),
+    "anlms": ("ANLMS", "blue", "o", 6.5),
+    "auto": ("auto", "green", ".", 5),
+}
+
+
+def jobs(trials: int, seed: int) -> list[Job]:
+    """A frame a point for every five trials. Each capture has its own channels.
+
+    So few trials that they give one frame are a quick look, and get only the two ends of the range.
+    """
+    frames = -(-trials // _TRIALS_A_FRAME)
+    counts = [min(_FRAMES_A_CAPTURE, frames - done) for done in range(0, frames, _FRAMES_A_CAPTURE)]
+    levels_dbm = POWERS_DBM if frames > 1 else (POWERS_DBM[0], POWERS_DBM[-1])
+    return [
+        partial(measure, preset, level_dbm, frames=count, seed=(seed, capture))
+        for preset, level_dbm, (capture, count) in product(PRESETS, levels_dbm, enumerate(counts))
+    ]
+
+
+def measure(
+    preset: str, tx_power_dbm: float, *, frames: int, seed: tuple[int, ...]
+) -> list[dict[str, Any]]:
+    """One capture of the physical twin, with the far end at its sensitivity: a row a canceller."""
+    settings = TwinSettings.preset(preset, tx_power_dbm=tx_power_dbm)
+    settings = settings.replace(
+        sample_rate_hz=CHANNEL_WIDTH_HZ,
+        wanted_power_dbm=settings.sensitivity_dbm,
+        wanted_rate_mbps=RATE_MBPS,
+    )
+    twin_rng, waveform_rng = np.random.default_rng(seed).spawn(2)
+    twin = Twin(settings, twin_rng)
+    truth = twin.far_end_truth()
+    assert truth is not None
+    # The scored part opens just before a frame, and closes just after one.
+    skipped = _SETTLING_SAMPLES // _FRAME_SAMPLES + 1
+    start = int(truth["first_sample"] + skipped * truth["period_samples"]) - 100
+    tx = Transmitter(settings, waveform_rng).take(start + frames * _FRAME_SAMPLES + 200)
+    capture = Capture(tx, twin.process(tx), CHANNEL_WIDTH_HZ)
+    meta = {"far_end": {**truth, "first_sample": 100}}
+    listener = Listener(Capture(tx, capture.rx[start:], CHANNEL_WIDTH_HZ, meta=meta), 1)
+
+    rows = []
+    for name in _CANCELLERS:
+        try:
+            residual = capture.rx if name == "none" else cancel(capture, name).residual
+            received = listener.receive(residual[start:]).received
+        except DivergenceError:
+            received = 0
+        case = {"preset": preset, "tx_power_dbm": tx_power_dbm, "canceller": name}
+        rows.append({**case, "sent": listener.sent, "received": received})
+    return rows
+
+
+def plots(values: list[list[dict[str, Any]]]) -> list[Plot]:
+    totals: dict[tuple[str, str, float], dict[str, Any]] = {}
+    for row in (row for value in values for row in value):
+        key = row["preset"], row["canceller"], row["tx_power_dbm"]
+        total = totals.setdefault(key, {**row, "sent": 0, "received": 0})
+        total["sent"] += row["sent"]
+        total["received"] += row["received"]
+        total["packet_error_rate"] = 1 - total["received"] / total["sent"]
+
+    levels_dbm = sorted({level_dbm for _, _, level_dbm in totals})
+    figure, panels = new_figure(1, 2, sharey=True, size_in=(11, 4.8))
+    findings = []
+    for axes, preset in zip(panels, PRESETS, strict=True):
+        reaches = []
+        for name, (label, colour, marker, size) in _CANCELLERS.items():
+            rates = [totals[preset, name, level]["packet_error_rate"] for level in levels_dbm]
+            axes.plot(
+                levels_dbm, 100 * np.array(rates), label=label, color=COLOURS[colour],
+                linewidth=1.3, marker=marker, markersize=size, markerfacecolor="none",
+            )  # fmt: skip
+            reaches.append(f"{label} {_reach(levels_dbm, rates)}")
+        axes.set(title=preset_title(preset), xlabel="TX power (dBm)", ylim=(-5, 105))
+        findings.append(f"{preset_title(preset)}, 90 % of frames received: {', '.join(reaches)}.")
+    panels[0].set_ylabel("packet error rate (%)")
+    sent = next(iter(totals.values()))["sent"]
+    figure.suptitle(
+        f"The far end at sensitivity and {RATE_MBPS} Mb/s, while we transmit "
+        f"(physical twin, {sent} frames a point)"
+    )
+    legend_below(figure, panels[0], len(_CANCELLERS))
+    return [Plot("packet_error_rate", figure, list(totals.values()), findings)]
+
+
+def _reach(levels_dbm: list[float], rates: list[float]) -> str:
+    """The TX power up to which the link holds."""
+    held = next((n for n, rate in enumerate(rates) if rate > 0.1 + 1e-9), len(rates))
+    return f"up to {levels_dbm[held - 1]:g} dBm" if held else "never"
