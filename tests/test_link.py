@@ -54,6 +54,20 @@ def test_tx_says_whose_a_frame_is_and_not_its_address(rng):
     assert all(frame.start_sample >= len(tx) - 1 for frame in link.after.frames)
 
 
+def test_frames_sent_before_tx_was_recorded_are_ours_and_a_namesakes_are_not(rng):
+    ours, theirs = (traffic(5 * 1120, rng, octets=100) for _ in range(2))
+    rx = add_noise(rng, np.concatenate([ours, theirs[2 * 1120 :]]), 25)
+    after = assess_link(Capture(ours[1500:], rx), rx).after
+    assert (after.own, after.received) == (5, 3)
+
+
+def test_the_image_that_a_linear_canceller_leaves_is_ours(rng):
+    tx = burst(rng, [24, 12])[0]
+    image = add_noise(rng, tx.conj(), 20)
+    after = assess_link(Capture(tx, 30 * tx + image), image).after
+    assert (after.own, after.received) == (2, 0)
+
+
 @pytest.mark.parametrize("snr_db", [4, 25])
 def test_a_looped_waveform_is_ours_every_time_round(rng, snr_db):
     tx = np.roll(burst(rng, [24] * 3, oversampling=2)[0], 1000)  # One frame wraps round the end.

@@ -128,8 +128,9 @@ def _rates(
 
     if rate_hz and width_hz:
         return rate_hz, width_hz, []
-    guesses = likely_oversamplings(rate_hz)
-    oversampling = stated_oversampling(meta) or find_oversampling(samples, guesses)
+    stated = stated_oversampling(meta)
+    guesses = dict.fromkeys(filter(None, [stated, *likely_oversamplings(rate_hz)]))
+    oversampling = find_oversampling(samples, guesses) or stated
     if rate_hz is None:
         width_hz = width_hz or _STANDARD_WIDTH_HZ
         rate_hz = width_hz * (oversampling or 1)
@@ -159,5 +160,5 @@ def _summary(tally: dict[str, int], rate_hz: float, simulated: bool) -> str:
         return f"No 802.11a/g frames {where}."
     text = f"{total:,} frame{'s' * (total > 1)} {where}: {tally['intact']:,} with a valid FCS"
     if tally["own"] == total:
-        return f"{text}. All are our own; `sdrsic cancel --decode` looks beneath them."
+        return f"{text}. All are our own; `sdrsic cancel --decode` looks under them."
     return text + (f", {tally['own']:,} our own." if tally["own"] else ".")

@@ -31,3 +31,8 @@ def data_frame(payload: bytes, *, source: str, sequence: int) -> bytes:
 def sender(psdu: bytes) -> str | None:
     """The transmitter's address; `None` for frames that carry none, such as ACK and CTS."""
     return psdu[10:16].hex(":") if len(psdu) >= 20 else None
+
+
+def sequence(psdu: bytes) -> int:
+    """A data frame's sequence number."""
+    return int.from_bytes(psdu[22:24], "little") >> 4

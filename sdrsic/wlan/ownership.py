@@ -13,9 +13,9 @@ from sdrsic.wlan.receiver import Frame, iter_frames
 class OwnFrames:
     """`frame in own_frames` says whether we sent it.
 
-    With `tx`, that is judged by decoding it, whatever the addresses say. An intact frame is ours
-    if TX holds the same octets under the same scrambler seed; a damaged one already if TX holds
-    one of its rate and length. Without `tx`, only our address can tell.
+    With `tx`, that is judged by decoding it. An intact frame is ours if TX holds the same octets
+    under the same scrambler seed; a damaged one already if TX holds one of its rate and length.
+    Our address alone decides only without `tx`, or for a frame sent while TX was not recorded.
     """
 
     def __init__(self, tx: Source | None, oversampling: float) -> None:
@@ -23,19 +23,27 @@ class OwnFrames:
         self._oversampling = oversampling
 
     def __contains__(self, frame: Frame) -> bool:
+        bears_our_address = mac.sender(frame.psdu) == mac.OWN_ADDRESS
         if self._tx is None:
-            return mac.sender(frame.psdu) == mac.OWN_ADDRESS
-        return (_content(frame) if frame.fcs_ok else _header(frame)) in self._sent
+            return bears_our_address
+        sent, numbers = self._sent
+        if (_content(frame) if frame.fcs_ok else _header(frame)) in sent:
+            return True
+        # If TX used this sequence number for other octets, the far end shares our address.
+        return bears_our_address and bool(numbers) and mac.sequence(frame.psdu) not in numbers
 
     @cached_property
-    def _sent(self) -> set[tuple[int, ...]]:
+    def _sent(self) -> tuple[set[tuple[int, ...]], set[int]]:
+        """What marks the frames in TX, and the sequence numbers that our address used there."""
         assert self._tx is not None
-        sent = set()
+        sent, numbers = set(), set()
         for frame in iter_frames(_Twice(self._tx), self._oversampling, channel_width_hz=1):
             if frame.start_sample >= len(self._tx):
                 break
             sent |= {_header(frame), _content(frame)}
-        return sent
+            if frame.sender == mac.OWN_ADDRESS:
+                numbers.add(mac.sequence(frame.psdu))
+        return sent, numbers
 
 
 def _header(frame: Frame) -> tuple[int, ...]:
