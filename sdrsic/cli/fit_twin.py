@@ -15,7 +15,7 @@ from sdrsic.errors import InputError
 def command(
     read: ReadOptions,
     capture: Annotated[
-        Path | None, typer.Argument(metavar="[CAPTURE]", help="Or give --tx and --rx.")
+        Path | None, typer.Argument(metavar="CAPTURE", help="Or give --tx and --rx.")
     ] = None,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The twin, as TOML.")

@@ -99,13 +99,14 @@ def fit_twin(recording: Recording, *, fraction: float = 0.8) -> TwinFit:
     prediction_db = to_db(float(np.var(y[split:])) / max(_power(error[split:]), 1e-30))
     fit_db = to_db(float(np.var(y[:split])) / max(_power(error[:split]), 1e-30))
     warnings = _warnings(recording, fit_db, prediction_db)
-    return TwinFit(settings, prediction_db, delay, split, len(y) - split, warnings)
+    return TwinFit(settings, prediction_db, int(delay), split, len(y) - split, warnings)
 
 
 def _overlap(tx: np.ndarray, rx: np.ndarray, delay: int) -> tuple[np.ndarray, np.ndarray]:
-    """The stretch of RX with TX known on both sides, and that TX, `REACH` longer at each end."""
-    first = max(0, delay + REACH)
-    count = max(0, min(len(rx) - first, len(tx) + delay - REACH - first, _MOST_SAMPLES))
+    """The stretch of RX where TX is on the air, and that TX, `REACH` longer at each end."""
+    on_air = np.flatnonzero(np.abs(tx) > 0.1 * _power(tx) ** 0.5)
+    first = max(0, on_air[0] + delay + REACH)
+    count = max(0, min(len(rx) - first, on_air[-1] + 1 + delay - REACH - first, _MOST_SAMPLES))
     return tx[first - delay - REACH :][: count + 2 * REACH], rx[first:][:count]
 
 

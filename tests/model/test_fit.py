@@ -80,6 +80,13 @@ def test_rx_early_in_other_units_with_i_and_q_swapped():
     assert abs(capture(fit.settings).rx.view(np.float32)).max() < 1
 
 
+def test_silence_around_the_burst_is_left_out():
+    tx = np.pad(capture(BENCH).tx, (30_000, 12_000))
+    fit = fit_twin(Capture(tx, Twin(BENCH, np.random.default_rng(0)).process(tx)))
+    assert fit.fitted_samples + fit.checked_samples == pytest.approx(8000, abs=100)
+    assert fit.prediction_db > 50
+
+
 def test_drift_is_measured():
     drifting = BENCH.replace(channel_profile_db=[0], drift_dbc=-45, drift_hz=8e3)
     settings = fit_twin(capture(drifting, 20_000)).settings
