@@ -1,5 +1,6 @@
 """Many independent jobs, on this machine's cores or on a Dask cluster."""
 
+import re
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
@@ -29,6 +30,10 @@ def run_jobs(
         raise InputError(f"--jobs is {jobs}; give a number of processes, or -1 for one a core.")
     todo = list(items)
     if scheduler is not None:
+        # Dask's client takes 20 s to give up on a malformed address, and ends in a traceback.
+        address = re.fullmatch(r"((tcp|tls|wss?)://)?[^\s/]+:(?P<port>[0-9]{1,5})", scheduler)
+        if not address or int(address["port"]) > 65535:
+            raise InputError(f"{scheduler!r} is no address; write it like tcp://HOST:8786.")
         return _on_cluster(function, todo, scheduler)
     if jobs == 1 or len(todo) < 2:
         return (_one_thread(function, item) for item in todo)
@@ -73,11 +78,7 @@ def _on_cluster(
 
     try:
         client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except (ValueError, TypeError) as error:
-        raise InputError(
-            f"{scheduler!r} is no scheduler address ({error}); write it like tcp://HOST:8786."
-        ) from None
-    except OSError:
+    except (OSError, ValueError, TypeError):
         raise SdrsicError(
             f"no Dask scheduler answers at {scheduler}; check the address, and that it runs."
         ) from None

@@ -76,3 +76,9 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         with pytest.raises(SdrsicError, match="no Dask scheduler answers"):
             list(run_jobs(abs, [1], scheduler=address))
+
+
+@pytest.mark.parametrize("address", ["", "127.0.0.1", "http://127.0.0.1:1", "127.0.0.1:99999"])
+def test_a_malformed_address_is_refused_at_once(address):
+    with pytest.raises(InputError, match="tcp://HOST:8786"):
+        run_jobs(abs, [1], scheduler=address)
