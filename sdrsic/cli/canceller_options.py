@@ -46,7 +46,7 @@ class CancellerOptions:
         _option("--oversample/--no-oversample", None, "auto: distort at twice the rate."),
     ] = None
     max_weights: Annotated[
-        int | None, _option("--max-weights", "COUNT", "auto: most weights (160), to cap its cost.")
+        int | None, _option("--max-weights", "COUNT", "auto: most weights (224), to cap its cost.")
     ] = None
     basis: Annotated[
         str | None, _option("--basis", "NAME", "ls and rls: auto, alms, anlms or linear.")

@@ -61,7 +61,7 @@ def best_match(
 ) -> tuple[Alignment, float]:
     """The delay that explains most of `rx`, and the share explained. Ties go to `near`."""
     x, y = _centred(tx), _centred(rx)
-    size = _fft_size(len(x) + len(y))
+    size = fft_size(len(x) + len(y))
     delays = np.arange(1 - len(x), len(y))
     first, last = np.maximum(delays, 0), np.minimum(delays + len(x), len(y))
     tx_energy = _energy_between(x, first - delays, last - delays)
@@ -136,7 +136,7 @@ def _centred(values: np.ndarray) -> np.ndarray:
     return (centred / (np.sqrt(mean_power(centred)) or 1)).astype(np.complex64)
 
 
-def _fft_size(least: int) -> int:
+def fft_size(least: int) -> int:
     size = max(1 << (least - 1).bit_length(), 8)
     return next(size * eighths // 8 for eighths in (5, 6, 8) if size * eighths // 8 >= least)
 

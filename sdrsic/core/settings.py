@@ -27,7 +27,7 @@ class Settings:
     cross_terms: bool = True
     iq_terms: bool = True
     oversample: bool | None = None
-    max_weights: int = 160
+    max_weights: int = 224
     delay_samples: int | None = None
     step: float | None = None
     forgetting: float = 0.9999

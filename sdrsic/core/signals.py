@@ -6,7 +6,7 @@ identity, so whatever two terms share is computed once.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -97,10 +97,16 @@ def curve_shapes(r: np.ndarray, degree: int) -> np.ndarray:
     return shapes
 
 
+def power_series(power: int) -> np.ndarray:
+    """The coefficients of the `Curve` r^power."""
+    return np.asarray(chebyshev.chebpow([0.5, 0.5], power, power))
+
+
 def _tail_shapes(r: np.ndarray) -> np.ndarray:
     return np.stack([r**2 - 1, 1 / r - 1], axis=1)
 
 
+@cache
 def _tail_fit(degree: int) -> np.ndarray:
     """Maps a series to the tail that best continues its upper part."""
     r = np.linspace(0.65, 1, 16)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import Chebyshev
 
+from sdrsic.core.align import fft_size
 from sdrsic.core.fitting.gram import fit, gram_of, loaded, runs_of, squared_error
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.model import DC
@@ -25,6 +25,7 @@ from sdrsic.core.signals import (
     curve_shapes,
     half_sample_later,
     power_of,
+    power_series,
     taps_of,
     times,
 )
@@ -32,6 +33,7 @@ from sdrsic.core.signals import (
 # Powers of |u| in each family of curves tried. Even powers alone make the classic odd orders.
 _FAMILIES = [(2,), (2, 4), (2, 4, 6), *(tuple(range(1, top + 1)) for top in (4, 6, 8, 11, 14, 18))]
 _ITERATIONS = 8
+_LEAST_DAMPING = 1e-5  # An input filter that only delays is no better, and must not wander.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ class Amplifier:
 
     @property
     def series(self) -> np.ndarray:
-        return _powers((2,), 2)[:, 0] * self.peak**2 + 0j if self.curve is None else self.curve
+        return power_series(2) * self.peak**2 + 0j if self.curve is None else self.curve
 
 
 def fit_amplifier(
@@ -89,67 +91,72 @@ def fit_amplifier(
     return filtered if error < 0.985 * plain_error else plain
 
 
+def linear_taps_near(lead_in: LeadIn, lags: range) -> tuple[Tap, ...]:
+    """Those that take up whatever is linear in an amplifier's output on `lags`."""
+    near = lead_in.lags(lags[0] - 2, lags[-1] + 2)
+    return (DC, *taps_of(TX, near), *taps_of(TX, near, conjugate=True))
+
+
 def _powers(powers: tuple[int, ...], degree: int) -> np.ndarray:
     """Chebyshev series, one a column, that span r to these powers."""
     if powers == tuple(range(1, len(powers) + 1)):
         return np.eye(degree + 1)[:, 1 : len(powers) + 1]
-    r = Chebyshev([0.5, 0.5])
-    return np.array([np.pad((r**power).coef, (0, degree - power)) for power in powers]).T
+    return np.array([np.pad(power_series(power), (0, degree - power)) for power in powers]).T
 
 
 class _Problem:
     def __init__(self, lead_in: LeadIn, lags: range, families: list[tuple[int, ...]]) -> None:
         self._lead_in, self._lags, self._families = lead_in, lags, families
         self._degree = max(max(family) for family in families)
-        near = lead_in.lags(lags[0] - 3, lags[-1] + 3)
-        linear = (DC, *taps_of(TX, near), *taps_of(TX, near, conjugate=True))
-        self._linear = [lead_in.evaluate.tap(tap) for tap in linear]
+        self._linear = [lead_in.evaluate.tap(tap) for tap in linear_taps_near(lead_in, lags)]
         self._spans = runs_of(lead_in.training), runs_of(lead_in.held_out)
 
     def descend(self, amplifier: Amplifier) -> tuple[Amplifier, float]:
         """The best amplifier met on the way down from `amplifier`, and its held-out error."""
-        best, least_error = amplifier, np.inf
+        best, damping = self._linearise(amplifier), _LEAST_DAMPING
         for _ in range(_ITERATIONS):
-            error, promised, better = self._step(amplifier)
-            if error > 1.2 * least_error:
-                # The step overshot: go back half way.
-                weights = np.add(amplifier.input_weights, best.input_weights) / 2
-                amplifier = replace(best, input_weights=tuple(weights))
-                if not amplifier.input_taps:
-                    break
-                continue
-            if error < least_error:
-                best, least_error = amplifier, error
-            if promised > 0.99 * error:
+            promised, amplifier = self._step(best, damping)
+            if promised > 0.99 * best.error:
                 break
-            amplifier = better
-        return best, least_error
+            tried = self._linearise(amplifier)
+            if tried.error < best.error:
+                best = tried
+            elif amplifier.input_taps:
+                damping *= 30
+            else:
+                break
+        return best.amplifier, best.error
 
-    def _step(self, amplifier: Amplifier) -> tuple[float, float, Amplifier]:
-        """Its held-out error, the error promised after one step, and the amplifier after it."""
+    def _linearise(self, amplifier: Amplifier) -> "_Linearised":
         evaluate = Evaluator(self._lead_in.evaluate(TX))
-        taps = [tap for output in amplifier.outputs for tap in taps_of(output, self._lags)]
-        taps = [tap for tap in taps if self._lead_in.allows(tap)] or taps[-1:]
-        known = [*self._linear, *map(evaluate.tap, taps)]
-        columns = np.arange(len(known))
-        h = fit(gram_of([*known, self._lead_in.y], self._spans[0]), columns)[-len(taps) :]
-
+        every = [tap for output in amplifier.outputs for tap in taps_of(output, self._lags)]
+        taps = [tap for tap in every if self._lead_in.allows(tap)] or every[:1]
+        # The receiver's image of the distortion, which is too weak to steer the fit.
+        images = [replace(tap, conjugate=True) for tap in taps if abs(tap.lag) <= 2]
+        known = [*self._linear, *map(evaluate.tap, images + taps)]
+        columns, y = np.arange(len(known)), self._lead_in.y
+        h = fit(gram_of([*known, y], self._spans[0]), columns)[-len(taps) :]
         slopes = self._slopes(amplifier, evaluate, taps, h)
-        training, held_out = (gram_of([*known, *slopes, self._lead_in.y], s) for s in self._spans)
+        training, held_out = (gram_of([*known, *slopes, y], spans) for spans in self._spans)
         error = squared_error(held_out, columns, fit(training, columns))
+        return _Linearised(amplifier, training, held_out, len(known), h, error)
 
-        def attempt(family: tuple[int, ...]) -> tuple[float, float, Amplifier]:
-            change, series, step = self._solve(amplifier, training, len(known), len(taps), family)
-            promised = squared_error(held_out, np.arange(len(change)), change)
-            better = replace(
-                amplifier,
-                curve=None if family == (2,) else series[: max(family) + 1],
-                input_weights=tuple(np.add(amplifier.input_weights, step)),
-            )
-            return promised * (1 + 0.002 * max(family)), promised, better
+    def _step(self, at: "_Linearised", damping: float) -> tuple[float, Amplifier]:
+        """The held-out error promised by the best family of curves, and the step to it."""
 
-        _, promised, better = min(map(attempt, self._families), key=lambda tried: tried[0])
-        return error, promised, better
+        def promise(family: tuple[int, ...]) -> float:
+            change = self._solve(at, at.training, family, damping)
+            return squared_error(at.held_out, np.arange(len(change)), change)
+
+        promised = {family: promise(family) for family in self._families}
+        family = min(promised, key=lambda each: promised[each] * (1 + 0.002 * max(each)))
+        change = self._solve(at, at.training + at.held_out, family, damping)[at.known :]
+        step = change[self._degree + 1 :][: len(at.amplifier.input_taps)]
+        return promised[family], replace(
+            at.amplifier,
+            curve=None if family == (2,) else change[: max(family) + 1],
+            input_weights=tuple(np.add(at.amplifier.input_weights, step)),
+        )
 
     def _slopes(
         self, amplifier: Amplifier, evaluate: Evaluator, taps: list[Tap], h: np.ndarray
@@ -177,11 +184,11 @@ class _Problem:
         return total
 
     def _solve(
-        self, amplifier: Amplifier, gram: np.ndarray, known: int, taps: int, family: tuple[int, ...]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Weights for every column, the new curve within `family`, and the input weights' step."""
+        self, at: "_Linearised", gram: np.ndarray, family: tuple[int, ...], damping: float
+    ) -> np.ndarray:
+        """Weights for every column, with the curve kept within `family`."""
         shapes = _powers(family, self._degree)
-        inputs = len(amplifier.input_taps)
+        known, inputs = at.known, len(at.amplifier.input_taps)
         # Real unknowns, since an input weight and its conjugate cannot move apart.
         free = np.zeros((len(gram) - 1, known + len(family)), complex)
         free[:known, :known] = np.eye(known)
@@ -190,23 +197,31 @@ class _Problem:
         tied[known + len(shapes) :] = np.kron([[1, 1j], [1, -1j]], np.eye(inputs))
         mapping = np.hstack([free, 1j * free, tied])
         # The curve's own columns carry h, so the change in h must stay clear of h itself.
-        h = fit(gram, np.arange(known))[-taps:]
-        along = h.conj() @ gram[known - taps : known, known - taps : known]
-        pin = np.zeros(len(gram) - 1, complex)
-        pin[known - taps : known] = along / np.sqrt(abs(along @ h) + 1e-300)
-        normal = gram[:-1, :-1] + 1e3 * np.outer(pin.conj(), pin)
-        unknowns = np.linalg.solve(
-            loaded((mapping.conj().T @ normal @ mapping).real, 1e-10),
-            (mapping.conj().T @ gram[:-1, -1]).real,
-        )
-        change = mapping @ unknowns
-        series = change[known : known + len(shapes)]
-        return change, series, change[known + len(shapes) :][:inputs]
+        own = slice(known - len(at.h), known)
+        along = at.h.conj() @ gram[own, own]
+        normal = gram[:-1, :-1].copy()
+        normal[own, own] += 1e3 * np.outer(along.conj(), along) / (abs(along @ at.h) + 1e-300)
+        normal = loaded((mapping.conj().T @ normal @ mapping).real, 1e-10)
+        damped = np.arange(len(normal) - 2 * inputs, len(normal))
+        normal[damped, damped] *= 1 + damping
+        return mapping @ np.linalg.solve(normal, (mapping.conj().T @ gram[:-1, -1]).real)
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearised:
+    """Gram matrices round one amplifier: `known` columns that end with h's, its slopes, and RX."""
+
+    amplifier: Amplifier
+    training: np.ndarray
+    held_out: np.ndarray
+    known: int
+    h: np.ndarray
+    error: float
 
 
 def _filtered(rows: np.ndarray, taps: list[tuple[int, complex]]) -> np.ndarray:
     """Every row through one short filter, given as lags and weights. The ends wrap round."""
-    size = -(-rows.shape[1] // 512) * 512
+    size = fft_size(rows.shape[1])
     response = np.zeros(size, complex)
     for lag, weight in taps:
         response[lag] = weight

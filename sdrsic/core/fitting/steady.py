@@ -10,12 +10,11 @@ from sdrsic.core.model import DC
 from sdrsic.core.signals import TX, taps_of
 
 _BLOCK = 128
-_LEAST_SEGMENT = 512
 
 
 def one_channel(lead_in: LeadIn) -> LeadIn:
     """Where the channel jumps or samples were lost, keep the better side."""
-    segments = _segments(lead_in, 16)
+    segments = _segments(lead_in, 16, 512)
     if len(segments) < 3:
         return lead_in
     taps = (*taps_of(TX, lead_in.lags(-5, 6)), DC)
@@ -40,20 +39,20 @@ def one_channel(lead_in: LeadIn) -> LeadIn:
 
 def without_bursts(lead_in: LeadIn, prediction: np.ndarray) -> LeadIn:
     """Drop stretches so much noisier than the rest that the fit is better without them."""
-    segments = _segments(lead_in, 32)
+    segments = _segments(lead_in, 64, 256)
     if len(segments) < 3:
         return lead_in
     error = np.abs(lead_in.y - prediction) ** 2
-    # The median sees a far end, but not the rare peaks that a richer model has yet to explain.
-    noise = np.array([np.sort(error[a:b])[(b - a) // 2] for a, b in segments]) + 1e-14
+    # A quantile sees a far end, but not the rare peaks that a richer model has yet to explain.
+    noise = np.array([np.sort(error[a:b])[(b - a) * 4 // 5] for a, b in segments]) + 1e-14
     sent = np.array([prediction[a:b].var() for a, b in segments])
     precision, keep = _quietest(sent, noise)
     return _keeping(lead_in, segments[keep]) if precision > 3 * _precision(sent, noise) else lead_in
 
 
-def _segments(lead_in: LeadIn, most: int) -> np.ndarray:
+def _segments(lead_in: LeadIn, most: int, least_samples: int) -> np.ndarray:
     used = np.flatnonzero(lead_in.mask)
-    count = min(most, len(used) // _LEAST_SEGMENT)
+    count = min(most, len(used) // least_samples)
     parts = np.array_split(used, max(count, 1))
     return np.array([(part[0], part[-1] + 1) for part in parts])
 

@@ -1,6 +1,6 @@
 """Picking a few taps out of many: greedy growth, then pruning judged on held-out samples."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,10 +15,10 @@ from sdrsic.core.fitting.gram import (
     with_target,
 )
 from sdrsic.core.fitting.lead_in import LeadIn
-from sdrsic.core.signals import Signal, Tap
+from sdrsic.core.signals import Tap
 
-# A tap must buy this share of the residual (0.002 dB), or it is not worth its time.
-LEAST_GAIN = 4e-4
+# A tap must buy this share of the residual (0.001 dB), or it is not worth its time.
+_LEAST_GAIN = 2.5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,49 +39,58 @@ class Selection:
 
 
 def select(
-    lead_in: LeadIn, required: Sequence[Tap], candidates: Sequence[Tap], most: int
+    lead_in: LeadIn,
+    required: Sequence[Tap],
+    likely: Container[Tap],
+    candidates: Sequence[Tap],
+    most: int,
 ) -> Selection:
-    """`required`, and as many of `candidates` as earn their place, up to `most` taps in all."""
-    taps = list(dict.fromkeys([*required, *filter(lead_in.allows, candidates)]))
-    chosen, training = _grow(lead_in, taps, len(required), most)
+    """`required`, and as many of `candidates` as earn their place, up to `most` taps in all.
+
+    Candidates that are `likely` start inside the model, since some only help in company.
+    """
+    allowed = list(filter(lead_in.allows, candidates))
+    first = list(dict.fromkeys([*required, *(tap for tap in allowed if tap in likely)]))
+    taps = list(dict.fromkeys([*first, *allowed]))
+    roomy = max(len(required), min(max(most, 64), len(taps), lead_in.samples // 10))
+    chosen, training = _grow(lead_in, taps, min(len(first), roomy), roomy)
     taps = [taps[index] for index in chosen]
     held_out = LaggedGram(lead_in.evaluate, taps, lead_in.held_out).matrix(lead_in.y)
-    kept = _prune(training, held_out, len(required))
+    kept = _prune(training, held_out, len(required), most)
     columns = [*kept, len(taps)]
     return Selection(tuple(taps[i] for i in kept), (training + held_out)[np.ix_(columns, columns)])
 
 
-def _grow(
-    lead_in: LeadIn, taps: list[Tap], required: int, most: int
-) -> tuple[list[int], np.ndarray]:
+def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list[int], np.ndarray]:
     """Orthogonal least squares, as a Cholesky factorisation that pivots on the error removed."""
     gram = LaggedGram(lead_in.evaluate, taps, lead_in.training)
     target = lead_in.y[lead_in.training]
     products = gram.with_target(lead_in.y)
-    energy = gram.energies()
-    ridge = RIDGE * energy + 1e-18 * energy.max()
-    unexplained, overlap = energy.copy(), products.copy()
+    unexplained = gram.energies()
+    ridge = RIDGE * unexplained + 1e-18 * unexplained.max()
+    overlap = products.copy()
     error = float(np.vdot(target, target).real)
     floor = 1e-11 * error
-    # Among a thousand useless candidates, the luckiest removes about this much.
-    threshold = max(4 / len(target), 0.5 * LEAST_GAIN)
-    signals = [tap.signal for tap in taps]
-    price = np.full(len(taps), 1.5)  # A new signal costs an operation besides its tap.
-    of_signal: dict[Signal, list[int]] = {}
-    for index, signal in enumerate(signals):
-        of_signal.setdefault(signal, []).append(index)
+    signal = np.unique([id(tap.signal) for tap in taps], return_inverse=True)[1]
+    lag = np.array([tap.lag for tap in taps])
+    # Some of a thousand useless candidates will be lucky, so a stranger must remove many times
+    # what chance does. The neighbour of a chosen tap is far more likely to be real.
+    doubt = np.full(len(taps), 10.0)
+    price = np.full(len(taps), 2.0)  # A new signal costs an operation besides its tap.
 
-    most = max(required, min(most, len(taps), len(target) // 8))
     factor = np.zeros((most, len(taps)), complex)
     chosen: list[int] = []
     rows = []
     while len(chosen) < most:
         best = count = len(chosen)
-        if count >= required:
-            gain = np.abs(overlap) ** 2 / (np.maximum(unexplained, 0) + ridge) / price
-            gain[chosen] = 0
-            best = int(gain.argmax())
-            if gain[best] < threshold * max(error, floor):
+        if count >= given:
+            gain = np.abs(overlap) ** 2 / (np.maximum(unexplained, 0) + ridge) / max(error, floor)
+            typical = np.partition(gain, rank := len(gain) * 4 // 5)[rank] / np.log(5)
+            chance = np.clip(typical, 1 / len(target), 6 / len(target))
+            worth = gain - doubt * chance - 0.5 * price * _LEAST_GAIN
+            worth[chosen] = 0
+            best = int((worth / price).argmax())
+            if worth[best] <= 0:
                 break
         rows.append(gram.row(best))
         pivot = np.sqrt(max(unexplained[best], 0) + ridge[best])
@@ -90,21 +99,26 @@ def _grow(
         overlap -= factor[count].conj() * share
         unexplained -= np.abs(factor[count]) ** 2
         error -= abs(share) ** 2
-        price[of_signal[signals[best]]] = 1
+        kin = signal == signal[best]
+        price[kin] = 1
+        doubt[kin & (np.abs(lag - lag[best]) <= 2)] = 2
         chosen.append(best)
     return chosen, with_target(np.array(rows)[:, chosen], products[chosen], target)
 
 
-def _prune(training: np.ndarray, held_out: np.ndarray, required: int) -> np.ndarray:
+def _prune(training: np.ndarray, held_out: np.ndarray, required: int, most: int) -> np.ndarray:
     """Drop the least useful tap again and again; keep the set that is best for its size."""
     count = len(training) - 1
     inverse = np.linalg.inv(loaded(training[:-1, :-1], RIDGE))
     columns, alive = np.arange(count), np.ones(count, bool)
     weights = fit(training, columns)
-    best_cost, best = np.inf, columns
+    # What a useless tap gains in training it loses on as many held-out samples. Weighted so, the
+    # two errors together are fair, and far less noisy than the held-out one alone.
+    both = training + 3 * held_out
+    best_cost, best = np.inf, columns[:required]
     while True:
-        cost = np.log(squared_error(held_out, columns, weights)) + LEAST_GAIN * alive.sum()
-        if cost < best_cost:
+        cost = np.log(squared_error(both, columns, weights)) + _LEAST_GAIN * alive.sum()
+        if cost < best_cost and alive.sum() <= most:
             best_cost, best = cost, np.flatnonzero(alive)
         optional = np.flatnonzero(alive[required:]) + required
         if not len(optional):

@@ -19,7 +19,8 @@ DEFAULT_STEP = 0.05
 
 def textbook_model(settings: Settings, first_lag: int, swapped: bool = False) -> Model:
     """Zero weights on M and N taps that start at a delay of `first_lag`."""
-    taps = paper_taps(*map(range, _lengths(settings)))
+    linear, imd = _lengths(settings)
+    taps = paper_taps(range(linear), range(imd))
     whitening = np.eye(len(taps), dtype=complex)
     if isinstance(settings.whitening, np.ndarray):
         if settings.whitening.shape != whitening.shape:

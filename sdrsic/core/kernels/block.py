@@ -11,8 +11,7 @@ import numba
 from numba import types
 
 from sdrsic.core.kernels.layout import ALARM, DONE, NOT_FINITE, ORIGIN, PLAN, ROW, STATE, TILE
-from sdrsic.core.kernels.rows import Pointer, combine, correlate, run_program, step, unpack
-from sdrsic.core.kernels.simd import floats, lane, sqrt
+from sdrsic.core.kernels.rows import Pointer, combine, correlate, root, run_program, step, unpack
 from sdrsic.core.kernels.trackers import subtract, track
 
 _TREND_STEP = 1 / 16
@@ -197,7 +196,7 @@ def _kalman_step(
         trend[2 * tap + 1] += _TREND_STEP * (work[z + ROW + tap] - trend[2 * tap + 1])
         trend_size += trend[2 * tap] ** 2 + trend[2 * tap + 1] ** 2
     scatter = (1 - _TREND_STEP) ** 2 * scatter + _TREND_STEP**2 * size
-    moved = trend_size - (1 + 3 / lane(sqrt(floats(count)), 0)) * scatter
+    moved = trend_size - (1 + 3 / root(count)) * scatter
     if moved > uncertainty:
         uncertainty = max(uncertainty, min(2 * moved, size))
         state.fitted_tiles = 0

@@ -16,7 +16,7 @@ DONE, ALARM, NOT_FINITE = range(3)
 
 # The fast trackers follow six numbers: amplitude, phase, and both parts of the image and of DC.
 # Each runs eight step sizes side by side, and uses the one that has lately predicted best.
-TRACKERS, LANES = 6, 8
+TRACKERS, LANES, USUAL_LANE = 6, 8, 5
 LANE_STEPS = np.array(
     [[top, 0.3, 0.15, 0.07, 0.03, 0.012, 0.004, 0.001] for top in (0.8, 0.8, 0.5, 0.5, 0.5, 0.5)],
     np.float32,

@@ -14,6 +14,7 @@ from sdrsic.core.kernels.simd import (
     fma,
     fnma,
     greater,
+    lane,
     lesser,
     load,
     odds,
@@ -24,6 +25,12 @@ from sdrsic.core.kernels.simd import (
 
 Pointer = Any
 step = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@step
+def root(value: float) -> float:
+    """A square root that does not call the C library, so that the machine code stands alone."""
+    return lane(sqrt(floats(value)), 0)
 
 
 @step

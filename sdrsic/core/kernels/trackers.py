@@ -10,8 +10,8 @@ then the index of the one in use.
 import math
 from typing import Any
 
-from sdrsic.core.kernels.layout import LANES, ROW, STEP, TILE, TRACKERS
-from sdrsic.core.kernels.rows import Pointer, step
+from sdrsic.core.kernels.layout import LANES, ROW, STEP, TILE, TRACKERS, USUAL_LANE
+from sdrsic.core.kernels.rows import Pointer, root, step
 from sdrsic.core.kernels.simd import (
     evens,
     floats,
@@ -30,6 +30,7 @@ from sdrsic.core.kernels.simd import (
 
 _LOSSES, _CHOICES = TRACKERS * LANES, 2 * TRACKERS * LANES
 _LOSS_MEMORY = 1 - 1 / 256
+_CAUTION = 1.0  # The evidence, in nats, needed for each step away from the usual lane.
 _LEAST_GAIN = 0.01
 
 
@@ -82,9 +83,11 @@ def track(
         state.gain *= _turn(state.rotation_rad * STEP)
     if state.learning:
         for tracker in range(TRACKERS):
-            losses, best = _LOSSES + tracker * LANES, 0
-            for candidate in range(1, LANES):
-                best = candidate if lanes[losses + candidate] < lanes[losses + best] else best
+            best, least = 0, math.inf
+            for candidate in range(LANES):
+                loss = lanes[_LOSSES + tracker * LANES + candidate]
+                loss += _CAUTION * abs(candidate - USUAL_LANE)
+                best, least = candidate if loss < least else best, min(loss, least)
             lanes[_CHOICES + tracker] = best
     return energy
 
@@ -132,10 +135,13 @@ def _follow(plan: Any, state: Any, work: Pointer, lanes: Pointer, totals: Any) -
     size = state.gain.real**2 + state.gain.imag**2
     per_vv = 1 / max(vv, 0.5 * STEP * size)  # A gap in TX teaches nothing about the gain.
     explained = (lane(totals, 0) ** 2 + lane(totals, 1) ** 2) * per_vv
+    explained = max(explained, (lane(totals, 4) ** 2 + lane(totals, 5) ** 2) / STEP)
     noise = max(ee - explained, 1e-3 * ee) / STEP + 1e-16
-    # A burst from the far end cuts the steps at once; they recover as it becomes the norm.
-    state.noise += (min(noise, 4 * state.noise) - state.noise) / 64
-    trust, weight = min(1.0, 1.5 * state.noise / noise), 1 / noise
+    # A burst from the far end cuts the steps at once, as a Kalman filter's would be. They recover
+    # only as it becomes the norm, by when the losses have had time to choose slower candidates.
+    state.noise += (min(noise, 1.25 * state.noise) - state.noise) / 64
+    weight = 1 / noise
+    trust = root(min(1.0, 1.5 * state.noise * weight))
     steps, fast = plan.lane_steps, trust * per_vv
 
     amplitude = _advance(work, steps, lanes, 0, lane(totals, 0), vv, fast, weight)

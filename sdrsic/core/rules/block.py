@@ -12,7 +12,6 @@ from sdrsic.core.rules.base import explain_non_finite, sent_for
 from sdrsic.core.samples import Source
 
 _EXCESS_ERROR = 0.03  # What the default LMS step adds to the residual: 0.13 dB.
-_FIRST_LANE = 4
 
 
 class BlockRule:
@@ -127,7 +126,5 @@ class BlockRule:
         }
 
     def _reset_trackers(self) -> None:
-        offsets, losses = self._lanes[: -layout.TRACKERS].reshape(2, layout.TRACKERS, layout.LANES)
-        offsets[:] = 0
-        losses[:] = np.abs(np.arange(layout.LANES) - _FIRST_LANE)
-        self._lanes[-layout.TRACKERS :] = _FIRST_LANE
+        self._lanes[:] = 0
+        self._lanes[-layout.TRACKERS :] = layout.USUAL_LANE

@@ -9,7 +9,7 @@ from sdrsic.core.kernels import sample
 from sdrsic.core.model import Model, imd_gains
 from sdrsic.core.rules.base import explain_non_finite, sent_for
 from sdrsic.core.samples import Source, mean_power
-from sdrsic.core.signals import CUBIC, TX
+from sdrsic.core.signals import CUBIC, TX, Signal
 
 _CHUNK = 2048
 _RUNAWAY = 1e6  # A residual this far above the strongest RX so far has diverged.
@@ -60,7 +60,7 @@ class TextbookRule(_SampleRule):
         # Each signal's taps are one window, oldest sample first, cut into vectors of four.
         starts: list[int] = []
         masks: list[int] = []
-        slots = {}
+        slots: dict[tuple[Signal, int], int] = {}
         for row, signal in enumerate((TX, CUBIC)):
             lags = sorted({tap.lag for tap in model.taps if tap.signal is signal}, reverse=True)
             slots |= {(signal, lag): len(masks) + 2 * index for index, lag in enumerate(lags)}
@@ -145,4 +145,4 @@ class RlsRule(_SampleRule):
 
 def _writable(values: np.ndarray) -> np.ndarray:
     """numba would compile the kernel again for a read-only or strided array."""
-    return np.require(values, requirements="CW")
+    return np.require(values, requirements=["C", "W"])
