@@ -1,0 +1,222 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from importlib.resources import files
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sdrsic.atomic import atomic_write
+from sdrsic.core.blas import one_thread
+from sdrsic.report import panels, provenance
+from sdrsic.report.loop import SMALL_SIGNAL_DB, Amplifier, Loop, UnmeasurableError
+from sdrsic.report.markup import Html, plot, table, tag
+from sdrsic.report.panels import signed
+from sdrsic.report.stages import Ending, stages_of
+from sdrsic.report.verdict import headline
+from sdrsic.result import Result
+from sdrsic.units import to_db
+
+if TYPE_CHECKING:
+    from sdrsic.link import LinkReport
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+@one_thread()
+def write_report(
+    path: str | os.PathLike[str],
+    result: Result,
+    *,
+    name: str,
+    meta: dict[str, Any],
+    link: "LinkReport | None" = None,
+) -> None:
+    """Write the page for `result`, whose recording is called `name` and carries `meta`."""
+    short_name = PurePath(name).name or name
+    ending = Ending.of(result)
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+        tag("link", rel="icon", href="data:,"),
+        tag("title", f"{short_name}: {headline(result)}{' (simulated)' * result.simulated}"),
+        tag("style", Html(files("sdrsic.report").joinpath("page.css").read_text("utf-8"))),
+    )
+    body = tag(
+        "main",
+        tag("header", *_verdict(result, short_name, link)),
+        _cancellation(result, ending),
+        *_loop(result, ending),
+        *([_far_end(link)] if link else []),
+        _section(
+            "Settings",
+            tag("div", tag("h3", "Canceller"), table(provenance.settings_rows(result))),
+            tag("div", tag("h3", "Terms, and their lags"), table(provenance.term_rows(result))),
+        ),
+        _provenance(result, name, meta),
+    )
+    page = "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en")
+    with atomic_write(path, overwrite=True) as file:
+        file.write(page.encode())
+
+
+def _section(title: str, *blocks: Html) -> Html:
+    return tag("section", tag("h2", title), tag("div", *blocks, class_="columns"))
+
+
+def _verdict(result: Result, name: str, link: "LinkReport | None") -> Iterator[Html]:
+    yield tag("p", "Self-interference report on ", tag("strong", name), class_="subject")
+    yield tag("h1", headline(result))
+    limit = result.limit
+    lines = [(f"Limited by {limit.cause}. ", limit.advice)]
+    if link is not None:
+        of_sent = "" if link.sent is None else f" of {link.sent:,}"
+        decoded = f"Far-end frames decoded: {link.after.received:,}{of_sent}, "
+        lines.append((decoded, f"against {link.before.received:,} without cancelling."))
+    for lead, rest in lines:
+        yield tag("p", tag("strong", lead), rest, class_="lead")
+    if result.sinr_db is not None:
+        yield tag(
+            "p",
+            "The residual holds the far end's signal, as it should. That is left out of the "
+            "distance from the noise floor, but not of the cancellation or the plots.",
+        )
+    elif link is not None and link.after.received:
+        yield tag(
+            "p",
+            "The residual holds the far end's signal, as it should. The figures count it as not "
+            "cancelled, so less interference is left than they suggest.",
+        )
+    elif result.above_noise_db is None:
+        yield tag("p", "There is no recording with TX silent, so the noise floor is unknown.")
+    if result.simulated:
+        words = "These figures come from a model of a radio, not from a measurement."
+        yield tag("p", tag("strong", "Simulated capture. "), words, class_="notice")
+    if result.warnings:
+        items = tag("ul", *(tag("li", text) for text in result.warnings))
+        yield tag("div", tag("h2", "Warnings"), items, class_="notice warnings")
+    rows = [row for row in result.fields() if row[0] != "limited by"]
+    yield table(rows if result.warnings else [*rows, ("warnings", "none")])
+
+
+def _cancellation(result: Result, ending: Ending) -> Html:
+    stages, evidence = stages_of(result, ending), result._evidence
+    levels = [f"{panels.STAGES[s.name][0].lower()} {signed(s.level_db)} dB" for s in stages[1:]]
+    if (floor_db := panels.noise_floor_db(result)) is not None:
+        levels.append(f"noise floor {signed(floor_db)} dB")
+    spectra = plot(
+        "Spectrum after each stage",
+        partial(panels.draw_spectra, result=result, stages=stages),
+        alt=f"Spectra of RX and of what each stage leaves. Against RX: {', '.join(levels)}.",
+        caption=f"Over {provenance.span_text(ending.shown_samples)}, without the DC of RX. The "
+        "legend gives total power against RX. Stages take away the final model a part at a time; "
+        "the residual is what the whole canceller left as it ran, tracking included.",
+    )
+    caption = "The score is taken over the blue span."
+    if evidence.lead_in:
+        caption += (
+            " The canceller was set up on the grey lead-in, so only what follows it is a test on "
+            "unseen samples."
+        )
+    learning = plot(
+        "Learning curve",
+        partial(panels.draw_learning, result=result),
+        alt=f"Residual power along the recording. It settles after {result.converged_samples:,} "
+        f"samples, and ends at {signed(-result.cancellation_db)} dB against RX.",
+        caption=caption,
+    )
+    return _section("Cancellation", spectra, learning)
+
+
+def _loop(result: Result, ending: Ending) -> Iterator[Html]:
+    try:
+        loop = Loop.of(ending)
+    except UnmeasurableError as reason:
+        yield _section("Leakage path and amplifier", tag("p", f"Not shown. {reason}"))
+        return
+    rate_hz = result.sample_rate_hz
+    powers = {name: np.mean(np.abs(each.gain) ** 2) for name, each in loop.responses.items()}
+    levels = "".join(
+        f" The {words} is at {signed(to_db(powers[name] / powers['linear']))} dB."
+        for name, words in (("image", "I/Q image"), ("nonlinear", "distortion"))
+        if name in powers
+    )
+    yield _section(
+        "Leakage path",
+        plot(
+            "Impulse responses",
+            partial(panels.draw_impulses, loop=loop, sample_rate_hz=rate_hz),
+            alt="Magnitude against delay of each path from TX to RX, beside that of a lone path.",
+            caption="From TX to RX, with zero at the canceller's delay. The bandwidth of TX sets "
+            "the resolution: only what stands out of the grey trace is a further echo.",
+        ),
+        plot(
+            "Frequency responses",
+            partial(panels.draw_responses, loop=loop, sample_rate_hz=rate_hz),
+            alt=f"Gain against frequency of each path from TX to RX.{levels}",
+            caption=f"The same paths, over the band that TX fills.{levels}",
+        ),
+    )
+    if isinstance(loop.amplifier, str):
+        yield _section("Amplifier", tag("p", f"Not shown. {loop.amplifier}"))
+    else:
+        yield _amplifier(loop.amplifier)
+
+
+def _amplifier(amplifier: Amplifier) -> Html:
+    input_db, gain = amplifier.sweep()
+    at_peaks = f"at peaks {input_db[-1]:.1f} dB above mean power"
+    swell = f"Gain changes by {signed(to_db(abs(gain[-1]) ** 2), 2)} dB {at_peaks}"
+    turn = f"Phase changes by {signed(float(np.angle(gain[-1], deg=True)))}° {at_peaks}"
+    reference = f"against {-SMALL_SIGNAL_DB:g} dB below it"
+    return _section(
+        "Amplifier",
+        plot(
+            "AM/AM",
+            partial(panels.draw_am_am, amplifier=amplifier),
+            alt=f"Gain against TX power. {swell}.",
+            caption=f"{swell}, {reference}. This is the whole loop with its filtering undone, so "
+            "a receiver that compresses shows here too.",
+        ),
+        plot(
+            "AM/PM",
+            partial(panels.draw_am_pm, amplifier=amplifier),
+            alt=f"Phase against TX power. {turn}.",
+            caption=f"{turn}. The spread in both plots is noise, any far end, and memory that "
+            "one curve cannot describe.",
+        ),
+    )
+
+
+def _far_end(link: "LinkReport") -> Html:
+    blocks = [tag("div", tag("h3", "Frames"), table(link.fields()))]
+    for when, reception in (("before", link.before), ("after", link.after)):
+        if len(reception.points):
+            blocks.append(
+                plot(
+                    f"Constellation {when} cancelling",
+                    partial(panels.draw_constellation, reception=reception),
+                    alt=f"The far end's constellation {when} cancelling: {reception.describe()}.",
+                    caption="Equalised data subcarriers of the last intact frames.",
+                )
+            )
+    if len(blocks) == 1:
+        blocks.append(tag("p", "No frame of a far end decoded, so there is no constellation."))
+    # Two constellations belong side by side; one fits beside the table.
+    return _section("Far end", *(blocks[1:] + blocks[:1] if len(blocks) == 3 else blocks))
+
+
+def _provenance(result: Result, name: str, meta: dict[str, Any]) -> Html:
+    origin = table(provenance.origin_rows(result, name, meta))
+    section = [
+        tag("h2", "Provenance"),
+        tag("div", tag("div", tag("h3", "Recording"), origin), class_="columns"),
+    ]
+    if rows := provenance.metadata_rows(meta):
+        section += [tag("h3", "Metadata, as stored"), tag("div", table(rows), class_="metadata")]
+    return tag("section", *section)

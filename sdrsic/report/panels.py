@@ -1,0 +1,236 @@
+"""Each plot, drawn on axes that the caller owns. No text of the user's ever reaches matplotlib."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
+
+from sdrsic.report.loop import Amplifier, Loop, Response
+from sdrsic.report.spectrum import bins_for, decibels, density, frequencies
+from sdrsic.report.stages import Stage
+from sdrsic.report.style import COLOURS
+from sdrsic.result import Result
+from sdrsic.units import to_db
+
+if TYPE_CHECKING:
+    from sdrsic.link import Reception
+
+STAGES = {
+    "rx": ("RX", COLOURS["red"]),
+    "linear": ("After linear", COLOURS["orange"]),
+    "image": ("After image", COLOURS["green"]),
+    "nonlinear": ("After nonlinear", COLOURS["purple"]),
+    "residual": ("Residual", COLOURS["blue"]),
+}
+_PATHS = {
+    "linear": ("Linear", COLOURS["orange"]),
+    "image": ("I/Q image", COLOURS["green"]),
+    "nonlinear": ("Distortion", COLOURS["purple"]),
+}
+_FLOOR: dict[str, Any] = {"color": COLOURS["black"], "linewidth": 1.0, "linestyle": (0, (4, 2))}
+_CURVE_POINTS = 240
+_LONG_SAMPLES = 1 << 20
+_IMPULSE_RANGE_DB = 70
+_SCATTERED = 4000
+
+
+def signed(value: float, digits: int = 1) -> str:
+    """With a true minus sign, and never "-0.0"."""
+    return f"{round(value, digits) + 0:.{digits}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def noise_floor_db(result: Result) -> float | None:
+    """Against the power of RX."""
+    evidence = result._evidence
+    return to_db(evidence.noise_power / evidence.rx_power) if evidence.noise_power else None
+
+
+def draw_spectra(axes: Axes, result: Result, stages: list[Stage]) -> None:
+    bins = bins_for(len(stages[0].samples))
+    frequency = _frequency_axis(axes, result.sample_rate_hz) * frequencies(bins)
+    levels = [decibels(density(stage.samples, bins)) for stage in stages]
+    peak = levels[0].max()
+    for stage, level in zip(stages, levels, strict=True):
+        label, colour = STAGES[stage.name]
+        if stage.name != "rx":
+            label += f", {signed(stage.level_db)} dB"
+        axes.plot(frequency, level - peak, color=colour, linewidth=1.3, label=label)
+    evidence, floor_db = result._evidence, noise_floor_db(result)
+    if evidence.noise is not None and floor_db is not None:
+        noise = evidence.noise.astype(complex) / evidence.rx_power**0.5
+        levels.append(decibels(density(noise - noise.mean(), bins)))
+        label = f"Noise floor, {signed(floor_db)} dB"
+        axes.plot(frequency, levels[-1] - peak, label=label, **_FLOOR)
+    bottom = max(np.percentile(levels, 3, axis=1).min(), stages[-1].level_db - 50) - peak
+    axes.set_ylim(max(bottom, -180) - 6, np.max(levels) - peak + 4)
+    axes.set_ylabel("Density (dB from peak of RX)")
+    _legend(axes, columns=2)
+
+
+def draw_learning(axes: Axes, result: Result) -> None:
+    evidence = result._evidence
+    edges = evidence.curve.edges
+    logarithmic = result.samples > _LONG_SAMPLES  # Or convergence would not fill one pixel.
+    grid = (np.geomspace if logarithmic else np.linspace)(edges[1], edges[-1], _CURVE_POINTS)
+    kept = np.unique([0, *np.searchsorted(edges, grid).clip(max=len(edges) - 1)])
+    energy = np.add.reduceat(evidence.curve.power * np.diff(edges), kept[:-1])
+    level = decibels(energy / np.diff(edges[kept]) / evidence.rx_power)
+    centres = (edges[kept][:-1] + edges[kept][1:]) / 2
+
+    axes.axhline(0, color=STAGES["rx"][1], linewidth=1.3, label="RX")
+    axes.plot(centres, level, color=STAGES["residual"][1], linewidth=1.3, label="Residual")
+    floor_db = noise_floor_db(result)
+    if floor_db is not None:
+        axes.axhline(floor_db, label="Noise floor", **_FLOOR)
+    for span, colour, label in (
+        (evidence.lead_in, COLOURS["grey"], "Lead-in"),
+        (evidence.scored, COLOURS["sky"], "Scored"),
+    ):
+        if span:
+            axes.axvspan(span.start, span.stop, color=colour, alpha=0.16, linewidth=0, label=label)
+    frozen = [] if evidence.frozen_at is None else [evidence.frozen_at]
+    for samples, colour, label in (
+        (frozen, COLOURS["green"], "Frozen"),
+        (
+            [e.sample for e in result.events if e.kind == "realigned"],
+            COLOURS["orange"],
+            "Realigned",
+        ),
+        ([e.sample for e in result.events if e.kind == "refitted"], COLOURS["purple"], "Refitted"),
+    ):
+        if samples:
+            height = axes.get_xaxis_transform()
+            axes.vlines(samples, 0, 1, colour, ":", label=label, transform=height)
+
+    lowest = min(np.percentile(level, 2), -result.cancellation_db, floor_db or 0, -10)
+    lowest = max(lowest, min(-result.cancellation_db - 30, floor_db or 0), -180)
+    axes.set_ylim(lowest - 6, max(level.max(), 0) + 4)
+    if logarithmic:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    axes.set_xlim(centres[0] if logarithmic else 0, result.samples)
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    duration = ""
+    if result.sample_rate_hz:
+        seconds = float(f"{result.samples / result.sample_rate_hz:.3g}")
+        duration = f" ({EngFormatter('s')(seconds)} in all)"
+    axes.set(xlabel=f"RX sample{duration}", ylabel="Power (dB from RX)")
+    _legend(axes, columns=3)
+
+
+def draw_impulses(axes: Axes, loop: Loop, sample_rate_hz: float | None) -> None:
+    delay = np.linspace(loop.lags[0], loop.lags[-1], 601)
+    scale, unit = 1.0, "samples"
+    if sample_rate_hz:
+        per_second, unit = _prefixed(np.abs(delay).max() / sample_rate_hz, "s")
+        scale = per_second / sample_rate_hz
+    linear = loop.responses["linear"]
+    main = linear.impulse(delay)
+    peak = np.abs(main).max()
+    for name, response in loop.responses.items():
+        label, colour = _PATHS[name]
+        level = decibels(np.abs(response.impulse(delay) / peak) ** 2)
+        axes.plot(scale * delay, level, color=colour, linewidth=1.4, label=label)
+    lone = Response(linear.frequency, np.ones(len(linear.frequency)))
+    level = decibels(np.abs(lone.impulse(delay - delay[np.abs(main).argmax()])) ** 2)
+    axes.plot(scale * delay, level, color=COLOURS["grey"], lw=0.8, zorder=1.5, label="A lone path")
+    axes.set(xlabel=f"Delay ({unit})", ylabel="Magnitude (dB from main path)")
+    axes.set(xlim=scale * delay[[0, -1]], ylim=(-_IMPULSE_RANGE_DB, 4))
+    _legend(axes, columns=2)
+
+
+def draw_responses(axes: Axes, loop: Loop, sample_rate_hz: float | None) -> None:
+    scale = _frequency_axis(axes, sample_rate_hz)
+    mean = np.mean(np.abs(loop.responses["linear"].gain) ** 2)
+    lowest = -10.0
+    for name, response in loop.responses.items():
+        label, colour = _PATHS[name]
+        level = decibels(np.abs(response.gain) ** 2 / mean)
+        axes.plot(scale * response.frequency, level, color=colour, linewidth=1.4, label=label)
+        lowest = min(lowest, np.percentile(level, 5))
+    reach = 1.08 * scale * np.abs(loop.responses["linear"].frequency).max()
+    axes.set_xlim(-reach, reach)
+    axes.set_ylim(lowest - 6, max(axes.get_ylim()[1], 4))
+    axes.set_ylabel("Gain (dB from linear mean)")
+    _legend(axes, columns=2)
+
+
+def draw_am_am(axes: Axes, amplifier: Amplifier) -> None:
+    curve, points = (decibels(np.abs(g) ** 2) for g in (amplifier.sweep()[1], amplifier.gains))
+    _draw_curve(axes, amplifier, curve, points, least_span=0.2)
+    axes.set_ylabel("Gain change (dB)")
+
+
+def draw_am_pm(axes: Axes, amplifier: Amplifier) -> None:
+    curve, points = (np.angle(g, deg=True) for g in (amplifier.sweep()[1], amplifier.gains))
+    _draw_curve(axes, amplifier, curve, points, least_span=2.0)
+    axes.set_ylabel("Phase change (degrees)")
+
+
+def draw_constellation(axes: Axes, reception: "Reception") -> None:
+    points = reception.points
+    axes.plot(points.real, points.imag, ".", color=COLOURS["blue"], **_dots(0.45))
+    axes.set(xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal", xlabel="I", ylabel="Q")
+    axes.set(xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+
+
+def _draw_curve(
+    axes: Axes, amplifier: Amplifier, curve: np.ndarray, points: np.ndarray, least_span: float
+) -> None:
+    input_db = amplifier.sweep()[0]
+    # The rare peaks are the interesting samples, so only the others are thinned.
+    order = np.argsort(amplifier.amplitudes)
+    shown = np.union1d(order[:: len(order) // _SCATTERED + 1], order[-200:])
+    levels_db = decibels(amplifier.amplitudes[shown] ** 2)
+    axes.plot(levels_db, points[shown], ".", color=COLOURS["sky"], label="Samples", **_dots(0.5))
+    axes.plot(input_db, curve, color=COLOURS["black"], linewidth=1.5, label="Fitted curve")
+    low, high = np.percentile([*points, 0], [4, 96])
+    low, high = min(low, curve.min()), max(high, curve.max())
+    half = 0.62 * max(high - low, least_span)
+    axes.set_ylim((low + high) / 2 - half, (low + high) / 2 + half)
+    axes.set_xlim(input_db[0], input_db[-1] + 1.5)
+    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    axes.set_xlabel("TX power (dB from its mean)")
+    _legend(axes, columns=2, markerscale=4)
+
+
+def _dots(alpha: float) -> dict[str, Any]:
+    return {"markersize": 3, "markeredgewidth": 0, "alpha": alpha, "rasterized": True}
+
+
+def _frequency_axis(axes: Axes, sample_rate_hz: float | None) -> float:
+    """Label it, and return its units in one cycle a sample."""
+    scale, unit = 1.0, "cycles a sample"
+    if sample_rate_hz:
+        per_hertz, unit = _prefixed(sample_rate_hz / 2, "Hz")
+        scale = per_hertz * sample_rate_hz
+    axes.set(xlabel=f"Frequency from carrier ({unit})", xlim=(-scale / 2, scale / 2))
+    axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
+    return scale
+
+
+def _prefixed(value: float, unit: str) -> tuple[float, str]:
+    """The factor that brings `value` between 1 and 1000, and the unit that it is then in."""
+    exponent = int(np.clip(np.floor(np.log10(value) / 3), -4, 4)) * 3
+    return 10.0**-exponent, EngFormatter.ENG_PREFIXES[exponent] + unit
+
+
+def _legend(axes: Axes, columns: int, **options: Any) -> None:
+    """Under the axis label, where it hides no trace whatever the data."""
+    below = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
+    axes.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        handlelength=1.6,
+        columnspacing=1.2,
+        borderpad=0,
+        **options,
+    )
