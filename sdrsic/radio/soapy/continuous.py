@@ -57,17 +57,18 @@ def _pair(
 ) -> Iterator[Block]:
     """Yield the blocks that hold our waveform from end to end; the others count as lost."""
     end = offset = None
-    rejected = 0
+    rejected, held_before = 0, False
     for position, rx, received_s in received:
-        if not follower.holds(position, rx):
-            found = follower.find(position, rx)
-            if not (found and follower.holds(position, rx)):
-                rejected += 1
-                if rejected < _MOST_REJECTED:
-                    continue
-                if found:
-                    raise Broken("samples keep going missing unreported")
-                raise Broken(*str(WaveformMissing(frontend.ports)).split(". ", 1))
+        held = follower.holds(position, rx)
+        # The block before must hold too, as the last of a slip is too short to show in this one.
+        usable, held_before = held and held_before, held
+        if not usable:
+            found = held or follower.find(position, rx)
+            if (rejected := rejected + 1) < _MOST_REJECTED:
+                continue
+            if found:
+                raise Broken("samples keep going missing unreported")
+            raise Broken(*str(WaveformMissing(frontend.ports)).split(". ", 1))
         size = len(rx) - SEGMENT_SAMPLES
         if end is None or offset is None:
             lost = 0 if last_s is None else max(1, round((received_s - last_s) * frontend.rate_hz))
@@ -83,17 +84,17 @@ def _pair(
 @contextmanager
 def _reading(duplex: Duplex, start: int, size: int, depth: int) -> Iterator[Iterator[_Received]]:
     """Read blocks in a thread. Each runs on a segment into the next, to show a slip at its end."""
-    blocks: queue.Queue[_Received] = queue.Queue(depth)
+    # Not a `Queue`, whose lock Ctrl-C can leave held, with the transmitter still on.
+    blocks: queue.SimpleQueue[_Received | Exception] = queue.SimpleQueue()
     stopping = threading.Event()
-    failure: list[Exception] = []
 
     def hand_over(block: _Received) -> None:
         # With a full queue, wait only while the device has nothing more for us; else drop.
-        while blocks.full() and not stopping.wait(0.001):
+        while blocks.qsize() >= depth and not stopping.wait(0.001):
             if duplex.backlog_samples() > size:
                 return
         if not stopping.is_set():
-            blocks.put_nowait(block)
+            blocks.put(block)
 
     def read() -> None:
         try:
@@ -106,16 +107,13 @@ def _reading(duplex: Duplex, start: int, size: int, depth: int) -> Iterator[Iter
                 overlap = samples[size:]
                 hand_over((position, samples, time.monotonic()))
         except Exception as error:
-            failure.append(error)
             duplex.stop_sending()
+            blocks.put(error)
 
     def take() -> Iterator[_Received]:
-        while thread.is_alive() or not blocks.empty():
-            try:
-                yield blocks.get(timeout=0.05)
-            except queue.Empty:
-                continue
-        raise failure[0]
+        while not isinstance(block := blocks.get(), Exception):
+            yield block
+        raise block
 
     thread = threading.Thread(target=read, name="sdrsic-rx", daemon=True)
     # After each call a stream thread waits for the GIL: by default 5 ms, or 100,000 samples.

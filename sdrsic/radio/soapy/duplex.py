@@ -28,6 +28,7 @@ _MANY_GAPS = 50
 def running(frontend: Frontend, attempt: int = 0) -> Iterator["Duplex"]:
     """Start RX and let it settle. Each further `attempt` allows TX twice as long to start."""
     duplex = Duplex(frontend, _LEAD_S * 2**attempt)
+    frontend.stop_run = duplex.stop
     try:
         duplex.start()
         yield duplex
@@ -93,8 +94,7 @@ class Duplex:
             margin_samples=self.mtu_samples,
             most_ahead_samples=round(_MOST_AHEAD_S * self._rate_hz),
         )
-        with uninterrupted():
-            self._sender.begin()
+        self._sender.begin()
         return start
 
     @property
@@ -155,9 +155,9 @@ class Duplex:
         """Raise if the burst, which should be over by now, did not go out whole and on time."""
         if self._sender:
             self._sender.wait(sender.STALL_S)
-            self._sender.check()
             if self._sender.running:
                 raise link_lost("TX takes no more samples")
+            self._sender.check()
 
     def stop_sending(self) -> None:
         if self._sender:
@@ -165,6 +165,9 @@ class Duplex:
 
     def stop(self) -> None:
         """End the burst, then mute TX and close both streams, whatever state they are in."""
+        if self._frontend.stop_run != self.stop:
+            return
+        self._frontend.stop_run = None
         try:
             if self._sender:
                 self._end_burst(self._sender)

@@ -6,6 +6,7 @@ left out gives zero or an empty list, which here means "unknown".
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 from sdrsic.errors import InputError, RadioError
@@ -30,6 +31,8 @@ class Frontend:
         self.device, self.channel = device, arguments.channel
         self.settle_s = _SETTLE_S if arguments.settle_s is None else arguments.settle_s
         self.warnings: list[str] = []
+        # Ends the run under way, should a signal have come just before its own clean-up.
+        self.stop_run: Callable[[], None] | None = None
         self._settings, self._arguments = settings, arguments
         self.hardware: dict[str, str] = {
             "driver": device.ask("getDriverKey") or arguments.driver,
@@ -136,7 +139,8 @@ class Frontend:
         limit_hz = self._link_limit_hz()
         asked_hz = self._settings.sample_rate_hz
         if asked_hz is None:
-            asked_hz = _WLAN_RATE_HZ if limit_hz >= _WLAN_RATE_HZ else _SLOW_LINK_RATE_HZ
+            fast = limit_hz >= _WLAN_RATE_HZ and (self.timed_tx or self._arguments.link_hz)
+            asked_hz = _WLAN_RATE_HZ if fast else min(_SLOW_LINK_RATE_HZ, limit_hz)
             for way in (TX, RX):
                 asked_hz = _nearest(self._ranges("getSampleRateRange", way), asked_hz)
         if asked_hz > limit_hz:

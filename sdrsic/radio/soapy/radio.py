@@ -133,3 +133,5 @@ class SoapyRadio:
         if self._stream:
             self._stream.close()
             self._stream = None
+        if self._frontend.stop_run:
+            self._frontend.stop_run()

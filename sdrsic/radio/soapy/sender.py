@@ -1,10 +1,12 @@
 """The thread that feeds TX, and the pace between it and the reader of RX."""
 
+import queue
 import threading
 import time
 
 import numpy as np
 
+from sdrsic.radio.signals import uninterrupted
 from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.faults import broken_by, link_lost
 
@@ -14,6 +16,24 @@ _LEAST_CHUNK, _MOST_CHUNK = 8192, 131072
 _LEAST_MARGIN = 4096
 _PLUTO_PUSH_FAILED = 3  # That driver returns a log level, which reads as three samples written.
 _TAIL = np.zeros(256, np.complex64)  # A bladeRF holds its last sample on the DAC.
+
+
+class _Bell:
+    """Wakes one waiting thread. Ctrl-C inside a `threading.Condition` can leave its lock held."""
+
+    def __init__(self) -> None:
+        self._rings: queue.SimpleQueue[None] = queue.SimpleQueue()
+
+    def ring(self) -> None:
+        if self._rings.empty():
+            self._rings.put(None)
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        try:
+            self._rings.get(timeout=timeout_s)
+        except queue.Empty:
+            return False
+        return True
 
 
 class Sender:
@@ -43,52 +63,47 @@ class Sender:
         self._margin = max(margin_samples, _LEAST_CHUNK)
         self._most_ahead = max(most_ahead_samples, 4 * self._margin)
         self._suspect_writes, self._idle_s = 0, 0.0
-        self._stopping = self._finished = False
-        self._moved = threading.Condition()
-        self._thread = threading.Thread(target=self._run, name="sdrsic-tx", daemon=True)
+        self._stopping = self.running = False
+        self._sent, self._read = _Bell(), _Bell()
 
     def begin(self) -> None:
-        self._thread.start()
-
-    @property
-    def running(self) -> bool:
-        return self._thread.is_alive()
+        with uninterrupted():
+            self.running = True
+            threading.Thread(target=self._run, name="sdrsic-tx", daemon=True).start()
 
     def stop(self) -> None:
         """Ask for the burst to be ended early."""
-        with self._moved:
-            self._stopping = True
-            self._moved.notify_all()
+        self._stopping = True
+        self._read.ring()
 
     def wait(self, timeout_s: float) -> None:
-        if self.running:
-            self._thread.join(timeout_s)
+        deadline_s = time.monotonic() + timeout_s
+        while self.running and (left_s := deadline_s - time.monotonic()) > 0:
+            self._sent.wait(left_s)
 
     def room(self, position: int) -> int | None:
         """How much RX may read from `position` on without overtaking TX; `None` for any amount.
 
         Real time keeps that order by itself, but a simulator's clock runs as fast as it is read.
         """
-        with self._moved:
-            self._heard = max(self.start, position)
-            self._moved.notify_all()
-            while not self._finished and self.end - self._margin <= position:
-                # No progress may mean that the device's TX buffer is smaller than our margin.
-                shrinking = self._margin > _LEAST_MARGIN
-                patience_s = 0.03 if shrinking else 0.25
-                if not self._moved.wait(patience_s):
-                    self._margin -= self._margin // 2 if shrinking else 2 * _LEAST_CHUNK
-                    self._idle_s += patience_s
-                    if self._idle_s > STALL_S:
-                        raise link_lost("TX takes no more samples")
-            return None if self._finished else self.end - self._margin - position
+        self._heard = max(self.start, position)
+        self._read.ring()
+        while self.running and self.end - self._margin <= position:
+            # No progress may mean that the device's TX buffer is smaller than our margin.
+            shrinking = self._margin > _LEAST_MARGIN
+            patience_s = 0.03 if shrinking else 0.25
+            if not self._sent.wait(patience_s):
+                self._margin -= self._margin // 2 if shrinking else 2 * _LEAST_CHUNK
+                self._idle_s += patience_s
+                if self._idle_s > STALL_S:
+                    raise link_lost("TX takes no more samples")
+        return self.end - self._margin - position if self.running else None
 
     def check(self) -> None:
-        """Raise whatever has gone wrong. Once the thread has ended, the device is asked too."""
+        """Once the thread has ended, raise whatever it met or the device has reported since."""
         if self.failure:
             raise self.failure
-        if not self.running:
-            self._check_status()
+        self._check_status()
 
     def _run(self) -> None:
         try:
@@ -101,17 +116,15 @@ class Sender:
         except Exception as error:
             self.failure = self.failure or error
         finally:
-            with self._moved:
-                self._finished = True
-                self._moved.notify_all()
+            self.running = False
+            self._sent.ring()
 
     def _send_waveform(self) -> None:
         self._stream.errors()  # Whatever an idle TX has reported is not about this burst.
         length = len(self._waveform)
         while self._loop or self.end - self.start < length:
-            with self._moved:
-                while not self._stopping and self.end - self._heard > self._most_ahead:
-                    self._moved.wait()
+            while not self._stopping and self.end - self._heard > self._most_ahead:
+                self._read.wait()
             if self._stopping:
                 return
             # Long writes are cheap, but must stay well inside what the device is seen to buffer.
@@ -140,10 +153,9 @@ class Sender:
             if self._suspect_writes > 2:
                 raise broken_by(binding.STREAM_ERROR, "TX")
             self._time_ns, samples = None, samples[count:]
-            with self._moved:
-                self.end += count
-                self._idle_s = 0.0
-                self._moved.notify_all()
+            self.end += count
+            self._idle_s = 0.0
+            self._sent.ring()
 
     def _check_status(self) -> None:
         if codes := self._stream.errors():

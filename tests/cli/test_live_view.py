@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from sdrsic.cli.live_view import View, spectrum_db
+
+FIGURES = {
+    "cancellation_db": 41.26, "above_noise_db": 0.31, "coverage": 0.99999, "duration_s": 2.5,
+    "samples": 1000, "lost_samples": 5, "gaps": 1, "load": 0.2, "latency_ms": None,
+}  # fmt: skip
+NOISE = 0.01 * np.random.default_rng(0).standard_normal(1 << 15).view(complex) / np.sqrt(2)
+
+
+def test_the_spectrum_has_the_right_level_and_side():
+    assert np.median(spectrum_db(NOISE, 64)) == pytest.approx(-40, abs=0.5)
+    tone = np.exp(2j * np.pi * 0.26 * np.arange(len(NOISE)))
+    assert np.argmax(spectrum_db(NOISE + tone, 64)) == 48
+    assert spectrum_db(NOISE[:100], 64) is None
+
+
+@pytest.mark.parametrize("size", [(80, 24), (200, 60), (30, 10)])
+def test_the_view_fits_the_terminal_and_keeps_text_as_text(size):
+    view = View("[red]radio", 20e6, NOISE)
+    lines = view.render(FIGURES, 100 * NOISE, NOISE, size, ["[b]weak"]).plain.splitlines()
+    assert max(map(len, lines)) <= size[0]
+    assert len(lines) < size[1]
+    shown = ["[red]radio", "41.3 dB", "99.9 %", "5 samples", "[b]weak"]
+    for words in shown + ["░░", "██", "+10 MHz"] * (size[1] > 10):
+        assert any(words in line for line in lines), words
