@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -89,10 +89,13 @@ def _reading(duplex: Duplex, start: int, size: int, depth: int) -> Iterator[Iter
     stopping = threading.Event()
 
     def hand_over(block: _Received) -> None:
-        # With a full queue, wait only while the device has nothing more for us; else drop.
-        while blocks.qsize() >= depth and not stopping.wait(0.001):
-            if duplex.backlog_samples() > size:
-                return
+        # With a full queue, wait only while the device has nothing more for us.
+        while blocks.qsize() >= depth and not stopping.is_set():
+            if duplex.backlog_samples() <= size:
+                stopping.wait(0.001)
+            else:
+                with suppress(queue.Empty):
+                    blocks.get_nowait()  # The oldest goes, which bounds the latency.
         if not stopping.is_set():
             blocks.put(block)
 

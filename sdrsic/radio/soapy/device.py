@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from sdrsic.errors import InputError, RadioError
+from sdrsic.radio.signals import uninterrupted
 from sdrsic.radio.soapy import binding
 
 _OWN_PREFIX = "sdrsic_"
@@ -64,16 +65,15 @@ def opened(arguments: Arguments) -> Iterator[binding.Device]:
     key = frozenset(arguments.for_driver.items())
     if key in _open_devices:  # SoapySDR would hand out the same device again, streams and all.
         raise RadioError("this radio is already open in this program; close it first.")
-    try:
-        device = binding.make_device(arguments.for_driver)
-    except binding.DriverError as error:
-        raise RadioError(_why_not_open(arguments.driver, str(error))) from error
-    _open_devices.add(key)
-    try:
+    with ExitStack() as stack:
+        try:
+            with uninterrupted():  # Opening takes seconds, and Ctrl-C must not lose the handle.
+                device = stack.enter_context(closing(binding.make_device(arguments.for_driver)))
+                _open_devices.add(key)
+                stack.callback(_open_devices.discard, key)
+        except binding.DriverError as error:
+            raise RadioError(_why_not_open(arguments.driver, str(error))) from error
         yield device
-    finally:
-        _open_devices.discard(key)
-        device.close()
 
 
 def _why_not_open(driver: str, complaint: str) -> str:
