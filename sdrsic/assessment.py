@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdrsic.core.align import LEAST_COHERENCE, Alignment
+from sdrsic.core.align import LEAST_COHERENCE, Alignment, unrelated
 from sdrsic.core.canceller import Canceller
 from sdrsic.core.diagnosis import clipped_share, find_limit
 from sdrsic.core.metrics import PowerCurve, scored_span, variance
@@ -57,6 +57,9 @@ def assess(recording: Recording, run: Run) -> Result:
             "the canceller diverged: its residual ends louder than RX. Use a smaller step, or "
             "leave the step out."
         )
+    doubtful = settings.delay_samples is None and run.alignment.coherence < 0.3
+    if doubtful and residual_power > 0.98 * rx_power:
+        raise unrelated("what they have in common, such as a preamble, cancels nothing")
     error_power = run.error_curve.mean(scored) + floor if run.error_curve else residual_power
     noise = _noise(recording)
     noise_power = None if noise is None else variance(noise, range(len(noise))) or None
@@ -118,7 +121,7 @@ def assess(recording: Recording, run: Run) -> Result:
 
 
 def _ran_away(recording: Recording, run: Run) -> bool:
-    """A loud residual is the rule's fault only where the user chose its step, and it was running."""
+    """A loud residual can be the rule's fault only where its step is not our own."""
     settings = run.stream.settings
     chosen = settings.textbook or settings.step is not None
     tail = recording.rx[max(run.planned.start, run.planned.stop - 4096) : run.planned.stop]
@@ -144,6 +147,9 @@ def _unwrapping(recording: Recording, run: Run) -> int:
 def _warnings(recording: Recording, run: Run, result: Result) -> Iterator[str]:
     stored = recording.meta.get("warnings")
     yield from map(str, stored if isinstance(stored, list) else ())
+    gaps = recording.meta.get("gaps")
+    if isinstance(gaps, list) and gaps:
+        yield f"the recording notes {len(gaps):,} gap{'s' * (len(gaps) > 1)}; `sdrsic info` says where."
     evidence = result._evidence
     lead_in = recording.rx[run.lead_in.start : run.lead_in.stop]
     if share := clipped_share(np.concatenate([lead_in, evidence.rx])):

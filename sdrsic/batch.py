@@ -27,13 +27,11 @@ class Outputs:
     overwrite: bool = False
 
     def check(self) -> None:
-        """Fail before the work. A report or a figure may be redrawn, as its name is no capture's."""
+        """Fail before the work. A report or figure may be replaced: its name is no capture's."""
         for path, endings in ((self.report, _REPORTS), (self.plot, _PLOTS)):
             if path is not None:
                 if path.suffix.lower() not in endings:
-                    raise InputError(
-                        f"cannot write {path}; end its name in {' or '.join(endings)}."
-                    )
+                    raise InputError(f"{path} must end in {' or '.join(endings)}.")
                 check_writable(path, overwrite=True)
 
 

@@ -28,23 +28,27 @@ def find_delay(tx: Source, rx: Source, rx_stop: int | None = None) -> Alignment:
     rx_stop = len(rx) if rx_stop is None else rx_stop
     best = Alignment(0, False, -1.0)
     for size in _SEARCHES:
-        sent, received = tx[0 : min(len(tx), 3 * size)], rx[0 : min(rx_stop, size)]
+        sent, received = tx[0 : min(len(tx), 2 * size)], rx[0 : min(rx_stop, size)]
         require_finite("TX", sent)
         require_finite("RX", received)
         whole = len(sent) == len(tx) and len(received) == rx_stop
         found, explained = best_match(sent, received)
-        if explained > 0.5 or found.coherence > best.coherence + 0.02 or whole:
-            best = found if found.coherence > 0.8 * best.coherence else best
-        if whole or (explained > 0.5 and found.coherence > 0.5):
+        confirmed = found.delay_samples == best.delay_samples and found.coherence > LEAST_COHERENCE
+        if found.coherence > best.coherence or explained > 0.5:
+            best = found
+        if whole or confirmed or (explained > 0.5 and found.coherence > 0.5):
             break
     require_signal(sent, received)
     if best.coherence < LEAST_COHERENCE:
-        raise InputError(
-            f"TX and RX look unrelated: no delay makes TX explain the first {len(received):,} "
-            "samples of RX. Check that both come from one recording, at one sample rate. If the "
-            "interference is merely weak, give the delay."
-        )
+        raise unrelated(f"no delay makes TX explain the first {len(received):,} samples of RX")
     return best
+
+
+def unrelated(evidence: str) -> InputError:
+    return InputError(
+        f"TX and RX look unrelated: {evidence}. Check that both come from one recording, at one "
+        "sample rate. If the interference is merely weak, give the delay."
+    )
 
 
 def require_signal(tx: np.ndarray, rx: np.ndarray) -> None:
@@ -79,14 +83,17 @@ def best_match(
             break
     share_explained, delay, flip = best
     reference = excerpt(x, -delay, len(y) - delay)
-    found = Alignment(delay, flip, coherence(reference.conj() if flip else reference, y))
-    return found, share_explained
+    # A match that leaves most of RX unexplained must at least last longer than a preamble.
+    least_samples = min(6144, len(x) // 2, len(y) // 2) if share_explained < 0.25 else 0
+    score = coherence(reference.conj() if flip else reference, y, least_samples)
+    return Alignment(delay, flip, score), share_explained
 
 
-def coherence(x: np.ndarray, y: np.ndarray) -> float:
+def coherence(x: np.ndarray, y: np.ndarray, least_samples: int = 0) -> float:
     """The share of `y` that `x` explains in a typical short stretch where `x` is on the air.
 
-    Short stretches make it blind to a carrier offset, and a quantile to shared preambles.
+    Short stretches make it blind to a carrier offset, and a quantile to shared preambles. If
+    `x` is on the air for under `least_samples`, the rest count as unexplained.
     """
     length = min(_SEGMENT, len(y))
     a, b = (_centred(v)[: len(y) // length * length].reshape(-1, length) for v in (x, y))
@@ -96,7 +103,7 @@ def coherence(x: np.ndarray, y: np.ndarray) -> float:
     if not on_air.any():
         return 0.0
     shares = np.abs(np.vecdot(a, b)) ** 2 / np.maximum(a_energy * b_energy, 1e-30)
-    ordered = np.sort(shares[on_air])
+    ordered = np.sort(np.pad(shares[on_air], (max(least_samples // length - on_air.sum(), 0), 0)))
     # Less what chance alone gives a narrow signal over so few samples.
     return max(0.0, float(ordered[int(0.6 * len(ordered))]) - 4 / length)
 

@@ -35,7 +35,9 @@ def clipped_share(rx: np.ndarray) -> float:
         at_rail = values >= top - 1e-6 * spread
         # A signal thins out towards its peak; only a limiter gathers more samples on it.
         below = np.count_nonzero(values >= top - 0.02 * spread) - at_rail.sum()
-        if at_rail.sum() >= max(3, 0.7 * below) and len(np.unique(values[:4096])) > 24:
+        # A repeating signal meets its own peak again, so count different samples.
+        piled = at_rail.sum() >= 0.7 * below and len(np.unique(rx[at_rail])) >= 3
+        if piled and len(np.unique(values[:4096])) > 24:
             clipped |= at_rail
     return float(clipped.mean())
 

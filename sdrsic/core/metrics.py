@@ -48,7 +48,9 @@ class PowerCurve:
         bounds = np.maximum(self.edges[first : last + 1] - start, 0).tolist()
         for index, (low, high) in enumerate(pairwise(bounds), first):
             piece = block[low:high]
-            energy = float(np.vdot(piece, piece).real)
+            parts = piece.view(piece.real.dtype)
+            with np.errstate(over="ignore"):
+                energy = float(parts @ parts)
             if not 1e-25 < energy < 1e35:  # Beyond what single precision can square.
                 energy = mean_power(piece) * len(piece)
             self._energy[index] += energy

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from sdrsic.errors import InputError
 
+_NOTHING = np.zeros(0, np.complex64)
+
 
 class Source(Protocol):
     """Samples that can be read a slice at a time, such as an array or an open file."""
@@ -23,7 +25,7 @@ def as_samples(name: str, values: ArrayLike) -> np.ndarray:
             f"{name} must be a 1-D array of complex samples, not {samples.dtype} of shape "
             f"{samples.shape}."
         )
-    return samples if samples.dtype.kind == "c" else samples.astype(complex)
+    return samples if samples.dtype in (np.complex64, np.complex128) else samples.astype(complex)
 
 
 def excerpt(values: Source, start: int, stop: int) -> np.ndarray:
@@ -43,8 +45,8 @@ def delayed(values: np.ndarray, lag: int) -> np.ndarray:
 
 
 def mean_power(values: np.ndarray) -> float:
-    values = np.asarray(values, complex)
-    return float(np.vdot(values, values).real) / max(len(values), 1)
+    parts = np.ascontiguousarray(values, complex).view(float)
+    return float(parts @ parts) / max(len(values), 1)
 
 
 def require_finite(name: str, values: np.ndarray, first_index: int = 0) -> None:
@@ -64,10 +66,10 @@ class Backlog:
     """
 
     def __init__(self, start: int = 0) -> None:
-        self.restore(start, np.zeros(0, np.complex64))
+        self.restore(start, _NOTHING)
 
     def restore(self, start: int, kept: np.ndarray) -> None:
-        self._kept, self._fresh = kept, kept[:0]
+        self._kept, self._fresh = kept, _NOTHING
         self.start = start
         self.seam = self._stop = start + len(kept)
 
@@ -90,7 +92,10 @@ class Backlog:
         return np.concatenate([kept, self._fresh[: stop - self.seam]])
 
     def keep_from(self, index: int) -> None:
-        index = min(max(index, self.start), self._stop)
+        if index >= self._stop:
+            self.restore(self._stop, _NOTHING)
+            return
+        index = max(index, self.start)
         kept = self[index : self._stop]
         self.restore(index, kept.copy() if index >= self.seam else kept)
 

@@ -145,6 +145,7 @@ def _unpack(arrays: dict[str, np.ndarray]) -> Stream:
         assert stream.rule is not None
         for key, values in stream.rule.arrays().items():
             values[...] = arrays[f"rule_{key}"].reshape(values.shape)
+            _require(key == "alarm_level" or np.isfinite(values).all(), f"{key} is not finite")
         if isinstance(stream.rule, BlockRule):
             choices = stream.rule.arrays()["lanes"][-TRACKERS:]
             _require(np.isin(choices, range(LANES)).all(), "a tracker is out of range")

@@ -14,6 +14,7 @@ from sdrsic.core.watchdog import Event, Watchdog, relocate
 from sdrsic.errors import InputError
 
 _TX_HISTORY = 4096  # Kept beyond the model's reach, to find RX again if it falls behind.
+_SHORT_RUN = 1 << 14
 _LONGEST_RUN = 1 << 16  # Converted or read from disk at a time: it stays in the cache.
 
 
@@ -153,9 +154,11 @@ class Stream:
         rule, start = self.rule, self.position
         assert rule is not None
         watched = self.watchdog is not None and not self.frozen
-        # Stop at each seam between kept and fresh samples, so that only the seam is copied.
+        # Stop past the seam between kept and fresh samples, so that only the seam is copied.
         stops = [start + min(ready, _LONGEST_RUN) // rule.tile * rule.tile]
-        for edge in (self.rx.seam, self.tx.seam + self.warmup_samples, self.warmup_samples):
+        warmup = self.warmup_samples
+        seam = max(self.rx.seam, self.tx.seam + warmup) if ready > _SHORT_RUN else 0
+        for edge in (seam, warmup):
             if edge > start:
                 stops.append(edge + (start - edge) % rule.tile)
         if self.watchdog and watched:
@@ -168,7 +171,7 @@ class Stream:
         self.position += done
         if self.watchdog and watched:
             assert isinstance(rule, BlockRule)
-            better = self.watchdog.observe(rule, self._visible(), start, rx[:done], out[:done])
+            better = self.watchdog.observe(rule, self._visible, start, rx[:done], out[:done])
             if better is not None:
                 self.resume(better)
 

@@ -5,6 +5,7 @@ taps. The kernel raises an alarm when the residual jumps; checks then follow at 
 Everything happens at fixed sample indices, so the outcome does not depend on the chunking.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -87,12 +88,17 @@ class Watchdog:
         self._schedule(rule, now, np.inf)
 
     def observe(
-        self, rule: BlockRule, tx: Source, start: int, rx: np.ndarray, residual: np.ndarray
+        self,
+        rule: BlockRule,
+        tx: Callable[[], Source],
+        start: int,
+        rx: np.ndarray,
+        residual: np.ndarray,
     ) -> Model | None:
         """Take note of a run of tiles. Returns a model to go on with, if one is better."""
         vigil, stop = self.vigil, start + len(rx)
         if rule.state["status"] == ALARM:
-            self._alarm(rule, stop, residual[-TILE:])
+            self._alarm(rule, stop)
             return None
         for backlog, values in ((self.rx, rx), (self.residual, residual)):
             backlog.append(values)
@@ -107,7 +113,8 @@ class Watchdog:
         vigil.loudest = max(vigil.loudest, min(peak, _GROSS / 4))
         better = None
         if level > 1.3 * vigil.floor or vigil.provisional:
-            better = self._realigned(tx, stop, level) or self._refitted(rule.model, tx, stop, level)
+            better = self._realigned(tx(), stop, level)
+            better = better or self._refitted(rule.model, tx(), stop)
         if better is not None:
             self.trusted, vigil.loudest = better, 0.0
             peak = 2 * vigil.usual
@@ -118,12 +125,11 @@ class Watchdog:
         self._schedule(rule, stop, 4 * max(peak, vigil.loudest, 1e-13))
         return better
 
-    def _alarm(self, rule: BlockRule, stop: int, residual: np.ndarray) -> None:
+    def _alarm(self, rule: BlockRule, stop: int) -> None:
         vigil = self.vigil
         if stop - vigil.onset >= _LEAST_WINDOW:
             self.trusted = replace(self.trusted, weights=rule.model.weights)
-        level = float(rule.state["alarm_level"]) * self.trusted.rx_rms**2
-        vigil.onset = stop - TILE + int((np.abs(residual) ** 2 > 3 * level).argmax())
+        vigil.onset = stop - 3 * TILE + int(rule.state["onset_offset"])
         rule.state["fitted_tiles"] = 0
         self.rx, self.residual = Backlog(stop), Backlog(stop)
         self._schedule(rule, stop, np.inf)
@@ -132,7 +138,8 @@ class Watchdog:
     def _schedule(self, rule: BlockRule, now: int, alarm_level: float) -> None:
         wait = min(max(now - self.vigil.onset, _FIRST_CHECK), _LONGEST_WAIT)
         self.vigil.last_check, self.vigil.next_check = now, now + wait // TILE * TILE
-        rule.state["level_sum"] = rule.state["level_peak"] = 0
+        for name in ("level_sum", "level_peak", "last_level", "earlier_level"):
+            rule.state[name] = 0
         rule.state["alarm_level"] = alarm_level
 
     def _realigned(self, tx: Source, stop: int, level: float) -> Model | None:
@@ -153,14 +160,14 @@ class Watchdog:
         vigil.onset, vigil.search_wait = stop, _FIRST_CHECK
         return moved
 
-    def _refitted(self, current: Model, tx: Source, stop: int, level: float) -> Model | None:
+    def _refitted(self, current: Model, tx: Source, stop: int) -> Model | None:
         """A model chosen anew on the samples since the alarm, if it is clearly better."""
         vigil, start = self.vigil, self.rx.start
         allowed = vigil.refits < 6 + stop // _SAMPLES_PER_REFIT and stop >= vigil.next_refit
         if self._settings.algorithm != "auto" or stop - start < _LEAST_WINDOW or not allowed:
             return None
         rx = self.rx[start:stop]
-        if not (vigil.provisional or self._is_stale(current, tx, stop, level)):
+        if not (vigil.provisional or self._is_stale(current, tx, stop)):
             return None
         vigil.refits += 1
         vigil.next_refit = stop + 2 * (stop - vigil.onset)
@@ -175,10 +182,11 @@ class Watchdog:
             return None
         # The fit flatters itself by its weights' share, and will err by as much again.
         expected = model.residual_power * (1 + 4 * len(model.taps) / model.fitted_samples)
-        scale = (model.rx_rms / current.rx_rms) ** 2
-        if found.coherence < 0.2 or least_lag > 0 or expected * scale > 0.9 * level:
-            return None
-        if model.fitted_samples < 0.4 * len(rx):  # It merely left a far-end burst out.
+        # It may have left far-end bursts out, so leave as many out of what it is compared with.
+        recent = self.residual[stop - len(rx) // 2 // TILE * TILE : stop].reshape(-1, TILE)
+        levels = np.sort([mean_power(tile) for tile in recent])
+        level = levels[: max(len(levels) * model.fitted_samples // len(rx), 1)].mean()
+        if found.coherence < 0.2 or least_lag > 0 or expected * model.rx_rms**2 > 0.9 * level:
             return None
         vigil.provisional = len(rx) < _WINDOW // 2
         vigil.floor = vigil.usual = model.residual_power
@@ -187,13 +195,12 @@ class Watchdog:
             vigil.events.append(event)
         return model
 
-    def _is_stale(self, current: Model, tx: Source, stop: int, level: float) -> bool:
+    def _is_stale(self, current: Model, tx: Source, stop: int) -> bool:
         """Whether the channel has changed, as opposed to a far end having begun to send."""
         start = stop - _LEAST_WINDOW
-        rx = self.rx[start:stop][-1024:]
-        if _with_gain(self.trusted.interference(tx, stop - 1024, stop), rx)[2] > (
-            4 * level * current.rx_rms**2
-        ):
+        last = slice(stop - _FIRST_CHECK, stop)
+        _, _, left = _with_gain(self.trusted.interference(tx, last.start, stop), self.rx[last])
+        if left > 4 * mean_power(self.residual[last]):
             return True
         # A new echo shows at one lag in both halves; a far end's preamble only by chance.
         first = start - current.delay_samples

@@ -210,7 +210,7 @@ def _further_terms(amplifier: Amplifier, settings: Settings) -> Iterator[tuple[S
     if settings.iq_terms:
         u3 = times(u2, u, f"{name}^3")
         yield from ((squared, False), (u2, False), (u2, True), (u3, False), (u3, True))
-        yield times(u3, squared), True
-        yield times(u3, u2, f"{name}^5"), False
+        if 4 in envelopes:
+            yield from ((times(u3, squared), True), (times(u3, u2, f"{name}^5"), False))
         if amplifier.curve is not None:
             yield cubic, True

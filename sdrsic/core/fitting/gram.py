@@ -95,23 +95,26 @@ class LaggedGram:
         """sum(conj(tap) * target) for every tap."""
         return self._correlate(target)[self._kind, self._margin - self._lag].conj()
 
-    def row(self, index: int) -> np.ndarray:
-        """sum(conj(taps[index]) * tap) for every tap."""
-        kind, lag = self._kind[index], self._lag[index]
-        if kind not in self._tables:
-            self._tables[kind] = self._correlate(self._values[kind])
-        row = self._tables[kind][self._kind, self._margin + lag - self._lag]
-        if lag:
-            # The table summed over the mask moved by `lag`; move each edge back.
-            samples = self._runs[:, :, None] + np.arange(min(lag, 0), max(lag, 0))
-            signs = np.broadcast_to(np.sign(lag) * np.array([[1], [-1]]), samples.shape).ravel()
-            edge = self._values.take(samples.reshape(-1, 1) + self._flat_start, mode="clip")
-            row += (signs * edge[:, index].conj()) @ edge
-        return row
+    def rows(self, indices: np.ndarray) -> np.ndarray:
+        """sum(conj(taps[index]) * tap), for each of `indices` and every tap."""
+        kinds, lags = self._kind[indices], self._lag[indices, None]
+        rows = np.empty((len(indices), len(self._lag)), complex)
+        for kind in np.unique(kinds):
+            if kind not in self._tables:
+                self._tables[kind] = self._correlate(self._values[kind])
+            shifts = self._margin + lags[kinds == kind] - self._lag
+            rows[kinds == kind] = self._tables[kind][self._kind, shifts]
+        # The tables summed over the mask moved by each row's lag; move every edge back.
+        offsets = np.arange(min(lags.min(), 0), max(lags.max(), 0))
+        moved = (offsets < lags) * 1 - (offsets < 0)
+        signs = np.tile(np.hstack([moved, -moved]), len(self._runs))
+        samples = (self._runs[:, :, None] + offsets).reshape(-1, 1)
+        edges = self._values.take(samples + self._flat_start, mode="clip")
+        return rows + (signs * edges[:, indices].T.conj()) @ edges
 
     def matrix(self, target: np.ndarray) -> np.ndarray:
         """The whole Gram matrix, with `target` as its last column."""
-        rows = np.array([self.row(index) for index in range(len(self._lag))])
+        rows = self.rows(np.arange(len(self._lag)))
         return with_target(rows, self.with_target(target), target[self._mask])
 
     def _correlate(self, values: np.ndarray) -> np.ndarray:
@@ -119,7 +122,10 @@ class LaggedGram:
         blocks = np.zeros((len(self._starts), self._size), complex)
         for block, start, stop in zip(blocks, self._starts, self._stops, strict=True):
             block[: stop - start] = values[start:stop]
-        cross = np.einsum("bf,kbf->kf", np.fft.fft(blocks).conj(), self._spectra)
+        spectra = np.fft.fft(blocks).conj()
+        cross = np.zeros((len(self._values), self._size), complex)
+        for index, spectrum in enumerate(spectra):
+            cross += self._spectra[:, index] * spectrum
         return np.fft.ifft(cross)[:, : 2 * self._margin + 1]
 
 

@@ -134,8 +134,9 @@ def _smooth(sums: np.ndarray, weights: np.ndarray, samples: int) -> np.ndarray:
     sums = sums - mean * weights
     least_loss, best = 0.0, np.zeros_like(sums)
     for width in (32, 16, 8, 4, 2):
-        kernel = np.exp(-0.5 * ((index[:, None] - index) / width) ** 2)
-        total, weight = kernel @ sums, kernel @ weights + floor
+        kernel = np.exp(-0.5 * (np.arange(-4 * width, 4 * width + 1) / width) ** 2)
+        total, weight = (np.convolve(v, kernel)[4 * width : -4 * width] for v in (sums, weights))
+        weight = weight + floor
         guess = (total - sums) / (weight - weights)
         loss = float((weights * np.abs(guess) ** 2 - 2 * (guess.conj() * sums).real).sum())
         if loss < 1.05 * least_loss:

@@ -92,7 +92,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
             best = int((worth / price).argmax())
             if worth[best] <= 0:
                 break
-        rows.append(gram.row(best))
+        rows.append(gram.rows(np.array([best]))[0])
         pivot = np.sqrt(max(unexplained[best], 0) + ridge[best])
         factor[count] = (rows[-1] - factor[:count, best].conj() @ factor[:count]) / pivot
         share = overlap[best] / pivot

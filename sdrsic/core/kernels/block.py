@@ -8,10 +8,12 @@ import math
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 
 from sdrsic.core.kernels.layout import ALARM, DONE, NOT_FINITE, ORIGIN, PLAN, ROW, STATE, TILE
 from sdrsic.core.kernels.rows import Pointer, combine, correlate, root, run_program, step, unpack
+from sdrsic.core.kernels.simd import floats, store
 from sdrsic.core.kernels.trackers import subtract, track
 
 _TREND_STEP = 1 / 16
@@ -61,13 +63,10 @@ def entry(
         if not energy < math.inf:
             state.status = NOT_FINITE
             return tile
-        level = energy / TILE
-        state.level_sum += level
-        state.level_peak = max(state.level_peak, level)
-        if level > state.alarm_level:
-            state.status = ALARM
+        calm = _watch(plan, state, work, energy / TILE)
+        if state.status == ALARM:
             return tile + 1
-        if not state.learning:
+        if not (state.learning and calm):
             continue
         state.fitted_tiles -= 1
         if state.resting_tiles > 0:
@@ -82,18 +81,35 @@ def entry(
 
 
 @step
+def _watch(plan: Any, state: Any, work: Pointer, level: float) -> bool:
+    """Whether the residual is calm. A glitch is passed over; three loud tiles raise the alarm."""
+    lasting = min(level, state.last_level, state.earlier_level)
+    calm = level <= state.alarm_level
+    if not calm and state.last_level <= state.alarm_level:
+        state.onset_offset = 0
+        for i in range(TILE - 1, -1, -1):
+            if work[plan.error + i] ** 2 + work[plan.error + ROW + i] ** 2 > 3 * state.alarm_level:
+                state.onset_offset = i
+    state.last_level, state.earlier_level = level, state.last_level
+    state.level_sum += min(level, state.alarm_level)
+    state.level_peak = max(state.level_peak, lasting)
+    if lasting > state.alarm_level:
+        state.status = ALARM
+    return calm
+
+
+@step
 def _spread_weights(plan: Any, index: Pointer, weights: Pointer, work: Pointer) -> None:
     """A tap's weight w goes on its real column, and j w (-j w if conjugate) on its imaginary."""
-    base = plan.column_weights
-    for k in range(2 * plan.column_count):
-        work[base + k] = 0
+    base, slots, signs = plan.column_weights, plan.slots, plan.signs
+    for k in range(0, 2 * plan.column_count, 8):
+        store(work, base + k, floats(0.0))
     for tap in range(plan.taps):
-        at, sign = base + 4 * index[plan.slots + tap], index[plan.signs + tap]
-        re, im = weights[2 * tap], weights[2 * tap + 1]
-        work[at] += re
-        work[at + 1] += im
-        work[at + 2] -= sign * im
-        work[at + 3] += sign * re
+        at, sign = base + 4 * index[slots + tap], np.float32(index[signs + tap])
+        re, im = np.float32(weights[2 * tap]), np.float32(weights[2 * tap + 1])
+        a, b, c, d = work[at], work[at + 1], work[at + 2], work[at + 3]
+        work[at], work[at + 1] = a + re, b + im
+        work[at + 2], work[at + 3] = c - sign * im, d + sign * re
 
 
 @step
@@ -103,11 +119,8 @@ def _multiply(plan: Any, index: Pointer, work: Pointer, matrix: int, out: int) -
 
 
 @step
-def _put(plan: Any, work: Pointer, tap: int, value: complex) -> None:
-    at = plan.spread + 4 * tap
-    work[at], work[at + 1], work[at + 2], work[at + 3] = (
-        value.real, value.imag, -value.imag, value.real,
-    )  # fmt: skip
+def _put(work: Pointer, at: int, re: float, im: float) -> None:
+    work[at], work[at + 1], work[at + 2], work[at + 3] = re, im, -im, re
 
 
 @step
@@ -122,14 +135,17 @@ def _update(
 ) -> None:
     samples = state.learnt_tiles * TILE
     scale = 1 / ((state.gain.real**2 + state.gain.imag**2) * samples)
-    back = state.gain.conjugate() * scale
-    for tap in range(plan.taps):
-        at, sign = 4 * index[plan.slots + tap], index[plan.signs + tap]
+    back = np.complex64(state.gain.conjugate() * scale)
+    z, linear, taps, spread = plan.white, plan.linear_taps, plan.taps, plan.spread
+    slots, signs = plan.slots, plan.signs
+    for tap in range(taps):
+        at, sign = 4 * index[slots + tap], np.float32(index[signs + tap])
         re, im = gradient[at] + sign * gradient[at + 3], gradient[at + 1] - sign * gradient[at + 2]
-        _put(plan, work, tap, complex(re, im) * back)
-    for k in range(2 * plan.column_count):
-        gradient[k] = 0
-    z, linear, taps = plan.white, plan.linear_taps, plan.taps
+        _put(
+            work, spread + 4 * tap, re * back.real - im * back.imag, re * back.imag + im * back.real
+        )
+    for k in range(0, 2 * plan.column_count, 8):
+        store(gradient, k, floats(0.0))
     _multiply(plan, index, work, plan.whitening, z)
 
     level = state.learnt_energy * scale + 1e-30
@@ -152,8 +168,8 @@ def _update(
         if max(step_linear, step_rest) < _SETTLED_STEP:
             state.resting_tiles = 3 * plan.tiles_per_update
     for tap in range(taps):
-        size = limit * (step_linear if tap < linear else step_rest)
-        _put(plan, work, tap, complex(size * work[z + tap], size * work[z + ROW + tap]))
+        size = np.float32(limit * (step_linear if tap < linear else step_rest))
+        _put(work, spread + 4 * tap, size * work[z + tap], size * work[z + ROW + tap])
     _multiply(plan, index, work, plan.colouring, z)
     for tap in range(taps):
         weights[2 * tap] += work[z + tap]

@@ -6,6 +6,7 @@ import numpy as np
 
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import ORIGIN, ROW, TILE
+from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model
 from sdrsic.core.signals import ONE, TX, Curve, Filter, Product, Signal, Tap, in_order
 
@@ -134,9 +135,7 @@ class _Builder:
         return operation + [0] * (layout.OPERATION_SIZE - len(operation))
 
     def work(self) -> np.ndarray:
-        """All the floats, starting on a cache line."""
         values = np.concatenate(self._parts)
-        room = np.zeros(len(values) + 16, np.float32)
-        aligned = room[-room.ctypes.data % 64 // 4 :][: len(values)]
+        aligned = aligned_zeros(len(values), np.float32)
         aligned[:] = values
         return aligned

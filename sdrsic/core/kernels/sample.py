@@ -9,7 +9,7 @@ from sdrsic.jit import kernel
 @kernel
 def paper_lms(
     signals: np.ndarray,
-    starts: np.ndarray,
+    starts: tuple[int, ...],
     masks: np.ndarray,
     weights: np.ndarray,
     step: float,
@@ -19,16 +19,17 @@ def paper_lms(
     """LMS with complex weights on real regressors, which is what an augmented LMS is.
 
     Sample n's regressor is the vectors at `signals[starts + 2 n]`, under `masks`. `weights` holds
-    the real parts in its first row, the imaginary in its second.
+    the real parts in its first row, the imaginary in its second. `starts` is a tuple so that the
+    loop over it unrolls.
 
     Each error waits on the update before it. To halve that chain, the next output is taken with
     the weights not yet updated and then corrected, which is exact:
     (w + c x[n]) . x[n+1] = w . x[n+1] + c (x[n] . x[n+1]).
     """
-    width = weights.shape[1]
+    width = 4 * len(starts)
     zero = doubles(0.0)
     pending = previous = 0j  # Step times error of samples n - 2 and n - 1.
-    for n in range(len(rx) + 2):
+    for n in range(len(rx)):
         c_re, c_im = doubles(pending.real), doubles(pending.imag)
         y_re = y_im = overlap = zero
         for k in range(len(starts)):
@@ -42,22 +43,25 @@ def paper_lms(
             y_re, y_im = fma(w_re, x, y_re), fma(w_im, x, y_im)
             overlap = fma(load(signals, at - 2) * mask, x, overlap)
         totals = sums((y_re, y_im, overlap, zero))
-        error = 0j
-        if n < len(rx):
-            shared = lane(totals, 2)
-            error = complex(
-                rx[n].real - lane(totals, 0) - shared * previous.real,
-                rx[n].imag - lane(totals, 1) - shared * previous.imag,
-            )
-            out[n] = error
+        shared = lane(totals, 2)
+        error = complex(
+            rx[n].real - lane(totals, 0) - shared * previous.real,
+            rx[n].imag - lane(totals, 1) - shared * previous.imag,
+        )
+        out[n] = error
         pending, previous = previous, complex(step * error.real, step * error.imag)
+    for n, update in ((len(rx) - 2, pending), (len(rx) - 1, previous)):
+        for k in range(len(starts)):
+            x = load(signals, starts[k] + 2 * n) * load(masks, 4 * k)
+            for at, part in ((4 * k, update.real), (width + 4 * k, update.imag)):
+                store(weights, at, fma(doubles(part), x, load(weights, at)))
 
 
 @kernel
-def lay_out(tx: np.ndarray, imd_gain: float, linear: np.ndarray, imd: np.ndarray) -> None:
-    """x, and x_IMD = gain |x|^2 x, as interleaved parts."""
-    for n in range(len(tx)):
-        re, im = np.float64(tx[n].real), np.float64(tx[n].imag)
+def lay_out(parts: np.ndarray, imd_gain: float, linear: np.ndarray, imd: np.ndarray) -> None:
+    """x, and x_IMD = gain |x|^2 x. All three hold real and imaginary parts in turn."""
+    for n in range(len(parts) // 2):
+        re, im = np.float64(parts[2 * n]), np.float64(parts[2 * n + 1])
         gain = imd_gain * (re * re + im * im)
         linear[2 * n], linear[2 * n + 1] = re, im
         imd[2 * n], imd[2 * n + 1] = gain * re, gain * im

@@ -1,12 +1,11 @@
 """What the canceller asks of an update rule."""
 
-from typing import Never, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, excerpt, require_finite
-from sdrsic.errors import DivergenceError
+from sdrsic.core.samples import Source, excerpt
 
 
 class Rule(Protocol):
@@ -30,10 +29,3 @@ def sent_for(model: Model, tx: Source, start: int, stop: int) -> tuple[np.ndarra
     """Exactly the TX that RX samples `start` to `stop` depend on, and its first index."""
     first = start - model.delay_samples - model.reach[1]
     return excerpt(tx, first, stop - model.delay_samples - model.reach[0]), first
-
-
-def explain_non_finite(model: Model, tx: Source, start: int, rx: np.ndarray, cause: str) -> Never:
-    """A residual is not finite: blame the input if it is to blame, and else the filter."""
-    require_finite("RX", rx, start)
-    require_finite("TX", *sent_for(model, tx, start, start + len(rx)))
-    raise DivergenceError(f"the canceller diverged near sample {start:,}: {cause}")

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.kernels import layout
+from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import compile_program
 from sdrsic.core.model import Model
-from sdrsic.core.rules.base import explain_non_finite, sent_for
-from sdrsic.core.samples import Source
+from sdrsic.core.rules.base import sent_for
+from sdrsic.core.samples import Source, require_finite
+from sdrsic.errors import InputError
 
 _EXCESS_ERROR = 0.03  # What the default LMS step adds to the residual: 0.13 dB.
 
@@ -37,9 +39,9 @@ class BlockRule:
             plan["fixed_step"] = min(0.5, 2 * _EXCESS_ERROR / load)
 
         self._weights = model.weights.astype(complex)
-        self._gradient = np.zeros(2 * int(plan["column_count"]), np.float32)
+        self._gradient = aligned_zeros(2 * int(plan["column_count"]), np.float32)
         self._trend = np.zeros(2 * count, np.float32)
-        self._lanes = np.zeros((2 * layout.LANES + 1) * layout.TRACKERS, np.float32)
+        self._lanes = aligned_zeros((2 * layout.LANES + 1) * layout.TRACKERS, np.float32)
         self._reset_trackers()
         self.state = state = np.zeros((), layout.STATE)
         state["gain"], state["image"], state["dc"] = model.gain, model.image, model.dc
@@ -70,16 +72,20 @@ class BlockRule:
         )
 
     def run(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> int:
-        sent, _ = sent_for(self._model, tx, start, start + len(rx))
-        sent, rx = (np.ascontiguousarray(values, np.complex64) for values in (sent, rx))
+        sent, first = sent_for(self._model, tx, start, start + len(rx))
+        sent, rx = np.ascontiguousarray(sent, np.complex64), np.ascontiguousarray(rx, np.complex64)
         self.state["learning"] = learn
         if not learn:
             self.state["alarm_level"] = np.inf
-        pointers = (values.ctypes.data for values in (sent, rx, out))
+        pointers = sent.ctypes.data, rx.ctypes.data, out.ctypes.data
         done: int = self.tile * self._kernel(*self._addresses, *pointers, len(rx) // self.tile)
         if self.state["status"] == layout.NOT_FINITE:
-            cause = "the samples jumped by many orders of magnitude. Cut that part out."
-            explain_non_finite(self._model, tx, start + done, rx[done:][: self.tile], cause)
+            require_finite("RX", rx, start)
+            require_finite("TX", sent, first)
+            raise InputError(
+                f"TX or RX jumps by many orders of magnitude near sample {start + done:,}, as "
+                "damaged or misread samples do. Check the sample type, or cut that part out."
+            )
         return done
 
     def preview(self, tx: Source, start: int, rx: np.ndarray, learn: bool) -> np.ndarray:
@@ -107,7 +113,7 @@ class BlockRule:
         self._reset_trackers()
 
     def settle(self) -> None:
-        """Before a freeze: keep turning only at a carrier offset's long-run mean, not its jitter."""
+        """Before a freeze: turn on at a carrier offset's long-run mean, without its jitter."""
         state = self.state
         if not self._model.rotation_rad:
             state["rotation_rad"] = 0

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from sdrsic.core.blas import one_thread
 from sdrsic.core.kernels import sample
+from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model, imd_gains
-from sdrsic.core.rules.base import explain_non_finite, sent_for
-from sdrsic.core.samples import Source, mean_power
+from sdrsic.core.rules.base import sent_for
+from sdrsic.core.samples import Source, mean_power, require_finite
 from sdrsic.core.signals import CUBIC, TX, Signal
+from sdrsic.errors import DivergenceError
 
 _CHUNK = 2048
 _RUNAWAY = 1e6  # A residual this far above the strongest RX so far has diverged.
@@ -27,18 +30,33 @@ class _SampleRule:
         self._loudest = np.zeros(())
 
     def run(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> int:
-        rx = np.asarray(rx[: self._chunk], complex)
+        rx = _writable(rx[: self._chunk], complex)
         out = out[: len(rx)]
-        with one_thread():
-            self._filter(tx, start, rx, out, learn)
-            self._loudest[...] = max(float(self._loudest), mean_power(rx))
-            level = mean_power(out)
-        if not level <= _RUNAWAY * self._loudest + 1e-300:
-            explain_non_finite(self._model, tx, start, rx, self._advice)
+        sent, first = sent_for(self._model, tx, start, start + len(rx))
+        before = {name: values.copy() for name, values in self.arrays().items()}
+        with np.errstate(all="ignore"):
+            self._filter(sent, rx, out, learn)
+            # A NaN or a runaway lasts, so the end of the chunk tells.
+            self._loudest[...] = max(float(self._loudest), mean_power(rx[-_CHUNK:]))
+            healthy = mean_power(out[-_CHUNK:]) <= _RUNAWAY * self._loudest + 1e-300 < np.inf
+        if not healthy:
+            for name, values in self.arrays().items():
+                values[...] = before[name]
+            require_finite("RX", rx, start)
+            require_finite("TX", sent, first)
+            raise DivergenceError(f"the canceller diverged after sample {start:,}: {self._advice}")
         return len(rx)
 
-    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
         raise NotImplementedError
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def _regressors(self, sent: np.ndarray, samples: int) -> np.ndarray:
+        """One row a sample."""
+        aligned = replace(self._model, delay_samples=-self._model.reach[1])
+        return aligned.regressors(sent, 0, samples).T
 
 
 class TextbookRule(_SampleRule):
@@ -48,7 +66,7 @@ class TextbookRule(_SampleRule):
         "the step is too large for this input. Use a smaller one, turn pre-whitening on, or leave "
         "textbook mode, whose default step is safe."
     )
-    _chunk = 4 * _CHUNK
+    _chunk = 8 * _CHUNK
 
     def __init__(self, model: Model, imd_gain: float) -> None:
         super().__init__(model)
@@ -66,9 +84,9 @@ class TextbookRule(_SampleRule):
             slots |= {(signal, lag): len(masks) + 2 * index for index, lag in enumerate(lags)}
             starts += [row * self._row + _PAD + 2 * (greatest - lag) for lag in lags[::2]]
             masks += [1, 1] * len(lags) + [0, 0] * (len(lags) % 2)
-        self._starts, self._masks = np.array(starts), np.array(masks, float)
+        self._starts, self._masks = tuple(starts), np.array(masks, float)
         self._slots = np.array([slots[tap.signal, tap.lag] for tap in model.taps])
-        self._real_weights = np.zeros((2, len(masks)))
+        self._real_weights = aligned_zeros(2 * len(masks), float).reshape(2, -1)
 
     @property
     def model(self) -> Model:
@@ -77,14 +95,15 @@ class TextbookRule(_SampleRule):
         paper = (both[self._slots] + turn * both[self._slots + 1]) / 2
         return replace(self._model, weights=paper * imd_gains(self._model, self._imd_gain))
 
-    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
-        sent = np.asarray(sent_for(self._model, tx, start, start + len(rx))[0], complex)
-        sent = sent.conj() if self._model.swapped else sent
+    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+        sent = _writable(sent.conj() if self._model.swapped else sent, sent.dtype)
         rows = self._signals[_PAD : self._row], self._signals[self._row + _PAD :]
-        sample.lay_out(_writable(sent), self._imd_gain, *rows)
+        sample.lay_out(sent.view(sent.real.dtype), self._imd_gain, *rows)
+        for row in rows:  # The last vector reads on, under a mask that would not stop a stale NaN.
+            row[2 * len(sent) :][:_PAD] = 0
         step = 2 * self._model.mu * learn
         sample.paper_lms(
-            self._signals, self._starts, self._masks, self._real_weights, step, _writable(rx), out
+            self._signals, self._starts, self._masks, self._real_weights, step, rx, out
         )
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -105,9 +124,10 @@ class WhitenedTextbookRule(_SampleRule):
     def model(self) -> Model:
         return replace(self._model, weights=self._transform @ self._weights)
 
-    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
-        rows = self._model.regressors(tx, start, start + len(rx)).T @ self._transform
-        sample.dense_lms(rows, self._weights, self._model.mu * learn, _writable(rx), out)
+    @one_thread()
+    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+        rows = self._regressors(sent, len(rx)) @ self._transform
+        sample.dense_lms(rows, self._weights, self._model.mu * learn, rx, out)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"weights": self._weights, "loudest": self._loudest}
@@ -129,9 +149,10 @@ class RlsRule(_SampleRule):
     def model(self) -> Model:
         return replace(self._model, weights=self._transform @ self._weights)
 
-    def _filter(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+    @one_thread()
+    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
         model = self._model
-        rows = model.regressors(tx, start, start + len(rx)).T @ self._transform
+        rows = self._regressors(sent, len(rx)) @ self._transform
         y = rx / model.rx_rms - model.dc
         if learn:
             sample.rls(rows, self._weights, self._root, self._forgetting, y, out)
@@ -143,6 +164,6 @@ class RlsRule(_SampleRule):
         return {"weights": self._weights, "root": self._root, "loudest": self._loudest}
 
 
-def _writable(values: np.ndarray) -> np.ndarray:
+def _writable(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """numba would compile the kernel again for a read-only or strided array."""
-    return np.require(values, requirements=["C", "W"])
+    return np.require(values, dtype, requirements=["C", "W"])

@@ -1,0 +1,78 @@
+"""The compiled block kernel against NumPy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sdrsic.core import signals as s
+from sdrsic.core.kernels import native
+from sdrsic.core.model import DC, Model, paper_taps
+from sdrsic.core.rules.block import BlockRule
+from tests.scenes import lag, white
+
+
+def run(model, tx, rx, *, learn, **options):
+    rule, out = BlockRule(model, **options), np.empty(len(rx), np.complex64)
+    assert rule.run(tx, 0, rx, out, learn) == len(rx)
+    return out, rule.model
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_every_kind_of_signal_matches_numpy(swapped):
+    rng = np.random.default_rng(0)
+    u = s.Filter("u", (s.Tap(s.TX), s.Tap(s.TX, -2, True), s.Tap(s.TX, 3)), white(rng, 3))
+    half = s.half_sample_later(u, 10)
+    curve = s.Curve("g", half, 2.0, white(rng, 9) / 3)  # Many samples lie beyond its peak.
+    crossed = s.Product("p", s.Tap(u, 1, True), s.Tap(curve, -4))
+    both = s.Product("q", s.Tap(u, 0, True), s.Tap(s.TX, 2, True))
+    taps = (DC, s.Tap(s.TX, 130), s.Tap(s.TX, -70, True), s.Tap(crossed, 9), s.Tap(both, -1, True))
+    model = Model(
+        taps=taps, weights=white(rng, 5), whitening=np.eye(5), delay_samples=17, swapped=swapped,
+        tx_rms=3.0, rx_rms=0.2, gain=0.8 + 0.3j, image=0.02j, dc=0.5 - 1j, rotation_rad=2e-5,
+    )  # fmt: skip
+    tx, rx = 3 * white(rng, 1024), white(rng, 1024)
+    v = model.gain * np.exp(2e-5j * np.arange(1024)) * model.interference(tx, 0, 1024)
+    expected = rx - 0.2 * (v + model.image * v.conj() + model.dc)
+    np.testing.assert_allclose(run(model, tx, rx, learn=False, tracks=True)[0], expected, atol=2e-4)
+
+
+def test_the_block_update_is_a_normalised_newton_step():
+    rng = np.random.default_rng(1)
+    tx = np.convolve(white(rng, 2048), [1, 0.6j, 0.3])[:2048]
+    cubic = tx * np.abs(tx) ** 2
+    half = [lag(tx, m) for m in range(-1, 3)] + [lag(cubic, n) for n in range(2)]
+    rows = np.array([np.ones(2048), *half, *np.conj(half)]).T
+    rx = rows @ white(rng, 13) + 0.01 * white(rng, 2048)
+    whitening = np.linalg.inv(np.linalg.cholesky(rows.conj().T @ rows / 2048))
+    w, errors = np.zeros(13, complex), []
+    for block in np.arange(2048).reshape(-1, 256):
+        errors.append(rx[block] - rows[block] @ w)
+        z = whitening @ rows[block].conj().T @ errors[-1] / 256
+        limit = min(1, np.mean(np.abs(errors[-1]) ** 2) / np.sum(np.abs(z) ** 2))
+        w = w + 0.2 * 2 / (1 + 13 / 256) * limit * whitening.conj().T @ z
+    taps = (DC, *paper_taps(range(-1, 3), range(2)))
+    model = Model(taps=taps, weights=np.zeros(13), whitening=whitening)
+    out, learnt = run(model, tx, rx, learn=True, tracks=False, step=0.2)
+    np.testing.assert_allclose(out, np.concatenate(errors), atol=2e-3)
+    np.testing.assert_allclose(learnt.weights, w, atol=1e-4)
+    assert replace(learnt, weights=w).reach == (-1, 2)
+
+
+def test_a_curve_continues_a_cubic_and_a_limiter_exactly():
+    beyond = np.array([2.5, 3.0, 5.0])
+    cubic = s.Curve("", s.TX, 2.0, 4 * s.power_series(2) + 0j)
+    np.testing.assert_allclose(cubic.gain(beyond), beyond**2)
+    r = np.linspace(0.6, 1, 50)
+    limiter = s.Curve("", s.TX, 2.0, np.polynomial.chebyshev.chebfit(2 * r - 1, 1 / r, 6) + 0j)
+    np.testing.assert_allclose(limiter.gain(beyond), 2 / beyond, atol=1e-3)
+
+
+def test_the_machine_code_stands_alone_and_a_damaged_cache_is_ignored(tmp_path):
+    assert "numba" not in type(native.block_kernel().owner).__module__
+    path = tmp_path / "made" / "block.bin"
+    assert native._write(path, b"machine code")
+    assert native._read(path) == b"machine code"
+    path.write_bytes(path.read_bytes()[:-1])
+    assert native._read(path) is None
+    assert not native._write(path / "under a file", b"")

@@ -1,0 +1,86 @@
+"""Saved cancellers: exact resumption, the stored format, and damaged files."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sdrsic
+from tests.scenes import Scene, db, lag, leak, power, rapp
+
+FIXTURE = Path(__file__).parent.parent / "fixtures" / "model-v1.npz"
+SCENE = Scene.seeded(11, 16_000)
+TX, RX = SCENE.tx, SCENE.capture(lag(leak(SCENE.tx, SCENE.h, rapp(6)), 150)).rx
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"algorithm": "auto"},
+        {"algorithm": "anlms"},
+        {"algorithm": "rls", "basis": "alms"},
+        {"algorithm": "anlms", "textbook": True, "mu": 1e-4, "delay_samples": 150},
+        {"algorithm": "anlms", "textbook": True, "step": 0.01, "whitening": True},
+    ],
+)
+@pytest.mark.parametrize("cut", [3001, 9999])
+def test_a_loaded_canceller_goes_on_exactly(tmp_path, settings, cut):
+    first = sdrsic.Canceller(**settings)
+    first.process(TX[:cut], RX[:cut])
+    first.save(tmp_path / "state.npz")
+    second = sdrsic.Canceller.load(tmp_path / "state.npz")
+    assert np.array_equal(second.process(TX[cut:], RX[cut:]), first.process(TX[cut:], RX[cut:]))
+
+
+def test_saving_never_overwrites_unasked(tmp_path):
+    (tmp_path / "state.npz").write_bytes(b"precious")
+    with pytest.raises(sdrsic.InputError, match="exists"):
+        sdrsic.Canceller().save(tmp_path / "state.npz")
+    assert (tmp_path / "state.npz").read_bytes() == b"precious"
+
+
+def test_format_version_1_still_opens_and_cancels():
+    """The fixture is `Canceller(lead_in_samples=2048)` after 2,100 samples of TX and RX here."""
+    canceller = sdrsic.Canceller.load(FIXTURE)
+    canceller.freeze()
+    assert db(power(RX) / power(canceller.process(TX[2100:], RX[2100:]))) > 45
+
+
+def edited(tmp_path, change):
+    arrays = dict(np.load(FIXTURE))
+    header = json.loads(str(arrays["model"]))
+    change(header, arrays)
+    np.savez(tmp_path / "edited.npz", **arrays | {"model": json.dumps(header)})
+    return tmp_path / "edited.npz"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda h, a: h.update(format_version=2), "Upgrade sdrsic"),
+        (lambda h, a: h["model"]["taps"][1].update(lag=10**6), "too far out"),
+        (lambda h, a: h["model"]["taps"][1].update(signal=0, lag=-321), "too far out"),
+        (lambda h, a: h["model"]["taps"][1].update(signal=99), "not a usable model"),
+        (lambda h, a: h["model"]["weights"].pop(), "bad sizes"),
+        (lambda h, a: h["model"].update(tx_rms=0), "not a usable model"),
+        (lambda h, a: a["model_rule_lanes"].fill(1e6), "out of range"),
+        (lambda h, a: a["model_rule_weights"].fill(np.nan), "not finite"),
+        (lambda h, a: a.update(model_whitening=np.array([{}])), "not a usable model"),
+        (lambda h, a: h["stream"].update(position=-5), "bad position"),
+    ],
+)
+def test_a_doctored_model_is_refused(tmp_path, change, message):
+    with pytest.raises(sdrsic.InputError, match=message):
+        sdrsic.Canceller.load(edited(tmp_path, change))
+
+
+@given(share=st.floats(0, 0.999))
+def test_a_cut_file_is_refused(tmp_path_factory, share):
+    whole = FIXTURE.read_bytes()
+    path = tmp_path_factory.mktemp("cut") / "model.npz"
+    path.write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(sdrsic.InputError, match="not a usable model"):
+        sdrsic.Canceller.load(path)

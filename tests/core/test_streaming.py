@@ -1,0 +1,161 @@
+"""The streaming contract: chunking, causality, freezing, restarting and bad samples."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sdrsic
+from sdrsic.core import storage
+from tests.scenes import NOISE_DB, Scene, channel, db, in_chunks, lag, leak, power
+
+SCENE = Scene.seeded(7, 30_000)
+TX = SCENE.tx.astype(np.complex64)
+RX = SCENE.capture(lag(leak(SCENE.tx, SCENE.h), 200)).rx.astype(np.complex64)
+
+
+@cache
+def _fitted(algorithm):
+    return sdrsic.Canceller(algorithm).fit(TX[:6000], RX[:6000])
+
+
+def fitted(algorithm):
+    return sdrsic.Canceller._around(storage.copy_of(_fitted(algorithm)._stream))
+
+
+def above_noise_db(residual):
+    return db(power(residual)) - NOISE_DB
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "anlms"])
+@given(sizes=st.lists(st.integers(1, 5000), min_size=1, max_size=6))
+def test_any_chunking_gives_the_same_bits(algorithm, sizes):
+    whole = fitted(algorithm).process(TX, RX)
+    assert np.array_equal(in_chunks(fitted(algorithm), TX, RX, [*sizes, 900]), whole)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "alms", "anlms", "linear", "ls", "rls"])
+def test_with_no_fit_it_gathers_its_own_lead_in(algorithm):
+    tx, rx = TX[:14_000], RX[:14_000]
+    whole = sdrsic.Canceller(algorithm).process(tx, rx)
+    assert np.array_equal(whole[:8192], rx[:8192])
+    assert db(power(rx) / power(whole[-3000:])) > {"linear": 25, "alms": 33}.get(algorithm, 45)
+    chunked = sdrsic.Canceller(algorithm)
+    blocks = [chunked.process(tx[i : i + 777], rx[i : i + 777]) for i in range(0, 14_000, 777)]
+    assert {len(block) for block in blocks[:-1]} == {777}
+    np.testing.assert_allclose(np.concatenate(blocks), whole, atol=1e-9 * (algorithm == "rls"))
+
+
+def test_repairs_do_not_depend_on_the_chunking_either():
+    changed = lag(leak(SCENE.tx, channel(np.random.default_rng(1))), 150)
+    rx = np.concatenate([RX[:9000], RX[9050:15_050], SCENE.capture(changed).rx[15_000:]])
+    cancellers = fitted("auto"), fitted("auto")
+    whole = cancellers[0].process(TX, rx)
+    assert [event.kind for event in cancellers[0]._stream.events] == ["realigned", "refitted"]
+    assert np.array_equal(in_chunks(cancellers[1], TX, rx, [1234, 77]), whole)
+    assert above_noise_db(whole[-3000:]) < 1
+
+
+def test_taps_ahead_of_rx_hold_samples_back_until_tx_comes():
+    rx = RX[230:]
+    canceller = sdrsic.Canceller("anlms").fit(TX[:6000], rx[:6000])
+    ahead = canceller.lookahead_samples
+    assert ahead >= 29
+    assert len(canceller.process(TX[:1000], rx[:1000])) == 1000 - ahead
+    assert len(canceller.process(TX[1000 : 2000 + ahead], rx[1000:2000])) == 1000 + ahead
+
+
+def test_the_callers_buffers_may_be_reused():
+    canceller, buffers, blocks = fitted("auto"), np.empty((2, 1000), np.complex64), []
+    for start in range(0, 10_000, 1000):
+        buffers[:] = TX[start : start + 1000], RX[start : start + 1000]
+        blocks.append(canceller.process(*buffers))
+    assert np.array_equal(np.concatenate(blocks), fitted("auto").process(TX[:10_000], RX[:10_000]))
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "anlms", "ls"])
+def test_past_the_lead_in_no_later_sample_matters(algorithm):
+    capture, cut = sdrsic.Capture(TX[:12_000], RX[:12_000]), 6001
+    other = sdrsic.Capture(capture.tx, np.concatenate([RX[:cut], 1j * RX[cut:12_000]]))
+    a, b = (sdrsic.cancel(each, algorithm, freeze_after=0.9).residual for each in (capture, other))
+    assert np.array_equal(a[:cut], b[:cut])
+    # The estimate for a sample is a-priori: it does not depend on that sample itself.
+    assert capture.rx[cut] - a[cut] == pytest.approx(other.rx[cut] - b[cut], abs=1e-5)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "anlms", "ls", "rls"])
+def test_nothing_is_learnt_after_the_freeze(algorithm):
+    tx, rx = TX[:12_000], RX[:12_000]
+    other = np.concatenate([rx[:9000], rx[9000:] + 0.3])
+    a, b = (
+        sdrsic.cancel(sdrsic.Capture(tx, each), algorithm, freeze_after=0.75).residual
+        for each in (rx, other)
+    )
+    np.testing.assert_allclose((b - a)[9000:], 0.3, atol=1e-5)
+
+
+def test_freeze_unfreeze_and_reset():
+    canceller = fitted("anlms")
+    canceller.process(TX[:1000], RX[:1000])
+    canceller.freeze()
+    weights = canceller.weights
+    canceller.process(TX[1000:5000], RX[1000:5000])
+    assert canceller.frozen
+    assert np.array_equal(canceller.weights, weights)
+    canceller.unfreeze()
+    assert above_noise_db(canceller.process(TX[5000:], RX[5000:])[-3000:]) < 3
+    canceller.reset()
+    assert (canceller.delay_samples, len(canceller.weights)) == (None, 0)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "anlms"])
+def test_restart_carries_the_weights_to_a_new_delay_and_phase(algorithm):
+    canceller = fitted(algorithm)
+    canceller.process(TX, RX)
+    tx, rx = TX[10_000:14_000], RX[9900:13_900] * np.complex64(0.7j)
+    canceller.restart(tx, rx)
+    assert canceller.delay_samples == fitted(algorithm).delay_samples + 100
+    assert above_noise_db(canceller.process(tx, rx)[canceller.warmup_samples :][:500] / 0.7) < 3
+
+
+@pytest.mark.parametrize("stream", ["TX", "RX"])
+@pytest.mark.parametrize("algorithm", ["auto", "anlms", "rls"])
+def test_a_nan_is_named_and_harms_no_weight(algorithm, stream):
+    canceller, samples = fitted(algorithm), {"TX": TX[:6000].copy(), "RX": RX[:6000].copy()}
+    samples[stream][4321] = np.nan
+    with pytest.raises(sdrsic.InputError, match=f"{stream} sample 4321 is NaN"):
+        canceller.process(samples["TX"], samples["RX"])
+    assert above_noise_db(canceller.process(TX[:9000], RX[:9000])[-2000:]) < 3
+
+
+def test_a_transient_out_of_band_does_not_upset_the_whitened_update():
+    tx = TX.copy()
+    tx[12_000:12_040] = 3 * (-1) ** np.arange(40)
+    rx = SCENE.capture(lag(leak(tx, SCENE.h), 200)).rx
+    for algorithm in ("anlms", "auto"):
+        residual = fitted(algorithm).process(tx, rx)
+        assert power(residual[12_500:13_500]) < 1e-2
+        assert above_noise_db(residual[-3000:]) < 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"algorithm": "nlms"}, "choose from auto"),
+        ({"tap": 3}, "no setting 'tap'"),
+        ({"taps": 10**9}, "from 1 to 256"),
+        ({"taps": 2.5}, "whole number"),
+        ({"order": 4}, "odd"),
+        ({"step": 1.5}, "would diverge"),
+        ({"step": float("nan")}, "positive"),
+        ({"algorithm": "alms", "order": 5}, "basis is fixed"),
+        ({"textbook": True}, "only alms and anlms"),
+        ({"algorithm": "alms", "mu": 0.1}, "textbook"),
+        ({"algorithm": "alms", "basis": "anlms"}, "own basis"),
+    ],
+)
+def test_bad_settings_are_refused_at_once(settings, message):
+    with pytest.raises(sdrsic.InputError, match=message):
+        sdrsic.Canceller(**settings)

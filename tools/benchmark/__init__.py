@@ -1,0 +1,1 @@
+"""Speed, memory and depth, measured beside the peers. Run it through tools/bench."""

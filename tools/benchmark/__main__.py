@@ -1,0 +1,21 @@
+import platform
+import sys
+
+from tools.benchmark import command, depth, speed
+
+PARTS = {
+    "speed": speed.run,
+    "command": command.whole_command,
+    "length": command.length,
+    "precision": depth.precision,
+    "depth": depth.recordings,
+}
+
+if __name__ == "__main__":
+    asked = sys.argv[1:] or list(PARTS)
+    if not set(asked) <= set(PARTS):
+        sys.exit(f"usage: tools/bench [{'] ['.join(PARTS)}]")
+    print(f"{platform.machine()}, Python {platform.python_version()}, one core")
+    for part in asked:
+        print()
+        PARTS[part]()

@@ -1,0 +1,81 @@
+"""What sdrsic is measured against. Each peer returns its residual."""
+
+import ctypes
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+TAPS, IMD_TAPS = 5, 4
+
+
+def timed(work: Callable[[], np.ndarray], passes: int = 3) -> tuple[np.ndarray, float]:
+    """The residual, and samples a CPU second in the best pass."""
+    least_s = np.inf
+    for _ in range(passes):
+        started_s = time.process_time()
+        residual = work()
+        least_s = min(least_s, time.process_time() - started_s)
+    return residual, len(residual) / least_s
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory() as folder:
+        built, source = Path(folder) / "peers.so", Path(__file__).with_suffix(".c")
+        flags = ["-O2", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-w"]
+        subprocess.run(["cc", *flags, source, "-lliquid", "-o", built], check=True)
+        return ctypes.CDLL(str(built))
+
+
+@cache
+def multiply_adds_per_s() -> float:
+    """The most that one core can do in single precision, on 256-bit vectors."""
+    run, rounds = _library().multiply_adds, 50_000_000
+
+    def work() -> np.ndarray:
+        run(ctypes.c_long(rounds), ctypes.c_float(0.999), ctypes.c_float(0.1))
+        return np.zeros(96)
+
+    return rounds * timed(work)[1]
+
+
+def liquid(tx: np.ndarray, rx: np.ndarray, weights: int) -> np.ndarray:
+    """A linear filter with no DC term, so it is given RX without its mean."""
+    rx = rx - rx.mean()
+    residual = np.empty_like(rx)
+    pointers = (ctypes.c_void_p(values.ctypes.data) for values in (tx, rx, residual))
+    _library().liquid_lms(weights, ctypes.c_long(len(rx)), *pointers)
+    return residual
+
+
+def _paper_basis(tx: np.ndarray, first_lag: int) -> np.ndarray:
+    cubic = tx * np.abs(tx) ** 2
+    columns = [np.roll(tx, first_lag + lag) for lag in range(TAPS)]
+    columns += [np.roll(cubic, first_lag + lag) for lag in range(IMD_TAPS)]
+    return np.array([*columns, *np.conj(columns), np.ones_like(tx)]).T
+
+
+def padasip(tx: np.ndarray, rx: np.ndarray, first_lag: int) -> np.ndarray:
+    """It is real only; an augmented filter is two real ones over both parts of each tap."""
+    from padasip.filters import FilterNLMS
+
+    half = _paper_basis(tx, first_lag)[:, : TAPS + IMD_TAPS]
+    rows = np.hstack([half.real, half.imag, np.ones((len(tx), 1))])
+    real, imag = (
+        FilterNLMS(rows.shape[1], mu=0.5, w="zeros").run(part, rows)[1]
+        for part in (rx.real, rx.imag)
+    )
+    return real + 1j * imag
+
+
+def numpy_batch(tx: np.ndarray, rx: np.ndarray, first_lag: int) -> np.ndarray:
+    """Least squares on the first half, by the normal equations, then applied to all."""
+    rows = _paper_basis(tx, first_lag)
+    first = rows[: len(rx) // 2].astype(complex)
+    weights = np.linalg.solve(first.conj().T @ first, first.conj().T @ rx[: len(first)])
+    return rx - rows @ weights.astype(rx.dtype)
