@@ -33,7 +33,7 @@ def tag(name: str, /, *children: str, **attributes: str) -> Html:
     pairs = "".join(f' {key.rstrip("_")}="{escaped(value)}"' for key, value in attributes.items())
     if name in ("img", "link", "meta"):
         return Html(f"<{name}{pairs}>\n")
-    end = "" if name in ("strong", "th", "td") else "\n"
+    end = "" if name in ("small", "strong", "th", "td") else "\n"
     return Html(f"<{name}{pairs}>{''.join(map(escaped, children))}</{name}>{end}")
 
 

@@ -12,7 +12,9 @@ import numpy as np
 from sdrsic.atomic import atomic_write
 from sdrsic.core.blas import one_thread
 from sdrsic.report import panels, provenance
-from sdrsic.report.loop import SMALL_SIGNAL_DB, Amplifier, Loop, UnmeasurableError
+from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
+from sdrsic.report.in_band import UnmeasurableError
+from sdrsic.report.loop import Loop
 from sdrsic.report.markup import Html, plot, table, tag
 from sdrsic.report.panels import signed
 from sdrsic.report.stages import Ending, stages_of
@@ -24,6 +26,10 @@ if TYPE_CHECKING:
     from sdrsic.link import LinkReport
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_TERMS = (
+    "x is TX, u is TX as it reaches the amplifier, v is the interference at the receiver, and g is "
+    "a gain curve. A star conjugates; a prime is half a sample later."
+)
 
 
 @one_thread()
@@ -37,7 +43,7 @@ def write_report(
 ) -> None:
     """Write the page for `result`, whose recording is called `name` and carries `meta`."""
     short_name = PurePath(name).name or name
-    ending = Ending.of(result)
+    ending, terms = Ending.of(result), provenance.term_rows(result)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -56,7 +62,7 @@ def write_report(
         _section(
             "Settings",
             tag("div", tag("h3", "Canceller"), table(provenance.settings_rows(result))),
-            tag("div", tag("h3", "Terms, and their lags"), table(provenance.term_rows(result))),
+            tag("div", tag("h3", "Terms, and their lags"), table(terms), tag("small", _TERMS)),
         ),
         _provenance(result, name, meta),
     )
@@ -114,8 +120,8 @@ def _cancellation(result: Result, ending: Ending) -> Html:
         partial(panels.draw_spectra, result=result, stages=stages),
         alt=f"Spectra of RX and of what each stage leaves. Against RX: {', '.join(levels)}.",
         caption=f"Over {provenance.span_text(ending.shown_samples)}, without the DC of RX. The "
-        "legend gives total power against RX. Stages take away the final model a part at a time; "
-        "the residual is what the whole canceller left as it ran, tracking included.",
+        "legend gives total power against RX, in the scored span. Stages take away the final model "
+        "a part at a time; the residual is what the whole canceller left as it ran.",
     )
     caption = "The score is taken over the blue span."
     if evidence.lead_in:

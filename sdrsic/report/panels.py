@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from sdrsic.report.loop import Amplifier, Loop, Response
+from sdrsic.report.amplifier import Amplifier
+from sdrsic.report.in_band import Response
+from sdrsic.report.loop import Loop
 from sdrsic.report.spectrum import bins_for, decibels, density, frequencies
 from sdrsic.report.stages import Stage
 from sdrsic.report.style import COLOURS
@@ -71,15 +73,18 @@ def draw_spectra(axes: Axes, result: Result, stages: list[Stage]) -> None:
 
 def draw_learning(axes: Axes, result: Result) -> None:
     evidence = result._evidence
-    edges = evidence.curve.edges
+    edges, energies = evidence.curve.edges, evidence.curve.power * np.diff(evidence.curve.edges)
+    if result.samples - evidence.scored.stop < 1024:
+        # The last few samples depend on TX from beyond the recording; the score omits them too.
+        edges = edges[: max(np.searchsorted(edges, evidence.scored.stop, "right"), 3)]
     logarithmic = result.samples > _LONG_SAMPLES  # Or convergence would not fill one pixel.
     grid = (np.geomspace if logarithmic else np.linspace)(edges[1], edges[-1], _CURVE_POINTS)
     kept = np.unique([0, *np.searchsorted(edges, grid).clip(max=len(edges) - 1)])
-    energy = np.add.reduceat(evidence.curve.power * np.diff(edges), kept[:-1])
+    energy = np.add.reduceat(energies[: len(edges) - 1], kept[:-1])
     level = decibels(energy / np.diff(edges[kept]) / evidence.rx_power)
     centres = (edges[kept][:-1] + edges[kept][1:]) / 2
 
-    axes.axhline(0, color=STAGES["rx"][1], linewidth=1.3, label="RX")
+    axes.axhline(0, color=STAGES["rx"][1], linewidth=1.3, label="RX, as scored")
     axes.plot(centres, level, color=STAGES["residual"][1], linewidth=1.3, label="Residual")
     floor_db = noise_floor_db(result)
     if floor_db is not None:
@@ -123,12 +128,14 @@ def draw_learning(axes: Axes, result: Result) -> None:
 
 
 def draw_impulses(axes: Axes, loop: Loop, sample_rate_hz: float | None) -> None:
-    delay = np.linspace(loop.lags[0], loop.lags[-1], 601)
+    linear = loop.responses["linear"]
+    lobe = 2.5 / np.ptp(linear.frequency)
+    first, last = min(loop.lags[0], -2 * lobe), max(loop.lags[-1], 2 * lobe)
+    delay = np.linspace(first, last, int(np.clip(20 * (last - first) / lobe, 600, 2400)))
     scale, unit = 1.0, "samples"
     if sample_rate_hz:
         per_second, unit = _prefixed(np.abs(delay).max() / sample_rate_hz, "s")
         scale = per_second / sample_rate_hz
-    linear = loop.responses["linear"]
     main = linear.impulse(delay)
     peak = np.abs(main).max()
     for name, response in loop.responses.items():

@@ -13,7 +13,7 @@ _FILLED = 0.7
 
 def bins_for(samples: int) -> int:
     """As fine as still leaves enough segments to average."""
-    return int(min(2 ** np.clip(np.floor(np.log2(samples / 12)), 5, 9), samples))
+    return int(min(2 ** np.clip(np.floor(np.log2(samples / 10)), 5, 9), samples))
 
 
 def frequencies(bins: int) -> np.ndarray:

@@ -14,12 +14,13 @@ from sdrsic.core.samples import excerpt, mean_power
 from sdrsic.core.signals import ONE, TX
 from sdrsic.report.regression import solve
 from sdrsic.result import Result
-from sdrsic.units import from_db, to_db
+from sdrsic.units import to_db
 
-_LEAST_SHOWN = 1024
+_LEAST_SHOWN = 2048
 _LEAST_REACH = 16
 _MOST_VALUES = 1 << 21  # In one matrix of lags by samples.
-_WORTHWHILE_DB = 0.5
+_LEAST_STAGE_DB = 0.1
+_LEAST_TRACKING_DB = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,8 @@ class Ending:
     """The end of a recording, in units of RX's RMS, with TX aligned and at unit power.
 
     `modelled` is the final model's output, without DC or carrier offset. `unmodelled` is what that
-    model leaves when its weights stand still. `shown` is the part that spectra are taken over.
+    model leaves when its weights stand still. Levels are taken over `scored`, and spectra over
+    `shown`, which reaches further back where that is too short for one.
     """
 
     padded_tx: np.ndarray
@@ -38,6 +40,7 @@ class Ending:
     modelled: np.ndarray
     unmodelled: np.ndarray
     start: int
+    scored: slice
     shown: slice
 
     @classmethod
@@ -51,8 +54,10 @@ class Ending:
         first = max(0, stop - _MOST_VALUES // (high - low), *(n for n in mended if n < stop - 256))
         count = stop - first
         shrink = min(1, count / 8 / (high - low))
-        shown_from = min(evidence.scored.start - evidence.start - first, count - _LEAST_SHOWN)
-        shown = slice(max(shown_from, 0), count)
+        scored = slice(
+            min(max(evidence.scored.start - evidence.start - first, 0), count - 8), count
+        )
+        shown = slice(max(min(scored.start, count - _LEAST_SHOWN), 0), count)
 
         rx, residual = (
             values[first:].astype(complex) / evidence.rx_power**0.5
@@ -63,18 +68,21 @@ class Ending:
         turned = output * np.exp(1j * model.rotation_rad * np.arange(-count, 0))
         # Gain, image and DC are tracked, and so have moved on since the samples shown.
         rows = np.array([turned, turned.conj(), np.ones(count)])
-        common = solve(rows[:, shown], (rx - residual)[shown])
-        tx = evidence.tx[first:].astype(complex)
-        tx /= mean_power(tx) ** 0.5 or 1.0
+        # What it took away is no guide to them while it was being mended.
+        removed = rx if any(n > 0 for n in mended) else rx - residual
+        common = solve(rows[:, shown], removed[shown])
+        tx, margin = evidence.tx[first:].astype(complex), -model.delay_samples
+        tx /= mean_power(tx[margin : margin + count]) ** 0.5 or 1.0
         return cls(
             padded_tx=tx.conj() if model.swapped else tx,
-            margin=-model.delay_samples,
+            margin=margin,
             lags=range(int(low * shrink), int(high * shrink) + 1),
             rx=rx,
             residual=residual,
             modelled=common[0] * output + common[1] * output.conj(),
             unmodelled=rx - common @ rows,
             start=evidence.start + first,
+            scored=scored,
             shown=shown,
         )
 
@@ -96,25 +104,26 @@ class Ending:
 
     def steady_rx(self) -> np.ndarray:
         """RX without the drift and the carrier offset that the canceller followed."""
-        return self.modelled + min(self.residual, self.unmodelled, key=mean_power)
+        # The residual carries the jitter of the weights, so it must be clearly the better one.
+        drifts = mean_power(self.unmodelled) > 1.25 * mean_power(self.residual)
+        return self.modelled + (self.residual if drifts else self.unmodelled)
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """`name` is "rx", "linear", "image", "nonlinear" or "residual"."""
+    """`name` is "rx", "linear", "image", "nonlinear" or "residual"; `level_db` is against RX."""
 
     name: str
     samples: np.ndarray
-
-    @property
-    def level_db(self) -> float:
-        """Against the power of RX."""
-        return to_db(mean_power(self.samples) + 1e-30)
+    level_db: float
 
 
 def stages_of(result: Result, ending: Ending) -> list[Stage]:
-    """From RX down to the residual, which stands for the last stage unless tracking adds to it."""
-    model, shown = result._evidence.model, ending.shown
+    """From RX down to the residual, which stands for the last stage unless tracking adds to it.
+
+    A stage that takes nothing away is left out, as its trace would only hide the one before.
+    """
+    model = result._evidence.model
     rows = np.vstack([np.ones(len(ending.rx)), ending.lagged(ending.padded_tx)])
     bases = {"linear": rows}
     if model.image or any(tap.conjugate for tap in model.taps):
@@ -125,8 +134,16 @@ def stages_of(result: Result, ending: Ending) -> list[Stage]:
     }
     if any(tap.signal not in (TX, ONE) for tap in model.taps):
         left["nonlinear"] = ending.unmodelled
-    tracked = mean_power(ending.residual[shown]) * from_db(_WORTHWHILE_DB)
-    if mean_power(ending.unmodelled[shown]) <= tracked:
-        left.popitem()
-    signals = {"rx": ending.rx - ending.rx[shown].mean(), **left, "residual": ending.residual}
-    return [Stage(name, values[shown]) for name, values in signals.items()]
+
+    def stage(name: str, values: np.ndarray) -> Stage:
+        return Stage(name, values[ending.shown], to_db(mean_power(values[ending.scored]) + 1e-30))
+
+    stages = [stage("rx", ending.rx - ending.rx[ending.shown].mean())]
+    for name, values in left.items():
+        found = stage(name, values)
+        if name == "linear" or found.level_db < stages[-1].level_db - _LEAST_STAGE_DB:
+            stages.append(found)
+    residual = stage("residual", ending.residual)
+    if stages[-1].level_db < residual.level_db + _LEAST_TRACKING_DB:
+        stages.pop()
+    return [*stages, residual]
