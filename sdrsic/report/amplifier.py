@@ -67,7 +67,11 @@ def measure_amplifier(fit: InBand) -> tuple[Amplifier, np.ndarray]:
     if _cost(best.error, len(best.curve.series) - 1) > _cost(fit.error, 0) or (
         mean_power(fit.error) < 1e-10
     ):
-        raise UnmeasurableError("No distortion stands out of the noise: the loop looks linear.")
+        rest_db = -decibels(np.array(mean_power(fit.error) / mean_power(fit.y)))
+        raise UnmeasurableError(
+            "No distortion stands out of the noise and other signals, which lie "
+            f"{rest_db:.0f} dB below RX in band."
+        )
 
     reference = best.curve(np.array([small]))[0]
     curve = GainCurve(best.curve.peak, best.curve.spacing, best.curve.series / reference)

@@ -77,9 +77,9 @@ def _section(title: str, *blocks: Html) -> Html:
 
 def _verdict(result: Result, name: str, link: "LinkReport | None") -> Iterator[Html]:
     yield tag("p", "Self-interference report on ", tag("strong", name), class_="subject")
-    yield tag("h1", headline(result))
+    yield tag("h1", headline(result).replace(" dB", "\N{NO-BREAK SPACE}dB"))
     limit = result.limit
-    lines = [(f"Limited by {limit.cause}. ", limit.advice)]
+    lines = [(f"Limit: {limit.cause}. ", limit.advice)]
     if link is not None:
         of_sent = "" if link.sent is None else f" of {link.sent:,}"
         decoded = f"Far-end frames decoded: {link.after.received:,}{of_sent}, "
@@ -159,7 +159,7 @@ def _loop(result: Result, ending: Ending) -> Iterator[Html]:
             partial(panels.draw_impulses, loop=loop, sample_rate_hz=rate_hz),
             alt="Magnitude against delay of each path from TX to RX, beside that of a lone path.",
             caption="From TX to RX, with zero at the canceller's delay. The bandwidth of TX sets "
-            "the resolution: only what stands out of the grey trace is a further echo.",
+            "the resolution: an echo is what stands clear of the grey trace and the noise.",
         ),
         plot(
             "Frequency responses",

@@ -18,7 +18,7 @@ def headline(result: Result) -> str:
     if above_db is None:
         return depth
     side = "above the noise floor" if above_db > 0 else "below the noise recording"
-    return f"{depth}, {abs(above_db):.1f} dB {side}"
+    return f"{depth}, to {abs(above_db):.1f} dB {side}"
 
 
 def algorithm_name(result: Result) -> str:

@@ -87,7 +87,7 @@ def test_a_linear_loop_shows_no_curve_and_no_image():
     scene = Scene.seeded(4, 12_000)
     loop, _ = loop_of(scene.capture(np.convolve(scene.tx, scene.h)[:12_000]), "anlms")
     assert list(loop.responses) == ["linear"]
-    assert "looks linear" in loop.amplifier
+    assert "No distortion stands out" in loop.amplifier
 
 
 def test_a_constant_envelope_traces_no_curve():

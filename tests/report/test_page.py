@@ -34,7 +34,7 @@ class Page(HTMLParser):
 
     def handle_data(self, text):
         if self.lasttag not in ("style", "title"):
-            self.text += text
+            self.text += text.replace("\N{NO-BREAK SPACE}", " ")
 
 
 def report(tmp_path, result, name="mine.npz", meta=None):
@@ -110,8 +110,8 @@ def test_a_measured_multitone_says_what_it_cannot_show(data, tmp_path):
     ("depth_db", "above_db", "words"),
     [
         (47.62, 0.5, "47.6 dB cancelled, down to the noise floor"),
-        (38.0, 10.1, "38.0 dB cancelled, 10.1 dB above the noise floor"),
-        (38.0, -4.0, "38.0 dB cancelled, 4.0 dB below the noise recording"),
+        (38.0, 10.1, "38.0 dB cancelled, to 10.1 dB above the noise floor"),
+        (38.0, -4.0, "38.0 dB cancelled, to 4.0 dB below the noise recording"),
         (38.0, None, "38.0 dB cancelled"),
         (1.2, 30.0, "Only 1.2 dB cancelled"),
         (-2.0, None, "Nothing was cancelled"),
