@@ -149,7 +149,7 @@ def _warnings(recording: Recording, run: Run, result: Result) -> Iterator[str]:
     yield from map(str, stored if isinstance(stored, list) else ())
     gaps = recording.meta.get("gaps")
     if isinstance(gaps, list) and gaps:
-        yield f"the recording notes {len(gaps):,} gap{'s' * (len(gaps) > 1)}; `sdrsic info` says where."
+        yield "the recording notes that samples were lost; `sdrsic info` says where."
     evidence = result._evidence
     lead_in = recording.rx[run.lead_in.start : run.lead_in.stop]
     if share := clipped_share(np.concatenate([lead_in, evidence.rx])):

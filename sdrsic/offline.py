@@ -75,6 +75,8 @@ class Job:
     ) -> Result:
         """Hand the residual to `sink` block by block. The result does not keep it."""
         recording = _checked(recording)
+        # Once glibc has freed a block this big, it keeps smaller ones instead of faulting them in.
+        np.empty(30 << 20, np.uint8)
         samples = len(recording.rx)
         frozen_at = None if self.freeze_after is None else int(self.freeze_after * samples)
         run = self._start(recording, frozen_at)
@@ -159,7 +161,7 @@ def _checked(recording: Recording) -> Recording:
     }
     recording = replace(recording, **arrays)
     for name, count, least in (
-        ("RX", len(recording.rx), 2 * LEAST_SAMPLES),
+        ("RX", len(recording.rx), 2 * LEAST_SAMPLES + 64),
         ("TX", len(recording.tx), LEAST_SAMPLES // 4),
     ):
         if count < least:

@@ -86,7 +86,7 @@ class Result:
         lead_in = len(self._evidence.lead_in) if self.algorithm in ("auto", "ls") else 0
         return [
             *rows,
-            ("delay", f"{self.delay_samples:,} samples"),
+            ("delay", f"{self.delay_samples:,} sample{'s' * (abs(self.delay_samples) != 1)}"),
             (
                 "model",
                 f"{self.algorithm}{' (textbook)' * ('textbook' in self.settings)}, {self.model}",

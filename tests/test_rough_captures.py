@@ -111,6 +111,12 @@ def compressed(scene):
     return scene.capture(leak(scene.tx, channel(scene.rng, 12), rapp(3)))
 
 
+def glitches(scene):
+    leaked = leak(scene.tx, scene.h)
+    leaked[[3000, 3001, 11_111, 27_000]] += 30
+    return scene.capture(leaked)
+
+
 def distant_echo(scene):
     return scene.capture(leak(scene.tx, scene.h) + 0.05 * lag(leak(scene.tx, [1]), 90))
 
@@ -128,7 +134,7 @@ CASES = {
     for case in (
         late, early, half_sample_delay, dac_counts, large_dc, swapped, bursts, repeating_preambles,
         wlan_frames, cyclic_stored_whole, cyclic_stored_once, carrier_offset, large_carrier_offset,
-        full_band, full_band_distorted_at_its_own_rate, compressed, distant_echo,
+        full_band, full_band_distorted_at_its_own_rate, compressed, glitches, distant_echo,
     )
 }  # fmt: skip
 

@@ -37,9 +37,9 @@ class PowerCurve:
     """
 
     def __init__(self, samples: int, exact: range) -> None:
-        early = np.arange(0, min(samples, 1 << 16), 64 if samples < 1 << 15 else 256)
-        late = np.arange(1 << 16, samples, max(256, samples // 2048))
-        self.edges = np.unique(np.concatenate([early, late, [exact.start, exact.stop, samples]]))
+        early = range(0, min(samples, 1 << 16), 64 if samples < 1 << 15 else 256)
+        late = range(1 << 16, samples, max(256, samples // 2048))
+        self.edges = np.array(sorted({*early, *late, exact.start, exact.stop, samples}))
         self._energy = np.zeros(len(self.edges) - 1)
 
     def add(self, start: int, block: np.ndarray) -> None:

@@ -210,7 +210,7 @@ def _build_signal(entry: dict[str, Any], inputs: tuple[Tap, ...]) -> Signal:
     if entry["kind"] == "filter":
         _require(len(coefficients) == len(inputs), "a filter's sizes differ")
         return Filter(name, inputs, coefficients)
-    _require(entry["kind"] == "curve" and len(coefficients) <= 64, "an unknown signal")
+    _require(entry["kind"] == "curve" and 2 <= len(coefficients) <= 64, "an unknown signal")
     return Curve(name, inputs[0].signal, float(entry["peak"]), coefficients)
 
 

@@ -32,8 +32,8 @@ def multiply_adds(canceller: sdrsic.Canceller) -> float:
             basis += (4 if isinstance(signal, Filter) else 2) * len(signal.coefficients)
     if stream.settings.textbook:  # Doubles: half as many fit in a vector.
         return 2 * (basis + 2 * filtering)
-    if stream.settings.algorithm == "auto":  # Trackers, and a gradient on one tile in four.
-        return basis + 1.25 * filtering + 20
+    if stream.settings.algorithm == "auto":  # Trackers, and a gradient on one tile in eight.
+        return basis + 1.125 * filtering + 20
     return basis + 2 * filtering
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdrsic.core.fitting.amplifier import Amplifier, fit_amplifier, linear_taps_near
 from sdrsic.core.fitting.gram import fit, gram_of, runs_of, squared_error
-from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
 from sdrsic.core.fitting.steady import Drift, measure_drift, without_bursts
 from sdrsic.core.fitting.stepwise import Selection, select
 from sdrsic.core.model import DC
@@ -84,8 +84,7 @@ def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[tuple[Tap, ...], 
         widest = min(_WIDEST, lead_in.samples // 32)
         core, span = lead_in.lags(-2, 2)[: settings.max_weights], lead_in.lags(-widest, widest)
     else:
-        first = max(-((settings.taps - 1) // 2), lead_in.least_lag)
-        core = span = range(first, first + settings.taps)
+        core = span = span_around_peak(settings.taps, lead_in.least_lag)
     image = span if settings.iq_terms else ()
     return (DC, *taps_of(TX, core)), (*taps_of(TX, span), *taps_of(TX, image, conjugate=True))
 
@@ -126,8 +125,7 @@ def _uses(selection: Selection, signals: tuple[Signal, ...]) -> bool:
 
 def _distortion_lags(lead_in: LeadIn, rough: Selection, settings: Settings) -> range:
     if settings.imd_taps:
-        first = max(-((settings.imd_taps - 1) // 2), lead_in.least_lag)
-        return range(first, first + settings.imd_taps)
+        return span_around_peak(settings.imd_taps, lead_in.least_lag)
     lags = [tap.lag for tap in rough.taps[1:] if tap.signal is not TX and abs(tap.lag) <= 8]
     return lead_in.lags(min([-1, *lags]) - 1, max([1, *lags]) + 1)
 

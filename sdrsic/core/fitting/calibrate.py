@@ -10,11 +10,16 @@ from sdrsic.core.fitting.auto import choose_auto
 from sdrsic.core.fitting.gram import gram_of, loaded, runs_of, solve
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
 from sdrsic.core.fitting.spans import choose_spans
-from sdrsic.core.fitting.steady import carrier_offset_rad, measure_drift, one_channel
+from sdrsic.core.fitting.steady import (
+    carrier_offset_rad,
+    measure_drift,
+    one_channel,
+    without_glitches,
+)
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, delayed, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import TX, Evaluator
+from sdrsic.core.signals import ONE, TX, Evaluator
 from sdrsic.errors import InputError
 
 # Modes weaker than this are left alone: an out-of-band transient would blow them up.
@@ -52,10 +57,14 @@ def calibrate(
     mask[: MARGIN + max(min(128, len(rx) // 32) - first, 0)] = False
     lead_in = one_channel(LeadIn(Evaluator(x), y, mask, least_lag))
 
+    prediction = _linear_guess(lead_in)
+    drift = measure_drift(lead_in, prediction, carrier_offset_rad(lead_in, prediction))
+    lead_in = without_glitches(lead_in, prediction * drift.gain + drift.dc)
+
     if settings.basis_name == "auto":
-        prediction = _linear_guess(lead_in)
-        drift = measure_drift(lead_in, prediction, carrier_offset_rad(lead_in, prediction))
         selection, lead_in, drift = choose_auto(lead_in, settings, drift)
+        # Linear taps first: they form a group of their own, which follows a moving channel faster.
+        order = np.argsort([tap.signal not in (ONE, TX) for tap in selection.taps], kind="stable")
         used = np.flatnonzero(lead_in.mask)
         at = resume_at - start + MARGIN
         nearest = int(np.clip(at, used[0], used[-1]))
@@ -64,13 +73,8 @@ def calibrate(
         dc = drift.dc[nearest]
     else:
         selection = choose_spans(lead_in, settings.basis_name, settings.taps, settings.imd_taps)
-        gain, dc, rotation_rad = 1.0, 0.0, 0.0
+        order, gain, dc, rotation_rad = np.arange(len(selection.taps)), 1.0, 0.0, 0.0
 
-    # Linear taps first: they form a group of their own, which follows a moving channel faster.
-    order = np.arange(len(selection.taps))
-    if settings.basis_name == "auto":
-        order = np.argsort([i > 0 and t.signal is not TX for i, t in enumerate(selection.taps)],
-                           kind="stable")  # fmt: skip
     covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
     return Model(
         taps=tuple(selection.taps[index] for index in order),

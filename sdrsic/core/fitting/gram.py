@@ -76,11 +76,11 @@ class LaggedGram:
         self._stops = np.concatenate(
             [np.minimum(np.arange(a, b, self._hop) + self._hop, b) for a, b in self._runs]
         )
-        blocks = np.zeros((len(kinds), len(self._starts), self._size), complex)
+        self._spectra = np.empty((self._size, len(self._starts), len(kinds)), complex)
         for index, start in enumerate(self._starts - self._margin):
             part = self._values[:, max(start, 0) : start + self._size]
-            blocks[:, index, max(-start, 0) :][:, : part.shape[1]] = part
-        self._spectra = np.fft.fft(blocks, out=blocks)
+            part = np.pad(part, ((0, 0), (-start, 0))) if start < 0 else part
+            self._spectra[:, index] = np.fft.fft(part, self._size).T
 
     def energies(self) -> np.ndarray:
         """The diagonal."""
@@ -99,7 +99,7 @@ class LaggedGram:
         """sum(conj(taps[index]) * tap), for each of `indices` and every tap."""
         kinds, lags = self._kind[indices], self._lag[indices, None]
         rows = np.empty((len(indices), len(self._lag)), complex)
-        for kind in np.unique(kinds):
+        for kind in set(kinds.tolist()):
             if kind not in self._tables:
                 self._tables[kind] = self._correlate(self._values[kind])
             shifts = self._margin + lags[kinds == kind] - self._lag
@@ -122,11 +122,9 @@ class LaggedGram:
         blocks = np.zeros((len(self._starts), self._size), complex)
         for block, start, stop in zip(blocks, self._starts, self._stops, strict=True):
             block[: stop - start] = values[start:stop]
-        spectra = np.fft.fft(blocks).conj()
-        cross = np.zeros((len(self._values), self._size), complex)
-        for index, spectrum in enumerate(spectra):
-            cross += self._spectra[:, index] * spectrum
-        return np.fft.ifft(cross)[:, : 2 * self._margin + 1]
+        spectra = np.ascontiguousarray(np.fft.fft(blocks).conj().T)
+        cross = (spectra[:, None] @ self._spectra)[:, 0]
+        return np.fft.ifft(cross.T)[:, : 2 * self._margin + 1]
 
 
 def with_target(gram: np.ndarray, products: np.ndarray, target: np.ndarray) -> np.ndarray:

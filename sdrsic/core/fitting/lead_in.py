@@ -50,5 +50,11 @@ class LeadIn:
         return replace(self, y=y)
 
 
+def span_around_peak(count: int, least_lag: int) -> range:
+    """`count` lags. Echoes come late, and early taps would read past the end of a recording."""
+    first = max(-((count - 1) // 2), -24, least_lag)
+    return range(first, first + count)
+
+
 def block_sums(values: np.ndarray, size: int) -> np.ndarray:
     return np.add.reduceat(values, np.arange(0, len(values), size))

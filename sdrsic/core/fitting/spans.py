@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from sdrsic.core.fitting.gram import LaggedGram, fit, squared_error
-from sdrsic.core.fitting.lead_in import LeadIn
+from sdrsic.core.fitting.lead_in import LeadIn, span_around_peak
 from sdrsic.core.fitting.stepwise import Selection
 from sdrsic.core.model import DC, paper_taps
 
@@ -23,7 +23,7 @@ def choose_spans(lead_in: LeadIn, basis: str, taps: int | None, imd_taps: int | 
     def room(count: int | None) -> range:
         if count is None:
             return lead_in.lags(-reach, reach)
-        first = max(-count - 2, lead_in.least_lag)
+        first = max(-count - 2, -_REACH, lead_in.least_lag)
         return range(first, max(first + count, count + 3) if count else first)
 
     rooms = room(taps), room(imd_taps)
@@ -59,8 +59,7 @@ def choose_spans(lead_in: LeadIn, basis: str, taps: int | None, imd_taps: int | 
 
 def _centred(count: int | None, room: range) -> range:
     count = min(5, len(room)) if count is None else count
-    first = max(-(count // 2), room.start)
-    return range(first, first + count)
+    return span_around_peak(count, room.start)
 
 
 def _moves(span: range, room: range, fixed: int | None) -> list[range]:

@@ -13,7 +13,7 @@ from sdrsic.core.samples import Source, excerpt, require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
 
-LEAD_IN_SAMPLES = 1 << 15
+LEAD_IN_SAMPLES = 24_576
 
 
 def align(settings: Settings, tx: Source, rx: Source, rx_stop: int) -> Alignment:

@@ -1,4 +1,4 @@
-"""Keeping what is unsteady out of a fit: a channel that jumps, far-end bursts, and drift."""
+"""Keeping what is unsteady out of a fit: jumps, glitches, far-end bursts and drift."""
 
 from dataclasses import dataclass, replace
 
@@ -10,6 +10,7 @@ from sdrsic.core.model import DC
 from sdrsic.core.signals import TX, taps_of
 
 _BLOCK = 128
+_GLITCH_MARGIN = 24
 
 
 def one_channel(lead_in: LeadIn) -> LeadIn:
@@ -35,6 +36,16 @@ def one_channel(lead_in: LeadIn) -> LeadIn:
     choices = [_quietest(sent, errors(*own)) for own in zip(inner, cross, strict=True)]
     precision, keep = max(choices, key=lambda choice: choice[0])
     return _keeping(lead_in, segments[keep]) if precision > 3 * pooled else lead_in
+
+
+def without_glitches(lead_in: LeadIn, prediction: np.ndarray) -> LeadIn:
+    """Drop the few places where RX is nothing like `prediction`: least squares would chase them."""
+    error = np.abs(lead_in.y - prediction) ** 2 * lead_in.mask
+    typical = np.sort(error[lead_in.mask])[lead_in.samples * 9 // 10]
+    wild = error > np.maximum(100 * typical, 0.1 * np.maximum(np.abs(prediction) ** 2, 1))
+    near = np.convolve(wild, np.ones(2 * _GLITCH_MARGIN + 1), "same") > 0
+    few = 0 < near.sum() < lead_in.samples // 20
+    return replace(lead_in, mask=lead_in.mask & ~near) if few else lead_in
 
 
 def without_bursts(lead_in: LeadIn, prediction: np.ndarray) -> LeadIn:

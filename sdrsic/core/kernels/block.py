@@ -18,8 +18,8 @@ from sdrsic.core.kernels.trackers import subtract, track
 
 _TREND_STEP = 1 / 16
 _LARGEST_STEP = 0.7
-# Weights that move less than this have settled: three tiles in four then skip the gradient.
-_SETTLED_STEP = 1 / 64
+# Once a long, calm stream needs no larger step than this, most tiles skip the gradient.
+_SETTLED_STEP, _SETTLED_TILES = 1 / 8, 512
 
 _FLOATS = types.CPointer(types.float32)
 SIGNATURE = types.int64(
@@ -69,6 +69,7 @@ def entry(
         if not (state.learning and calm):
             continue
         state.fitted_tiles -= 1
+        state.calm_tiles += 1
         if state.resting_tiles > 0:
             state.resting_tiles -= 1
             continue
@@ -95,6 +96,7 @@ def _watch(plan: Any, state: Any, work: Pointer, level: float) -> bool:
     state.level_peak = max(state.level_peak, lasting)
     if lasting > state.alarm_level:
         state.status = ALARM
+        state.calm_tiles = state.resting_tiles = 0
     return calm
 
 
@@ -165,8 +167,8 @@ def _update(
         )
         if state.fitted_tiles > 0:
             return
-        if max(step_linear, step_rest) < _SETTLED_STEP:
-            state.resting_tiles = 3 * plan.tiles_per_update
+        if max(step_linear, step_rest) < _SETTLED_STEP and state.calm_tiles > _SETTLED_TILES:
+            state.resting_tiles = 7 * plan.tiles_per_update
     for tap in range(taps):
         size = np.float32(limit * (step_linear if tap < linear else step_rest))
         _put(work, spread + 4 * tap, size * work[z + tap], size * work[z + ROW + tap])

@@ -40,5 +40,6 @@ STATE = _record(
     c16="gain image dc",
     f8="rotation_rad turned_rad noise uncertainty_linear uncertainty_rest scatter_linear "
     "scatter_rest learnt_energy alarm_level level_sum level_peak last_level earlier_level",
-    i8="status learning learnt_tiles resting_tiles fitted_tiles tracked_samples onset_offset",
+    i8="status learning learnt_tiles calm_tiles resting_tiles fitted_tiles tracked_samples "
+    "onset_offset",
 )

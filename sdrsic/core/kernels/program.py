@@ -129,8 +129,9 @@ class _Builder:
             assert isinstance(signal, Curve)
             series = np.concatenate([signal.tail, signal.coefficients]).astype(complex)
             table = self.floats(np.concatenate([[1 / signal.peak], series.view(float)]))
+            scratch = self.row(len(self._number))  # The prediction's row, not yet in use.
             source = self.position(Tap(signal.source), greatest)
-            kind, details = layout.CURVE, [source, table, len(signal.coefficients) - 1]
+            kind, details = layout.CURVE, [source, table, len(signal.coefficients) - 1, scratch]
         operation = [kind, self.position(Tap(signal), greatest), TILE + greatest - least, *details]
         return operation + [0] * (layout.OPERATION_SIZE - len(operation))
 

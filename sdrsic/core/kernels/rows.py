@@ -104,7 +104,7 @@ def run_program(work: Pointer, index: Pointer, operations: int, count: int) -> N
         elif kind == PRODUCT:
             _product(work, out, length, a, b, c, d)
         else:
-            _curve(work, out, length, a, b, c)
+            _curve(work, out, length, a, b, c, d)
 
 
 @step
@@ -121,39 +121,45 @@ def _product(
 
 
 @step
-def _curve(work: Pointer, out: int, length: int, source: int, table: int, degree: int) -> None:
-    """`table` holds 1/peak, the two tail coefficients, then the series. Clenshaw's recurrence."""
-    one, scale = floats(1.0), floats(work[table])
-    series = table + 5
-    for i in range(0, length, 16):
-        ra, rb = _amplitude(work, source + i) * scale, _amplitude(work, source + i + 8) * scale
-        ta, tb = (lesser(ra, one) * floats(4.0)), (lesser(rb, one) * floats(4.0))
-        ta, tb = ta - floats(2.0), tb - floats(2.0)
-        ar1 = ar2 = ai1 = ai2 = br1 = br2 = bi1 = bi2 = floats(0.0)
-        for k in range(degree, 0, -1):
-            re, im = floats(work[series + 2 * k]), floats(work[series + 2 * k + 1])
-            ar1, ar2, ai1, ai2 = fma(ta, ar1, re - ar2), ar1, fma(ta, ai1, im - ai2), ai1
-            br1, br2, bi1, bi2 = fma(tb, br1, re - br2), br1, fma(tb, bi1, im - bi2), bi1
-        _finish_curve(work, out + i, table, ra, ta, ar1, ar2, ai1, ai2)
-        _finish_curve(work, out + i + 8, table, rb, tb, br1, br2, bi1, bi2)
-
-
-@step
-def _amplitude(work: Pointer, at: int) -> Any:
-    re, im = load(work, at), load(work, at + ROW)
-    return sqrt(fma(re, re, im * im))
-
-
-@step
-def _finish_curve(
-    work: Pointer, out: int, table: int, r: Any, t: Any, re1: Any, re2: Any, im1: Any, im2: Any
+def _curve(
+    work: Pointer, out: int, length: int, source: int, table: int, degree: int, scratch: int
 ) -> None:
-    one = floats(1.0)
-    beyond, half_t = greater(r, one), t * floats(0.5)
-    rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
-    re = fma(half_t, re1, floats(work[table + 5]) - re2)
-    im = fma(half_t, im1, floats(work[table + 6]) - im2)
-    re = fma(rising, floats(work[table + 1]), fma(falling, floats(work[table + 3]), re))
-    im = fma(rising, floats(work[table + 2]), fma(falling, floats(work[table + 4]), im))
-    store(work, out, re)
-    store(work, out + ROW, im)
+    """`table` holds 1/peak, the two tail coefficients, then the series.
+
+    Two passes, since one would wait on its square root before every recurrence.
+    """
+    one, scale = floats(1.0), floats(work[table])
+    rise_re, rise_im = floats(work[table + 1]), floats(work[table + 2])
+    fall_re, fall_im = floats(work[table + 3]), floats(work[table + 4])
+    first_re, first_im = floats(work[table + 5]), floats(work[table + 6])
+    for i in range(0, length + 24, 8):
+        re, im = load(work, source + i), load(work, source + ROW + i)
+        r = sqrt(fma(re, re, im * im)) * scale
+        beyond = greater(r, one)
+        rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
+        store(work, scratch + i, fma(lesser(r, one), floats(4.0), floats(-2.0)))
+        store(work, out + i, fma(rising, rise_re, fma(falling, fall_re, first_re)))
+        store(work, out + ROW + i, fma(rising, rise_im, fma(falling, fall_im, first_im)))
+    _add_series(work, out, length, scratch, table + 5, degree)
+    _add_series(work, out + ROW, length, scratch, table + 6, degree)
+
+
+@step
+def _add_series(work: Pointer, out: int, length: int, twice: int, series: int, degree: int) -> None:
+    """Adds terms 1 to `degree` by Clenshaw's recurrence. Row `twice` is twice the argument."""
+    half = floats(0.5)
+    for i in range(0, length, 32):
+        ta, tb = load(work, twice + i), load(work, twice + i + 8)
+        tc, td = load(work, twice + i + 16), load(work, twice + i + 24)
+        a = b = c = d = floats(work[series + 2 * degree])
+        a2 = b2 = c2 = d2 = floats(0.0)
+        for k in range(degree - 1, 0, -1):
+            term = floats(work[series + 2 * k])
+            a, a2, b, b2 = fma(ta, a, term - a2), a, fma(tb, b, term - b2), b
+            c, c2, d, d2 = fma(tc, c, term - c2), c, fma(td, d, term - d2), d
+        at = out + i
+        a = fma(ta * half, a, load(work, at) - a2)
+        b = fma(tb * half, b, load(work, at + 8) - b2)
+        c = fma(tc * half, c, load(work, at + 16) - c2)
+        d = fma(td * half, d, load(work, at + 24) - d2)
+        _store_four(work, at, a, b, c, d)

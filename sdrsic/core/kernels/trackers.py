@@ -81,7 +81,7 @@ def track(
         if state.learning:
             _follow(plan, state, work, lanes, totals)
         state.gain *= _turn(state.rotation_rad * STEP)
-    if state.learning:
+    if state.learning and state.tracked_samples % (2 * TILE) == 0:
         for tracker in range(TRACKERS):
             best, least = 0, math.inf
             for candidate in range(LANES):
