@@ -102,14 +102,25 @@ def test_a_fading_channel_is_followed():
     assert sdrsic.cancel(capture).cancellation_db > frozen.cancellation_db + 15
 
 
-def test_a_saved_model_serves_another_capture(tmp_path):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"algorithm": "anlms"},
+        {"algorithm": "rls"},
+        {"algorithm": "anlms", "textbook": True, "taps": 7, "imd_taps": 6, "step": 0.01},
+        {"algorithm": "anlms", "textbook": True, "whitening": True, "imd_gain": 2.0},
+    ],
+)
+def test_a_saved_model_serves_another_capture(tmp_path, settings):
     scene = Scene.seeded(6, 20_000)
-    sdrsic.cancel(scene.capture()).canceller.save(tmp_path / "model.npz")
+    first = sdrsic.cancel(scene.capture(), **settings)
+    first.canceller.save(tmp_path / "model.npz")
     scene.tx = band_limited(scene.rng, 9000)
-    other = scene.capture(lag(leak(scene.tx, scene.h), 321) * 1j)
+    other = scene.capture(lag(leak(scene.tx, scene.h), 321) * 0.9j)
     result = sdrsic.cancel(other, model=tmp_path / "model.npz", freeze_after=0)
-    assert result.above_noise_db < 1
-    assert result.delay_samples == pytest.approx(322, abs=1)
+    assert result.above_noise_db < first.above_noise_db + 1
+    assert result.delay_samples == first.delay_samples + 321
     with pytest.raises(sdrsic.InputError, match="its own algorithm"):
         sdrsic.cancel(other, "alms", model=tmp_path / "model.npz")
 

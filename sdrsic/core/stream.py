@@ -10,6 +10,7 @@ from sdrsic.core.rules.base import Rule
 from sdrsic.core.rules.block import BlockRule
 from sdrsic.core.samples import Backlog, Source, Until, require_finite
 from sdrsic.core.settings import Settings
+from sdrsic.core.signals import TX
 from sdrsic.core.watchdog import Event, Watchdog, relocate
 from sdrsic.errors import InputError
 
@@ -44,18 +45,24 @@ class Stream:
     def restart_at(self, tx: Source, rx: Source, rx_stop: int, alignment: Alignment) -> None:
         """Restart at the delay, gain and phase that the first samples of `rx[:rx_stop]` show."""
         assert self.rule is not None
-        model = replace(
-            self.rule.model, delay_samples=alignment.delay_samples, swapped=alignment.conjugated
+        model, delay = (
+            replace(self.rule.model, swapped=alignment.conjugated),
+            alignment.delay_samples,
         )
-        if not isinstance(self.rule, BlockRule):
-            raise InputError("RLS and textbook mode cannot carry weights to a new delay; fit anew.")
-        start = max(alignment.delay_samples + model.reach[1], 0)
-        block = rx[start : min(start + 4096, rx_stop, alignment.delay_samples + len(tx))]
-        if len(block) >= 64:
-            model, _ = relocate(model, tx, block, start, alignment.delay_samples)
+        if self.settings.textbook:  # Its delay is that of the first tap, not of the strongest.
+            linear = [
+                abs(w) * (tap.signal is TX)
+                for tap, w in zip(model.taps, model.weights, strict=True)
+            ]
+            delay -= model.taps[int(np.argmax(linear))].lag
+        model = replace(model, delay_samples=delay)
+        start = max(delay + model.reach[1], 0)
+        stop = min(start + 4096, rx_stop, delay + len(tx))
+        if stop - start >= 64:
+            require_finite("RX", rx[start:stop], start)
+            model, _ = relocate(model, tx, rx[start:stop], start, delay)
             # The gain that came back holds at the block's end.
-            turn = np.exp(-1j * model.rotation_rad * (start + len(block)))
-            model = replace(model, gain=model.gain * turn)
+            model = replace(model, gain=model.gain * np.exp(-1j * model.rotation_rad * stop))
         self.resume(model)
         if self.watchdog:
             self.watchdog.trusted = self.rule.model
@@ -71,14 +78,16 @@ class Stream:
 
     def resume(self, model: Model) -> None:
         """Go on from here with another delay, other weights or other taps."""
-        assert isinstance(self.rule, BlockRule)
-        if model.taps is self.shape.taps:
-            self.rule.resume(model)
+        rule = self.rule
+        if not _tracks(self.settings):  # Nothing applies a gain, so fold it into the weights.
+            model = replace(model, weights=model.weights * model.gain, gain=1.0)
+        if isinstance(rule, BlockRule) and model.taps is self.shape.taps:
+            rule.resume(model)
             self.shape = replace(model, rotation_rad=self.shape.rotation_rad)
-        else:
-            alarm_level = self.rule.state["alarm_level"]
-            self.adopt(model)
-            self.rule.state["alarm_level"] = alarm_level
+            return
+        self.adopt(model)
+        if isinstance(rule, BlockRule) and isinstance(self.rule, BlockRule):
+            self.rule.state["alarm_level"] = rule.state["alarm_level"]
 
     def freeze(self) -> None:
         if isinstance(self.rule, BlockRule) and not self.frozen:
@@ -184,9 +193,13 @@ class Stream:
         return Until(self.tx, oldest - _TX_HISTORY, self.position + self.lookahead_samples)
 
 
+def _tracks(settings: Settings) -> bool:
+    return settings.algorithm in ("auto", "ls")
+
+
 def _make_rule(settings: Settings, model: Model) -> Rule:
     if not settings.sample_by_sample:
-        return BlockRule(model, tracks=settings.algorithm in ("auto", "ls"), step=settings.step)
+        return BlockRule(model, tracks=_tracks(settings), step=settings.step)
     from sdrsic.core.rules import sample  # Late, since it imports numba.
 
     if not settings.textbook:

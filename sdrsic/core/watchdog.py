@@ -142,6 +142,10 @@ class Watchdog:
             rule.state[name] = 0
         rule.state["alarm_level"] = alarm_level
 
+    def _began(self, now: int) -> int:
+        """Where the trouble started: at the alarm, or else some time since the last check."""
+        return self.vigil.onset if now - self.vigil.onset <= 2 * _WINDOW else self.vigil.last_check
+
     def _realigned(self, tx: Source, stop: int, level: float) -> Model | None:
         """The trusted model at another delay, if that restores it."""
         vigil = self.vigil
@@ -156,7 +160,7 @@ class Watchdog:
             vigil.next_search = stop + vigil.search_wait
             vigil.search_wait = min(2 * vigil.search_wait, _LONGEST_WAIT)
             return None
-        vigil.events.append(Event("realigned", vigil.onset, shift))
+        vigil.events.append(Event("realigned", self._began(stop), shift))
         vigil.onset, vigil.search_wait = stop, _FIRST_CHECK
         return moved
 
@@ -190,7 +194,7 @@ class Watchdog:
             return None
         vigil.provisional = len(rx) < _WINDOW // 2
         vigil.floor = vigil.usual = model.residual_power
-        event = Event("refitted", vigil.onset, model.delay_samples - current.delay_samples)
+        event = Event("refitted", self._began(stop), model.delay_samples - current.delay_samples)
         if not vigil.events or vigil.events[-1].sample != event.sample:
             vigil.events.append(event)
         return model

@@ -101,8 +101,6 @@ class BlockRule:
 
     def resume(self, model: Model) -> None:
         """Go on from the delay, weights, gain and DC of `model`, which has the same taps."""
-        if not self._program.plan["tracks"]:  # Nothing applies a gain: fold it into the weights.
-            model = replace(model, weights=model.weights * model.gain, gain=1.0)
         self._model = replace(model, rotation_rad=self._model.rotation_rad)
         self._weights[:] = model.weights
         state = self.state

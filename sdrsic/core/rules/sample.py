@@ -87,12 +87,16 @@ class TextbookRule(_SampleRule):
         self._starts, self._masks = tuple(starts), np.array(masks, float)
         self._slots = np.array([slots[tap.signal, tap.lag] for tap in model.taps])
         self._real_weights = aligned_zeros(2 * len(masks), float).reshape(2, -1)
+        self._turns = np.array([1j if tap.conjugate else -1j for tap in model.taps])
+        both, paper = np.zeros(len(masks), complex), model.weights / imd_gains(model, imd_gain)
+        np.add.at(both, self._slots, paper)
+        np.add.at(both, self._slots + 1, -self._turns * paper)
+        self._real_weights[:] = both.real, both.imag
 
     @property
     def model(self) -> Model:
         both = self._real_weights[0] + 1j * self._real_weights[1]
-        turn = np.array([1j if tap.conjugate else -1j for tap in self._model.taps])
-        paper = (both[self._slots] + turn * both[self._slots + 1]) / 2
+        paper = (both[self._slots] + self._turns * both[self._slots + 1]) / 2
         return replace(self._model, weights=paper * imd_gains(self._model, self._imd_gain))
 
     def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
@@ -118,7 +122,7 @@ class WhitenedTextbookRule(_SampleRule):
     def __init__(self, model: Model, imd_gain: float) -> None:
         super().__init__(model)
         self._transform = (model.whitening * imd_gains(model, imd_gain)).T
-        self._weights = np.zeros(len(model.whitening), complex)
+        self._weights = np.linalg.lstsq(self._transform, model.weights.astype(complex))[0]
 
     @property
     def model(self) -> Model:
@@ -134,7 +138,7 @@ class WhitenedTextbookRule(_SampleRule):
 
 
 class RlsRule(_SampleRule):
-    """Exponentially weighted RLS from zero weights, on whitened taps for its arithmetic's sake."""
+    """Exponentially weighted RLS, on whitened taps for its arithmetic's sake."""
 
     _advice = "raise the forgetting factor towards 1."
 
