@@ -75,8 +75,7 @@ class Job:
     ) -> Result:
         """Hand the residual to `sink` block by block. The result does not keep it."""
         recording = _checked(recording)
-        # Once glibc has freed a block this big, it keeps smaller ones instead of faulting them in.
-        np.empty(30 << 20, np.uint8)
+        _spare_page_faults()
         samples = len(recording.rx)
         frozen_at = None if self.freeze_after is None else int(self.freeze_after * samples)
         run = self._start(recording, frozen_at)
@@ -143,6 +142,14 @@ class Job:
             error_curve=None if recording.wanted is None else PowerCurve(samples, planned),
             tail=Backlog(),
         )
+
+
+def _spare_page_faults() -> None:
+    """Faulting fresh memory in would be a fifth of a fit's time. No block here is ever touched."""
+    # Once glibc has freed a block this big, it keeps smaller ones in its heap, up to twice as much.
+    np.empty(31 << 20, np.uint8)
+    # These two lie in that heap, and NumPy asks for huge pages under them.
+    _ = np.empty(30 << 20, np.uint8), np.empty(30 << 20, np.uint8)
 
 
 def _freeze(run: Run, recording: Recording, sample: int) -> None:

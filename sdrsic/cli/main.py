@@ -1,5 +1,6 @@
 """The `sdrsic` command: finds the subcommand, and turns errors into a message and a status."""
 
+import atexit
 import gc
 import importlib
 import logging
@@ -62,8 +63,9 @@ class _Notice(logging.Handler):
 def main(arguments: list[str] | None = None) -> None:
     # Our matrices are small: more BLAS threads only spin, and take a core from the radio.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Nothing that imports make is garbage, so collect less often.
+    # Nothing that imports make is garbage, so collect less often, and not on the way out.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     notices = logging.getLogger("sdrsic")
     notices.setLevel(logging.INFO)
     notices.handlers = [_Notice()]

@@ -36,8 +36,8 @@ def clipped_share(rx: np.ndarray) -> float:
         # A signal thins out towards its peak; only a limiter gathers more samples on it.
         below = np.count_nonzero(values >= top - 0.02 * spread) - at_rail.sum()
         # A repeating signal meets its own peak again, so count different samples.
-        piled = at_rail.sum() >= 0.7 * below and len(np.unique(rx[at_rail])) >= 3
-        if piled and len(np.unique(values[:4096])) > 24:
+        piled = at_rail.sum() >= 0.7 * below and len(set(rx[at_rail].tolist())) >= 3
+        if piled and len(set(values[:4096].tolist())) > 24:
             clipped |= at_rail
     return float(clipped.mean())
 
@@ -69,9 +69,9 @@ def _cause_by_shape(p: np.ndarray, e: np.ndarray) -> str:
     # Phase noise is at right angles to the interference, and moves slowly beside it.
     size = 8
     smooth = along[: len(e) // size * size].reshape(-1, size).sum(axis=1)
-    strong = np.abs(p) > np.median(np.abs(p))
-    wander = np.mean(np.minimum(smooth.imag**2, 10 * np.median(smooth.imag**2)))
-    swell = np.mean(np.minimum(smooth.real**2, 10 * np.median(smooth.real**2)))
+    strong = np.abs(p) > _median(np.abs(p))
+    wander = np.mean(np.minimum(smooth.imag**2, 10 * _median(smooth.imag**2)))
+    swell = np.mean(np.minimum(smooth.real**2, 10 * _median(smooth.real**2)))
     cubic = p * np.abs(p) ** 2
     quintic = cubic * np.abs(p) ** 2
     if _explained([p, cubic, quintic], e, len(e)) > _explained([p], e, len(e)) + 0.2:
@@ -95,3 +95,8 @@ def _explained(signals: list[np.ndarray], e: np.ndarray, length: int) -> float:
     gram = a.conj() @ a.transpose(0, 2, 1) + 1e-6 * length * np.eye(len(rows))
     energy = np.vdot(products, np.linalg.solve(gram, products)).real
     return float(energy / (mean_power(e) * count * length) - 2 * len(rows) / length)
+
+
+def _median(values: np.ndarray) -> float:
+    """np.median imports numpy.ma, which takes longer than the whole diagnosis."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])

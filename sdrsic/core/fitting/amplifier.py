@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from sdrsic.core.align import fft_size
-from sdrsic.core.fitting.gram import fit, gram_of, loaded, runs_of, squared_error
+from sdrsic.core.fitting.gram import RIDGE, fit, inner, planar, solve, squared_error
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.model import DC
 from sdrsic.core.signals import (
@@ -106,10 +106,11 @@ def _powers(powers: tuple[int, ...], degree: int) -> np.ndarray:
 
 class _Problem:
     def __init__(self, lead_in: LeadIn, lags: range, families: list[tuple[int, ...]]) -> None:
-        self._lead_in, self._lags, self._families = lead_in, lags, families
+        self._lead_in, self._lags = lead_in, lags
         self._degree = max(max(family) for family in families)
+        self._shapes = {family: _powers(family, self._degree) for family in families}
         self._linear = [lead_in.evaluate.tap(tap) for tap in linear_taps_near(lead_in, lags)]
-        self._spans = runs_of(lead_in.training), runs_of(lead_in.held_out)
+        self._sides = np.flatnonzero(lead_in.training), np.flatnonzero(lead_in.held_out)
 
     def descend(self, amplifier: Amplifier) -> tuple[Amplifier, float]:
         """The best amplifier met on the way down from `amplifier`, and its held-out error."""
@@ -134,23 +135,29 @@ class _Problem:
         # The receiver's image of the distortion, which is too weak to steer the fit.
         images = [replace(tap, conjugate=True) for tap in taps if abs(tap.lag) <= 2]
         known = [*self._linear, *map(evaluate.tap, images + taps)]
-        columns, y = np.arange(len(known)), self._lead_in.y
-        h = fit(gram_of([*known, y], self._spans[0]), columns)[-len(taps) :]
+        parts = [planar([*known, self._lead_in.y], side) for side in self._sides]
+        grams, columns = [inner(part, part) for part in parts], np.arange(len(known))
+        weights = fit(grams[0], columns)
+        h = weights[-len(taps) :]
         slopes = self._slopes(amplifier, evaluate, taps, h)
-        training, held_out = (gram_of([*known, *slopes, y], spans) for spans in self._spans)
-        error = squared_error(held_out, columns, fit(training, columns))
+        training, held_out = (
+            _widened(gram, part, planar(slopes, side))
+            for gram, part, side in zip(grams, parts, self._sides, strict=True)
+        )
+        error = squared_error(grams[1], columns, weights)
         return _Linearised(amplifier, training, held_out, len(known), h, error)
 
     def _step(self, at: "_Linearised", damping: float) -> tuple[float, Amplifier]:
         """The held-out error promised by the best family of curves, and the step to it."""
-
-        def promise(family: tuple[int, ...]) -> float:
-            change = self._solve(at, at.training, family, damping)
-            return squared_error(at.held_out, np.arange(len(change)), change)
-
-        promised = {family: promise(family) for family in self._families}
+        trained = _Newton(at, at.training, damping)
+        columns = np.arange(len(at.training) - 1)
+        promised = {
+            family: squared_error(at.held_out, columns, trained.solve(shapes))
+            for family, shapes in self._shapes.items()
+        }
         family = min(promised, key=lambda each: promised[each] * (1 + 0.002 * max(each)))
-        change = self._solve(at, at.training + at.held_out, family, damping)[at.known :]
+        whole = _Newton(at, at.training + at.held_out, damping)
+        change = whole.solve(self._shapes[family])[at.known :]
         step = change[self._degree + 1 :][: len(at.amplifier.input_taps)]
         return promised[family], replace(
             at.amplifier,
@@ -164,7 +171,8 @@ class _Problem:
         """How the distortion moves with each curve coefficient, input weight and its conjugate."""
         curve = Curve("", TX, amplifier.peak, amplifier.series)
         size = len(evaluate(TX))
-        total = np.zeros((self._degree + 1 + 2 * len(amplifier.input_taps), size), complex)
+        count = self._degree + 1 + 2 * len(amplifier.input_taps)
+        spectra = np.zeros((count, fft_size(size)), complex)
         for drive, output in zip(amplifier.drives, amplifier.outputs, strict=True):
             u = evaluate(drive)
             r = np.abs(u)
@@ -180,31 +188,8 @@ class _Problem:
                 rows += [(gain + bend) * nudge for nudge in nudges]
                 rows += [mirror * nudge.conj() for nudge in nudges]
             own = [(t.lag, weight) for t, weight in zip(taps, h, strict=True) if t.signal is output]
-            total += _filtered(np.array(rows), own)
-        return total
-
-    def _solve(
-        self, at: "_Linearised", gram: np.ndarray, family: tuple[int, ...], damping: float
-    ) -> np.ndarray:
-        """Weights for every column, with the curve kept within `family`."""
-        shapes = _powers(family, self._degree)
-        known, inputs = at.known, len(at.amplifier.input_taps)
-        # Real unknowns, since an input weight and its conjugate cannot move apart.
-        free = np.zeros((len(gram) - 1, known + len(family)), complex)
-        free[:known, :known] = np.eye(known)
-        free[known : known + len(shapes), known:] = shapes
-        tied = np.zeros((len(gram) - 1, 2 * inputs), complex)
-        tied[known + len(shapes) :] = np.kron([[1, 1j], [1, -1j]], np.eye(inputs))
-        mapping = np.hstack([free, 1j * free, tied])
-        # The curve's own columns carry h, so the change in h must stay clear of h itself.
-        own = slice(known - len(at.h), known)
-        along = at.h.conj() @ gram[own, own]
-        normal = gram[:-1, :-1].copy()
-        normal[own, own] += 1e3 * np.outer(along.conj(), along) / (abs(along @ at.h) + 1e-300)
-        normal = loaded((mapping.conj().T @ normal @ mapping).real, 1e-10)
-        damped = np.arange(len(normal) - 2 * inputs, len(normal))
-        normal[damped, damped] *= 1 + damping
-        return mapping @ np.linalg.solve(normal, (mapping.conj().T @ gram[:-1, -1]).real)
+            spectra += _filtered_spectra(np.array(rows), own)
+        return np.fft.ifft(spectra, out=spectra)[:, :size]
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,12 +204,51 @@ class _Linearised:
     error: float
 
 
-def _filtered(rows: np.ndarray, taps: list[tuple[int, complex]]) -> np.ndarray:
-    """Every row through one short filter, given as lags and weights. The ends wrap round."""
+class _Newton:
+    """The normal equations of one step. The known columns are eliminated once, for every family."""
+
+    def __init__(self, at: _Linearised, gram: np.ndarray, damping: float) -> None:
+        self._inputs, self._damping = len(at.amplifier.input_taps), damping
+        known, rest = slice(at.known), slice(at.known, None)
+        # The curve's own columns carry h, so the change in h must stay clear of h itself.
+        own = slice(at.known - len(at.h), at.known)
+        along = at.h.conj() @ gram[own, own]
+        normal = gram[known, known].copy()
+        normal[own, own] += 1e3 * np.outer(along.conj(), along) / (abs(along @ at.h) + 1e-300)
+        self._explained = solve(normal, gram[known, rest])
+        self._whole = gram[rest, rest][:-1, :-1]
+        self._left = gram[rest, rest] - gram[rest, known] @ self._explained
+
+    def solve(self, shapes: np.ndarray) -> np.ndarray:
+        """Weights for every column, with the curve kept within the span of `shapes`."""
+        # Real unknowns, since an input weight and its conjugate cannot move apart.
+        free = np.pad(shapes, ((0, 2 * self._inputs), (0, 0)))
+        tied = np.pad(
+            np.kron([[1, 1j], [1, -1j]], np.eye(self._inputs)), ((len(shapes), 0), (0, 0))
+        )
+        mapping = np.hstack([free, 1j * free, tied])
+        load = np.full(mapping.shape[1], RIDGE)
+        load[2 * free.shape[1] :] += self._damping
+        energy = (mapping.conj() * (self._whole @ mapping)).real.sum(axis=0)
+        normal = (mapping.conj().T @ self._left[:-1, :-1] @ mapping).real + np.diag(load * energy)
+        slopes = mapping @ solve(normal, (mapping.conj().T @ self._left[:-1, -1]).real, 0)
+        return np.concatenate([self._explained @ np.append(-slopes, 1), slopes])
+
+
+def _widened(gram: np.ndarray, rows: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """`gram`, which is that of planar `rows`, with `more` put in before the last of them."""
+    cross = inner(rows, more)
+    whole = np.block([[gram, cross], [cross.conj().T, inner(more, more)]])
+    order = np.r_[: len(gram) - 1, len(gram) : len(whole), len(gram) - 1]
+    return whole[np.ix_(order, order)]
+
+
+def _filtered_spectra(rows: np.ndarray, taps: list[tuple[int, complex]]) -> np.ndarray:
+    """Of every row after one short filter, given as lags and weights. The ends wrap round."""
     size = fft_size(rows.shape[1])
     response = np.zeros(size, complex)
     for lag, weight in taps:
         response[lag] = weight
     spectra = np.fft.fft(rows, size)
     spectra *= np.fft.fft(response)
-    return np.fft.ifft(spectra, out=spectra)[:, : rows.shape[1]]
+    return spectra

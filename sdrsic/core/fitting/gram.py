@@ -37,19 +37,28 @@ def fit(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def gram_of(rows: Sequence[np.ndarray] | np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """conj(rows) @ rows.T over `spans`, as a real symmetric product: half the work."""
-    count = len(rows)
-    total = np.zeros((2 * count, 2 * count))
-    planar = np.empty((2 * count, 1024))
+    """conj(rows) @ rows.T over `spans`."""
+    total = np.zeros((len(rows),) * 2, complex)
     for start, stop in spans:
         for first in range(start, stop, 1024):
-            last = min(first + 1024, stop)
-            part = planar[:, : last - first]
-            for index, row in enumerate(rows):
-                part[index], part[count + index] = row[first:last].real, row[first:last].imag
-            total += part @ part.T
-    re, im = slice(count), slice(count, None)
-    return total[re, re] + total[im, im] + 1j * (total[re, im] - total[im, re])
+            part = planar(rows, slice(first, min(first + 1024, stop)))
+            total += inner(part, part)
+    return total
+
+
+def planar(rows: Sequence[np.ndarray] | np.ndarray, samples: slice | np.ndarray) -> np.ndarray:
+    """`samples` of each row: all the real parts, then all the imaginary ones."""
+    parts = np.empty((2, len(rows), len(rows[0][samples])))
+    for index, row in enumerate(rows):
+        values = row[samples]
+        parts[0, index], parts[1, index] = values.real, values.imag
+    return parts.reshape(2 * len(rows), -1)
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """conj(a) @ b.T for planar rows. If `a` is `b`, BLAS sees the symmetry: half the work."""
+    (re_re, re_im), (im_re, im_im) = (np.hsplit(half, 2) for half in np.vsplit(a @ b.T, 2))
+    return re_re + im_im + 1j * (re_im - im_re)
 
 
 class LaggedGram:
@@ -65,7 +74,9 @@ class LaggedGram:
         self._kind = np.array([kinds.setdefault((t.signal, t.conjugate), len(kinds)) for t in taps])
         self._lag = np.array([tap.lag for tap in taps])
         self._mask, self._runs = mask, runs_of(mask)
-        self._values = np.stack([evaluate.tap(Tap(signal, 0, flip)) for signal, flip in kinds])
+        self._values = np.empty((len(kinds), len(mask)), complex)
+        for row, (signal, flip) in zip(self._values, kinds, strict=True):
+            row[:] = evaluate.tap(Tap(signal, 0, flip))
         self._flat_start = self._kind * len(mask) - self._lag
         self._tables: dict[int, np.ndarray] = {}
 

@@ -71,7 +71,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
     overlap = products.copy()
     error = float(np.vdot(target, target).real)
     floor = 1e-11 * error
-    signal = np.unique([id(tap.signal) for tap in taps], return_inverse=True)[1]
+    signal = np.array([id(tap.signal) for tap in taps])
     lag = np.array([tap.lag for tap in taps])
     # Some of a thousand useless candidates will be lucky, so a stranger must remove many times
     # what chance does. The neighbour of a chosen tap is far more likely to be real.

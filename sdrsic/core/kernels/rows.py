@@ -126,28 +126,38 @@ def _curve(
 ) -> None:
     """`table` holds 1/peak, the two tail coefficients, then the series.
 
-    Two passes, since one would wait on its square root before every recurrence.
+    Several passes, since one would wait on its square root before every recurrence.
     """
     one, scale = floats(1.0), floats(work[table])
-    rise_re, rise_im = floats(work[table + 1]), floats(work[table + 2])
-    fall_re, fall_im = floats(work[table + 3]), floats(work[table + 4])
-    first_re, first_im = floats(work[table + 5]), floats(work[table + 6])
+    excess = zero = floats(0.0)
     for i in range(0, length + 24, 8):
-        re, im = load(work, source + i), load(work, source + ROW + i)
-        r = sqrt(fma(re, re, im * im)) * scale
-        beyond = greater(r, one)
+        r = _amplitude(work, source + i) * scale
+        inside = lesser(r, one)
+        excess = excess + (r - inside)
+        store(work, scratch + i, fma(inside, floats(4.0), floats(-2.0)))
+    _put_series(work, out, length, scratch, table + 5, degree)
+    _put_series(work, out + ROW, length, scratch, table + 6, degree)
+    if lane(sums((excess, zero, zero, zero, zero, zero, zero, zero)), 0) == 0:
+        return  # Few tiles pass the peak, and the tail's division is slow.
+    for i in range(0, length, 8):
+        beyond = greater(_amplitude(work, source + i) * scale, one)
         rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
-        store(work, scratch + i, fma(lesser(r, one), floats(4.0), floats(-2.0)))
-        store(work, out + i, fma(rising, rise_re, fma(falling, fall_re, first_re)))
-        store(work, out + ROW + i, fma(rising, rise_im, fma(falling, fall_im, first_im)))
-    _add_series(work, out, length, scratch, table + 5, degree)
-    _add_series(work, out + ROW, length, scratch, table + 6, degree)
+        for part in range(2):
+            at = out + part * ROW + i
+            rise, fall = floats(work[table + 1 + part]), floats(work[table + 3 + part])
+            store(work, at, fma(rising, rise, fma(falling, fall, load(work, at))))
 
 
 @step
-def _add_series(work: Pointer, out: int, length: int, twice: int, series: int, degree: int) -> None:
-    """Adds terms 1 to `degree` by Clenshaw's recurrence. Row `twice` is twice the argument."""
-    half = floats(0.5)
+def _amplitude(work: Pointer, at: int) -> Any:
+    re, im = load(work, at), load(work, at + ROW)
+    return sqrt(fma(re, re, im * im))
+
+
+@step
+def _put_series(work: Pointer, out: int, length: int, twice: int, series: int, degree: int) -> None:
+    """A Chebyshev series by Clenshaw's recurrence. Row `twice` is twice the argument."""
+    half, first = floats(0.5), floats(work[series])
     for i in range(0, length, 32):
         ta, tb = load(work, twice + i), load(work, twice + i + 8)
         tc, td = load(work, twice + i + 16), load(work, twice + i + 24)
@@ -157,9 +167,6 @@ def _add_series(work: Pointer, out: int, length: int, twice: int, series: int, d
             term = floats(work[series + 2 * k])
             a, a2, b, b2 = fma(ta, a, term - a2), a, fma(tb, b, term - b2), b
             c, c2, d, d2 = fma(tc, c, term - c2), c, fma(td, d, term - d2), d
-        at = out + i
-        a = fma(ta * half, a, load(work, at) - a2)
-        b = fma(tb * half, b, load(work, at + 8) - b2)
-        c = fma(tc * half, c, load(work, at + 16) - c2)
-        d = fma(td * half, d, load(work, at + 24) - d2)
-        _store_four(work, at, a, b, c, d)
+        a, b = fma(ta * half, a, first - a2), fma(tb * half, b, first - b2)
+        c, d = fma(tc * half, c, first - c2), fma(td * half, d, first - d2)
+        _store_four(work, out + i, a, b, c, d)
