@@ -1,6 +1,7 @@
 """How commands print. Text from users and files is never read as markup."""
 
 import json
+import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -38,16 +39,18 @@ def warn(message: str) -> None:
 def progress(label: str) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the fraction done: a bar on a terminal, a line a tenth in a log.
 
-    Nothing shows in the first two seconds, so short runs stay quiet.
+    Nothing shows for two seconds from the first call, so short runs stay quiet, compiled or not.
     """
-    started_s = time.monotonic()
+    quiet_until_s = math.inf
     terminal = sys.stderr.isatty()
     shown = -1
 
     def update(fraction: float) -> None:
-        nonlocal shown
+        nonlocal shown, quiet_until_s
+        now_s = time.monotonic()
+        quiet_until_s = min(quiet_until_s, now_s + 2)
         percent = int(100 * fraction) if terminal else 10 * int(10 * fraction)
-        if percent == shown or time.monotonic() - started_s < 2:
+        if percent == shown or now_s < quiet_until_s:
             return
         shown = percent
         bar = f" {'━' * (percent * 30 // 100):<30}" if terminal else ""

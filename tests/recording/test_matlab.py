@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from sdrsic.errors import InputError
 from sdrsic.recording import load, open_signal, stream_writer
-from sdrsic.recording.formats import hdf5, matlab_writer
+from sdrsic.recording.formats import matlab_writer
 
 
 @pytest.fixture(params=["v6", "v7", "v7.3", "v7.3 compressed"])
@@ -115,11 +115,7 @@ def test_hdf5_never_reads_other_files(tmp_path, samples):
             open_signal(tmp_path / "a.h5", var=name)
 
 
-def test_missing_h5py_and_old_versions_name_the_fix(tmp_path, samples, save_v73, monkeypatch):
-    save_v73(tmp_path / "new.mat", {"x": samples()})
+def test_version_4_names_the_fix(tmp_path, samples):
     scipy.io.savemat(tmp_path / "old.mat", {"x": samples()}, format="4")
-    monkeypatch.setattr(hdf5, "h5py", None)
-    with pytest.raises(InputError, match="pip install h5py"):
-        open_signal(tmp_path / "new.mat")
     with pytest.raises(InputError, match="-v7"):
         open_signal(tmp_path / "old.mat")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import h5py
 import numpy as np
 
 from sdrsic.errors import InputError
@@ -14,11 +15,6 @@ from sdrsic.recording.formats.matlab import add_text
 from sdrsic.recording.signal import Reader
 from sdrsic.recording.sources import Source, damaged
 
-try:
-    import h5py
-except ImportError:
-    h5py = None
-
 _NUMERIC = {"", "double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
 _CHUNK_CACHE_BYTES = 16 * limits.MIB
@@ -26,11 +22,6 @@ _INDEX_CACHE_BYTES = 1 << 16
 
 
 def read(source: Source) -> Contents:
-    if h5py is None:
-        raise InputError(
-            f"{source.name} is MATLAB v7.3 or HDF5, which needs h5py; "
-            "run `pip install h5py`, or save it again in MATLAB with -v7."
-        )
     is_matlab = source.head(6) == b"MATLAB"
     walker = _Walker(Contents(source.name, "MATLAB v7.3" if is_matlab else "HDF5"), source.size)
     with _reporting(source.name):
