@@ -2,14 +2,13 @@
 
 import errno
 import os
-import signal
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from sdrsic.errors import InputError, SdrsicError
+from sdrsic.interrupts import stop_on_signals, uninterrupted
 
 __all__ = ["atomic_write", "atomic_write_all", "check_writable", "reporting_full_disk"]
 
@@ -54,8 +53,7 @@ def atomic_write_all(
     targets = [Path(path).resolve() for path in paths]
     drafts = [_hidden_beside(target, "part") for target in targets]
     # SIGTERM would otherwise end the process on the spot, and leave the drafts behind.
-    terminates = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    with _handling([signal.SIGTERM] if terminates else [], _exit), reporting_full_disk(paths[-1]):
+    with stop_on_signals(), reporting_full_disk(paths[-1]):
         try:
             with ExitStack() as stack:
                 files = [
@@ -67,7 +65,7 @@ def atomic_write_all(
                     if not file.closed:
                         file.flush()
                         os.fsync(file.fileno())
-            with _uninterrupted():
+            with uninterrupted():
                 _publish(drafts, targets, overwrite)
         finally:
             for draft in drafts:
@@ -133,32 +131,6 @@ def _claim(draft: Path, target: Path) -> None:
         if target.exists():
             raise _exists(target) from None
         draft.rename(target)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C and SIGTERM back until the block ends."""
-    held: list[int] = []
-    try:
-        with _handling([signal.SIGINT, signal.SIGTERM], lambda number, _: held.append(number)):
-            yield
-    finally:
-        if held:
-            signal.raise_signal(held[0])
-
-
-@contextmanager
-def _handling(numbers: list[signal.Signals], handler: Callable[[int, Any], None]) -> Iterator[None]:
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            for number in numbers:
-                if signal.getsignal(number) is not None:  # None cannot be put back.
-                    stack.callback(signal.signal, number, signal.signal(number, handler))
-        yield
-
-
-def _exit(number: int, _frame: Any) -> None:
-    raise SystemExit(128 + number)
 
 
 def _hidden_beside(target: Path, suffix: str) -> Path:

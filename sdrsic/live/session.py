@@ -10,11 +10,11 @@ import numpy as np
 
 from sdrsic.core.canceller import Canceller
 from sdrsic.errors import SdrsicError
+from sdrsic.interrupts import Terminated, uninterrupted
 from sdrsic.live.loop import LEAD_IN_SAMPLES, Limits, Step, cancel_live, prepare
 from sdrsic.live.tally import Tally
 from sdrsic.radio.base import Radio
 from sdrsic.radio.replay import ReplayRadio
-from sdrsic.radio.signals import Terminated, uninterrupted
 from sdrsic.recording import stream_writer
 from sdrsic.recording.writing import StreamWriter
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from sdrsic.errors import InputError
+from sdrsic.interrupts import stop_on_signals, uninterrupted
 from sdrsic.radio.base import Block, Radio, RadioSettings
-from sdrsic.radio.signals import stop_on_signals, uninterrupted
 
 if TYPE_CHECKING:
     from sdrsic.model import TwinSettings

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from sdrsic.errors import InputError, RadioError
+from sdrsic.interrupts import uninterrupted
 from sdrsic.radio import checks
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.pluto_library import choose_uri
 from sdrsic.radio.pluto_link import BrokenBlock, LinkLost, PlutoLink
 from sdrsic.radio.pluto_setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
-from sdrsic.radio.signals import uninterrupted
 from sdrsic.radio.waveform import LAG_SAMPLES, make_waveform, oversampling_for
 from sdrsic.recording.capture import Capture
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdrsic.errors import InputError, RadioError, SdrsicError
+from sdrsic.interrupts import uninterrupted
 from sdrsic.radio import pluto_library
-from sdrsic.radio.signals import uninterrupted
 
 PHY, ADC, DAC = "ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc"
 TIMEOUT_S = 3.0

@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.base import Block
 from sdrsic.radio.checks import WaveformMissing
-from sdrsic.radio.signals import uninterrupted
 from sdrsic.radio.soapy.burst import warm_up_samples
 from sdrsic.radio.soapy.duplex import Duplex, running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken

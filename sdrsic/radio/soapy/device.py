@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sdrsic.errors import InputError, RadioError
-from sdrsic.radio.signals import uninterrupted
+from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.soapy import binding
 
 _OWN_PREFIX = "sdrsic_"

@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from sdrsic.errors import RadioError
-from sdrsic.radio.signals import uninterrupted
+from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.soapy import binding, sender
 from sdrsic.radio.soapy.faults import Broken, broken_by, link_lost
 from sdrsic.radio.soapy.frontend import Frontend

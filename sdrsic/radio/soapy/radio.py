@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sdrsic.errors import InputError, RadioError
+from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.checks import PROBE_SAMPLES, WaveformMissing, level_warnings
-from sdrsic.radio.signals import uninterrupted
 from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.burst import Burst, send_burst
 from sdrsic.radio.soapy.continuous import PERIOD_SAMPLES, stream_blocks

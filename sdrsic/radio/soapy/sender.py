@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from sdrsic.radio.signals import uninterrupted
+from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.faults import broken_by, link_lost
 

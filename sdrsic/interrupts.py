@@ -1,4 +1,4 @@
-"""Makes sure that the code which mutes a transmitter runs, and runs to its end."""
+"""Makes sure that clean-up runs, and to its end: muting a transmitter, or removing a draft."""
 
 import signal
 import threading

@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from sdrsic.radio.signals import Terminated, stop_on_signals, uninterrupted
+from sdrsic.interrupts import Terminated, stop_on_signals, uninterrupted
 
 
 @pytest.mark.parametrize(
