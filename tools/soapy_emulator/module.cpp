@@ -23,11 +23,11 @@ public:
         return !p.hasTime || (p.timeNeedsStream && !active[RX]) ? 0 : nanoseconds(now());
     }
 
-    Stream *setupStream(int way, const std::string &format, const std::vector<size_t> &,
+    Stream *setupStream(int way, const std::string &asked, const std::vector<size_t> &,
                         const Kwargs &) override {
         Lock lock(mutex);
         if (unplugged) throw std::runtime_error("No such device");
-        if (format != "CF32") throw std::runtime_error("only CF32 is emulated");
+        if (asked != format()) throw std::runtime_error("only " + format() + " is offered");
         if (way == TX) log("tx_stream", 1);
         status[way].clear();
         return reinterpret_cast<Stream *>(&active[way]);
@@ -87,11 +87,16 @@ public:
             if ((count = std::min(count, now() - rxNext)) <= 0) return SOAPY_SDR_TIMEOUT;
         }
         // TX reaches +20 dBm, and RX fills at 0 dBm at its lowest gain; its noise figure is 8 dB.
-        const double rxDb = gainDb[RX] - p.gainDb[RX].low;
+        const double rxDb = effectiveDb(RX) - p.gainDb[RX].low;
         const bool cabled = antenna[TX] != "NONE" && antenna[RX] != "NONE";
         const float thermal = amplitude(-166 + 10 * std::log10(rateHz[RX]) + rxDb);
-        path.receive(rxNext, static_cast<Sample *>(buffers[0]), count,
-                     cabled * amplitude(20 - lossDb + rxDb), std::hypot(thermal, 3e-4f));
+        converted[RX].resize(integers ? count : 0);
+        auto *samples = integers ? converted[RX].data() : static_cast<Sample *>(buffers[0]);
+        path.receive(rxNext, samples, count, cabled * amplitude(20 - lossDb + rxDb),
+                     noiseScale * std::hypot(thermal, 3e-4f));
+        auto *counts = static_cast<std::complex<short> *>(buffers[0]);
+        for (const Sample value : converted[RX])
+            *counts++ = {short(value.real() * fullScale[RX]), short(value.imag() * fullScale[RX])};
         if (p.hasTime) flags = SOAPY_SDR_HAS_TIME, timeNs = nanoseconds(rxNext);
         rxNext += count;
         if (!paced) clockMoved.notify_all();
@@ -123,7 +128,12 @@ public:
             const auto room = paced ? when(txEnd + count - p.buffer[TX]) : deadline;
             clockMoved.wait_until(lock, std::min(deadline, room));
         }
-        const auto *samples = static_cast<const Sample *>(buffers[0]);
+        converted[TX].resize(integers ? count : 0);
+        const auto *counts = static_cast<const std::complex<short> *>(buffers[0]);
+        for (Sample &value : converted[TX])
+            value = Sample(counts->real(), counts->imag()) / fullScale[TX], counts++;
+        const auto *samples =
+            integers ? converted[TX].data() : static_cast<const Sample *>(buffers[0]);
         const bool ends = flags & SOAPY_SDR_END_BURST && count == Tick(asked);
         if (p.sendsWholeBlocks) {
             waiting.insert(waiting.end(), samples, samples + count);
@@ -136,7 +146,7 @@ public:
             trailingZeros = samples[n] == Sample() ? trailingZeros + 1 : 0;
         if (ends) {
             inBurst = false;
-            report(TX, 0);
+            report(TX, p.underflowsWhenIdle ? SOAPY_SDR_UNDERFLOW : 0);
             log("burst_end", std::min(trailingZeros, 3));
         }
         return int(count);
@@ -157,7 +167,10 @@ private:
     static constexpr Tick never = 1LL << 62, epoch = 123456789;
 
     int direction(Stream *stream) const { return int(reinterpret_cast<bool *>(stream) - active); }
-    float drive() const { return amplitude(gainDb[TX] - p.gainDb[TX].high); }
+    float drive() const { return amplitude(effectiveDb(TX) - p.gainDb[TX].high); }
+    double effectiveDb(int way) const {
+        return std::isnan(stuckDb[way]) ? gainDb[way] : stuckDb[way];
+    }
     long long nanoseconds(Tick tick) const { return SoapySDR::ticksToTimeNs(tick, rateHz[RX]); }
 
     // The virtual clock moves only as RX is read, so a busy machine changes no result.
@@ -233,13 +246,15 @@ private:
     }
 
     const bool paced = text("clock", "virtual") == "paced";
-    const double lossDb = number("loss_db", 20);
+    const bool integers = format() == "CS16";
+    const double lossDb = number("loss_db", 20), noiseScale = number("noise", 1);
+    const double stuckDb[2] = {number("stuck_tx_db", NAN), number("stuck_rx_db", NAN)};
     const Tick faultAt = number("at", 30000), faultLength = number("length", 5003);
     Tick faultsLeft = number("times", 1), faultTick = never;
     const Clock::time_point opened = Clock::now();
     std::condition_variable clockMoved;
-    RfPath path;
-    std::vector<Sample> waiting;
+    RfPath path{Tick(number("delay", 37))};
+    std::vector<Sample> waiting, converted[2];
     std::deque<int> status[2];
     Tick rxNext = epoch, txEnd = 0, burstStart = 0, sinceLoss = 0, calls[2] = {};
     bool active[2] = {}, stalled[2] = {};

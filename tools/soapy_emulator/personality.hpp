@@ -22,6 +22,7 @@ struct Personality {
     bool clampsTx = false;          // otherwise full scale wraps round
     bool timeNeedsStream = false;   // hardware time reads 0 until RX runs
     bool burstsOnActivation = false;
+    bool underflowsWhenIdle = false;  // TX reports one once its queue is empty, burst or not
     bool sendsWholeBlocks = false;  // a part of an MTU waits for the rest, or for END_BURST
     bool ignoresTimeout = false;
     bool sharesRate = false;
@@ -62,6 +63,7 @@ inline Personality personality(const std::string &name) {
     } else if (name == "lime") {
         p.hasLockSensor = p.hasStatus[1] = p.timeNeedsStream = p.burstsOnActivation = true;
         p.readReportsLoss = false;
+        p.underflowsWhenIdle = true;
         p.mtu[0] = p.mtu[1] = 4080;
         p.gainDb[0] = {-12, 64};
         p.gainDb[1] = {-12, 61};

@@ -14,7 +14,7 @@ inline float amplitude(double levelDb) { return float(std::pow(10, levelDb / 20)
 
 class RfPath {
 public:
-    static constexpr Tick delay = 37;  // samples from the DAC to the channel's first tap
+    explicit RfPath(Tick delaySamples) : delay(delaySamples) {}
 
     // Put samples on the air from `start` on. `drive` is 1 at the highest TX gain.
     void send(Tick start, const Sample *samples, Tick count, float drive, bool clamps) {
@@ -101,6 +101,7 @@ private:
         }
     }
 
+    const Tick delay;  // from the DAC to the channel's first tap
     std::deque<Piece> air;
     std::minstd_rand random{1};
 };

@@ -17,7 +17,7 @@ using Names = std::vector<std::string>;
 class Settings : public SoapySDR::Device {
 public:
     explicit Settings(const Kwargs &given)
-        : args(given), p(personality(text("like", "uhd"))), fault(text("fault", "none")) {
+        : args(given), p(varied(personality(text("like", "uhd")))), fault(text("fault", "none")) {
         const Names faults = {"none", "overflow", "corrupt", "underflow", "late", "failed_write",
                               "timeouts", "short", "rx_stall", "tx_stall", "unplug", "busy",
                               "unlocked", "unequal_rates", "ignores_time"};
@@ -34,11 +34,15 @@ public:
     ~Settings() override { log("close", gainDb[TX]); }
 
     std::string getDriverKey() const override { return "sdrsic_emulator"; }
-    std::string getHardwareKey() const override { return "emulator"; }
+    std::string getHardwareKey() const override { return text("name", "emulator"); }
     Kwargs getHardwareInfo() const override { return {{"simulated", "true"}}; }
     size_t getNumChannels(int) const override { return 1; }
     bool getFullDuplex(int, size_t) const override { return p.fullDuplex; }
-    Names getStreamFormats(int, size_t) const override { return {"CF32"}; }
+    Names getStreamFormats(int, size_t) const override { return optional(Names{format()}); }
+    std::string getNativeStreamFormat(int way, size_t, double &scale) const override {
+        scale = fullScale[way];
+        return "CS16";
+    }
 
     Names listAntennas(int way, size_t) const override { return optional(p.antennas[way]); }
     std::string getAntenna(int way, size_t) const override { return optional(antenna[way]); }
@@ -68,7 +72,9 @@ public:
 
     RangeList getSampleRateRange(int, size_t) const override { return ranges(p.rateHz); }
     std::vector<double> listSampleRates(int, size_t) const override { return p.listedRatesHz; }
-    double getSampleRate(int way, size_t) const override { return optional(rateHz[way]); }
+    double getSampleRate(int way, size_t) const override {
+        return optional(rateHz[way] * (1 + 1e-6 * number("rate_error_ppm", 0)));
+    }
     void setSampleRate(int way, size_t, double value) override {
         // A rate that the clock cannot make is replaced, without an error.
         const double clockHz = number("master_clock_rate", 0);
@@ -97,6 +103,8 @@ protected:
         return args.count(key) ? std::stod(args.at(key)) : otherwise;
     }
 
+    std::string format() const { return text("format", "CF32"); }
+
     // One `event value` line in the file named by log=, from which tests learn what TX did.
     void log(const char *event, double value) const {
         if (!args.count("log")) return;
@@ -106,6 +114,7 @@ protected:
         }
     }
 
+    static constexpr float fullScale[2] = {32768, 2048};  // of CS16, as on a Pluto
     const Kwargs args;
     const Personality p;
     const std::string fault;
@@ -114,6 +123,12 @@ protected:
     double gainDb[2], frequencyHz[2] = {}, rateHz[2] = {1e6, 1e6}, bandwidthHz[2] = {};
 
 private:
+    Personality varied(Personality base) const {
+        if (args.count("mtu")) base.mtu[TX] = base.mtu[RX] = base.longestCall = number("mtu", 0);
+        base.buffer[TX] = number("tx_buffer", base.buffer[TX]);
+        return base;
+    }
+
     // A call that a driver leaves out gives an empty value, not an error.
     template <typename T> T optional(const T &value) const {
         return p.hasOptionalCalls ? value : T();

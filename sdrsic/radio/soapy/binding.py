@@ -83,6 +83,8 @@ _DEVICE_CALLS: dict[str, tuple[Any, ...]] = {
     "getHardwareTime": (c_time, c_char_p),
     "listChannelSensors": (_TEXTS, *_PORT, _COUNT),
     "readChannelSensor": (_TEXT, *_PORT, c_char_p),
+    "getStreamFormats": (_TEXTS, *_PORT, _COUNT),
+    "getNativeStreamFormat": (_TEXT, *_PORT, _NUMBERS),
     "setupStream": (c_void_p, c_int, c_char_p, _COUNT, c_size_t, c_void_p),
     "closeStream": (c_int, c_void_p),
     "getStreamMTU": (c_size_t, c_void_p),
@@ -217,7 +219,9 @@ class Stream:
 
     def __init__(self, device: Device, direction: int, channel: int) -> None:
         self._device = device
-        self._handle = device.call("setupStream", direction, "CF32", c_size_t(channel), 1, None)
+        self._full_scale = _integer_full_scale(device, direction, channel)
+        layout = "CS16" if self._full_scale else "CF32"
+        self._handle = device.call("setupStream", direction, layout, c_size_t(channel), 1, None)
         self._has_status = True
         self.mtu_samples: int = device.ask("getStreamMTU", self._handle, default=0)
 
@@ -229,13 +233,19 @@ class Stream:
         """Returns a count or an error code, the flags, and the first sample's time in ns."""
         if not into.flags.writeable:
             raise ValueError("cannot receive into a read-only array")
-        flags, time_ns = c_int(), c_time()
-        count = self._call("readStream", _address(into), len(into), flags, time_ns, _us(timeout_s))
+        flags, time_ns, parts = c_int(), c_time(), _parts(into)
+        wire = np.empty(len(parts), np.int16) if self._full_scale else parts
+        count = self._call("readStream", _address(wire), len(into), flags, time_ns, _us(timeout_s))
+        if self._full_scale and count > 0:
+            parts[: 2 * count] = wire[: 2 * count] / np.float32(self._full_scale)
         return count, flags.value, time_ns.value
 
     def write(self, samples: np.ndarray, flags: int, time_ns: int, timeout_s: float) -> int:
         """Returns how many samples were taken, or an error code."""
-        buffer = _address(samples)
+        wire = _parts(samples)
+        if self._full_scale:
+            wire = np.rint(wire * self._full_scale).astype(np.int16)
+        buffer = _address(wire)
         return int(
             self._call("writeStream", buffer, len(samples), c_int(flags), time_ns, _us(timeout_s))
         )
@@ -274,10 +284,24 @@ def _us(duration_s: float) -> int:
     return round(duration_s * 1e6)
 
 
-def _address(samples: np.ndarray) -> c_void_p:
+def _integer_full_scale(device: Device, direction: int, channel: int) -> float | None:
+    """CS16's full scale on a driver that offers no floats; else `None`."""
+    offered = device.ask("getStreamFormats", direction, channel, default=[])
+    if "CF32" in offered or "CS16" not in offered:
+        return None
+    scale = c_double()
+    native = device.ask("getNativeStreamFormat", direction, channel, scale)
+    return scale.value if native == "CS16" and 1 < scale.value <= 2**15 else 2**15
+
+
+def _parts(samples: np.ndarray) -> np.ndarray:
     if samples.dtype != np.complex64 or samples.ndim != 1 or not samples.flags.c_contiguous:
         raise ValueError("a stream buffer must be a contiguous 1-D complex64 array")
-    return c_void_p(samples.__array_interface__["data"][0])
+    return samples.view(np.float32)
+
+
+def _address(array: np.ndarray) -> c_void_p:
+    return c_void_p(array.__array_interface__["data"][0])
 
 
 def _raise_if_thrown(loaded: ctypes.CDLL) -> None:

@@ -1,6 +1,7 @@
 """One finite burst: the noise before it, and the stretch of RX that holds it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,19 @@ class Burst:
     retries: tuple[str, ...]
 
 
+class _Exchange(NamedTuple):
+    """`heard` is RX from the burst's start, until `gap` if there was one.
+
+    `doubt` is a fault that the device reported, and that counts only if the samples bear it out.
+    """
+
+    noise: np.ndarray
+    heard: np.ndarray
+    gap: Broken | None
+    doubt: Broken | None
+    timed: bool
+
+
 def warm_up_samples(frontend: Frontend) -> int:
     """How much of a burst is thrown away while the transmitter comes on."""
     return max(4096, round(frontend.settle_s / 50 * frontend.rate_hz))
@@ -46,14 +60,17 @@ def send_burst(frontend: Frontend, samples: int, rng: np.random.Generator) -> Bu
     retries: list[str] = []
     while True:
         try:
-            noise, heard, gap, timed = _exchange(frontend, waveform, len(retries))
+            noise, heard, gap, doubt, timed = _exchange(frontend, waveform, len(retries))
             sent = waveform[skipped:-LAG_SAMPLES]
             found = locate(sent[: checks.PROBE_SAMPLES], heard)
             if found is None and not gap:
                 return Burst(sent[:samples], None, noise, None, tuple(retries))
             if found is None or not LAG_SAMPLES <= found <= len(heard) - len(sent):
-                raise gap or Broken("the burst came back outside the time allowed for it")
-            _require_steady(sent, heard[found:])
+                if found and not gap:
+                    frontend.extra_delay_samples = found  # Listen that much longer from now on.
+                raise gap or doubt or Broken("the burst came back outside the time allowed for it")
+            if not _is_steady(sent, heard[found:]):
+                raise doubt or Broken("samples went missing unreported, leaving a gap")
             delay = found - skipped if timed else None
             keep_timing = delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES
             rx = heard[skipped if keep_timing else found - LAG_SAMPLES :]
@@ -79,10 +96,7 @@ def locate(probe: np.ndarray, signal: np.ndarray) -> int | None:
     return None
 
 
-def _exchange(
-    frontend: Frontend, waveform: np.ndarray, attempt: int
-) -> tuple[np.ndarray, np.ndarray, Broken | None, bool]:
-    """Returns the noise, RX from the burst's start, the gap that cut that short, and if timed."""
+def _exchange(frontend: Frontend, waveform: np.ndarray, attempt: int) -> _Exchange:
     noise = np.empty(NOISE_SAMPLES, np.complex64)
     with running(frontend, attempt) as duplex:
         duplex.receive(noise)
@@ -94,13 +108,14 @@ def _exchange(
         count, gap = duplex.receive_until_gap(heard)
         if gap and count < len(waveform):
             raise gap
-        duplex.finish()
-    return noise, heard[:count], gap, duplex.timed
+        doubt = duplex.finish()
+    return _Exchange(noise, heard[:count], gap, doubt, duplex.timed)
 
 
-def _require_steady(sent: np.ndarray, heard: np.ndarray) -> None:
+def _is_steady(sent: np.ndarray, heard: np.ndarray) -> bool:
     """A Pluto reports no loss at all, and others can miss one, so the samples have the last say."""
     for first in range(0, len(sent), _CHECK_SAMPLES):
         span = slice(max(0, first - checks.PROBE_SAMPLES), min(len(sent), first + _CHECK_SAMPLES))
         if checks.find_slip(sent[span], heard[span], 0) is not None:
-            raise Broken("samples went missing unreported, leaving a gap")
+            return False
+    return True

@@ -49,7 +49,9 @@ class Duplex:
         # Exact, since a float cannot hold a time in nanoseconds for long.
         self._samples_per_ns = Fraction(frontend.rate_hz) / 10**9
         self._streams: dict[int, binding.Stream] = {}
-        self._origin_ns: int | None = None
+        # The last stamp, with its position. Times count from it and not from the first, because a
+        # LimeSDR stamps at the rate asked for, which is a hair off the rate that it reads back.
+        self._stamp: tuple[int, int] | None = None
         self._started_s = time.monotonic()
         self._sender: sender.Sender | None = None
         self._receiving = self._ended_abruptly = False
@@ -80,10 +82,13 @@ class Duplex:
     def transmit(self, waveform: np.ndarray, *, loop: bool = False) -> int:
         """Start sending. Returns the position at which it begins, or the earliest that it can."""
         start, time_ns = self.position, None
-        if self._frontend.timed_tx and self._origin_ns is not None:
+        if self._stamp is None:  # A clock is of no use if RX is not stamped by it.
+            self._frontend.timed_tx = False
+        elif self._frontend.timed_tx:
             self.timed = True
             start += self.backlog_samples() + round(self._lead_s * self._rate_hz)
-            time_ns = self._origin_ns + round(start / self._samples_per_ns)
+            stamp_ns, stamp_position = self._stamp
+            time_ns = stamp_ns + round((start - stamp_position) / self._samples_per_ns)
         self._sender = sender.Sender(
             self._streams[binding.TX],
             waveform,
@@ -104,14 +109,13 @@ class Duplex:
     @property
     def longest_delay_samples(self) -> int:
         """How long after the position that `transmit` gave the waveform may take to show in RX."""
-        if self.timed:
-            return _TIMED_DELAY_SAMPLES
-        return 4 * self.mtu_samples + round(2 * self._lead_s * self._rate_hz)
+        queued = 4 * self.mtu_samples + round(2 * self._lead_s * self._rate_hz)
+        return self._frontend.extra_delay_samples + (_TIMED_DELAY_SAMPLES if self.timed else queued)
 
     def backlog_samples(self) -> int:
         """About how many samples the device has taken that we have not read yet."""
         now = round((time.monotonic() - self._started_s) * self._rate_hz)
-        if self._frontend.timed_tx and self._origin_ns is not None:
+        if self._frontend.timed_tx and self._stamp:
             now = self._position_at(self._frontend.device.ask("getHardwareTime", "", default=0))
             if now - self.position > 2 * self._rate_hz:  # That clock is not the stamps' clock.
                 return 0
@@ -151,13 +155,16 @@ class Duplex:
             raise broken_by(codes[0], "RX")
         return filled, None
 
-    def finish(self) -> None:
-        """Raise if the burst, which should be over by now, did not go out whole and on time."""
-        if self._sender:
-            self._sender.wait(sender.STALL_S)
-            if self._sender.running:
-                raise link_lost("TX takes no more samples")
-            self._sender.check()
+    def finish(self) -> Broken | None:
+        """Raise if the burst, which should be over by now, did not go out whole and on time.
+
+        Returns a fault that was reported but may be none, for the samples to settle.
+        """
+        assert self._sender
+        self._sender.wait(sender.STALL_S)
+        if self._sender.running:
+            raise link_lost("TX takes no more samples")
+        return self._sender.check()
 
     def stop_sending(self) -> None:
         if self._sender:
@@ -221,9 +228,8 @@ class Duplex:
             raise broken_by(count, "RX")
         first = self.position
         if flags & binding.HAS_TIME:
-            if self._origin_ns is None:
-                self._origin_ns = time_ns - round(first / self._samples_per_ns)
             first = self._position_at(time_ns)
+            self._stamp = time_ns, first
             if first < self.position:
                 raise Broken("the radio's time stamps ran backwards", "Reconnect the radio.")
         lost = first != self.position or self._ended_abruptly
@@ -232,4 +238,5 @@ class Duplex:
         return count, binding.OVERFLOW if lost else 0
 
     def _position_at(self, time_ns: int) -> int:
-        return round((time_ns - (self._origin_ns or 0)) * self._samples_per_ns)
+        stamp_ns, stamp_position = self._stamp or (time_ns, self.position)
+        return stamp_position + round((time_ns - stamp_ns) * self._samples_per_ns)

@@ -31,6 +31,7 @@ class Frontend:
         self.device, self.channel = device, arguments.channel
         self.settle_s = _SETTLE_S if arguments.settle_s is None else arguments.settle_s
         self.warnings: list[str] = []
+        self.extra_delay_samples = 0  # For a device that proves slower than any we know.
         # Ends the run under way, should a signal have come just before its own clean-up.
         self.stop_run: Callable[[], None] | None = None
         self._settings, self._arguments = settings, arguments
@@ -128,11 +129,11 @@ class Frontend:
         """A radio with no clock cannot say that it lost samples, so its limit is checked first."""
         if self._arguments.link_hz:
             return self._arguments.link_hz
+        names = self._arguments.driver + self.hardware["driver"] + self.hardware["hardware"]
+        if "pluto" in names.lower():  # Firmware can add a clock, but no faster USB.
+            return _PLUTO_LINK_HZ
         if self.timed_tx:
             return math.inf
-        names = self._arguments.driver + self.hardware["driver"] + self.hardware["hardware"]
-        if "pluto" in names.lower():
-            return _PLUTO_LINK_HZ
         return float(max(self._ask("listSampleRates", RX, default=[]), default=math.inf))
 
     def _set_rate(self) -> float:
@@ -147,7 +148,8 @@ class Frontend:
             raise InputError(
                 f"the link to this radio cannot carry {asked_hz / 1e6:g} MS/s both ways. Use "
                 f"--sample-rate {min(limit_hz, _SLOW_LINK_RATE_HZ) / 1e6:g}M, or --radio pluto, "
-                "which reaches WLAN rates on a Pluto without streaming."
+                "which reaches WLAN rates on a Pluto without streaming. If the link is faster, "
+                "add sdrsic_link_hz=RATE to --args."
             )
         self._require_within("getSampleRateRange", "--sample-rate", asked_hz, "MS/s")
         # Twice, since setting one direction can move a clock that both share.

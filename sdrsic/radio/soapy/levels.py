@@ -16,10 +16,12 @@ from sdrsic.radio.soapy.frontend import Frontend
 _LEAST_BACK_OFF_DB = 30
 _LEVEL_DBFS = -20  # The frames peak 12 dB above their mean.
 _NOISE_DBFS = -54  # Well clear of the rounding of a 12-bit ADC.
+_ROUNDING_DBFS = -74  # That rounding, which a silent RX may be too quiet to show.
 _GOOD_SNR_DB, _USABLE_SNR_DB = 37, 25
 _TOLERANCE_DB = 4
 _LONGEST_STEP_DB = 25
-_MOST_BURSTS = 8
+_NO_CHANGE_DB = 1
+_MOST_BURSTS = 10
 
 
 def choose_gains(frontend: Frontend, rng: np.random.Generator) -> None:
@@ -33,32 +35,57 @@ def choose_gains(frontend: Frontend, rng: np.random.Generator) -> None:
             gains_db[way] = limits.minimum if way == TX else middles_db[RX]
             back_off_db = _LEAST_BACK_OFF_DB if way == TX else 0
             allowed[way] = Range(limits.minimum, limits.clip(limits.maximum - back_off_db))
+    raised: tuple[int, float, Burst] | None = None  # The last gain raised, and how things were.
+    rx_first = True
     for _ in range(_MOST_BURSTS if allowed else 0):
         frontend.gains_db |= gains_db
         burst = send_burst(frontend, 2 * PROBE_SAMPLES, rng)
-        for way, step_db in _steps(burst, middles_db[TX] - gains_db.get(TX, 0)):
+        if raised and _alike(raised[2], burst):
+            way, before_db, _ = raised
+            # Low down, leakage round the attenuator can hide a step of TX. Past the middle,
+            # more power that RX does not hear is going somewhere else.
+            if burst.rx is not None and (way == RX or gains_db[TX] > middles_db[TX]):
+                frontend.gains_db[way] = gains_db[way] = before_db
+                allowed[way] = Range(allowed[way].minimum, before_db)
+            elif way == RX:
+                rx_first = False
+        raised = None
+        for way, step_db in _steps(burst, middles_db[TX] - gains_db.get(TX, 0), rx_first):
             if way not in allowed:
                 continue
             before_db = gains_db[way]
             gains_db[way] = allowed[way].clip(math.floor(before_db + step_db))
             if gains_db[way] < before_db:  # It clipped up there, so never go back.
                 allowed[way] = Range(allowed[way].minimum, gains_db[way])
+            if gains_db[way] >= before_db + _TOLERANCE_DB:
+                raised = way, before_db, burst
             if gains_db[way] != before_db:
                 break
         else:
             return
 
 
-def _steps(burst: Burst, tx_to_middle_db: float) -> list[tuple[int, float]]:
+def _levels_dbfs(burst: Burst) -> tuple[float, float]:
+    """Of the noise, and of RX with the waveform in it."""
+    noise_dbfs = max(level_dbfs(burst.noise), _ROUNDING_DBFS)
+    return noise_dbfs, noise_dbfs if burst.rx is None else level_dbfs(burst.rx)
+
+
+def _alike(before: Burst, after: Burst) -> bool:
+    changes_db = np.subtract(_levels_dbfs(after), _levels_dbfs(before))
+    return (before.rx is None) == (after.rx is None) and np.abs(changes_db).max() < _NO_CHANGE_DB
+
+
+def _steps(burst: Burst, tx_to_middle_db: float, rx_first: bool) -> list[tuple[int, float]]:
     """The changes of gain that would improve on this burst, the best first."""
     if burst.rx is not None and np.abs(burst.rx.view(np.float32)).max() > 0.8:
         return [(RX, -12), (TX, -12)]
-    noise_dbfs = max(level_dbfs(burst.noise), -120)
-    signal_dbfs = noise_dbfs if burst.rx is None else level_dbfs(burst.rx)
+    noise_dbfs, signal_dbfs = _levels_dbfs(burst)
     headroom_db = min(_LEVEL_DBFS - signal_dbfs, _LONGEST_STEP_DB)
     snr_db = signal_dbfs - noise_dbfs
     tx_step_db = min(_GOOD_SNR_DB - snr_db, tx_to_middle_db)
     if burst.rx is not None:  # Past the middle only when we can hear where the power goes.
         tx_step_db = max(tx_step_db, _USABLE_SNR_DB - snr_db)
     steps_db = {RX: min(_NOISE_DBFS - noise_dbfs, headroom_db), TX: min(tx_step_db, headroom_db)}
-    return [(way, step_db) for way, step_db in steps_db.items() if step_db > _TOLERANCE_DB]
+    ways = (RX, TX) if rx_first or burst.rx is not None else (TX, RX)
+    return [(way, steps_db[way]) for way in ways if steps_db[way] > _TOLERANCE_DB]

@@ -54,7 +54,6 @@ class SoapyRadio:
 
     @property
     def meta(self) -> dict[str, Any]:
-        """What a recording should say of this radio. Gains and levels are known after first use."""
         frontend, burst = self._frontend, self._burst
         warnings = list(frontend.warnings)
         if burst and burst.rx is not None:

@@ -8,12 +8,13 @@ import numpy as np
 
 from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.soapy import binding
-from sdrsic.radio.soapy.faults import broken_by, link_lost
+from sdrsic.radio.soapy.faults import Broken, broken_by, link_lost
 
 STALL_S = 2.0  # A stream that moves no sample for this long is dead.
 
 _LEAST_CHUNK, _MOST_CHUNK = 8192, 131072
-_LEAST_MARGIN = 4096
+_SMALL_MARGIN, _LEAST_MARGIN = 4096, 256
+_STATUS_SAMPLES = 1 << 16  # Between polls, each of which costs a bladeRF two USB round trips.
 _PLUTO_PUSH_FAILED = 3  # That driver returns a log level, which reads as three samples written.
 _TAIL = np.zeros(256, np.complex64)  # A bladeRF holds its last sample on the DAC.
 
@@ -90,20 +91,25 @@ class Sender:
         self._read.ring()
         while self.running and self.end - self._margin <= position:
             # No progress may mean that the device's TX buffer is smaller than our margin.
-            shrinking = self._margin > _LEAST_MARGIN
-            patience_s = 0.03 if shrinking else 0.25
+            patience_s = 0.03 if self._margin > _SMALL_MARGIN else 0.25
             if not self._sent.wait(patience_s):
-                self._margin -= self._margin // 2 if shrinking else 2 * _LEAST_CHUNK
+                self._margin = _narrower(self._margin)
                 self._idle_s += patience_s
                 if self._idle_s > STALL_S:
                     raise link_lost("TX takes no more samples")
         return self.end - self._margin - position if self.running else None
 
-    def check(self) -> None:
-        """Once the thread has ended, raise whatever it met or the device has reported since."""
+    def check(self) -> Broken | None:
+        """Once the thread has ended, raise whatever it met or the device has reported since.
+
+        An underflow is only returned: a LimeSDR reports one whenever TX has been idle for 0.1 s.
+        """
         if self.failure:
             raise self.failure
-        self._check_status()
+        codes = self._stream.errors()
+        if certain := [code for code in codes if code != binding.UNDERFLOW]:
+            raise broken_by(certain[0], "TX")
+        return broken_by(binding.UNDERFLOW, "TX") if codes else None
 
     def _run(self) -> None:
         try:
@@ -121,7 +127,7 @@ class Sender:
 
     def _send_waveform(self) -> None:
         self._stream.errors()  # Whatever an idle TX has reported is not about this burst.
-        length = len(self._waveform)
+        length, polled = len(self._waveform), self.end
         while self._loop or self.end - self.start < length:
             while not self._stopping and self.end - self._heard > self._most_ahead:
                 self._read.wait()
@@ -132,13 +138,18 @@ class Sender:
             first = (self.end - self.start) % length
             self._write(self._waveform[first:][: min(max(chunk, _LEAST_CHUNK), _MOST_CHUNK)], 0)
             # Polled from this thread, since a bladeRF's status queue has no lock.
-            self._check_status()
+            if self.end - polled >= _STATUS_SAMPLES:
+                polled = self.end
+                self._check_status()
+        self._check_status()
 
     def _write(self, samples: np.ndarray, flags: int) -> None:
         since_s = time.monotonic()
         while len(samples):
             timing = 0 if self._time_ns is None else binding.HAS_TIME
-            count = self._stream.write(samples, flags | timing, self._time_ns or 0, self._timeout_s)
+            # A device with a tiny buffer may wait for room for the whole of a write.
+            piece = samples[: 2 * _LEAST_MARGIN] if self._margin == _LEAST_MARGIN else samples
+            count = self._stream.write(piece, flags | timing, self._time_ns or 0, self._timeout_s)
             if count in (0, binding.TIMEOUT):
                 if self._stopping and (not flags or time.monotonic() - since_s > STALL_S / 4):
                     return
@@ -160,3 +171,11 @@ class Sender:
     def _check_status(self) -> None:
         if codes := self._stream.errors():
             raise broken_by(codes[0], "TX")
+
+
+def _narrower(margin_samples: int) -> int:
+    if margin_samples > _SMALL_MARGIN:
+        return max(margin_samples // 2, _SMALL_MARGIN)
+    if margin_samples > _LEAST_MARGIN:
+        return _LEAST_MARGIN
+    return margin_samples - 2 * _LEAST_CHUNK  # Let RX go first, in case TX waits for that.

@@ -45,6 +45,14 @@ def test_the_blocks_on_both_sides_of_a_gap_are_whole(bench, like, fault):
         assert after.lost_samples >= 5003
 
 
+@pytest.mark.parametrize("error_ppm", [-5, 5])
+def test_stamps_at_a_slightly_different_rate_are_no_gap(bench, error_ppm):
+    with bench.open("lime", SLOW, rate_error_ppm=error_ppm) as radio:
+        blocks = list(itertools.islice(radio.blocks(), 40))  # Three samples of drift.
+    assert not any(block.lost_samples for block in blocks)
+    assert all(block.aligned for block in blocks[1:])
+
+
 def test_a_slow_consumer_drops_blocks_and_counts_them(bench, monkeypatch):
     monkeypatch.setattr(continuous, "QUEUE_S", 0.02)
     with bench.open("uhd", SLOW, clock="paced") as radio:

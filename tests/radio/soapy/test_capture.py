@@ -9,7 +9,7 @@ from sdrsic.errors import RadioError
 from sdrsic.radio import RadioSettings
 from sdrsic.radio.checks import WaveformMissing
 from sdrsic.radio.soapy import sender
-from tests.radio.soapy.bench import DRIVERS, LOWEST_TX_GAIN_DB, above_noise_db
+from tests.radio.soapy.bench import DRIVERS, GAINS_DB, LOWEST_TX_GAIN_DB, above_noise_db
 
 SAMPLES = 40_000
 TIMED = ("uhd", "lime", "bladerf")
@@ -168,6 +168,62 @@ def test_tx_passes_the_middle_only_if_heard_and_never_nears_the_top(bench, loss_
     with suppress(WaveformMissing), bench.open("uhd", settings, loss_db=loss_db) as radio:
         radio.capture(SAMPLES)
     assert max(bench.values("burst", "timed_burst")) == most_db
+
+
+@pytest.mark.parametrize(
+    ("like", "keys"),
+    [
+        ("uhd", {"format": "CS16"}),
+        ("pluto", {"format": "CS16"}),
+        ("uhd", {"mtu": 256, "tx_buffer": 1024}),
+        ("uhd", {"delay": -300}),
+        ("uhd", {"delay": 80_000}),
+        ("uhd", {"delay": 150_000}),
+        ("lime", {"rate_error_ppm": 5}),
+        ("lime", {"rate_error_ppm": -5}),
+    ],
+    ids=str,
+)
+def test_an_unusual_device_gives_a_good_capture(bench, like, keys):
+    settings = RadioSettings(sample_rate_hz=2e6, tx_gain_db=GAINS_DB[like][0])
+    with bench.open(like, settings, **keys) as radio:
+        assert_good(radio.capture(SAMPLES))
+    bench.assert_silent(like)
+
+
+def test_a_device_without_noise_is_captured_and_cancelled(bench, cli, tmp_path):
+    path, args = tmp_path / "run.npz", bench.args("uhd", noise=0)
+    assert cli("capture", "--radio=soapy", "--args", args, "-o", path, "--json").status == 0
+    assert json.loads(cli("cancel", path, "--json").out)["cancellation_db"] > 40
+
+
+def test_a_clock_does_not_make_a_plutos_link_faster(bench, cli, tmp_path):
+    flags = bench.flags("uhd", name="ADALM-PLUTO")
+    run = cli("capture", *flags, "--sample-rate=20M", "-o", tmp_path / "run.npz")
+    assert (run.status, "cannot carry" in run.err) == (2, True)
+
+
+def test_tx_does_not_stay_past_the_middle_for_power_that_rx_never_hears(bench):
+    with bench.open("uhd", RadioSettings(), stuck_tx_db=25) as radio:
+        capture = radio.capture(SAMPLES)
+    assert capture.meta["settings"]["tx_gain_db"] <= 44
+    assert "weak" in capture.meta["warnings"][0]
+
+
+def test_an_rx_gain_that_does_nothing_does_not_hold_tx_back(bench):
+    with bench.open("uhd", RadioSettings(), stuck_rx_db=20, noise=2.9, loss_db=10) as radio:
+        assert_good(radio.capture(SAMPLES))
+
+
+@pytest.mark.parametrize(("tx_db", "loss_db"), [(10, 20), (44, 200), (70, -20)])
+def test_a_given_tx_gain_is_the_only_one_on_the_air(bench, tx_db, loss_db):
+    """Whether the waveform is weak, missing or clipping."""
+    settings = RadioSettings(sample_rate_hz=2e6, tx_gain_db=tx_db)
+    with suppress(WaveformMissing), bench.open("uhd", settings, loss_db=loss_db) as radio:
+        radio.capture(SAMPLES)
+    assert set(bench.values("burst", "timed_burst")) == {tx_db}
+    assert set(bench.values("tx_gain")) == {0, tx_db}
+    bench.assert_silent("uhd")
 
 
 def test_a_gap_after_the_burst_does_no_harm(bench):
