@@ -74,7 +74,6 @@ class PlutoRadio:
 
     @property
     def meta(self) -> dict[str, Any]:
-        """What a recording from this radio should say of it."""
         identity = self._link.identity
         return {
             "radio": "pluto",
@@ -154,7 +153,13 @@ class PlutoRadio:
             with suppress(LinkLost):
                 self._link.set_optional(LOOPBACK, 0)
         position = int(np.argmax(np.abs(_correlate_loop(rx, waveform))))
-        if changed := np.count_nonzero(rx != _looped(waveform, position, len(rx))):
+        changed = np.count_nonzero(rx != _looped(waveform, position, len(rx)))
+        if changed > len(rx) // 2:  # Not stray errors: the mode is ignored, or is not bit-exact.
+            self._setup.warnings.append(
+                "the digital loopback did not return our samples, so only the RF loopback counts."
+            )
+            return "inconclusive: our samples did not come back as sent"
+        if changed:
             raise RadioError(
                 f"the Pluto's digital loopback changed {changed} of {len(rx)} samples. Power it "
                 "off and on, or try a lower --sample-rate."

@@ -20,6 +20,10 @@ _TX_FULL_SCALE = 2**15  # The DAC takes the top 12 of 16 bits.
 _RX_FULL_SCALE = 2**11
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
 _REFUSALS = (errno.EINVAL, errno.ERANGE, errno.ENOENT, errno.ENOSYS, errno.EOPNOTSUPP, errno.EACCES)
+# Drivers give these for a feature that is switched off, and USB for a lost link. So they excuse
+# only what is optional; if the link has gone, the next call that matters says so.
+_ABSENT = (*_REFUSALS, errno.ENODEV, errno.ENXIO, errno.EPERM, errno.EIO)
+_USB_RATE_HZ = 4e6
 
 
 class LinkLost(RadioError):
@@ -81,24 +85,24 @@ class PlutoLink:
 
     def get_optional(self, attribute: Attribute) -> str | None:
         """The value, or `None` where this firmware lacks it."""
-        with suppress(Refused), self._call(f"reading {attribute.name}"):
+        with self._optional(f"reading {attribute.name}"):
             return str(self._find(attribute).value).strip()
         return None
 
     def set_optional(self, attribute: Attribute, value: int | str) -> bool:
         """Write it if this firmware allows, and say whether it did."""
-        with suppress(Refused), self._call(f"setting {attribute.name}"):
+        with self._optional(f"setting {attribute.name}"):
             self._find(attribute).value = str(value)
             return True
         return False
 
     def set_rx_queue(self, blocks: int) -> None:
-        with suppress(Refused), self._call("sizing its RX queue"):
+        with self._optional("sizing its RX queue"):
             self._device(ADC).set_kernel_buffers_count(blocks)
 
     def take_overflow_flag(self) -> bool | None:
         """Read and clear the FPGA's sticky flag. It does not say where samples were lost."""
-        with suppress(Refused), self._call("reading its overflow flag"):
+        with self._optional("reading its overflow flag"):
             flagged = bool(self._device(ADC).reg_read(_STATUS_REGISTER) & _OVERFLOW)
             self._device(ADC).reg_write(_STATUS_REGISTER, _OVERFLOW)
             return flagged
@@ -119,8 +123,8 @@ class PlutoLink:
     def receive(self, samples: int, sample_rate_hz: float) -> np.ndarray:
         """One block from a new buffer, since an old one may have older samples queued."""
         with self._call("receiving", timeout=BrokenBlock):
-            # The daemon gets half of this, and has to fill the whole block in it.
-            timeout_s = TIMEOUT_S + 3 * samples / sample_rate_hz
+            # The daemon gets half of this, and has to fill and send the whole block in it.
+            timeout_s = TIMEOUT_S + 3 * samples / min(sample_rate_hz, _USB_RATE_HZ)
             with suppress(OSError):
                 self._sdr.ctx.set_timeout(round(1000 * timeout_s))
             self._sdr.rx_enabled_channels = [0]
@@ -152,6 +156,16 @@ class PlutoLink:
             return device.debug_attrs[attribute.name]
         channel = device.find_channel(attribute.channel, attribute.output)
         return (channel.attrs if channel else {})[attribute.name]
+
+    @contextmanager
+    def _optional(self, doing: str) -> Iterator[None]:
+        """`_call`, which the block leaves quietly where the firmware lacks what it asks for."""
+        with suppress(Refused), self._call(doing):
+            try:
+                yield
+            except OSError as error:
+                if error.errno not in _ABSENT:
+                    raise
 
     @contextmanager
     def _call(self, doing: str, timeout: type[RadioError] = LinkLost) -> Iterator[None]:

@@ -6,9 +6,12 @@ import pytest
 
 from sdrsic.errors import RadioError
 from sdrsic.radio import pluto_library, soapy
+from tests.radio.soapy.bench import DRIVERS, bench  # noqa: F401
 from tools.pluto_emulator import context as c
 from tools.pluto_emulator.bench import Bench
 from tools.pluto_emulator.server import Emulator
+
+# ruff: noqa: F811
 
 
 def test_it_reports_both_stacks_and_contacts_nothing(cli, monkeypatch):
@@ -42,6 +45,7 @@ def test_one_stack_failing_to_scan_does_not_hide_the_other(cli, monkeypatch):
     [
         (None, 0, ["came back exactly", "RF loopback passed (simulated)"]),
         ("bare", 0, ["not offered", "RF loopback passed"]),
+        ("no-loopback", 0, ["inconclusive", "RF loopback passed, with warnings"]),
         ("no-cable", 1, ["came back exactly", "Check the cable"]),
         ("bit-errors", 1, ["digital loopback changed"]),
     ],
@@ -54,3 +58,22 @@ def test_the_pluto_self_test_tells_the_radio_from_its_cable(cli, fault, status, 
     assert not emulator.radiating
     assert {text for key, text in emulator.writes if key == c.LOOPBACK} <= {"0", "1"}
     assert emulator.chip.number(c.LOOPBACK) == 0
+
+
+@pytest.mark.parametrize("like", DRIVERS)
+def test_the_soapy_self_test_passes_and_shows_the_settings(bench, cli, like):
+    result = cli("doctor", "--args", bench.args(like))
+    assert result.status == 0
+    assert all(words in result.out for words in ("RF loopback passed", "simulated", "sample_rate"))
+    assert ("with warnings" in result.out) == (like == "bare")
+    bench.assert_silent(like)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"), [({"loss_db": 200}, "TX/RX to the RX port RX2"), ({"fault": "busy"}, "busy")]
+)
+def test_a_failed_soapy_self_test_is_one_error_after_the_report(bench, cli, keys, words):
+    result = cli("doctor", *bench.flags("uhd", **keys), "--sample-rate=2M")
+    assert (result.status, len(result.err.splitlines())) == (1, 1)
+    assert words in result.err
+    assert "SoapySDR modules" in result.out

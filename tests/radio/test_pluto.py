@@ -55,7 +55,9 @@ def assert_released(emulator):
     wait_for(lambda: not emulator.sessions)
     assert not emulator.radiating
     assert emulator.chip.number(c.TX_GAIN) == -89.75
-    assert emulator.chip.number(c.TX_LO_OFF) == (emulator.bench.fault != "bare")
+    assert emulator.chip.number(c.TX_LO_OFF) == (
+        emulator.bench.fault not in ("bare", "switched-off")
+    )
     assert emulator.rx_queue == 4
     assert all(emulator.chip.number(loop) for loop in c.TRACKING)
 
@@ -136,7 +138,7 @@ def test_tx_is_muted_before_anything_else_and_raised_only_once_tuned(capture):
     [
         *(Bench(fault=name, after=2, times=2) for name in ("gap", "underflow", "short-read")),
         Bench(fault="timeout", times=2),
-        *(Bench(fault=name) for name in ("leftovers", "two-channel", "bare")),
+        *(Bench(fault=name) for name in ("leftovers", "two-channel", "bare", "switched-off")),
     ],
     ids=lambda bench: bench.fault,
 )
@@ -210,6 +212,14 @@ def test_a_floor_that_the_adc_cannot_show_gets_a_warning(capture):
         result = capture(emulator, "--tx-gain", 0, "--sample-rate", "20M")
     assert to_db(np.var(result.saved.noise) / emulator.blocks[-1][1].noise_power) < -3
     assert "recorded floor is too low" in result.err
+
+
+def test_gains_that_change_no_level_do_no_harm(capture):
+    with Emulator(Bench(fault="stuck-gains")) as emulator:
+        result = capture(emulator)
+        assert_released(emulator)
+    assert (result.status, result.err) == (0, "")
+    assert_good(result.saved, emulator)
 
 
 def test_phase_noise_is_not_taken_for_lost_samples(capture):

@@ -22,6 +22,9 @@ STATE_FAULTS = {
     "leftovers": "an earlier program left tones, RF loopback and FPGA filters on, and the LO off",
     "two-channel": "the rate stops at 30.72 MS/s",
     "bare": "the firmware has only the attributes that pyadi-iio itself needs",
+    "switched-off": "the other attributes are listed, but answer 'no such device'",
+    "no-loopback": "the digital loopback can be selected, but does nothing",
+    "stuck-gains": "gains read back as set, but the levels never change",
 }
 FAULTS = BLOCK_FAULTS | STATE_FAULTS
 

@@ -35,7 +35,7 @@ class Chip:
         return int(lines[0].split()[-1]), [int(line.split(",")[0]) for line in lines if "," in line]
 
     def read(self, key: c.Key) -> str:
-        self._require(key in self.keys, errno.ENOENT)
+        self._require_offered(key)
         rate = int(self.number(c.RATE))
         if key == c.FIR:
             return f"FIR Rx: {len(self.fir()[1])},{self.fir()[0]}"
@@ -51,7 +51,7 @@ class Chip:
         return self.values[key]
 
     def write(self, key: c.Key, text: str) -> None:
-        self._require(key in self.keys, errno.ENOENT)
+        self._require_offered(key)
         self._require(not key[2].endswith(("_available", "_rates")), errno.EACCES)
         try:
             self.values[key] = self._accept(key, text.strip())
@@ -102,6 +102,10 @@ class Chip:
 
     def _gain_table(self) -> tuple[int, int]:
         return next(table for top_hz, table in _GAIN_TABLES if self.number(c.RX_HZ) <= top_hz)
+
+    def _require_offered(self, key: c.Key) -> None:
+        self._require(key in self.keys, errno.ENOENT)
+        self._require(key in c.NEEDED or self._fault != "switched-off", errno.ENODEV)
 
     @staticmethod
     def _require(condition: bool, code: int = errno.EINVAL) -> None:

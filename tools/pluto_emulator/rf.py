@@ -59,17 +59,19 @@ class Path:
 def path_now(chip: Chip, loop: np.ndarray | None, bench: Bench) -> Path:
     rate_hz = chip.number(c.RATE)
     offset_hz = chip.number(c.TX_HZ) - chip.number(c.RX_HZ)
-    digital = chip.number(c.LOOPBACK) == 1
+    digital = chip.number(c.LOOPBACK) == 1 and bench.fault != "no-loopback"
+    stuck = bench.fault == "stuck-gains"
+    tx_gain_db, rx_gain_db = (-20, 30) if stuck else map(chip.number, (c.TX_GAIN, c.RX_GAIN))
     heard = abs(offset_hz) < rate_hz / 2 and not chip.number(c.TX_LO_OFF)
     if chip.divided or chip.number(c.LOOPBACK) == 2 or not (heard or digital):
         loop, offset_hz = None, 0
     # An input of -(RX gain) dBm reaches full scale.
-    adc_noise_mw = from_db(bench.adc_noise_dbfs - chip.number(c.RX_GAIN))
+    adc_noise_mw = from_db(bench.adc_noise_dbfs - rx_gain_db)
     noise_mw = from_db(_THERMAL_DBM_PER_HZ) * rate_hz + adc_noise_mw
     twin = TwinSettings(
         sample_rate_hz=rate_hz,
         input_power_db=-12,
-        tx_power_dbm=_FULL_SCALE_DBM - 12 + chip.number(c.TX_GAIN),
+        tx_power_dbm=_FULL_SCALE_DBM - 12 + tx_gain_db,
         pa_gain_db=0,
         pa_iip3_dbm=19,
         tx_irr_db=40,
@@ -86,7 +88,7 @@ def path_now(chip: Chip, loop: np.ndarray | None, bench: Bench) -> Path:
         required_snr_db=0,
         lna_gain_db=14,
         rx_mixer_gain_db=0,
-        rx_gain_db=chip.number(c.RX_GAIN),
+        rx_gain_db=rx_gain_db,
         adc_overrange_bits=0,
         adc_dither=False,
     )
