@@ -29,6 +29,8 @@ def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
     rows.append(("covered", f"{covered} of {of_what} ({figures['samples']:,} samples)"))
     gaps = f" in {figures['gaps']:,} gap{'s' * (figures['gaps'] > 1)}" if figures["gaps"] else ""
     rows.append(("lost", f"{figures['lost_samples']:,} samples{gaps}"))
+    if figures.get("sinr_db") is not None:
+        rows.append(("far-end SINR", f"{figures['sinr_db']:.1f} dB"))
     if figures["load"] is not None:
         rows.append(("load", f"cancelling takes {100 * figures['load']:.0f} % of real time"))
     if latency := figures["latency_ms"]:

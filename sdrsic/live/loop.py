@@ -16,6 +16,7 @@ LEAD_IN_SAMPLES = 1 << 16
 _MOST_LEAD_IN_GAPS = 20
 _LEAST_TO_REALIGN = 2048
 _GRACE_S = 2.0
+_NOTHING = np.zeros(0, np.complex64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,8 @@ class Step:
     """One block, cancelled. The first `warmup_samples` of `residual` lacked TX history.
 
     `busy_s` is the canceller's time. `latency_s` runs from the arrival of the block's last sample
-    to its residual, where the radio says when that was.
+    to its residual, where the radio says when that was. `wanted` is the far end's true share of
+    `residual`, where the radio knows it.
     """
 
     block: Block
@@ -32,6 +34,7 @@ class Step:
     follows_gap: bool
     busy_s: float
     latency_s: float | None
+    wanted: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +86,7 @@ def cancel_live(radio: Radio, canceller: Canceller, limits: Limits) -> Generator
     """Run a prepared canceller until a limit is reached, the radio ends, or this is closed."""
     cancelled = lost = warmup = 0
     started_s, done = None, 0.0
+    wanted, held_back = None, _NOTHING
     with _blocks_of(radio) as blocks:
         for block in blocks:
             began_s = time.monotonic()
@@ -92,13 +96,16 @@ def cancel_live(radio: Radio, canceller: Canceller, limits: Limits) -> Generator
             gap = started_s is not None and (block.lost_samples > 0 or not block.aligned)
             if gap or started_s is None:
                 _restart(canceller, block, realign=not gap or not block.aligned)
-                warmup = canceller.warmup_samples
+                warmup, held_back = canceller.warmup_samples, _NOTHING
             if limits.freeze_after is not None and done >= limits.freeze_after:
                 canceller.freeze()
             residual = canceller.process(block.tx, block.rx)
             ended_s = time.monotonic()
             latency_s = None if block.received_s is None else ended_s - block.received_s
-            yield Step(block, residual, warmup, gap, ended_s - began_s, latency_s)
+            if block.wanted is not None:  # A model that looks ahead holds its last samples back.
+                queued = np.concatenate([held_back, block.wanted[: len(block.rx)]])
+                wanted, held_back = np.split(queued, [len(residual)])
+            yield Step(block, residual, warmup, gap, ended_s - began_s, latency_s, wanted)
 
             warmup = max(0, warmup - len(residual))
             cancelled, lost = cancelled + len(block.rx), lost + block.lost_samples

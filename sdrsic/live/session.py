@@ -35,7 +35,7 @@ class Session:
         self.radio, self.canceller, self.limits = radio, canceller, limits
         self.noise = radio.noise()
         prepare(radio, canceller, lead_in)
-        self.meta: dict[str, Any] = getattr(radio, "meta", {})
+        self.meta = radio.meta
         self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"))
         self.terminated: Terminated | None = None
         self._recording: Path | None = None
@@ -89,7 +89,6 @@ class Session:
             "weights": int(np.size(self.canceller.weights)),
             "delay_samples": self.canceller.delay_samples,
             **self.tally.summary(),
-            "sinr_db": None,  # It needs the far end's true signal, which no block carries.
             "settings": self.meta.get("settings", {}),
             "recording": str(self._recording) if self._recording else None,
             "warnings": self.warnings(),

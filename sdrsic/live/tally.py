@@ -49,15 +49,22 @@ class Tally:
         self.samples = self.lost_samples = self.gaps = self.blocks = self.clipped_blocks = 0
         self.latencies = Timings()
         self._busy_s = self._worst_power = 0.0
-        # Rows of (samples, RX energy, residual energy), each over `_span_blocks` blocks.
-        self._spans = np.zeros((_MOST_SPANS, 3))
+        # Each row, over `_span_blocks` blocks: the samples, and then the energies of RX, of the
+        # residual, of the residual less a known far end, and of that far end.
+        self._spans = np.zeros((_MOST_SPANS, 5))
         self._span_blocks = 1
-        self._recent = np.zeros(3)
+        self._recent = np.zeros(5)
 
     def add(self, step: Step) -> None:
         rx, residual = step.block.rx, step.residual[step.warmup_samples :]
         variance = _energy(rx) / len(rx) - abs(complex(rx.mean())) ** 2
-        row = (len(residual), variance * len(residual), _energy(residual))
+        residual_energy = error_energy = _energy(residual)
+        wanted_energy = 0.0
+        if step.wanted is not None:
+            wanted = step.wanted[step.warmup_samples :]
+            error_energy, wanted_energy = _energy(residual - wanted), _energy(wanted)
+        rx_energy = variance * len(residual)
+        row = (len(residual), rx_energy, residual_energy, error_energy, wanted_energy)
         if self.blocks == _MOST_SPANS * self._span_blocks:
             merged = self._spans[0::2] + self._spans[1::2]
             self._spans = np.concatenate([merged, np.zeros_like(merged)])
@@ -65,7 +72,7 @@ class Tally:
         self._spans[self.blocks // self._span_blocks] += row
         self._recent += row
         if len(residual) >= _LEAST_TO_SCORE:
-            self._worst_power = max(self._worst_power, row[2] / len(residual))
+            self._worst_power = max(self._worst_power, error_energy / len(residual))
 
         self.blocks += 1
         self.samples += len(rx)
@@ -79,7 +86,7 @@ class Tally:
 
     def status(self) -> dict[str, Any]:
         """The counts so far, with the levels since the last call."""
-        recent, self._recent = self._recent, np.zeros(3)
+        recent, self._recent = self._recent, np.zeros_like(self._recent)
         return self._levels(recent) | self._counts()
 
     def summary(self) -> dict[str, Any]:
@@ -90,10 +97,11 @@ class Tally:
         return self._levels(tenth) | {"worst_block_above_noise_db": worst_db} | self._counts()
 
     def _levels(self, row: np.ndarray) -> dict[str, Any]:
-        samples, rx_energy, residual_energy = row
+        samples, rx_energy, residual_energy, error_energy, wanted_energy = row
         return {
             "cancellation_db": _ratio_db(rx_energy, residual_energy),
-            "above_noise_db": _ratio_db(residual_energy, self.noise_power * samples),
+            "above_noise_db": _ratio_db(error_energy, self.noise_power * samples),
+            "sinr_db": _ratio_db(wanted_energy, error_energy),
         }
 
     def _counts(self) -> dict[str, Any]:

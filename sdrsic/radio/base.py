@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -36,7 +36,8 @@ class Block:
 
     `lost_samples` went by unseen since the block before. `aligned` is false where the delay may
     differ from that block's, so that it must be found again. `received_s` is `time.monotonic()`
-    when its last sample reached the host, where that means something.
+    when its last sample reached the host, where that means something. `wanted` is the far end's
+    true share of `rx`, which only a simulation knows and only metrics may read.
     """
 
     tx: np.ndarray
@@ -44,6 +45,7 @@ class Block:
     lost_samples: int = 0
     aligned: bool = True
     received_s: float | None = None
+    wanted: np.ndarray | None = None
 
 
 class Radio(Protocol):
@@ -52,6 +54,10 @@ class Radio(Protocol):
     @property
     def sample_rate_hz(self) -> float | None:
         """The rate as read back; `None` only for a replay that does not state one."""
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        """What a recording should say of this radio. Gains and levels are known after first use."""
 
     def capture(self, samples: int) -> Capture:
         """Send WLAN frames and return one contiguous recording, with its noise floor."""

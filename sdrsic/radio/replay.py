@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from sdrsic.core.align import find_delay
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
 from sdrsic.radio.waveform import LAG_SAMPLES
-from sdrsic.recording.capture import Capture, Recording
+from sdrsic.recording.capture import Capture, Recording, Samples
 
 _LEAST_BLOCK, _MOST_BLOCK = 256, 1 << 16
 _MOST_NOISE_SAMPLES = 1 << 20
@@ -56,8 +57,10 @@ class ReplayRadio:
         end = min([self._end, *(gap for gap in self._lost_before if gap > self._first)])
         if not 1 <= samples <= end - self._first:
             raise InputError(f"ask for 1 to {end - self._first} samples: no more are contiguous.")
-        tx, rx = self._read(self._first, self._first + samples)
-        return Capture(tx, rx, self.sample_rate_hz, self.noise(), meta=self.meta)
+        block = self._read(self._first, self._first + samples)
+        return Capture(
+            block.tx, block.rx, self.sample_rate_hz, self.noise(), block.wanted, self.meta
+        )
 
     def noise(self) -> np.ndarray | None:
         noise = self._recording.noise
@@ -75,16 +78,26 @@ class ReplayRadio:
             ):
                 if self._closed:
                     return
+                block = self._read(first, last)
                 if first in gaps:
-                    yield Block(*self._read(first, last), self._lost_before[first], aligned=False)
-                else:
-                    yield Block(*self._read(first, last))
+                    block = replace(block, lost_samples=self._lost_before[first], aligned=False)
+                yield block
 
     def close(self) -> None:
         self._closed = True
 
-    def _read(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-        tx = np.zeros(last - first, np.complex64)
-        sent = self._recording.tx[first - self._shift : last - self._shift]
-        tx[: len(sent)] = sent
-        return tx, np.asarray(self._recording.rx[first:last], np.complex64)
+    def _read(self, first: int, last: int) -> Block:
+        recording = self._recording
+        return Block(
+            _padded(recording.tx, first - self._shift, last - self._shift),
+            np.asarray(recording.rx[first:last], np.complex64),
+            wanted=None if recording.wanted is None else _padded(recording.wanted, first, last),
+        )
+
+
+def _padded(signal: Samples, first: int, last: int) -> np.ndarray:
+    """That span, with silence past the signal's end."""
+    span = np.zeros(last - first, np.complex64)
+    held = signal[first:last]
+    span[: len(held)] = held
+    return span

@@ -70,7 +70,8 @@ class TwinRadio:
     def blocks(self) -> Iterator[Block]:
         while not self._closed:
             tx = self._transmitter.take(_BLOCK_SAMPLES)
-            yield Block(tx, self.twin.process(tx))
+            rx, wanted = self.twin.receive(tx)
+            yield Block(tx, rx, wanted=wanted)
 
     def close(self) -> None:
         self._closed = True

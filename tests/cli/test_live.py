@@ -90,6 +90,16 @@ def test_the_twin_runs_for_its_duration_with_a_line_a_block(cli):
     assert abs(summary["above_noise_db"]) < 2
 
 
+def test_a_known_far_end_is_scored_as_cancel_scores_it(cli, tmp_path):
+    path, twin = tmp_path / "far.npz", ["--radio", "twin", "--wanted-power", -75]
+    assert cli("capture", *twin, "-o", path).status == 0
+    offline = json.loads(cli("cancel", path, "--json").out)
+    for summary in (live(cli, "--replay", path), live(cli, *twin, "--samples", 300_000)):
+        assert summary["sinr_db"] == pytest.approx(offline["sinr_db"], abs=1)
+        assert summary["above_noise_db"] == pytest.approx(offline["above_noise_db"], abs=1)
+    assert live(cli, "--replay", RUN1)["sinr_db"] is None
+
+
 def test_freezing_stops_the_tracking_of_a_change(cli, tmp_path):
     capture, path = sdrsic.load(RUN1), tmp_path / "turned.npz"
     turn = np.where(np.arange(len(capture.rx)) > 0.7 * len(capture.rx), np.exp(0.1j), 1)
