@@ -69,13 +69,12 @@ def _self_test(options: RadioOptions) -> None:
     from sdrsic.radio.pluto import PlutoRadio
 
     with options.open() as device:
+        identity = device.meta.get("device", {})
+        rows = [(name, str(value)) for name, value in identity.items() if value]
         if isinstance(device, PlutoRadio):
-            identity = [
-                (name, str(value)) for name, value in device.meta["device"].items() if value
-            ]
-            print_fields(
-                "Pluto", [*identity, ("digital loopback", device.check_digital_loopback())]
-            )
+            rows.append(("digital loopback", device.check_digital_loopback()))
+        if rows:
+            print_fields("Device", rows)
         capture = device.capture(_TEST_SAMPLES)
 
     level = f"{level_dbfs(capture.rx):.1f} dBFS"

@@ -42,10 +42,12 @@ class RadioOptions:
     frequency: Annotated[float | None, _hz("--frequency", "The carrier. Default: 2412M.")] = None
     bandwidth: Annotated[float | None, _hz("--bandwidth", "Of the analog filters.")] = None
     tx_gain: Annotated[
-        float | None, _option("--tx-gain", "DB", "On the radio's own scale. The default is low.")
+        float | None,
+        _option("--tx-gain", "DB", "On the radio's own scale. Default: low. Use an attenuator."),
     ] = None
     rx_gain: Annotated[
-        float | None, _option("--rx-gain", "DB", "On the radio's own scale; fixed for the run.")
+        float | None,
+        _option("--rx-gain", "DB", "On the radio's own scale. Default: chosen, then fixed."),
     ] = None
     tx_antenna: Annotated[str | None, _option("--tx-antenna", "PORT", "SoapySDR's TX port.")] = None
     rx_antenna: Annotated[str | None, _option("--rx-antenna", "PORT", "SoapySDR's RX port.")] = None

@@ -62,8 +62,11 @@ class Limits:
             raise InputError("--freeze-after is a fraction of the run, so give --duration too.")
 
 
-def prepare(radio: Radio, canceller: Canceller, samples: int = LEAD_IN_SAMPLES) -> None:
-    """Fit and compile on a lead-in, with the radio stopped again, so that it costs no samples."""
+def prepare(radio: Radio, canceller: Canceller, samples: int = LEAD_IN_SAMPLES) -> Block:
+    """Fit and compile on a lead-in, with the radio stopped again, so that it costs no samples.
+
+    Returns the lead-in's first block, which shows what the radio's blocks carry.
+    """
     pieces: list[Block] = []
     gaps = 0
     with _blocks_of(radio) as blocks:
@@ -80,6 +83,7 @@ def prepare(radio: Radio, canceller: Canceller, samples: int = LEAD_IN_SAMPLES) 
     canceller.fit(tx, rx)
     canceller.process(tx, rx)
     _restart(canceller, Block(tx, rx), realign=True)
+    return pieces[0]
 
 
 def cancel_live(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[Step, None, None]:
@@ -91,8 +95,7 @@ def cancel_live(radio: Radio, canceller: Canceller, limits: Limits) -> Generator
         for block in blocks:
             began_s = time.monotonic()
             if limits.samples is not None:
-                left = limits.samples - cancelled
-                block = replace(block, tx=block.tx[:left], rx=block.rx[:left])
+                block = _first(block, limits.samples - cancelled)
             gap = started_s is not None and (block.lost_samples > 0 or not block.aligned)
             if gap or started_s is None:
                 _restart(canceller, block, realign=not gap or not block.aligned)
@@ -103,7 +106,7 @@ def cancel_live(radio: Radio, canceller: Canceller, limits: Limits) -> Generator
             ended_s = time.monotonic()
             latency_s = None if block.received_s is None else ended_s - block.received_s
             if block.wanted is not None:  # A model that looks ahead holds its last samples back.
-                queued = np.concatenate([held_back, block.wanted[: len(block.rx)]])
+                queued = np.concatenate([held_back, block.wanted])
                 wanted, held_back = np.split(queued, [len(residual)])
             yield Step(block, residual, warmup, gap, ended_s - began_s, latency_s, wanted)
 
@@ -118,6 +121,11 @@ def cancel_live(radio: Radio, canceller: Canceller, limits: Limits) -> Generator
                 done = max(done, radio_s / limits.duration_s, clock_share)
             if done >= 1:
                 return
+
+
+def _first(block: Block, samples: int) -> Block:
+    wanted = None if block.wanted is None else block.wanted[:samples]
+    return replace(block, tx=block.tx[:samples], rx=block.rx[:samples], wanted=wanted)
 
 
 def _restart(canceller: Canceller, block: Block, *, realign: bool) -> None:

@@ -34,7 +34,8 @@ class Session:
         limits.check(radio.sample_rate_hz)
         self.radio, self.canceller, self.limits = radio, canceller, limits
         self.noise = radio.noise()
-        prepare(radio, canceller, lead_in)
+        first = prepare(radio, canceller, lead_in)
+        self._signals = ("tx", "rx") if first.wanted is None else ("tx", "rx", "wanted")
         self.meta = radio.meta
         self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"))
         self.terminated: Terminated | None = None
@@ -97,7 +98,7 @@ class Session:
     def _writer(self, path: Path, overwrite: bool) -> AbstractContextManager[StreamWriter]:
         meta, rate_hz = self.meta | {"gaps": []}, self.radio.sample_rate_hz
         return stream_writer(
-            path, names=("tx", "rx"), sample_rate_hz=rate_hz, meta=meta, overwrite=overwrite
+            path, names=self._signals, sample_rate_hz=rate_hz, meta=meta, overwrite=overwrite
         )
 
     def _keep(self, step: Step, writer: StreamWriter | None) -> None:
@@ -106,5 +107,5 @@ class Session:
                 if step.follows_gap:
                     gap = {"sample": self.tally.samples, "lost_samples": step.block.lost_samples}
                     writer.meta["gaps"].append(gap)
-                writer.write(tx=step.block.tx, rx=step.block.rx)
+                writer.write(**{name: getattr(step.block, name) for name in self._signals})
             self.tally.add(step)

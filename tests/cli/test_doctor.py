@@ -64,7 +64,7 @@ def test_the_pluto_self_test_tells_the_radio_from_its_cable(cli, fault, status, 
 def test_the_soapy_self_test_passes_and_shows_the_settings(bench, cli, like):
     result = cli("doctor", "--args", bench.args(like))
     assert result.status == 0
-    assert all(words in result.out for words in ("RF loopback passed", "simulated", "sample_rate"))
+    assert all(words in result.out for words in ("RF loopback passed", "emulator", "sample_rate"))
     assert ("with warnings" in result.out) == (like == "bare")
     bench.assert_silent(like)
 

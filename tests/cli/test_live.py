@@ -92,9 +92,9 @@ def test_the_twin_runs_for_its_duration_with_a_line_a_block(cli):
 
 def test_a_known_far_end_is_scored_as_cancel_scores_it(cli, tmp_path):
     path, twin = tmp_path / "far.npz", ["--radio", "twin", "--wanted-power", -75]
-    assert cli("capture", *twin, "-o", path).status == 0
+    running = live(cli, *twin, "--samples", 300_000, "--record", path)
     offline = json.loads(cli("cancel", path, "--json").out)
-    for summary in (live(cli, "--replay", path), live(cli, *twin, "--samples", 300_000)):
+    for summary in (running, live(cli, "--replay", path)):
         assert summary["sinr_db"] == pytest.approx(offline["sinr_db"], abs=1)
         assert summary["above_noise_db"] == pytest.approx(offline["above_noise_db"], abs=1)
     assert live(cli, "--replay", RUN1)["sinr_db"] is None

@@ -118,7 +118,10 @@ class Frontend:
     def _check_gain(self, way: int, flag: str, gain_db: float | None) -> None:
         limits = self.gain_ranges_db[way]
         if gain_db is None and not limits:
-            self._warn(f"the driver gives no {_NAMES[way]} gain range; choose one with {flag}.")
+            self._warn(
+                f"the driver gives no {_NAMES[way]} gain range, so that gain stays as it was "
+                f"found. Set it with {flag}."
+            )
         if gain_db is not None and limits and limits.clip(gain_db) != gain_db:
             raise InputError(
                 f"{flag} {gain_db:g} is out of range: this radio takes {limits.minimum:g} "
