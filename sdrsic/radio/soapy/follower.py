@@ -9,6 +9,7 @@ from sdrsic.radio.waveform import LAG_SAMPLES
 SEGMENT_SAMPLES = 2048
 
 _NEAR_SAMPLES = 1 << 14
+_SAME_SHAPE = 0.95  # A slip of one sample gives 0.9 on twice oversampled frames.
 
 
 class Follower:
@@ -25,6 +26,7 @@ class Follower:
         self._sums = np.cumsum(self._loop, dtype=np.complex128)
         self._energies = np.cumsum(np.abs(self._loop) ** 2, dtype=np.float64)
         self._gain: float | None = None
+        self._shape = np.zeros(3, complex)
 
     def expect(self, offset: int) -> None:
         """A new run begins, probably near this offset."""
@@ -40,6 +42,11 @@ class Follower:
         gains = self._gains(position, rx)
         if not gains.min(initial=np.inf) > 0.6 * self._gain:
             return False
+        # A slip of one sample costs too little gain to show there, but it moves the echo.
+        last = len(rx) - SEGMENT_SAMPLES
+        shape = self._echo_shape(position + last, rx[last:])
+        if abs(np.vdot(self._shape, shape)) < _SAME_SHAPE:
+            return False
         self._gain = float(gains.mean())
         return True
 
@@ -52,8 +59,16 @@ class Follower:
             if found is not None:
                 self.offset = position - first - found
                 self._gain = float(self._gains(position, probe).mean())
+                # From its start, so that a slip inside the probe sends us searching once more.
+                self._shape = self._echo_shape(position, probe[:SEGMENT_SAMPLES])
                 return True
         return False
+
+    def _echo_shape(self, position: int, rx: np.ndarray) -> np.ndarray:
+        """The correlation at `offset` and a sample to each side of it, as a unit vector."""
+        first = (position - self.offset - 1) % self.period
+        echo = np.correlate(self._loop[first:][: len(rx) + 2], rx - rx.mean())
+        return np.asarray(echo / (np.linalg.norm(echo) + 1e-30))
 
     def _gains(self, position: int, rx: np.ndarray) -> np.ndarray:
         first = (position - self.offset - 1) % self.period + 1

@@ -45,6 +45,16 @@ def test_the_blocks_on_both_sides_of_a_gap_are_whole(bench, like, fault):
         assert after.lost_samples >= 5003
 
 
+@pytest.mark.parametrize("at", range(LATE, LATE + 16384, 2100))  # All through one block.
+def test_a_single_sample_lost_unreported_is_a_gap(bench, at):
+    with bench.open("pluto", fault="overflow", at=at, length=1) as radio:
+        noise = radio.noise()
+        before, after = blocks_round_a_gap(radio)
+    assert not after.aligned
+    for block in (before, after):
+        assert abs(above_noise_db(block.tx, block.rx, noise)) < 0.3
+
+
 @pytest.mark.parametrize("error_ppm", [-5, 5])
 def test_stamps_at_a_slightly_different_rate_are_no_gap(bench, error_ppm):
     with bench.open("lime", SLOW, rate_error_ppm=error_ppm) as radio:
