@@ -26,7 +26,10 @@ _LISTED_EVENTS = 5
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A pass over one recording. `planned` is the scored span if the delay holds."""
+    """A pass over one recording. `planned` is the scored span if the delay holds.
+
+    The first `passed_samples` of RX are not cancelled.
+    """
 
     stream: Stream
     tx: Source
@@ -34,6 +37,7 @@ class Run:
     first_delay: int
     lead_in: range
     planned: range
+    passed_samples: int
     frozen_at: int | None
     curve: PowerCurve
     error_curve: PowerCurve | None
@@ -81,6 +85,10 @@ def assess(recording: Recording, run: Run) -> Result:
     converged = run.curve.settles_at(on_air, residual_power)
     if settings.algorithm in ("auto", "ls"):
         converged = max(converged, run.lead_in.stop)
+    converged = max(converged, run.passed_samples)
+    # What is mended as TX arrives did not happen then: the fit was on a later part of the lead-in.
+    events = tuple(event for event in stream.events if event.sample > on_air + _TX_MARGIN)
+    shift = sum(event.shift_samples for event in stream.events if event not in events)
     first = start - model.delay_samples - _TX_MARGIN
     result = Result(
         algorithm=settings.algorithm,
@@ -91,12 +99,12 @@ def assess(recording: Recording, run: Run) -> Result:
         cancellation_db=to_db(rx_power / residual_power),
         above_noise_db=above_noise_db,
         sinr_db=sinr_db,
-        delay_samples=run.first_delay + _unwrapping(recording, run),
+        delay_samples=run.first_delay + shift + _unwrapping(recording, run),
         weights=sum(tap != DC for tap in model.taps),
         model=describe(model, settings.basis_name),
         converged_samples=converged - on_air,
         limit=find_limit(rx, error, rx - residual, above_noise_db, settings.basis_name),
-        events=tuple(stream.events),
+        events=events,
         warnings=(),
         settings=settings.chosen(),
         canceller=Canceller._around(stream),
@@ -149,7 +157,10 @@ def _warnings(recording: Recording, run: Run, result: Result) -> Iterator[str]:
     yield from map(str, stored if isinstance(stored, list) else ())
     gaps = recording.meta.get("gaps")
     if isinstance(gaps, list) and gaps:
-        yield "the recording notes that samples were lost; `sdrsic info` says where."
+        yield (
+            "the recording notes that samples were lost; `sdrsic info` says where. The score "
+            "counts what each gap spoils; `sdrsic live --replay` leaves that out."
+        )
     evidence = result._evidence
     lead_in = recording.rx[run.lead_in.start : run.lead_in.stop]
     if share := clipped_share(np.concatenate([lead_in, evidence.rx])):
@@ -161,7 +172,14 @@ def _warnings(recording: Recording, run: Run, result: Result) -> Iterator[str]:
         yield "I and Q are swapped between TX and RX; the model allows for it."
     if isinstance(run.tx, Looped):
         yield f"TX was sent in a loop of {len(recording.tx):,} samples, and is repeated to match."
-    if run.alignment.coherence < LEAST_COHERENCE:
+    if run.passed_samples:
+        yield (
+            "TX arrives too late for a lead-in in the first half of RX, so the first "
+            f"{run.passed_samples:,} samples were learnt from but not cancelled."
+        )
+    if recording.wanted is not None and len(recording.wanted) != result.samples:
+        yield f"`wanted` has {len(recording.wanted):,} samples, unlike RX; the SINR may be wrong."
+    if result.cancellation_db < 3 and run.alignment.coherence < LEAST_COHERENCE:
         yield "TX explains almost none of RX at the delay given; check it, or leave it out."
     elif result.cancellation_db < 3:
         yield (

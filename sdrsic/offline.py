@@ -14,9 +14,9 @@ from sdrsic.core.align import LEAST_SAMPLES, unroll
 from sdrsic.core.blas import one_thread
 from sdrsic.core.canceller import Canceller
 from sdrsic.core.fitting.calibrate import refit
-from sdrsic.core.fitting.start import align, fit_model
+from sdrsic.core.fitting.start import find_lead_in, fit_model
 from sdrsic.core.metrics import PowerCurve, scored_span
-from sdrsic.core.samples import Backlog, as_samples, excerpt
+from sdrsic.core.samples import Backlog, Looped, Source, Until, as_samples, excerpt
 from sdrsic.core.settings import Settings
 from sdrsic.core.stream import Stream
 from sdrsic.errors import InputError
@@ -86,6 +86,9 @@ class Job:
                 _freeze(run, recording, start)
             stream.push(np.zeros(0, np.complex64), recording.rx[start:stop])
             residual = stream.drain()
+            if start < run.passed_samples:
+                until = min(stop, run.passed_samples)
+                residual[: until - start] = recording.rx[start:until]
             run.curve.add(start, residual)
             if run.error_curve and recording.wanted is not None:
                 run.error_curve.add(start, residual - excerpt(recording.wanted, start, stop))
@@ -100,26 +103,29 @@ class Job:
 
     def _start(self, recording: Recording, frozen_at: int | None) -> Run:
         rx, samples = recording.rx, len(recording.rx)
-        rx_stop = samples // 2
+        latest = samples * 7 // 8
         if frozen_at is not None and self.model is None:
-            rx_stop = min(rx_stop, frozen_at)
-            if rx_stop < LEAST_SAMPLES:
+            latest = min(latest, frozen_at)
+            if latest < LEAST_SAMPLES:
                 raise InputError(
                     f"freezing after {frozen_at:,} samples leaves too few to learn from. "
                     "Freeze later, or apply a saved model."
                 )
-        found = align(self.settings, recording.tx, rx, rx_stop)
+        found, rx_stop = find_lead_in(self.settings, recording.tx, rx, latest)
+        passed = rx_stop if rx_stop > samples // 2 else 0
         tx, alignment = recording.tx, found
         if self.settings.delay_samples is None:
             tx, alignment = unroll(tx, rx, rx_stop, found)
         delay = alignment.delay_samples
+        if not isinstance(tx, Looped):
+            tx = _without_padding(tx, scored_span(len(tx), samples, delay).start - delay)
         if len(tx) + delay < samples:  # TX ends early: the lead-in is half of what is on the air.
             rx_stop = min(rx_stop, (max(delay, 0) + len(tx) + delay) // 2)
 
         if self.model is None:
             model, lead_in = fit_model(self.settings, tx, rx, rx_stop, alignment)
             stream = Stream(self.settings)
-            stream.adopt(model, fitted_until=lead_in.stop)
+            stream.begin(model, fitted_until=lead_in.stop)
         else:
             saved = self.model if isinstance(self.model, Canceller) else Canceller.load(self.model)
             stream, lead_in = storage.copy_of(saved._stream), range(0)
@@ -137,6 +143,7 @@ class Job:
             first_delay=stream.shape.delay_samples,
             lead_in=lead_in,
             planned=planned,
+            passed_samples=passed,
             frozen_at=frozen_at,
             curve=PowerCurve(samples, planned),
             error_curve=None if recording.wanted is None else PowerCurve(samples, planned),
@@ -150,6 +157,17 @@ def _spare_page_faults() -> None:
     np.empty(31 << 20, np.uint8)
     # These two lie in that heap, and NumPy asks for huge pages under them.
     _ = np.empty(30 << 20, np.uint8), np.empty(30 << 20, np.uint8)
+
+
+def _without_padding(tx: Source, scored_from: int) -> Source:
+    """`tx` less its trailing zeros, if they would be all that is scored."""
+    for stop in range(len(tx), 0, -_BLOCK_SAMPLES):
+        start = max(stop - _BLOCK_SAMPLES, 0)
+        sent = np.flatnonzero(tx[start:stop])
+        if len(sent):
+            end = start + int(sent[-1]) + 1
+            return Until(tx, 0, end) if end <= scored_from else tx
+    return tx
 
 
 def _freeze(run: Run, recording: Recording, sample: int) -> None:

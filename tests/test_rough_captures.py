@@ -7,12 +7,33 @@ import pytest
 
 import sdrsic
 from sdrsic.wlan import traffic
-from tests.scenes import NOISE_DB, Scene, band_limited, channel, db, lag, leak, power, rapp
+from tests.scenes import (
+    NOISE_DB,
+    Scene,
+    band_limited,
+    channel,
+    cubic,
+    db,
+    lag,
+    leak,
+    power,
+    rapp,
+    score_db,
+)
 
 
 def late(scene):
     scene.tx = band_limited(scene.rng, 100_000)
     return scene.capture(lag(leak(scene.tx, scene.h), 37_001))
+
+
+def late_with_its_own_dc(scene):
+    """Carrier leakage comes and goes with TX."""
+    return scene.capture(np.pad(leak(scene.tx, scene.h) + 0.3j, (9000, 0)))
+
+
+def later_than_half(scene):
+    return scene.capture(np.pad(leak(scene.tx, scene.h), (55_000, 0)))
 
 
 def early(scene):
@@ -28,6 +49,11 @@ def half_sample_delay(scene):
 def dac_counts(scene):
     counts = np.round(scene.tx * 4096)
     return scene.capture(leak(counts / 4096, scene.h), tx=counts)
+
+
+def unsigned_dac_counts(scene):
+    counts = np.round(scene.tx * 4096)
+    return scene.capture(leak(counts / 4096, scene.h, rapp(5)), tx=counts + 32_768 * (1 + 1j))
 
 
 def large_dc(scene):
@@ -89,14 +115,39 @@ def dropped(at, count):
     return lambda scene: scene.capture(np.delete(leak(scene.tx, scene.h), range(at, at + count)))
 
 
-def full_band(scene):
+def change_after_a_drop(scene):
+    capture = changed(23_500, lambda scene: channel(scene.rng))(scene)
+    return replace(capture, rx=np.delete(capture.rx, range(22_000, 22_363)))
+
+
+def change_under_a_carrier_offset(scene):
+    before, after = (np.convolve(scene.tx, h)[:40_000] for h in (scene.h, channel(scene.rng)))
+    turn = np.exp(2j * np.pi * 4e-6 * np.arange(40_000))
+    return scene.capture(np.concatenate([before[:24_000], after[24_000:]]) * turn)
+
+
+def far_end_over_the_lead_in(scene):
+    scene.tx = band_limited(scene.rng, 80_000)
+    far_end = 0.5 * band_limited(scene.rng, 80_000) * (np.arange(80_000) < 41_000)
+    return scene.capture(leak(scene.tx, scene.h) + far_end)
+
+
+def short(case):
+    def make(scene):
+        scene.tx = scene.tx[:6000]
+        return case(scene)
+
+    return make
+
+
+def full_band(scene, amplifier=cubic, occupancy=1.01):
     """The amplifier acts on the analogue signal, which the receiver then filters and samples."""
-    scene.tx = band_limited(scene.rng, len(scene.tx), 1.01)
+    scene.tx = band_limited(scene.rng, len(scene.tx), occupancy)
     lags = np.arange(-48, 49)
     low_pass = np.sinc(lags / 4) * np.kaiser(len(lags), 7)
     fine = np.zeros(4 * len(scene.tx), complex)
     fine[::4] = scene.tx
-    analogue = leak(np.convolve(fine, low_pass, "same"), [1])
+    analogue = leak(np.convolve(fine, low_pass, "same"), [1], amplifier)
     return scene.capture(
         np.convolve(np.convolve(analogue, low_pass / 4, "same")[1::4], scene.h)[:-4]
     )
@@ -129,12 +180,19 @@ CASES = {
     "one sample dropped": dropped(21_000, 1),
     "many samples dropped": dropped(22_222, 3_000),
     "samples dropped in the lead-in": dropped(7_000, 180),
+    "channel changes near the end": changed(34_500, lambda scene: channel(scene.rng)),
+    "short, and the channel changes": short(changed(3_600, lambda scene: channel(scene.rng))),
+    "short, and samples dropped": short(dropped(3_600, 100)),
+    "short, and samples dropped in the lead-in": short(dropped(1_500, 100)),
+    "compressed, with little oversampling": lambda scene: full_band(scene, rapp(4), 0.8),
 } | {
     case.__name__: case
     for case in (
         late, early, half_sample_delay, dac_counts, large_dc, swapped, bursts, repeating_preambles,
         wlan_frames, cyclic_stored_whole, cyclic_stored_once, carrier_offset, large_carrier_offset,
         full_band, full_band_distorted_at_its_own_rate, compressed, glitches, distant_echo,
+        late_with_its_own_dc, later_than_half, unsigned_dac_counts, change_after_a_drop,
+        change_under_a_carrier_offset, far_end_over_the_lead_in,
     )
 }  # fmt: skip
 
@@ -166,6 +224,69 @@ def test_dropped_samples_are_reported_where_they_fell(algorithm):
     assert (event.kind, event.shift_samples) == ("realigned", -777)
     assert event.sample == pytest.approx(25_321, abs=8)
     assert any("dropped 777 samples near sample 25,3" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "anlms"])
+@pytest.mark.parametrize("at", [1_500, 1_900, 4_000])
+def test_an_early_drop_is_the_only_event(algorithm, at):
+    result = sdrsic.cancel(dropped(at, 100)(Scene.seeded(3)), algorithm)
+    (event,) = result.events
+    assert (event.shift_samples, event.sample) == (-100, pytest.approx(at, abs=256))
+    assert result.delay_samples == pytest.approx(1, abs=1)
+    assert result.cancellation_db > 45
+
+
+def test_a_late_lead_in_passes_unchanged_and_the_rest_is_causal():
+    capture = later_than_half(Scene.seeded(7))
+    result = sdrsic.cancel(capture)
+    passed = int(np.flatnonzero(result.residual != capture.rx.astype(np.complex64))[0])
+    assert 55_000 < passed < 76_000
+    assert any(f"first {passed:,} samples" in warning for warning in result.warnings)
+    altered = capture.rx * np.where(np.arange(len(capture.rx)) < passed + 500, 1, 0.9j)
+    again = sdrsic.cancel(replace(capture, rx=altered)).residual
+    assert np.array_equal(again[: passed + 500], result.residual[: passed + 500])
+
+
+def test_zeros_after_tx_are_not_scored():
+    scene = Scene.seeded(8, 20_000)
+    scene.tx = np.pad(scene.tx, (0, 5000))
+    capture = scene.capture()
+    result = sdrsic.cancel(capture)
+    expected_db = score_db(capture.rx[:20_001], result.residual[:20_001])
+    assert result.cancellation_db == pytest.approx(expected_db, abs=0.1)
+    assert result.above_noise_db < 1
+
+
+def test_gaps_in_step_with_the_held_out_stretches_do_not_starve_the_model():
+    scene = Scene.seeded(9, 60_000)
+    scene.tx = scene.tx * (np.arange(60_000) % 6144 < 3000)
+    result = sdrsic.cancel(scene.capture(leak(scene.tx, scene.h, lambda u: u)), "alms")
+    assert end_above_noise_db(result) < 1
+
+
+def test_deep_compression_is_not_taken_for_drift():
+    for seed in range(3):
+        scene = Scene.seeded(seed)
+        leaked = leak(scene.tx, scene.h, rapp(0))
+        result = sdrsic.cancel(scene.capture(3 * leaked), freeze_after=0.5)
+        assert end_above_noise_db(result) < 2
+
+
+def test_a_wandering_gain_is_no_change_of_channel():
+    scene = Scene.seeded(4, 60_000)
+    wander = np.exp(0.02j * np.sin(np.arange(60_000) / 900))
+    assert sdrsic.cancel(scene.capture(leak(scene.tx, scene.h) * wander)).events == ()
+
+
+@pytest.mark.parametrize("level_db", [-30, -10, 5])
+def test_far_end_packets_are_no_change_of_channel(level_db):
+    scene = Scene.seeded(3, 120_000)
+    scene.tx, far_end = (traffic(120_000, scene.rng, oversampling=2) for _ in range(2))
+    at = np.arange(120_000)
+    far_end = far_end * 10 ** (level_db / 20) * ((at > 30_000) & (at % 17_000 < 6000))
+    result = sdrsic.cancel(scene.capture(wanted=far_end))
+    assert result.events == ()
+    assert result.above_noise_db < 1
 
 
 def test_a_steady_capture_has_no_events_or_warnings():

@@ -43,10 +43,10 @@ class CancellerOptions:
     ] = True
     oversample: Annotated[
         bool | None,
-        _option("--oversample/--no-oversample", None, "auto: distort at twice the rate."),
+        _option("--oversample/--no-oversample", None, "auto: distort between samples too."),
     ] = None
     max_weights: Annotated[
-        int | None, _option("--max-weights", "COUNT", "auto: most weights (224), to cap its cost.")
+        int | None, _option("--max-weights", "COUNT", "auto: most weights, to cap its cost.")
     ] = None
     basis: Annotated[
         str | None, _option("--basis", "NAME", "ls and rls: auto, alms, anlms or linear.")

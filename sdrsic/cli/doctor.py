@@ -13,10 +13,7 @@ from sdrsic.errors import InputError, RadioError
 from sdrsic.version import __version__
 
 _TEST_SAMPLES = 1 << 15
-_PACKAGES = {
-    "numpy": None, "scipy": None, "numba": None, "sigmf": None,
-    "h5py": "hdf5", "distributed": "dask",
-}  # fmt: skip
+_PACKAGES = {"numpy": None, "scipy": None, "numba": None, "h5py": None, "distributed": "dask"}
 
 
 def command(

@@ -10,7 +10,8 @@ from sdrsic.errors import InputError
 LEAST_SAMPLES = 256
 # Two unrelated WLAN streams share preambles and pilots, which stay well below this.
 LEAST_COHERENCE = 0.04
-_SEARCHES = (1 << 13, 1 << 16, 1 << 18, 1 << 20)
+LONGEST_SEARCH = 1 << 20
+_SEARCHES = (1 << 13, 1 << 16, 1 << 18, LONGEST_SEARCH)
 _SEGMENT = 256
 
 
@@ -111,7 +112,7 @@ def coherence(x: np.ndarray, y: np.ndarray, least_samples: int = 0) -> float:
 def unroll(tx: Source, rx: Source, rx_stop: int, found: Alignment) -> tuple[Source, Alignment]:
     """If `rx[:rx_stop]` shows TX going round again, TX repeated and the delay against that."""
     period = len(tx)
-    if period > 4 * _SEARCHES[-1] or not _repeats(tx, rx, rx_stop, found):
+    if period > 4 * LONGEST_SEARCH or not _repeats(tx, rx, rx_stop, found):
         return tx, found
     looped = Looped(tx, len(rx) + 3 * period + 1024)
     received = rx[0 : min(rx_stop, _SEARCHES[1])]

@@ -56,7 +56,7 @@ class Canceller:
         alignment = align(self._settings, sent, received, len(received))
         model, used = fit_model(self._settings, sent, received, len(received), alignment)
         self._stream = Stream(self._settings)
-        self._stream.adopt(model, fitted_until=used.stop)
+        self._stream.begin(model, fitted_until=used.stop)
         return self
 
     def process(self, tx: ArrayLike, rx: ArrayLike) -> np.ndarray:
@@ -84,7 +84,7 @@ class Canceller:
         except InputError:
             self.reset()
             raise
-        stream.adopt(model, fitted_until=needed)
+        stream.begin(model, fitted_until=needed)
         return np.concatenate([passed, stream.drain()])
 
     def flush(self) -> np.ndarray:

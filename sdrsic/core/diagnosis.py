@@ -19,7 +19,7 @@ ADVICE = {
     "noise floor": "Nothing is left to cancel; only a quieter receiver would do better.",
     "clipping": "Lower the RX gain, or the TX gain, and record again.",
     "phase noise": "Run TX and RX from one oscillator, and shorten the path between them.",
-    "drift": "The channel moves faster than the weights. Let them adapt, and steady the set-up.",
+    "drift": "The weights lag the channel. Let enough of them adapt, and steady the set-up.",
     "unmodelled distortion": "Back the amplifier off, or record for longer to fit a richer model.",
     "noise or another signal": "What is left does not follow TX: receiver noise, or a far end.",
     "precision": "The residual is at the rounding error of single precision.",
@@ -37,6 +37,9 @@ def clipped_share(rx: np.ndarray) -> float:
         below = np.count_nonzero(values >= top - 0.02 * spread) - at_rail.sum()
         # A repeating signal meets its own peak again, so count different samples.
         piled = at_rail.sum() >= 0.7 * below and len(set(rx[at_rail].tolist())) >= 3
+        if piled and not at_rail.all():  # With coarse steps, a few samples share any value.
+            lower = values[~at_rail].max()
+            piled = top - lower < 0.002 * spread or at_rail.sum() > 4 + 2 * (values == lower).sum()
         if piled and len(set(values[:4096].tolist())) > 24:
             clipped |= at_rail
     return float(clipped.mean())
@@ -74,9 +77,10 @@ def _cause_by_shape(p: np.ndarray, e: np.ndarray) -> str:
     swell = np.mean(np.minimum(smooth.real**2, 10 * _median(smooth.real**2)))
     cubic = p * np.abs(p) ** 2
     quintic = cubic * np.abs(p) ** 2
-    if _explained([p, cubic, quintic], e, len(e)) > _explained([p], e, len(e)) + 0.2:
+    still = _explained([p], e, len(e))
+    if _explained([p, cubic, quintic], e, len(e)) > still + 0.2:
         return "unmodelled distortion"
-    if wander > 2.5 * swell:
+    if wander > 2.5 * swell and still < 0.5:
         return "phase noise"
     if _explained([p], e, 512) > 0.25:
         return "drift"

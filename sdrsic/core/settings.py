@@ -27,7 +27,7 @@ class Settings:
     cross_terms: bool = True
     iq_terms: bool = True
     oversample: bool | None = None
-    max_weights: int = 224
+    max_weights: int | None = None
     delay_samples: int | None = None
     step: float | None = None
     forgetting: float = 0.9999
@@ -100,6 +100,11 @@ class Settings:
     @property
     def basis_name(self) -> str:
         return self.algorithm if self.algorithm in BASES else self.basis or "auto"
+
+    @property
+    def most_weights(self) -> int:
+        """Taps that were asked for must not crowd the distortion out, unless a cap says so."""
+        return self.max_weights or 224 + 2 * ((self.taps or 0) + (self.imd_taps or 0))
 
     @property
     def sample_by_sample(self) -> bool:

@@ -125,11 +125,13 @@ POWER = power_of(TX)
 CUBIC = times(TX, POWER)
 
 
-def half_sample_later(signal: Signal, taps: int) -> Filter:
-    """`signal[n - 1/2]`, by a Kaiser-windowed sinc."""
+def between_samples(signal: Signal, taps: int, phase: int = 1, phases: int = 2) -> Filter:
+    """`signal[n - phase / phases]`, by a Kaiser-windowed sinc. Its name has a prime a phase."""
     lags = np.arange(taps) - taps // 2 + 1
-    coefficients = np.sinc(lags - 0.5) * np.kaiser(taps + 2, 5.0)[1:-1]
-    return Filter(f"{signal.name}'", taps_of(signal, lags), coefficients.astype(complex))
+    offsets = lags - phase / phases
+    window = np.i0(5 * np.sqrt(1 - (2 * offsets / (taps + 1)) ** 2)) / np.i0(5)
+    name = signal.name + "'" * phase
+    return Filter(name, taps_of(signal, lags), np.sinc(offsets) * window + 0j)
 
 
 def taps_of(signal: Signal, lags: Iterable[int], conjugate: bool = False) -> tuple[Tap, ...]:

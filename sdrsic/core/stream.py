@@ -6,12 +6,13 @@ import numpy as np
 
 from sdrsic.core.align import Alignment
 from sdrsic.core.model import Model
+from sdrsic.core.relocation import relocate
 from sdrsic.core.rules.base import Rule
 from sdrsic.core.rules.block import BlockRule
 from sdrsic.core.samples import Backlog, Source, Until, require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import TX
-from sdrsic.core.watchdog import Event, Watchdog, relocate
+from sdrsic.core.watchdog import Event, Watchdog
 from sdrsic.errors import InputError
 
 _TX_HISTORY = 4096  # Kept beyond the model's reach, to find RX again if it falls behind.
@@ -68,13 +69,21 @@ class Stream:
             self.watchdog.trusted = self.rule.model
         self.restart()
 
-    def adopt(self, model: Model, fitted_until: int = 0) -> None:
-        """Run `model`, whose weights already hold the samples before `fitted_until`."""
-        self.shape, self.rule = model, _make_rule(self.settings, model)
+    def begin(self, fitted: Model, fitted_until: int) -> None:
+        """Start on a model whose weights hold the samples before `fitted_until`."""
+        # The LMS and RLS rules learn from nothing, so that their learning curves mean something.
+        from_zero = replace(fitted, weights=0 * fitted.weights, gain=1.0, rotation_rad=0.0)
+        self.adopt(fitted if _tracks(self.settings) else from_zero)
         if isinstance(self.rule, BlockRule):
             self.rule.state["fitted_tiles"] = fitted_until // self.rule.tile
-            if self.watchdog is None and self.settings.algorithm != "ls":
-                self.watchdog = Watchdog(self.rule, self.settings)
+        if self.watchdog:  # It must know the channel to find it again, converged or not.
+            self.watchdog.trusted = replace(self.watchdog.trusted, weights=fitted.weights)
+
+    def adopt(self, model: Model) -> None:
+        self.shape, self.rule = model, _make_rule(self.settings, model)
+        watched = self.watchdog is None and self.settings.algorithm != "ls"
+        if watched and isinstance(self.rule, BlockRule):
+            self.watchdog = Watchdog(self.rule, self.settings)
 
     def resume(self, model: Model) -> None:
         """Go on from here with another delay, other weights or other taps."""

@@ -11,19 +11,19 @@ from typing import Literal
 
 import numpy as np
 
-from sdrsic.core.align import Alignment, best_match
 from sdrsic.core.fitting.calibrate import calibrate
 from sdrsic.core.fitting.lead_in import MARGIN
 from sdrsic.core.kernels.layout import ALARM, TILE
 from sdrsic.core.model import Model
+from sdrsic.core.relocation import relocate, search
 from sdrsic.core.rules.block import BlockRule
 from sdrsic.core.samples import Backlog, Source, excerpt, mean_power
 from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
 
-SEARCH_SAMPLES = 1 << 16
 _FIRST_CHECK, _LONGEST_WAIT = 1024, 1 << 20
-_LEAST_WINDOW, _WINDOW = 4096, 1 << 15
+_LEAST_WINDOW, _GOOD_WINDOW, _WINDOW = 1024, 4096, 1 << 15
+_ALARM_SAMPLES = 3 * TILE  # The kernel takes this long to be sure.
 _GROSS = 0.01  # A residual above this share of the interference may mean lost samples.
 _SAMPLES_PER_REFIT = 1 << 26  # A refit takes a good part of a second: ration them.
 
@@ -37,13 +37,13 @@ class Event:
     shift_samples: int = 0
 
     def describe(self) -> str:
-        if self.kind == "refitted":
-            return f"the channel changed near sample {self.sample:,}; the model was chosen anew."
-        lost_by = "RX" if self.shift_samples < 0 else "TX"
-        return (
-            f"{lost_by} dropped {abs(self.shift_samples):,} samples near sample {self.sample:,}; "
-            "the canceller realigned."
-        )
+        count, where = abs(self.shift_samples), f"near sample {self.sample:,}"
+        lost = f"{'RX' if self.shift_samples < 0 else 'TX'} dropped"
+        if self.kind == "realigned":
+            return f"{lost} {count:,} sample{'s' * (count > 1)} {where}; the canceller realigned."
+        # A new channel may well have its strongest path a few samples from the old one's.
+        cause = f"{lost} about {count:,} samples" if count > 16 else "the channel changed"
+        return f"{cause} {where}; the model was chosen anew."
 
 
 @dataclass
@@ -52,6 +52,7 @@ class Vigil:
 
     floor: float
     usual: float
+    fitted: float
     loudest: float = 0.0
     onset: int = 0
     last_check: int = 0
@@ -59,7 +60,7 @@ class Vigil:
     next_search: int = 0
     search_wait: int = _FIRST_CHECK
     next_refit: int = 0
-    refits: int = 0
+    refits: float = 0.0
     provisional: bool = False
     events: list[Event] = field(default_factory=list)
 
@@ -69,13 +70,13 @@ class Watchdog:
         self._settings = settings
         self.trusted = rule.model
         level = self.trusted.residual_power
-        self.vigil = Vigil(floor=level, usual=level)
+        self.vigil = Vigil(floor=level, usual=level, fitted=level)
         self.rx, self.residual = Backlog(), Backlog()
 
     @property
     def window_start(self) -> int:
         """The first RX sample that the next check may look at."""
-        return max(self.vigil.onset, self.vigil.next_check - _WINDOW)
+        return max((self.vigil.onset // TILE + 1) * TILE, self.vigil.next_check - _WINDOW)
 
     @property
     def seen(self) -> int:
@@ -97,13 +98,16 @@ class Watchdog:
     ) -> Model | None:
         """Take note of a run of tiles. Returns a model to go on with, if one is better."""
         vigil, stop = self.vigil, start + len(rx)
+        for backlog, values in ((self.rx, rx), (self.residual, residual)):
+            backlog.append(values)
+            backlog.keep_from(min(self.window_start, stop - _ALARM_SAMPLES))
         if rule.state["status"] == ALARM:
             self._alarm(rule, stop)
             return None
-        for backlog, values in ((self.rx, rx), (self.residual, residual)):
-            backlog.append(values)
-            backlog.keep_from(self.window_start)
         if stop < vigil.next_check:
+            return None
+        if rule.state["last_level"] > rule.state["alarm_level"]:  # An alarm may be on its way.
+            vigil.next_check += _ALARM_SAMPLES
             return None
 
         level = float(rule.state["level_sum"]) * TILE / (stop - vigil.last_check)
@@ -112,9 +116,11 @@ class Watchdog:
         vigil.loudest *= 0.5 ** ((stop - vigil.last_check) / _LONGEST_WAIT)
         vigil.loudest = max(vigil.loudest, min(peak, _GROSS / 4))
         better = None
-        if level > 1.3 * vigil.floor or vigil.provisional:
+        vigil.provisional = vigil.provisional or self._fell_quiet(stop)
+        on_air = stop - self.trusted.delay_samples - max(self.trusted.reach[0], 0) <= len(tx())
+        if on_air and (level > 1.3 * vigil.floor or vigil.provisional):
             better = self._realigned(tx(), stop, level)
-            better = better or self._refitted(rule.model, tx(), stop)
+            better = better or self._refitted(rule, tx(), stop)
         if better is not None:
             self.trusted, vigil.loudest = better, 0.0
             peak = 2 * vigil.usual
@@ -127,13 +133,14 @@ class Watchdog:
 
     def _alarm(self, rule: BlockRule, stop: int) -> None:
         vigil = self.vigil
-        if stop - vigil.onset >= _LEAST_WINDOW:
+        if stop - vigil.onset >= _WINDOW // 2:
             self.trusted = replace(self.trusted, weights=rule.model.weights)
-        vigil.onset = stop - 3 * TILE + int(rule.state["onset_offset"])
+        vigil.onset = stop - _ALARM_SAMPLES + int(rule.state["onset_offset"])
+        vigil.next_refit = stop
         rule.state["fitted_tiles"] = 0
-        self.rx, self.residual = Backlog(stop), Backlog(stop)
-        self._schedule(rule, stop, np.inf)
-        vigil.next_check = stop + _FIRST_CHECK
+        # The loud tiles stay in the kernel's peak, or they would soon raise the same alarm again.
+        rule.state["level_sum"], rule.state["alarm_level"] = 0, np.inf
+        vigil.last_check, vigil.next_check = stop, stop - _ALARM_SAMPLES + TILE + _LEAST_WINDOW
 
     def _schedule(self, rule: BlockRule, now: int, alarm_level: float) -> None:
         wait = min(max(now - self.vigil.onset, _FIRST_CHECK), _LONGEST_WAIT)
@@ -146,112 +153,112 @@ class Watchdog:
         """Where the trouble started: at the alarm, or else some time since the last check."""
         return self.vigil.onset if now - self.vigil.onset <= 2 * _WINDOW else self.vigil.last_check
 
+    def _fell_quiet(self, stop: int) -> bool:
+        """Whether a far end that hid terms from the fit has stopped, while TX goes on."""
+        last, trusted = slice(stop - _GOOD_WINDOW, stop), self.trusted
+        if self._settings.algorithm != "auto" or last.start < self.window_start:
+            return False
+        level = mean_power(self.residual[last]) / trusted.rx_rms**2
+        quiet = 4 * level < self.vigil.fitted
+        if not quiet or self.rx[last].astype(complex).var() < 0.25 * trusted.rx_rms**2:
+            return False
+        self.vigil.fitted = level
+        return True
+
     def _realigned(self, tx: Source, stop: int, level: float) -> Model | None:
         """The trusted model at another delay, if that restores it."""
         vigil = self.vigil
         if level < max(_GROSS, 4 * vigil.usual) or stop < vigil.next_search:
             return None
-        start = max(self.rx.start, stop - 2 * _FIRST_CHECK)
+        start = max(self.window_start, stop - 2 * _FIRST_CHECK)
         rx = self.rx[start:stop]
-        delay = _search(self.trusted, tx, rx, start).delay_samples
+        delay = search(self.trusted, tx, rx, start).delay_samples
         moved, left = relocate(self.trusted, tx, rx, start, delay)
         shift = moved.delay_samples - self.trusted.delay_samples
+        # Where RX holds no interference, a new DC alone would pass for a cure.
+        level = min(level, rx.astype(complex).var() / moved.rx_rms**2)
         if not shift or left > min(level / 4, 8 * vigil.usual + 1e-5):
             vigil.next_search = stop + vigil.search_wait
             vigil.search_wait = min(2 * vigil.search_wait, _LONGEST_WAIT)
             return None
         vigil.events.append(Event("realigned", self._began(stop), shift))
         vigil.onset, vigil.search_wait = stop, _FIRST_CHECK
+        # The loss may be what cut the lead-in short.
+        vigil.provisional = vigil.provisional or moved.fitted_samples < _GOOD_WINDOW
         return moved
 
-    def _refitted(self, current: Model, tx: Source, stop: int) -> Model | None:
-        """A model chosen anew on the samples since the alarm, if it is clearly better."""
-        vigil, start = self.vigil, self.rx.start
+    def _refitted(self, rule: BlockRule, tx: Source, stop: int) -> Model | None:
+        """A model chosen anew on the samples since the alarm, if it is clearly better.
+
+        One from a short window is `provisional`: it is chosen again as the window grows.
+        """
+        vigil, start, current = self.vigil, self.window_start, rule.model
         allowed = vigil.refits < 6 + stop // _SAMPLES_PER_REFIT and stop >= vigil.next_refit
         if self._settings.algorithm != "auto" or stop - start < _LEAST_WINDOW or not allowed:
             return None
-        rx = self.rx[start:stop]
-        if not (vigil.provisional or self._is_stale(current, tx, stop)):
+        rx, changed = self.rx[start:stop], self._is_stale(current, tx, stop)
+        if not (changed or vigil.provisional):
             return None
-        vigil.refits += 1
+        short = len(rx) < _WINDOW // 2
         vigil.next_refit = stop + 2 * (stop - vigil.onset)
-        vigil.provisional = False
-        found = _search(current, tx, rx[-_LEAST_WINDOW:], stop - _LEAST_WINDOW)
+        vigil.provisional = vigil.provisional and short
+        last = rx[-_GOOD_WINDOW:]
+        found = search(current, tx, last, stop - len(last))
         least_lag = max(stop - found.delay_samples - len(tx), -MARGIN)
+        vigil.refits += 0.1
+        if found.coherence < 0.2 or least_lag > 0:
+            return None
+        vigil.refits += 0.9 * len(rx) / _WINDOW
         try:
             model = calibrate(
-                tx, rx, start, found, self._settings, least_lag=least_lag, resume_at=stop
-            )
+                tx, rx, start, found, self._settings,
+                least_lag=least_lag, resume_at=stop, rotation_rad=rule.fitted_rotation_rad,
+            )  # fmt: skip
         except InputError:  # Silence, which is nothing to learn from.
             return None
         # The fit flatters itself by its weights' share, and will err by as much again.
         expected = model.residual_power * (1 + 4 * len(model.taps) / model.fitted_samples)
         # It may have left far-end bursts out, so leave as many out of what it is compared with.
-        recent = self.residual[stop - len(rx) // 2 // TILE * TILE : stop].reshape(-1, TILE)
+        recent = self._steady_residual(stop - len(rx) // 2 // TILE * TILE, stop).reshape(-1, TILE)
         levels = np.sort([mean_power(tile) for tile in recent])
         level = levels[: max(len(levels) * model.fitted_samples // len(rx), 1)].mean()
-        if found.coherence < 0.2 or least_lag > 0 or expected * model.rx_rms**2 > 0.9 * level:
+        if expected * model.rx_rms**2 > (0.5 if len(rx) < _GOOD_WINDOW else 0.9) * level:
             return None
-        vigil.provisional = len(rx) < _WINDOW // 2
-        vigil.floor = vigil.usual = model.residual_power
+        vigil.provisional = short
+        vigil.floor = vigil.usual = vigil.fitted = model.residual_power
         event = Event("refitted", self._began(stop), model.delay_samples - current.delay_samples)
-        if not vigil.events or vigil.events[-1].sample != event.sample:
+        if changed and (not vigil.events or vigil.events[-1].sample != event.sample):
             vigil.events.append(event)
         return model
 
     def _is_stale(self, current: Model, tx: Source, stop: int) -> bool:
         """Whether the channel has changed, as opposed to a far end having begun to send."""
-        start = stop - _LEAST_WINDOW
-        last = slice(stop - _FIRST_CHECK, stop)
-        _, _, left = _with_gain(self.trusted.interference(tx, last.start, stop), self.rx[last])
-        if left > 4 * mean_power(self.residual[last]):
+        last = slice(stop - _LEAST_WINDOW, stop)
+        rx = self.rx[last].astype(complex)
+        left = mean_power(_without_drift(self.trusted.interference(tx, last.start, stop), rx))
+        loud = left > 4 * self.vigil.usual * self.trusted.rx_rms**2
+        if left > 4 * mean_power(self.residual[last]) or (loud and left > 0.7 * rx.var()):
             return True
         # A new echo shows at one lag in both halves; a far end's preamble only by chance.
-        first = start - current.delay_samples
-        sent = excerpt(tx, first - 128, first + _LEAST_WINDOW + 128).astype(complex)
-        sent = sent.conj() if current.swapped else sent
+        half = min(stop - self.window_start, _GOOD_WINDOW) // 2
         matches = []
-        for at in (0, _LEAST_WINDOW // 2):
-            x = sent[at : at + _LEAST_WINDOW // 2 + 256]
-            e = self.residual[start + at : start + at + _LEAST_WINDOW // 2].astype(complex)
+        for start in (stop - 2 * half, stop - half):
+            first = start - current.delay_samples
+            x = excerpt(tx, first - 128, first + half + 128).astype(complex)
+            x = x.conj() if current.swapped else x
+            e = self._steady_residual(start, start + half)
             match = np.fft.ifft(np.fft.fft(x) * np.fft.fft(e, len(x)).conj())[:257]
-            matches.append(
-                np.abs(match) ** 2 / (len(e) ** 2 * mean_power(x) * mean_power(e) + 1e-300)
-            )
-        return bool(np.minimum(*matches).max() > 0.04)
+            matches.append(np.abs(match) ** 2 / (half**2 * mean_power(x) * mean_power(e) + 1e-300))
+        return bool(np.minimum(*matches).max() > 80 / half)
+
+    def _steady_residual(self, start: int, stop: int) -> np.ndarray:
+        rx = self.rx[start:stop].astype(complex)
+        return _without_drift(rx - self.residual[start:stop], rx)
 
 
-def relocate(
-    model: Model, tx: Source, rx: np.ndarray, start: int, delay: int
-) -> tuple[Model, float]:
-    """`model` at the delay near `delay`, gain and DC that best fit `rx`, and the level left."""
-    stop = start + len(rx)
-    # The correlation peak need not be the tap that the model calls zero: try its neighbours.
-    around = replace(model, delay_samples=delay).interference(tx, start - 8, stop + 8)
-    fits = {shift: _with_gain(around[8 - shift :][: len(rx)], rx) for shift in range(-8, 9)}
-    shift = min(fits, key=lambda shift: fits[shift][2])
-    gain, dc, left = fits[shift]
-    if abs(gain) < 1e-6 * model.rx_rms:
-        return model, np.inf
-    gain = gain / model.rx_rms * np.exp(0.5j * model.rotation_rad * len(rx))
-    moved = replace(model, delay_samples=delay + shift, gain=gain, dc=dc / model.rx_rms)
-    return moved, left / model.rx_rms**2
-
-
-def _search(model: Model, tx: Source, rx: np.ndarray, start: int) -> Alignment:
-    """The strongest path from TX to `rx`, within `SEARCH_SAMPLES` of the model's delay."""
-    centre = start - model.delay_samples
-    for reach in (2048, SEARCH_SAMPLES):
-        first = max(centre - reach, 0)
-        sent = excerpt(tx, first, max(min(centre + len(rx) + reach, len(tx)), first + 1))
-        found, _ = best_match(sent, rx, near=first - centre, conjugated=model.swapped)
-        if found.coherence > 0.5:
-            break
-    return replace(found, delay_samples=found.delay_samples + start - first)
-
-
-def _with_gain(prediction: np.ndarray, rx: np.ndarray) -> tuple[complex, complex, float]:
-    """The least-squares gain and DC from `prediction` to `rx`, and the power left."""
-    p, y = prediction - prediction.mean(), rx - np.mean(rx, dtype=complex)
-    gain = complex(np.vdot(p, y) / (np.vdot(p, p).real + 1e-300))
-    return gain, complex(rx.mean() - gain * prediction.mean()), mean_power(y - gain * p)
+def _without_drift(prediction: np.ndarray, rx: np.ndarray) -> np.ndarray:
+    """What is left of `rx` if each half tile has its own gain and DC. No refit cures drift."""
+    p, y = (values.reshape(-1, TILE // 2) for values in (prediction, rx))
+    p, y = p - p.mean(axis=1, keepdims=True), y - y.mean(axis=1, keepdims=True)
+    gain = np.vecdot(p, y) / (np.vecdot(p, p).real + 1e-300)
+    return (y - gain[:, None] * p).ravel()

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _TERMS = (
     "x is TX, u is TX as it reaches the amplifier, v is the interference at the receiver, and g is "
-    "a gain curve. A star conjugates; a prime is half a sample later."
+    "a gain curve. A star conjugates; primes mark the phases between samples."
 )
 
 

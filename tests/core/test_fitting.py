@@ -68,6 +68,7 @@ def test_an_amplifier_behind_a_filter_and_deep_in_compression():
         ({"order": 1}, lambda result: set(terms_of(result)) <= {"x", "x*"}),
         ({"order": 3}, lambda result: "order 3" in result.model),
         ({"taps": 9}, lambda result: terms_of(result)["x"] == list(range(-4, 5))),
+        ({"taps": 230}, lambda result: "nonlinear" in result.model),
         ({"iq_terms": False}, lambda result: not any(n[-1] == "*" for n in terms_of(result))),
         ({"cross_terms": False}, lambda result: "cross" not in result.model),
         ({"oversample": True}, lambda result: "oversampled" in result.model),

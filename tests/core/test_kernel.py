@@ -22,7 +22,7 @@ def run(model, tx, rx, *, learn, **options):
 def test_every_kind_of_signal_matches_numpy(swapped):
     rng = np.random.default_rng(0)
     u = s.Filter("u", (s.Tap(s.TX), s.Tap(s.TX, -2, True), s.Tap(s.TX, 3)), white(rng, 3))
-    half = s.half_sample_later(u, 10)
+    half = s.between_samples(u, 10)
     curve = s.Curve("g", half, 2.0, white(rng, 9) / 3)  # Many samples lie beyond its peak.
     crossed = s.Product("p", s.Tap(u, 1, True), s.Tap(curve, -4))
     both = s.Product("q", s.Tap(u, 0, True), s.Tap(s.TX, 2, True))

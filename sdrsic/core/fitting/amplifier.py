@@ -8,6 +8,7 @@ compressed amplifier behind a long channel costs no more than a cubic one. The f
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,8 @@ from sdrsic.core.signals import (
     Filter,
     Signal,
     Tap,
+    between_samples,
     curve_shapes,
-    half_sample_later,
     power_of,
     power_series,
     taps_of,
@@ -40,8 +41,9 @@ _LEAST_DAMPING = 1e-5  # An input filter that only delays is no better, and must
 class Amplifier:
     """`input_taps` and `input_weights` are a and b; `curve` is g, or None for plain |u|^2.
 
-    With `interpolator_taps`, the curve also acts halfway between samples. Filtering both
-    outputs is then the same as distorting at twice the rate, filtering and decimating.
+    `offset` is added to x first. With `interpolator_taps`, the curve also acts between samples.
+    Filtering all its outputs is then the same as distorting at `phases` times the rate, filtering
+    and decimating.
     """
 
     peak: float
@@ -49,18 +51,31 @@ class Amplifier:
     input_taps: tuple[Tap, ...] = ()
     input_weights: tuple[complex, ...] = ()
     interpolator_taps: int = 0
+    phases: int = 2
+    offset: complex = 0
 
     @cached_property
     def drive(self) -> Signal:
-        if not any(self.input_weights):
+        if not any(self.input_weights) and not self.offset:
             return TX
-        return Filter("u", (Tap(TX), *self.input_taps), np.array([1, *self.input_weights]))
+        taps, weights = [Tap(TX), *self.input_taps], [1, *self.input_weights]
+        if self.offset:
+            taps.append(DC)
+            weights.append(self.offset + self._moved_offset)
+        return Filter("u", tuple(taps), np.array(weights, complex))
+
+    @property
+    def _moved_offset(self) -> complex:
+        pairs = zip(self.input_taps, self.input_weights, strict=True)
+        return sum(w * (self.offset.conjugate() if t.conjugate else self.offset) for t, w in pairs)
+
+    def at_phases(self, signal: Signal) -> tuple[Signal, ...]:
+        taps, phases = self.interpolator_taps, self.phases if self.interpolator_taps else 1
+        return signal, *(between_samples(signal, taps, phase, phases) for phase in range(1, phases))
 
     @cached_property
     def drives(self) -> tuple[Signal, ...]:
-        if not self.interpolator_taps:
-            return (self.drive,)
-        return self.drive, half_sample_later(self.drive, self.interpolator_taps)
+        return self.at_phases(self.drive)
 
     @cached_property
     def outputs(self) -> tuple[Signal, ...]:
@@ -77,18 +92,35 @@ class Amplifier:
 
 
 def fit_amplifier(
-    lead_in: LeadIn, start: Amplifier, lags: range, input_taps: tuple[Tap, ...], order: int | None
-) -> Amplifier:
-    """Improve on `start` for as long as held-out samples agree. h lies on `lags`."""
+    lead_in: LeadIn,
+    start: Amplifier,
+    lags: range,
+    input_taps: tuple[Tap, ...],
+    order: int | None,
+    interpolator_taps: int,
+) -> tuple[Amplifier, float]:
+    """Improve on `start` for as long as held-out samples agree. h lies on `lags`.
+
+    It may add `input_taps`, and oversample with `interpolator_taps`. Also returns the share of
+    `start`'s error that is left.
+    """
     families = _FAMILIES if order is None else [tuple(range(2, order, 2))]
     problem = _Problem(lead_in, lags, families)
-    plain, plain_error = problem.descend(start)
-    if not input_taps:
-        return plain
-    filtered, error = problem.descend(
-        replace(plain, input_taps=input_taps, input_weights=(0j,) * len(input_taps))
-    )
-    return filtered if error < 0.985 * plain_error else plain
+    first = problem.linearise(start)
+    best = problem.descend(first)
+
+    def attempt(margin: float, **changes: Any) -> _Linearised:
+        tried = problem.descend(problem.linearise(replace(best.amplifier, **changes)))
+        return tried if tried.error < margin * best.error else best
+
+    if input_taps and not start.input_taps:
+        best = attempt(0.985, input_taps=input_taps, input_weights=(0j,) * len(input_taps))
+    # Orders that matter this much may alias where a cubic does not.
+    if interpolator_taps and best.amplifier.curve is not None and best.error < 0.5 * first.error:
+        for phases in (2, 4):
+            if len(best.amplifier.drives) < phases:
+                best = attempt(0.85, interpolator_taps=interpolator_taps, phases=phases)
+    return best.amplifier, best.error / first.error
 
 
 def linear_taps_near(lead_in: LeadIn, lags: range) -> tuple[Tap, ...]:
@@ -112,23 +144,23 @@ class _Problem:
         self._linear = [lead_in.evaluate.tap(tap) for tap in linear_taps_near(lead_in, lags)]
         self._sides = np.flatnonzero(lead_in.training), np.flatnonzero(lead_in.held_out)
 
-    def descend(self, amplifier: Amplifier) -> tuple[Amplifier, float]:
-        """The best amplifier met on the way down from `amplifier`, and its held-out error."""
-        best, damping = self._linearise(amplifier), _LEAST_DAMPING
+    def descend(self, best: "_Linearised") -> "_Linearised":
+        """The amplifier with the least held-out error on the way down from `best`."""
+        damping = _LEAST_DAMPING
         for _ in range(_ITERATIONS):
             promised, amplifier = self._step(best, damping)
             if promised > 0.99 * best.error:
                 break
-            tried = self._linearise(amplifier)
+            tried = self.linearise(amplifier)
             if tried.error < best.error:
                 best = tried
             elif amplifier.input_taps:
                 damping *= 30
             else:
                 break
-        return best.amplifier, best.error
+        return best
 
-    def _linearise(self, amplifier: Amplifier) -> "_Linearised":
+    def linearise(self, amplifier: Amplifier) -> "_Linearised":
         evaluate = Evaluator(self._lead_in.evaluate(TX))
         every = [tap for output in amplifier.outputs for tap in taps_of(output, self._lags)]
         taps = [tap for tap in every if self._lead_in.allows(tap)] or every[:1]
@@ -173,7 +205,9 @@ class _Problem:
         size = len(evaluate(TX))
         count = self._degree + 1 + 2 * len(amplifier.input_taps)
         spectra = np.zeros((count, fft_size(size)), complex)
-        for drive, output in zip(amplifier.drives, amplifier.outputs, strict=True):
+        shifted = Amplifier(amplifier.peak, offset=amplifier.offset).drive
+        paths = amplifier.at_phases(shifted), amplifier.drives, amplifier.outputs
+        for source, drive, output in zip(*paths, strict=True):
             u = evaluate(drive)
             r = np.abs(u)
             rows = list(u * curve_shapes(r / amplifier.peak, self._degree))
@@ -181,9 +215,6 @@ class _Problem:
                 gain = curve.gain(r)
                 bend = (curve.gain(r * 1.001) - gain) / 0.002
                 mirror = bend * u**2 / np.maximum(r**2, 1e-30)
-                source = TX
-                if drive is not amplifier.drive:
-                    source = half_sample_later(TX, amplifier.interpolator_taps)
                 nudges = [evaluate.tap(replace(t, signal=source)) for t in amplifier.input_taps]
                 rows += [(gain + bend) * nudge for nudge in nudges]
                 rows += [mirror * nudge.conj() for nudge in nudges]

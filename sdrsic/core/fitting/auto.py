@@ -6,26 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.fitting.amplifier import Amplifier, fit_amplifier, linear_taps_near
-from sdrsic.core.fitting.gram import fit, gram_of, runs_of, squared_error
+from sdrsic.core.fitting.gram import LaggedGram, fit, gram_of, runs_of, squared_error
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
-from sdrsic.core.fitting.steady import Drift, measure_drift, without_bursts
+from sdrsic.core.fitting.steady import Drift, carrier_offset_rad, measure_drift, without_bursts
 from sdrsic.core.fitting.stepwise import Selection, select
+from sdrsic.core.fitting.terms import distortion_taps
 from sdrsic.core.model import DC
+from sdrsic.core.samples import mean_power
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import (
-    CUBIC,
     ONE,
     TX,
-    Curve,
     Evaluator,
-    Filter,
-    Product,
     Signal,
     Tap,
-    power_of,
-    power_series,
     taps_of,
-    times,
 )
 
 _WIDEST = 128
@@ -38,18 +33,24 @@ def choose_auto(
     """The taps, the part of the lead-in that they were chosen on, and the drift taken out."""
     steady = lead_in.with_rx(drift.removed_from(lead_in.y))
     required, linear = _linear_taps(steady, settings)
-    amplitude = np.sort(np.abs(lead_in.evaluate(TX)[lead_in.mask]))
-    peak = float(amplitude[-4]) or 1.0
     interpolators = (0,) if settings.oversample is False else _interpolators(lead_in)
     interpolator_taps = interpolators[len(interpolators) // 2]
-    amplifier = Amplifier(peak, interpolator_taps=interpolator_taps)
     distorts = settings.order != 1 and settings.imd_taps != 0
 
-    simple = [t for s in amplifier.outputs for t in taps_of(s, range(-12, 13)) if distorts]
-    likely = {tap for tap in simple if tap.signal is amplifier.outputs[0] and abs(tap.lag) <= 1}
-    rough = select(steady, required, likely, [*linear, *simple], min(64, settings.max_weights))
+    def roughly(amplifier: Amplifier) -> tuple[Amplifier, Selection]:
+        outputs = amplifier.outputs if distorts else ()
+        simple = [tap for output in outputs for tap in taps_of(output, range(-12, 13))]
+        likely = {tap for tap in simple if tap.signal is outputs[0] and abs(tap.lag) <= 1}
+        most = min(64 + (settings.taps or 0), settings.most_weights)
+        return amplifier, select(steady, required, likely, [*linear, *simple], most)
+
+    amplifier, rough = min(
+        map(roughly, _cubic_amplifiers(lead_in, interpolator_taps)),
+        key=lambda pair: pair[1].error(range(len(pair[1].taps))),
+    )
     prediction = lead_in.evaluate.combine(rough.taps[1:], rough.weights[1:])
-    drift = measure_drift(lead_in, prediction, drift.rotation_rad)
+    rotation_rad = carrier_offset_rad(lead_in, prediction) or drift.rotation_rad
+    drift = measure_drift(lead_in, prediction, rotation_rad)
     lead_in = without_bursts(lead_in, prediction * drift.gain + drift.dc)
     steady = lead_in.with_rx(drift.removed_from(lead_in.y))
 
@@ -61,28 +62,73 @@ def choose_auto(
         if oversampled:
             interpolator_taps = _best_interpolator(steady, rough, interpolators)
         amplifier = replace(amplifier, interpolator_taps=interpolator_taps * oversampled)
-        amplifier = fit_amplifier(
-            _near_part(steady, rough, lags, amplifier.interpolator_taps),
-            amplifier,
-            lags,
-            _input_taps(steady, settings, lags),
-            settings.order,
+        amplifier, drift = _learnt(
+            lead_in, drift, rough, amplifier, lags, settings, interpolator_taps
         )
+        steady = lead_in.with_rx(drift.removed_from(lead_in.y))
         fitted = len(amplifier.outputs)
         amplifier = replace(amplifier, interpolator_taps=interpolator_taps)
-        candidates += _distortion_taps(amplifier, rough, lags, settings)
+        candidates += distortion_taps(amplifier, rough, lags, settings)
         likely |= {tap for output in amplifier.outputs[:fitted] for tap in taps_of(output, lags)}
         likely |= set(linear_taps_near(steady, lags))
         if settings.oversample:
-            required += tuple(filter(steady.allows, taps_of(amplifier.outputs[-1], lags)))
-    return select(steady, required, likely, candidates, settings.max_weights + 1), lead_in, drift
+            required += tuple(filter(steady.allows, taps_of(amplifier.outputs[1], lags)))
+    return select(steady, required, likely, candidates, settings.most_weights + 1), lead_in, drift
+
+
+def _cubic_amplifiers(lead_in: LeadIn, interpolator_taps: int) -> Iterator[Amplifier]:
+    """Where to start. DC in TX may never reach the amplifier, as with unsigned DAC counts."""
+    x = lead_in.evaluate(TX)[lead_in.mask]
+    mean = complex(x.mean())
+    for offset in (0, -mean) if abs(mean) > 0.1 else (0,):
+        peak = float(np.sort(np.abs(x + offset))[-4]) or 1.0
+        yield Amplifier(peak, interpolator_taps=interpolator_taps, offset=offset)
+
+
+def _learnt(
+    lead_in: LeadIn,
+    drift: Drift,
+    rough: Selection,
+    amplifier: Amplifier,
+    lags: range,
+    settings: Settings,
+    interpolator_taps: int,
+) -> tuple[Amplifier, Drift]:
+    """Each in turn, since distortion that the rough fit missed may have passed for drift."""
+    inputs = _input_taps(lead_in, settings, lags)
+    for _ in range(2):
+        steady = lead_in.with_rx(drift.removed_from(lead_in.y))
+        near = _near_part(steady, rough, lags, interpolator_taps)
+        amplifier, left = fit_amplifier(
+            near, amplifier, lags, inputs, settings.order, interpolator_taps
+        )
+        if left > 0.5:
+            break
+        prediction, error = _with_amplifier(steady, rough, amplifier, lags)
+        drift = measure_drift(lead_in, prediction, drift.rotation_rad)
+        if mean_power((drift.removed_from(lead_in.y) - steady.y)[lead_in.mask]) < 0.2 * error:
+            break
+    return amplifier, drift
+
+
+def _with_amplifier(
+    lead_in: LeadIn, rough: Selection, amplifier: Amplifier, lags: range
+) -> tuple[np.ndarray, float]:
+    """What the rough fit's linear taps and the amplifier predict, less DC, and the power left."""
+    taps = [*linear_taps_near(lead_in, lags), *(tap for tap in rough.taps if tap.signal is TX)]
+    taps += [tap for output in amplifier.outputs for tap in taps_of(output, lags)]
+    taps = list(dict.fromkeys(taps))
+    gram = LaggedGram(lead_in.evaluate, taps, lead_in.mask).matrix(lead_in.y)
+    whole = Selection(tuple(taps), gram)
+    error = whole.error(range(len(taps))) / lead_in.samples
+    return lead_in.evaluate.combine(taps[1:], whole.weights[1:]), error
 
 
 def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[tuple[Tap, ...], tuple[Tap, ...]]:
     """The taps that are always there, so that a moving channel can be followed, and the others."""
     if settings.taps is None:
         widest = min(_WIDEST, lead_in.samples // 32)
-        core, span = lead_in.lags(-2, 2)[: settings.max_weights], lead_in.lags(-widest, widest)
+        core, span = lead_in.lags(-2, 2)[: settings.most_weights], lead_in.lags(-widest, widest)
     else:
         core = span = span_around_peak(settings.taps, lead_in.least_lag)
     image = span if settings.iq_terms else ()
@@ -155,60 +201,3 @@ def _input_taps(lead_in: LeadIn, settings: Settings, lags: range) -> tuple[Tap, 
     if settings.iq_terms:
         taps += taps_of(TX, (-1, 0, 1), conjugate=True)
     return tuple(tap for tap in taps if lags[0] + tap.lag >= lead_in.least_lag)
-
-
-def _distortion_taps(
-    amplifier: Amplifier, rough: Selection, lags: range, settings: Settings
-) -> Iterator[Tap]:
-    fixed = settings.imd_taps is not None
-    echoes = [tap.lag for tap in rough.taps]
-    wide = lags if fixed else range(min(-32, *echoes) - 4, max(32, *echoes) + 5)
-    near = lags if fixed else range(lags[0] - 2, lags[-1] + 3)
-    for output in amplifier.outputs:
-        yield from taps_of(output, wide)
-        if settings.iq_terms:
-            yield from taps_of(output, near, conjugate=True)
-    for signal, conjugate in _further_terms(amplifier, settings):
-        yield from taps_of(signal, near, conjugate)
-    if settings.cross_terms:
-        # What the receiver's own amplifiers make of the interference.
-        direct = [i for i, t in enumerate(rough.taps) if t.signal is TX and abs(t.lag) <= 8]
-        v = Filter("v", tuple(rough.taps[i] for i in direct), rough.weights[direct])
-        yield from taps_of(times(v, power_of(v)), range(-2, 3))
-
-
-def _further_terms(amplifier: Amplifier, settings: Settings) -> Iterator[tuple[Signal, bool]]:
-    """What one curve cannot say: orders with their own memory, cross terms and I/Q terms."""
-    u, name = amplifier.drive, amplifier.drive.name
-    squared = power_of(u)
-    # |u|^4 and beyond go through a curve, whose tail is tame past the peak seen so far.
-    envelopes: dict[int, Signal] = {2: squared}
-    for power in (1, 3, 4, 6):
-        if settings.order is None or (power % 2 == 0 and power < settings.order):
-            series = power_series(power) * amplifier.peak**power
-            label = f"|{name}|" + (f"^{power}" if power > 1 else "")
-            envelopes[power] = Curve(label, u, amplifier.peak, series + 0j)
-    cubic = CUBIC if u is TX else times(u, squared)
-    if amplifier.curve is not None:
-        yield cubic, False
-    yield from ((times(u, envelopes[power]), False) for power in envelopes if power != 2)
-
-    u2 = times(u, u, f"{name}^2")
-    if settings.cross_terms:
-        for lag in (-4, -2, -1, 1, 2, 4):
-            at = f"[n{-lag:+d}]"
-            for power in (1, 2, 4) if abs(lag) < 4 else (2,):
-                if power in envelopes:
-                    label = name + envelopes[power].name + at
-                    yield Product(label, Tap(u), Tap(envelopes[power], lag)), False
-            mirrored = Product(f"{name}^2 {name}*{at}", Tap(u2), Tap(u, lag, True))
-            yield mirrored, False
-            if abs(lag) == 1 and 4 in envelopes:
-                yield times(mirrored, squared), False
-    if settings.iq_terms:
-        u3 = times(u2, u, f"{name}^3")
-        yield from ((squared, False), (u2, False), (u2, True), (u3, False), (u3, True))
-        if 4 in envelopes:
-            yield from ((times(u3, squared), True), (times(u3, u2, f"{name}^5"), False))
-        if amplifier.curve is not None:
-            yield cubic, True

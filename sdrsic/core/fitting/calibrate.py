@@ -36,10 +36,12 @@ def calibrate(
     *,
     least_lag: int = -MARGIN,
     resume_at: int = 0,
+    rotation_rad: float = 0.0,
 ) -> Model:
     """Fit `rx`, whose first sample has index `start`, for a stream that runs from `resume_at`.
 
-    No tap reads TX later than `least_lag` samples before the delayed sample.
+    No tap reads TX later than `least_lag` samples before the delayed sample. `rotation_rad` is
+    the carrier offset to assume if `rx` shows none clearly.
     """
     first = start - alignment.delay_samples
     sent = excerpt(tx, first - MARGIN, first + len(rx) + MARGIN).astype(complex)
@@ -58,7 +60,8 @@ def calibrate(
     lead_in = one_channel(LeadIn(Evaluator(x), y, mask, least_lag))
 
     prediction = _linear_guess(lead_in)
-    drift = measure_drift(lead_in, prediction, carrier_offset_rad(lead_in, prediction))
+    rotation_rad = carrier_offset_rad(lead_in, prediction) or rotation_rad
+    drift = measure_drift(lead_in, prediction, rotation_rad)
     lead_in = without_glitches(lead_in, prediction * drift.gain + drift.dc)
 
     if settings.basis_name == "auto":

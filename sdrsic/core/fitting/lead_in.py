@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from sdrsic.core.signals import Evaluator, Tap
+from sdrsic.core.signals import TX, Evaluator, Tap
 
 # Zeros or neighbouring TX on both sides, so that every tap can be read at every sample.
 MARGIN = 320
 _FOLDS = 16
+_GAP_SAMPLES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +31,14 @@ class LeadIn:
 
     @cached_property
     def held_out(self) -> np.ndarray:
-        """Every fourth stretch, so that drift and bursts fall on both sides of the split."""
-        fold = (np.cumsum(self.mask) - 1) * _FOLDS // self.samples
+        """Every fourth stretch, so that drift and bursts fall on both sides of the split.
+
+        Gaps in TX do not count towards a stretch: they could otherwise be all that is held out.
+        """
+        energy = block_sums(np.abs(self.evaluate(TX)) ** 2, _GAP_SAMPLES)
+        on_air = np.repeat(energy >= 0.01 * energy.mean(), _GAP_SAMPLES)[: len(self.mask)]
+        counted = self.mask & on_air if (self.mask & on_air).sum() >= _FOLDS else self.mask
+        fold = (np.cumsum(counted) - 1) * _FOLDS // counted.sum()
         return self.mask & (fold % 4 == 2)
 
     @cached_property

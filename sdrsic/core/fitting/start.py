@@ -1,10 +1,10 @@
 """Starting a canceller: the delay, which stretch of RX is the lead-in, and the first model."""
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
-from sdrsic.core.align import Alignment, coherence, find_delay
+from sdrsic.core.align import LONGEST_SEARCH, Alignment, coherence, find_delay
 from sdrsic.core.fitting.calibrate import calibrate, refit
 from sdrsic.core.fitting.lead_in import MARGIN
 from sdrsic.core.fitting.textbook import calibrate_textbook
@@ -36,6 +36,42 @@ def align(settings: Settings, tx: Source, rx: Source, rx_stop: int) -> Alignment
     return Alignment(delay, flip, swapped if flip else straight)
 
 
+def find_lead_in(settings: Settings, tx: Source, rx: Source, latest: int) -> tuple[Alignment, int]:
+    """The delay, and where the lead-in must end: at half of `rx`, unless TX arrives too late.
+
+    It then ends where enough has been heard, but not past `latest`. RX before that has to pass
+    unchanged, as in a live stream, since a residual may not depend on later samples.
+    """
+    half = min(len(rx) // 2, latest)
+    try:
+        found, stop = align(settings, tx, rx, half), half
+    except InputError:
+        late = _align_late(settings, tx, rx, half, latest)
+        if late is None:
+            raise
+        found, stop = late
+    start = max(found.delay_samples, 0)
+    on_air = min(found.delay_samples + len(tx), len(rx)) - start
+    if half - start < min(on_air // 4, 4096):
+        stop = max(stop, min(start + min(on_air // 2, LEAD_IN_SAMPLES), latest))
+    return found, stop
+
+
+def _align_late(
+    settings: Settings, tx: Source, rx: Source, half: int, latest: int
+) -> tuple[Alignment, int] | None:
+    """A clear match that begins near or after `half`, and how much of `rx` it took to find."""
+    for eighths in (5, 6, 7):
+        stop = min(len(rx) * eighths // 8, latest)
+        if stop <= half or half >= LONGEST_SEARCH:
+            break
+        with suppress(InputError):
+            found = align(settings, tx, rx, stop)
+            if found.coherence > 0.3 and found.delay_samples > half - 4096:
+                return found, stop
+    return None
+
+
 def fit_model(
     settings: Settings,
     tx: Source,
@@ -62,12 +98,9 @@ def fit_model(
     if settings.textbook:
         return calibrate_textbook(tx, received, start, alignment, settings, least_lag), used
     model = calibrate(tx, received, start, alignment, settings, least_lag=least_lag)
-    if settings.algorithm == "auto":
-        return model, used
     if settings.algorithm == "ls":
-        return refit(model, tx, rx, start, used.stop), used
-    # The LMS and RLS rules learn from nothing, so that their learning curves mean something.
-    return replace(model, weights=0 * model.weights, gain=1.0, rotation_rad=0.0), used
+        model = refit(model, tx, rx, start, used.stop)
+    return model, used
 
 
 def _silence(tx: Source, start: int, latest: int, length: int) -> int:

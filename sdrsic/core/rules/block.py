@@ -71,6 +71,11 @@ class BlockRule:
             rotation_rad=float(state["rotation_rad"]),
         )
 
+    @property
+    def fitted_rotation_rad(self) -> float:
+        """The carrier offset that the fit found, without the tracker's jitter."""
+        return self._model.rotation_rad
+
     def run(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> int:
         sent, first = sent_for(self._model, tx, start, start + len(rx))
         sent, rx = np.ascontiguousarray(sent, np.complex64), np.ascontiguousarray(rx, np.complex64)
