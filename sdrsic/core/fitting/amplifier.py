@@ -33,6 +33,7 @@ from sdrsic.core.signals import (
 
 # Powers of |u| in each family of curves tried. Even powers alone make the classic odd orders.
 _FAMILIES = [(2,), (2, 4), (2, 4, 6), *(tuple(range(1, top + 1)) for top in (4, 6, 8, 11, 14, 18))]
+FAR_BETTER = 0.25  # The share of its error that a fit must leave to justify more work.
 _ITERATIONS = 8
 _LEAST_DAMPING = 1e-5  # An input filter that only delays is no better, and must not wander.
 
@@ -116,7 +117,8 @@ def fit_amplifier(
     if input_taps and not start.input_taps:
         best = attempt(0.985, input_taps=input_taps, input_weights=(0j,) * len(input_taps))
     # Orders that matter this much may alias where a cubic does not.
-    if interpolator_taps and best.amplifier.curve is not None and best.error < 0.5 * first.error:
+    beyond_cubic = best.amplifier.curve is not None and best.error < FAR_BETTER * first.error
+    if interpolator_taps and beyond_cubic:
         for phases in (2, 4):
             if len(best.amplifier.drives) < phases:
                 best = attempt(0.85, interpolator_taps=interpolator_taps, phases=phases)

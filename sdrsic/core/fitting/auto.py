@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.fitting.amplifier import Amplifier, fit_amplifier, linear_taps_near
+from sdrsic.core.fitting.amplifier import FAR_BETTER, Amplifier, fit_amplifier, linear_taps_near
 from sdrsic.core.fitting.gram import LaggedGram, fit, gram_of, runs_of, squared_error
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
 from sdrsic.core.fitting.steady import Drift, carrier_offset_rad, measure_drift, without_bursts
@@ -102,7 +102,7 @@ def _learnt(
         amplifier, left = fit_amplifier(
             near, amplifier, lags, inputs, settings.order, interpolator_taps
         )
-        if left > 0.5:
+        if left > FAR_BETTER:
             break
         prediction, error = _with_amplifier(steady, rough, amplifier, lags)
         drift = measure_drift(lead_in, prediction, drift.rotation_rad)
