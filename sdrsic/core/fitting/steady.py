@@ -105,7 +105,7 @@ def carrier_offset_rad(lead_in: LeadIn, prediction: np.ndarray) -> float:
     y, p = (np.where(mask, v - v[mask].mean(), 0) for v in (lead_in.y, prediction))
     size = 32
     products = block_sums(y * p.conj(), size)
-    index = np.arange(len(products))
+    index: np.ndarray = np.arange(len(products))
     padded = 8 << len(products).bit_length()
     turn = 2 * np.pi * np.fft.fftfreq(padded)[np.abs(np.fft.fft(products, padded)).argmax()]
     weight = block_sums(np.abs(p) ** 2, size) + 1e-30
