@@ -166,6 +166,7 @@ class PlutoLink:
             except OSError as error:
                 if error.errno not in _ABSENT:
                     raise
+                traceback.clear_frames(error.__traceback__)  # Or they keep the radio claimed.
 
     @contextmanager
     def _call(self, doing: str, timeout: type[RadioError] = LinkLost) -> Iterator[None]:
