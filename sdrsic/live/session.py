@@ -96,7 +96,8 @@ class Session:
         }
 
     def _writer(self, path: Path, overwrite: bool) -> AbstractContextManager[StreamWriter]:
-        meta, rate_hz = self.meta | {"gaps": []}, self.radio.sample_rate_hz
+        meta: dict[str, Any] = self.meta | {"gaps": []}
+        rate_hz = self.radio.sample_rate_hz
         return stream_writer(
             path, names=self._signals, sample_rate_hz=rate_hz, meta=meta, overwrite=overwrite
         )
