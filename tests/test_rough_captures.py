@@ -115,6 +115,17 @@ def dropped(at, count):
     return lambda scene: scene.capture(np.delete(leak(scene.tx, scene.h), range(at, at + count)))
 
 
+def blanked(at, count):
+    """Some drivers and recorders fill a gap with zeros, to keep the timing."""
+
+    def make(scene):
+        capture = scene.capture()
+        gap = (np.arange(len(capture.rx)) - at) // count == 0
+        return replace(capture, rx=np.where(gap, 0, capture.rx))
+
+    return make
+
+
 def change_after_a_drop(scene):
     capture = changed(23_500, lambda scene: channel(scene.rng))(scene)
     return replace(capture, rx=np.delete(capture.rx, range(22_000, 22_363)))
@@ -180,6 +191,8 @@ CASES = {
     "one sample dropped": dropped(21_000, 1),
     "many samples dropped": dropped(22_222, 3_000),
     "samples dropped in the lead-in": dropped(7_000, 180),
+    "a gap of zeros midway": blanked(22_000, 4_000),
+    "a gap of zeros in the lead-in": blanked(3_000, 4_000),
     "channel changes near the end": changed(34_500, lambda scene: channel(scene.rng)),
     "short, and the channel changes": short(changed(3_600, lambda scene: channel(scene.rng))),
     "short, and samples dropped": short(dropped(3_600, 100)),
@@ -234,6 +247,13 @@ def test_an_early_drop_is_the_only_event(algorithm, at):
     assert (event.shift_samples, event.sample) == (-100, pytest.approx(at, abs=256))
     assert result.delay_samples == pytest.approx(1, abs=1)
     assert result.cancellation_db > 45
+
+
+def test_a_chance_match_before_tx_began_is_not_fitted():
+    capture = blanked(22_513, 1_027)(Scene.seeded(27, 50_000))
+    result = sdrsic.cancel(capture)
+    assert end_above_noise_db(result) < 2
+    assert not any(event.shift_samples for event in result.events)
 
 
 def test_a_late_lead_in_passes_unchanged_and_the_rest_is_causal():

@@ -12,7 +12,7 @@ from sdrsic.core.rules.block import BlockRule
 from sdrsic.core.samples import Backlog, Source, Until, require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import TX
-from sdrsic.core.watchdog import Event, Watchdog
+from sdrsic.core.watchdog import ALARM_SAMPLES, Event, Watchdog
 from sdrsic.errors import InputError
 
 _TX_HISTORY = 4096  # Kept beyond the model's reach, to find RX again if it falls behind.
@@ -149,7 +149,8 @@ class Stream:
         self.emitted = stop
         self.rx.keep_from(self.position)
         oldest = min(self.position, self.watchdog.window_start if self.watchdog else self.position)
-        self.tx.keep_from(oldest - self.shape.delay_samples - _TX_HISTORY)
+        # An alarm in the next block may move the window back.
+        self.tx.keep_from(oldest - ALARM_SAMPLES - self.shape.delay_samples - _TX_HISTORY)
         return out[skipped : stop - first]
 
     @property

@@ -23,8 +23,9 @@ from sdrsic.errors import InputError
 
 _FIRST_CHECK, _LONGEST_WAIT = 1024, 1 << 20
 _LEAST_WINDOW, _GOOD_WINDOW, _WINDOW = 1024, 4096, 1 << 15
-_ALARM_SAMPLES = 3 * TILE  # The kernel takes this long to be sure.
+ALARM_SAMPLES = 3 * TILE  # The kernel takes this long to be sure.
 _GROSS = 0.01  # A residual above this share of the interference may mean lost samples.
+_DEAD = 1e-3  # RX below this share of the interference says nothing about the model.
 _SAMPLES_PER_REFIT = 1 << 26  # A refit takes a good part of a second: ration them.
 
 
@@ -100,14 +101,14 @@ class Watchdog:
         vigil, stop = self.vigil, start + len(rx)
         for backlog, values in ((self.rx, rx), (self.residual, residual)):
             backlog.append(values)
-            backlog.keep_from(min(self.window_start, stop - _ALARM_SAMPLES))
+            backlog.keep_from(min(self.window_start, stop - ALARM_SAMPLES))
         if rule.state["status"] == ALARM:
             self._alarm(rule, stop)
             return None
         if stop < vigil.next_check:
             return None
         if rule.state["last_level"] > rule.state["alarm_level"]:  # An alarm may be on its way.
-            vigil.next_check += _ALARM_SAMPLES
+            vigil.next_check += ALARM_SAMPLES
             return None
 
         level = float(rule.state["level_sum"]) * TILE / (stop - vigil.last_check)
@@ -124,7 +125,7 @@ class Watchdog:
         if better is not None:
             self.trusted, vigil.loudest = better, 0.0
             peak = 2 * vigil.usual
-        else:
+        elif self._hears(stop, _DEAD):
             vigil.floor = min(vigil.floor, level) if stop > vigil.onset + 2048 else vigil.floor
             if level < 2 * vigil.usual or stop - vigil.onset >= _WINDOW:
                 self.trusted, vigil.usual = rule.model, level
@@ -133,14 +134,14 @@ class Watchdog:
 
     def _alarm(self, rule: BlockRule, stop: int) -> None:
         vigil = self.vigil
-        if stop - vigil.onset >= _WINDOW // 2:
+        if stop - vigil.onset >= _WINDOW // 2 and abs(rule.state["gain"]) ** 2 > _DEAD:
             self.trusted = replace(self.trusted, weights=rule.model.weights)
-        vigil.onset = stop - _ALARM_SAMPLES + int(rule.state["onset_offset"])
+        vigil.onset = stop - ALARM_SAMPLES + int(rule.state["onset_offset"])
         vigil.next_refit = stop
         rule.state["fitted_tiles"] = 0
         # The loud tiles stay in the kernel's peak, or they would soon raise the same alarm again.
         rule.state["level_sum"], rule.state["alarm_level"] = 0, np.inf
-        vigil.last_check, vigil.next_check = stop, stop - _ALARM_SAMPLES + TILE + _LEAST_WINDOW
+        vigil.last_check, vigil.next_check = stop, stop - ALARM_SAMPLES + TILE + _LEAST_WINDOW
 
     def _schedule(self, rule: BlockRule, now: int, alarm_level: float) -> None:
         wait = min(max(now - self.vigil.onset, _FIRST_CHECK), _LONGEST_WAIT)
@@ -153,20 +154,24 @@ class Watchdog:
         """Where the trouble started: at the alarm, or else some time since the last check."""
         return self.vigil.onset if now - self.vigil.onset <= 2 * _WINDOW else self.vigil.last_check
 
+    def _hears(self, stop: int, share: float) -> bool:
+        """Whether the latest RX has this share of the interference's power."""
+        last = self.rx[max(self.window_start, stop - _LEAST_WINDOW) : stop]
+        return bool(last.astype(complex).var() > share * self.trusted.rx_rms**2)
+
     def _fell_quiet(self, stop: int) -> bool:
         """Whether a far end that hid terms from the fit has stopped, while TX goes on."""
         last, trusted = slice(stop - _GOOD_WINDOW, stop), self.trusted
         if self._settings.algorithm != "auto" or last.start < self.window_start:
             return False
         level = mean_power(self.residual[last]) / trusted.rx_rms**2
-        quiet = 4 * level < self.vigil.fitted
-        if not quiet or self.rx[last].astype(complex).var() < 0.25 * trusted.rx_rms**2:
+        if 4 * level >= self.vigil.fitted or not self._hears(stop, 0.25):
             return False
         self.vigil.fitted = level
         return True
 
     def _realigned(self, tx: Source, stop: int, level: float) -> Model | None:
-        """The trusted model at another delay, if that restores it."""
+        """The trusted model at another delay or gain, if that restores it."""
         vigil = self.vigil
         if level < max(_GROSS, 4 * vigil.usual) or stop < vigil.next_search:
             return None
@@ -175,13 +180,15 @@ class Watchdog:
         delay = search(self.trusted, tx, rx, start).delay_samples
         moved, left = relocate(self.trusted, tx, rx, start, delay)
         shift = moved.delay_samples - self.trusted.delay_samples
+        tracking = self._settings.algorithm == "auto"  # LMS must converge by itself.
         # Where RX holds no interference, a new DC alone would pass for a cure.
         level = min(level, rx.astype(complex).var() / moved.rx_rms**2)
-        if not shift or left > min(level / 4, 8 * vigil.usual + 1e-5):
+        if left > min(level / 4, 8 * vigil.usual + 1e-5) or not (shift or tracking):
             vigil.next_search = stop + vigil.search_wait
             vigil.search_wait = min(2 * vigil.search_wait, _LONGEST_WAIT)
             return None
-        vigil.events.append(Event("realigned", self._began(stop), shift))
+        if shift:
+            vigil.events.append(Event("realigned", self._began(stop), shift))
         vigil.onset, vigil.search_wait = stop, _FIRST_CHECK
         # The loss may be what cut the lead-in short.
         vigil.provisional = vigil.provisional or moved.fitted_samples < _GOOD_WINDOW
@@ -236,8 +243,9 @@ class Watchdog:
         last = slice(stop - _LEAST_WINDOW, stop)
         rx = self.rx[last].astype(complex)
         left = mean_power(_without_drift(self.trusted.interference(tx, last.start, stop), rx))
-        loud = left > 4 * self.vigil.usual * self.trusted.rx_rms**2
-        if left > 4 * mean_power(self.residual[last]) or (loud and left > 0.7 * rx.var()):
+        level = mean_power(self.residual[last])
+        loud = level > 4 * self.vigil.usual * self.trusted.rx_rms**2
+        if left > 4 * level or (loud and max(left, level) > 0.7 * rx.var()):
             return True
         # A new echo shows at one lag in both halves; a far end's preamble only by chance.
         half = min(stop - self.window_start, _GOOD_WINDOW) // 2

@@ -14,6 +14,7 @@ from sdrsic.core.fitting.steady import (
     carrier_offset_rad,
     measure_drift,
     one_channel,
+    without_dropouts,
     without_glitches,
 )
 from sdrsic.core.model import Model
@@ -47,7 +48,7 @@ def calibrate(
     sent = excerpt(tx, first - MARGIN, first + len(rx) + MARGIN).astype(complex)
     require_finite("TX", sent, first - MARGIN)
     require_finite("RX", rx, start)
-    _require_enough(len(rx), settings)
+    _require_enough(max(len(rx) + min(first, 0), 0), settings)
     require_signal(sent[MARGIN:-MARGIN], rx)
     tx_rms = mean_power(sent[MARGIN:-MARGIN]) ** 0.5 or 1.0
     offset = complex(np.mean(rx, dtype=complex))
@@ -57,7 +58,7 @@ def calibrate(
     mask = np.pad(np.ones(len(rx), bool), MARGIN)
     # Before its first sample TX is unknown, not silent: a recording may begin mid-stream.
     mask[: MARGIN + max(min(128, len(rx) // 32) - first, 0)] = False
-    lead_in = one_channel(LeadIn(Evaluator(x), y, mask, least_lag))
+    lead_in = one_channel(without_dropouts(LeadIn(Evaluator(x), y, mask, least_lag)))
 
     prediction = _linear_guess(lead_in)
     rotation_rad = carrier_offset_rad(lead_in, prediction) or rotation_rad

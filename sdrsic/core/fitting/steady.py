@@ -1,4 +1,4 @@
-"""Keeping what is unsteady out of a fit: jumps, glitches, far-end bursts and drift."""
+"""Keeping what is unsteady out of a fit: dropouts, jumps, glitches, far-end bursts and drift."""
 
 from dataclasses import dataclass, replace
 
@@ -11,6 +11,20 @@ from sdrsic.core.signals import TX, taps_of
 
 _BLOCK = 128
 _GLITCH_MARGIN = 24
+
+
+def without_dropouts(lead_in: LeadIn) -> LeadIn:
+    """Drop stretches where RX is dead while TX is on: zero weights would fit them perfectly."""
+    size = _BLOCK // 2
+    sent, heard = (
+        block_sums(np.abs(v) ** 2, size) - np.abs(block_sums(v, size)) ** 2 / size
+        for v in (lead_in.evaluate(TX), lead_in.y)
+    )
+    inside = block_sums(lead_in.mask.astype(int), size) == size
+    dead = inside & (sent > 0.1 * size) & (heard < 0.003 * sent)
+    near = np.repeat(np.convolve(dead, np.ones(3), "same") > 0, size)[: len(lead_in.y)]
+    mask = lead_in.mask & ~near
+    return replace(lead_in, mask=mask) if mask.sum() >= 4 * _BLOCK else lead_in
 
 
 def one_channel(lead_in: LeadIn) -> LeadIn:
