@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -69,11 +70,18 @@ def whole_command(samples: int = 40_000_000) -> None:
         os.sync()
         for source, path in files.items():
             for options in ("anlms --taps 5 --imd-taps 4", "anlms", "auto"):
-                usage = measure("cancel", path, "--json", "--algorithm", *options.split())
-                weights = json.loads(usage.output)["weights"]
-                peer_speed = peers.timed(lambda count=weights: peers.liquid(tx, rx, count))[1]
-                speed = samples / usage.cpu_s
-                figures = f"{usage.cpu_s:.2f}", f"{speed / 1e6:.1f}", f"{speed / peer_speed:.1f}"
+                arguments = ["cancel", path, "--json", "--algorithm", *options.split()]
+                cancel = partial(measure, *arguments, passes=1)
+                weights = json.loads(cancel().output)["weights"]
+                speed, peer_speed = peers.in_turns(
+                    lambda cancel=cancel: samples / cancel().cpu_s,
+                    partial(peers.timed, partial(peers.liquid, tx, rx, weights)),
+                )
+                figures = (
+                    f"{samples / speed:.2f}",
+                    f"{speed / 1e6:.1f}",
+                    f"{speed / peer_speed:.1f}",
+                )
                 rows.append([f"{source}: {options}", str(weights), *figures])
     print(f"`sdrsic cancel` on {samples:,} samples, start-up, fitting and reading included")
     print_table(["", "weights", "CPU s", "MS/s", "x liquid"], rows)
@@ -88,7 +96,7 @@ def length() -> None:
         path, out = Path(folder) / "long.npz", Path(folder) / "residual.npz"
         for samples in (10_000_000, 40_000_000, 100_000_000):
             write_repeated(path, capture, samples)
-            usage = measure("cancel", path, "--json", "-o", out, "--force", passes=2)
+            usage = measure("cancel", path, "--json", "-o", out, "--force")
             rows.append([f"{samples:,}", f"{usage.cpu_s:.2f}", f"{usage.peak_mb:.0f}"])
     print(f"`sdrsic cancel -o` on {name}, repeated")
     print_table(["samples", "CPU s", "peak MB"], rows)

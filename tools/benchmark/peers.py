@@ -13,14 +13,15 @@ import numpy as np
 TAPS, IMD_TAPS = 5, 4
 
 
-def timed(work: Callable[[], np.ndarray], passes: int = 3) -> tuple[np.ndarray, float]:
-    """The residual, and samples a CPU second in the best pass."""
-    least_s = np.inf
-    for _ in range(passes):
-        started_s = time.process_time()
-        residual = work()
-        least_s = min(least_s, time.process_time() - started_s)
-    return residual, len(residual) / least_s
+def timed(work: Callable[[], np.ndarray]) -> float:
+    """Samples a CPU second in one pass."""
+    started_s = time.process_time()
+    return len(work()) / (time.process_time() - started_s)
+
+
+def in_turns(*speeds: Callable[[], float], passes: int = 9) -> list[float]:
+    """The best of each. A shared host's pace wanders, so rivals take turns."""
+    return np.max([[speed() for speed in speeds] for _ in range(passes)], axis=0).tolist()
 
 
 @cache
@@ -41,7 +42,7 @@ def multiply_adds_per_s() -> float:
         run(ctypes.c_long(rounds), ctypes.c_float(0.999), ctypes.c_float(0.1))
         return np.zeros(96)
 
-    return rounds * timed(work)[1]
+    return rounds * in_turns(lambda: timed(work))[0]
 
 
 def liquid(tx: np.ndarray, rx: np.ndarray, weights: int) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Samples a CPU second through `Canceller.process`, beside the peers on the same samples."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 import sdrsic
@@ -47,8 +50,13 @@ def run() -> None:
     def depth(residual: np.ndarray) -> str:
         return f"{to_db(rx[scored].var() / np.mean(np.abs(residual[scored]) ** 2)):.1f}"
 
-    def liquid(weights: int) -> tuple[np.ndarray, float]:
-        return peers.timed(lambda: peers.liquid(tx[:PEER_SAMPLES], rx[:PEER_SAMPLES], weights))
+    def liquid(weights: int) -> np.ndarray:
+        return peers.liquid(tx[:PEER_SAMPLES], rx[:PEER_SAMPLES], weights)
+
+    def beside_liquid(work: Callable[[], np.ndarray], weights: int) -> list[float]:
+        return peers.in_turns(
+            partial(peers.timed, work), partial(peers.timed, partial(liquid, weights))
+        )
 
     rows, first_lag = [], 0
     for case, settings in CASES.items():
@@ -63,8 +71,8 @@ def run() -> None:
                 canceller.process(tx[block], rx[block])
             return rx
 
-        speed, weights = peers.timed(stream, 5)[1], len(canceller.weights)
-        residual, peer_speed = liquid(weights)
+        weights = len(canceller.weights)
+        residual, (speed, peer_speed) = liquid(weights), beside_liquid(stream, weights)
         limit = peers.multiply_adds_per_s() / multiply_adds(canceller)
         ratios = f"{speed / peer_speed:.1f}", f"{limit / 1e6:.0f}", f"{100 * speed / limit:.0f} %"
         rows.append([case, str(weights), depth(first), f"{speed / 1e6:.1f}", *ratios])
@@ -76,8 +84,9 @@ def run() -> None:
         ("padasip NLMS", peers.padasip, once),
         ("NumPy batch fit", peers.numpy_batch, PEER_SAMPLES),
     ):
-        residual, speed = peers.timed(lambda f=peer, n=samples: f(tx[:n], rx[:n], first_lag))
-        ratio = f"{speed / liquid(weights)[1]:.2g}"
+        work = partial(peer, tx[:samples], rx[:samples], first_lag)
+        residual, (speed, peer_speed) = work(), beside_liquid(work, weights)
+        ratio = f"{speed / peer_speed:.2g}"
         rows.append([label, str(weights), depth(residual), f"{speed / 1e6:.2f}", ratio, "", ""])
 
     print(f"Speed on {name}, repeated, in blocks of {BLOCK_SAMPLES:,}; dB on its first pass")
