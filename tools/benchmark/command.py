@@ -73,9 +73,8 @@ def whole_command(samples: int = 40_000_000) -> None:
                 arguments = ["cancel", path, "--json", "--algorithm", *options.split()]
                 cancel = partial(measure, *arguments, passes=1)
                 weights = json.loads(cancel().output)["weights"]
-                speed, peer_speed = peers.in_turns(
-                    lambda cancel=cancel: samples / cancel().cpu_s,
-                    partial(peers.timed, partial(peers.liquid, tx, rx, weights)),
+                speed, peer_speed = peers.beside_liquid(
+                    lambda cancel=cancel: samples / cancel().cpu_s, tx, rx, weights
                 )
                 figures = (
                     f"{samples / speed:.2f}",

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 TAPS, IMD_TAPS = 5, 4
+_PASSES = 9
 
 
 def timed(work: Callable[[], np.ndarray]) -> float:
@@ -19,9 +20,12 @@ def timed(work: Callable[[], np.ndarray]) -> float:
     return len(work()) / (time.process_time() - started_s)
 
 
-def in_turns(*speeds: Callable[[], float], passes: int = 9) -> list[float]:
-    """The best of each. A shared host's pace wanders, so rivals take turns."""
-    return np.max([[speed() for speed in speeds] for _ in range(passes)], axis=0).tolist()
+def beside_liquid(
+    speed: Callable[[], float], tx: np.ndarray, rx: np.ndarray, weights: int
+) -> tuple[float, float]:
+    """The best of `speed`, and liquid-dsp's. A shared host's pace wanders, so they take turns."""
+    turns = [(speed(), timed(lambda: liquid(tx, rx, weights))) for _ in range(_PASSES)]
+    return max(ours for ours, _ in turns), max(theirs for _, theirs in turns)
 
 
 @cache
@@ -42,7 +46,7 @@ def multiply_adds_per_s() -> float:
         run(ctypes.c_long(rounds), ctypes.c_float(0.999), ctypes.c_float(0.1))
         return np.zeros(96)
 
-    return rounds * in_turns(lambda: timed(work))[0]
+    return rounds * max(timed(work) for _ in range(_PASSES))
 
 
 def liquid(tx: np.ndarray, rx: np.ndarray, weights: int) -> np.ndarray:

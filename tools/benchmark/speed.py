@@ -1,6 +1,5 @@
 """Samples a CPU second through `Canceller.process`, beside the peers on the same samples."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -44,19 +43,12 @@ def run() -> None:
     name, capture = benchmark_capture()
     once = len(capture.rx)
     tx, rx = (np.resize(v[:once], SAMPLES).astype(np.complex64) for v in (capture.tx, capture.rx))
+    peer_tx, peer_rx = tx[:PEER_SAMPLES], rx[:PEER_SAMPLES]
     span = scored_span(once, once, 0)
     scored = slice(span.start, span.stop)
 
     def depth(residual: np.ndarray) -> str:
         return f"{to_db(rx[scored].var() / np.mean(np.abs(residual[scored]) ** 2)):.1f}"
-
-    def liquid(weights: int) -> np.ndarray:
-        return peers.liquid(tx[:PEER_SAMPLES], rx[:PEER_SAMPLES], weights)
-
-    def beside_liquid(work: Callable[[], np.ndarray], weights: int) -> list[float]:
-        return peers.in_turns(
-            partial(peers.timed, work), partial(peers.timed, partial(liquid, weights))
-        )
 
     rows, first_lag = [], 0
     for case, settings in CASES.items():
@@ -72,7 +64,9 @@ def run() -> None:
             return rx
 
         weights = len(canceller.weights)
-        residual, (speed, peer_speed) = liquid(weights), beside_liquid(stream, weights)
+        residual = peers.liquid(peer_tx, peer_rx, weights)
+        timing = partial(peers.timed, stream)
+        speed, peer_speed = peers.beside_liquid(timing, peer_tx, peer_rx, weights)
         limit = peers.multiply_adds_per_s() / multiply_adds(canceller)
         ratios = f"{speed / peer_speed:.1f}", f"{limit / 1e6:.0f}", f"{100 * speed / limit:.0f} %"
         rows.append([case, str(weights), depth(first), f"{speed / 1e6:.1f}", *ratios])
@@ -85,7 +79,8 @@ def run() -> None:
         ("NumPy batch fit", peers.numpy_batch, PEER_SAMPLES),
     ):
         work = partial(peer, tx[:samples], rx[:samples], first_lag)
-        residual, (speed, peer_speed) = work(), beside_liquid(work, weights)
+        residual, timing = work(), partial(peers.timed, work)
+        speed, peer_speed = peers.beside_liquid(timing, peer_tx, peer_rx, weights)
         ratio = f"{speed / peer_speed:.2g}"
         rows.append([label, str(weights), depth(residual), f"{speed / 1e6:.2f}", ratio, "", ""])
 
