@@ -48,7 +48,8 @@ def calibrate(
     sent = excerpt(tx, first - MARGIN, first + len(rx) + MARGIN).astype(complex)
     require_finite("TX", sent, first - MARGIN)
     require_finite("RX", rx, start)
-    _require_enough(max(len(rx) + min(first, 0), 0), settings)
+    before_tx_samples = max(-first, 0)
+    _require_enough(len(rx[before_tx_samples:]), settings)
     require_signal(sent[MARGIN:-MARGIN], rx)
     tx_rms = mean_power(sent[MARGIN:-MARGIN]) ** 0.5 or 1.0
     offset = complex(np.mean(rx, dtype=complex))
