@@ -249,6 +249,11 @@ def test_an_early_drop_is_the_only_event(algorithm, at):
     assert result.cancellation_db > 45
 
 
+def test_a_gap_of_zeros_does_not_replace_the_trusted_model():
+    capture = blanked(35_533, 2_490)(Scene.seeded(18, 50_000))
+    assert end_above_noise_db(sdrsic.cancel(capture)) < 2
+
+
 def test_a_chance_match_before_tx_began_is_not_fitted():
     capture = blanked(22_513, 1_027)(Scene.seeded(27, 50_000))
     result = sdrsic.cancel(capture)
