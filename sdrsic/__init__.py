@@ -13,9 +13,9 @@ from sdrsic.version import __version__
 
 if TYPE_CHECKING:
     from sdrsic.core.canceller import Canceller
-    from sdrsic.offline import cancel
     from sdrsic.recording import Capture, load
-    from sdrsic.result import Result
+    from sdrsic.run.offline import cancel
+    from sdrsic.run.result import Result
 
 __all__ = [
     "Canceller",
@@ -34,8 +34,8 @@ __all__ = [
 _HOMES = {
     "Canceller": "core.canceller",
     "Capture": "recording",
-    "Result": "result",
-    "cancel": "offline",
+    "Result": "run.result",
+    "cancel": "run.offline",
     "load": "recording",
 }
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-FOUNDATIONS = {"atomic", "errors", "interrupts", "jit", "units", "version"}
+FOUNDATIONS = {"system", "errors", "units", "version"}
 MAY_IMPORT = {
     "core": set(),
     "wlan": set(),

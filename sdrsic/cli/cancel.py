@@ -14,8 +14,8 @@ from sdrsic.cli.read_options import ReadOptions
 from sdrsic.errors import InputError, SdrsicError
 
 if TYPE_CHECKING:
-    from sdrsic.batch import Outputs, Summary
-    from sdrsic.offline import Job
+    from sdrsic.run.batch import Outputs, Summary
+    from sdrsic.run.offline import Job
 
 _NAME = "{name}"
 
@@ -53,10 +53,10 @@ def command(
 
     With several files, put {name} in the output paths; it stands for each file's name.
     """
-    from sdrsic.batch import Outputs
     from sdrsic.core.settings import Settings
-    from sdrsic.offline import Job
-    from sdrsic.parallel import run_jobs
+    from sdrsic.run.batch import Outputs
+    from sdrsic.run.offline import Job
+    from sdrsic.system.parallel import run_jobs
 
     job = Job(Settings(**canceller.settings()), freeze_after, model)
     outputs = Outputs(output, report, plot, decode, force)
@@ -95,7 +95,7 @@ class _Task:
 
     def run(self) -> "Summary | SdrsicError":
         """An error is returned, so that one bad file does not stop the rest."""
-        from sdrsic.batch import cancel_file
+        from sdrsic.run.batch import cancel_file
 
         try:
             recording = self.reading.open(self.path)

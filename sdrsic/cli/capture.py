@@ -33,9 +33,9 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Transmit WLAN frames on a radio or the twin, and record what it receives."""
-    from sdrsic.atomic import check_writable
     from sdrsic.recording import save
     from sdrsic.recording.writing import check_output
+    from sdrsic.system.atomic import check_writable
 
     if output or _FOLDER.exists():
         check_output(output or _next_run(), ("tx", "rx", "noise"), overwrite=force)

@@ -20,7 +20,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Rank linear, ALMS, ANLMS, least squares and auto on one recording."""
-    from sdrsic.comparison import ALGORITHMS, compare
+    from sdrsic.run.compare import ALGORITHMS, compare
 
     with progress("comparing") as update:
         entries = compare(

@@ -55,9 +55,9 @@ def command(
     tx_var: Annotated[str | None, _reading("--tx-var", "NAME", "The variable of TX.")] = None,
 ) -> None:
     """List the 802.11a/g frames in a recording, with their FCS and EVM."""
-    from sdrsic.atomic import atomic_write
     from sdrsic.recording import open_signal
     from sdrsic.recording.names import printable
+    from sdrsic.system.atomic import atomic_write
     from sdrsic.wlan import iter_frames
     from sdrsic.wlan.ownership import OwnFrames
     from sdrsic.wlan.pcap import PcapWriter
@@ -123,7 +123,7 @@ def _rates(
     samples: "Samples", meta: dict[str, Any], rate_hz: float | None, width_hz: float | None
 ) -> tuple[float, float, list[str]]:
     """The sample rate, the channel width, and what had to be assumed for them."""
-    from sdrsic.link import stated_oversampling
+    from sdrsic.assess.link import stated_oversampling
     from sdrsic.wlan.width import find_oversampling, likely_oversamplings
 
     if rate_hz and width_hz:

@@ -23,7 +23,8 @@ def command(
     ] = False,
 ) -> None:
     """Report what is installed. With --radio, also transmit briefly as a loopback self-test."""
-    from sdrsic.radio import pluto_library, soapy
+    from sdrsic.radio import soapy
+    from sdrsic.radio.pluto import library as pluto_library
 
     if radio.radio is None and radio != RadioOptions():
         if radio.uri is None and radio.args is None:
@@ -63,7 +64,7 @@ def _found(name: str, scan: Callable[[], list[str]]) -> list[tuple[str, str]]:
 
 def _self_test(options: RadioOptions) -> None:
     from sdrsic.radio.checks import level_dbfs
-    from sdrsic.radio.pluto import PlutoRadio
+    from sdrsic.radio.pluto.radio import PlutoRadio
 
     with options.open() as device:
         identity = device.meta.get("device", {})

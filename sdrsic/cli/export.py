@@ -17,7 +17,7 @@ def command(
 ) -> None:
     """Write a saved model's basis and weights for firmware."""
     from sdrsic.core.canceller import Canceller
-    from sdrsic.firmware import export
+    from sdrsic.export.tables import export
 
     canceller = Canceller.load(model)
     export(canceller, output, overwrite=force)

@@ -27,8 +27,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Fit a twin to a measured capture, for `capture --radio twin --twin FILE`."""
-    from sdrsic.atomic import check_writable
     from sdrsic.model import fit_twin, save_twin
+    from sdrsic.system.atomic import check_writable
     from sdrsic.units import to_db
 
     inputs = [path for path in (capture, read.tx, read.rx, read.noise) if path and path.exists()]

@@ -12,7 +12,7 @@ from sdrsic.cli.read_options import ReadOptions
 from sdrsic.errors import InputError
 
 if TYPE_CHECKING:
-    from sdrsic.recording.summary import SignalSummary, Summary
+    from sdrsic.recording.overview import SignalSummary, Summary
 
 _SHOWN_GAPS = 3
 _SHOWN_LETTERS = 100
@@ -26,7 +26,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Describe a recording: its format, signals, levels and metadata. Verifies checksums."""
-    from sdrsic.recording.summary import summarise
+    from sdrsic.recording.overview import summarise
 
     both = {"tx_var": read.tx_var, "rx_var": read.rx_var, "noise_var": read.noise_var}
     jobs = [(path, both, 0) for path in files or []]

@@ -18,9 +18,9 @@ from sdrsic.cli.twin_options import TwinOptions
 from sdrsic.errors import InputError
 
 if TYPE_CHECKING:
-    from sdrsic.live.loop import Step
-    from sdrsic.live.session import Session
     from sdrsic.radio import Radio
+    from sdrsic.run.live import Session
+    from sdrsic.run.steps import Step
 
 _FRAME_S = 0.25
 _LOG_LINE_S = 1.0
@@ -72,10 +72,10 @@ def command(
 ) -> None:
     """Cancel continuously on a radio or a replayed capture, with a view of how it goes."""
     from sdrsic.core.canceller import Canceller
-    from sdrsic.live.loop import Limits
-    from sdrsic.live.session import Session
     from sdrsic.radio.waveform import LAG_SAMPLES
     from sdrsic.recording.writing import check_output
+    from sdrsic.run.live import Session
+    from sdrsic.run.steps import Limits
 
     limits = Limits(duration_s=duration, samples=samples, freeze_after=freeze_after)
     settings = canceller.settings()

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdrsic.core import storage
-from sdrsic.core.align import find_delay
+from sdrsic.core.acquire.delay import find_delay
 from sdrsic.core.fitting.start import align, fit_model
 from sdrsic.core.fitting.textbook import textbook_model
-from sdrsic.core.model import DC, imd_gains
+from sdrsic.core.model import DC, Model, imd_gains
 from sdrsic.core.samples import as_samples
 from sdrsic.core.settings import Settings
 from sdrsic.core.stream import Stream
@@ -115,6 +115,11 @@ class Canceller:
     @property
     def algorithm(self) -> str:
         return self._settings.algorithm
+
+    @property
+    def model(self) -> Model | None:
+        """What has been learnt, as it stands; None until there is a model."""
+        return None if self._stream.rule is None else self._stream.rule.model
 
     @property
     def frozen(self) -> bool:

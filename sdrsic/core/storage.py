@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.atomic import atomic_write
 from sdrsic.core.fitting.lead_in import MARGIN
 from sdrsic.core.kernels.layout import LANES, TILE, TRACKERS
 from sdrsic.core.model import Model
@@ -25,6 +24,7 @@ from sdrsic.core.signals import CUBIC, ONE, POWER, TX, Curve, Filter, Product, S
 from sdrsic.core.stream import Stream
 from sdrsic.core.watchdog import Event, Vigil
 from sdrsic.errors import InputError
+from sdrsic.system.atomic import atomic_write
 
 FORMAT_VERSION = 1
 MOST_BYTES = 256 << 20

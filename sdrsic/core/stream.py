@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.align import Alignment
+from sdrsic.core.acquire.delay import Alignment
 from sdrsic.core.model import Model
 from sdrsic.core.relocation import relocate
 from sdrsic.core.rules.base import Rule

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sdrsic.model.impairments import Drift, Fir, History
 from sdrsic.model.response import Term, shape
 from sdrsic.model.settings import TwinSettings
-from sdrsic.model.stages import Drift, Fir, History
 from sdrsic.model.waveforms import ColouredGaussian
 from sdrsic.units import from_db
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from sdrsic.model.budget import link_budget, pa_drive
 from sdrsic.model.filters import Filters, convolve, draw_filters, gaussian
+from sdrsic.model.impairments import Fir
 from sdrsic.model.settings import TwinSettings
-from sdrsic.model.stages import Fir
 from sdrsic.units import from_db
 
 

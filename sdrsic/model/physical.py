@@ -6,8 +6,8 @@ import numpy as np
 
 from sdrsic.model.budget import link_budget
 from sdrsic.model.filters import delay_filter, draw_filters
+from sdrsic.model.impairments import Converter, Drift, Fir, History, Mixer, Oscillator, amplify
 from sdrsic.model.settings import TwinSettings
-from sdrsic.model.stages import Converter, Drift, Fir, History, Mixer, Oscillator, amplify
 from sdrsic.units import from_db
 
 

@@ -8,10 +8,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from sdrsic.atomic import atomic_write
 from sdrsic.errors import InputError
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.validation import check_names
+from sdrsic.system.atomic import atomic_write
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1 << 20

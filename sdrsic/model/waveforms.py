@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from sdrsic.model.filters import gaussian
+from sdrsic.model.impairments import Fir
 from sdrsic.model.settings import TwinSettings
-from sdrsic.model.stages import Fir
 from sdrsic.units import from_db
 
 _SUBCARRIERS = 64

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from sdrsic.errors import InputError
-from sdrsic.interrupts import stop_on_signals, uninterrupted
 from sdrsic.radio.base import Block, Radio, RadioSettings
+from sdrsic.system.interrupts import stop_on_signals, uninterrupted
 
 if TYPE_CHECKING:
     from sdrsic.model import TwinSettings
@@ -68,7 +68,7 @@ def _make(
 
         return TwinRadio(settings, twin or TwinSettings())
     if name == "pluto":
-        from sdrsic.radio.pluto import PlutoRadio
+        from sdrsic.radio.pluto.radio import PlutoRadio
 
         return PlutoRadio(settings, uri)
     if name in ("soapy", "usrp"):

@@ -7,10 +7,10 @@ import tempfile
 import zlib
 from pathlib import PurePosixPath
 
-from sdrsic.atomic import reporting_full_disk
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.recording.sources import CHUNK_BYTES, FileSource, Source, Spans, damaged
+from sdrsic.system.atomic import reporting_full_disk
 
 
 class _Reader:

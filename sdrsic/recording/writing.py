@@ -13,7 +13,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sdrsic.atomic import atomic_write_all, check_writable, reporting_full_disk
 from sdrsic.errors import InputError
 from sdrsic.recording import metadata
 from sdrsic.recording.capture import Recording, Samples
@@ -21,6 +20,7 @@ from sdrsic.recording.formats import raw
 from sdrsic.recording.output import Output, precision
 from sdrsic.recording.signal import Signal, frames
 from sdrsic.recording.sources import FileSource
+from sdrsic.system.atomic import atomic_write_all, check_writable, reporting_full_disk
 
 _WRITERS = {
     ".npz": "npz", ".mat": "matlab_writer", ".sigmf": "sigmf_writer",

@@ -5,16 +5,16 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from sdrsic.core.blas import one_thread
+from sdrsic.assess.assessment import Assessment
+from sdrsic.report.breakdown import Ending, stages_of
+from sdrsic.report.headline import algorithm_name, headline
 from sdrsic.report.panels import draw_learning, draw_spectra
-from sdrsic.report.stages import Ending, stages_of
 from sdrsic.report.style import new_figure
-from sdrsic.report.verdict import algorithm_name, headline
-from sdrsic.result import Result
+from sdrsic.system.blas import one_thread
 
 
 @one_thread()
-def main_figure(result: Result) -> Figure:
+def main_figure(result: Assessment) -> Figure:
     """The spectrum after each stage, beside the learning curve."""
     figure, (spectra, learning) = new_figure(1, 2, size_in=(10.4, 4.7))
     draw_spectra(spectra, result, stages_of(result, Ending.of(result)))

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from sdrsic.core.samples import mean_power
+from sdrsic.report.breakdown import Ending
 from sdrsic.report.regression import regression_on, solve
 from sdrsic.report.spectrum import Band
-from sdrsic.report.stages import Ending
 
 _TAPER_BETA = 7.0  # Sidelobes 52 dB down, so that they do not pass for echoes.
 _RESPONSE_POINTS = 512

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdrsic.atomic import atomic_write
-from sdrsic.core.blas import one_thread
+from sdrsic.assess.assessment import Assessment
 from sdrsic.report import panels, provenance
 from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
+from sdrsic.report.breakdown import Ending, stages_of
+from sdrsic.report.headline import headline
 from sdrsic.report.in_band import UnmeasurableError
-from sdrsic.report.loop import Loop
+from sdrsic.report.loopback import Loop
 from sdrsic.report.markup import Html, plot, table, tag
 from sdrsic.report.panels import signed
-from sdrsic.report.stages import Ending, stages_of
-from sdrsic.report.verdict import headline
-from sdrsic.result import Result
+from sdrsic.system.atomic import atomic_write
+from sdrsic.system.blas import one_thread
 from sdrsic.units import to_db
 
 if TYPE_CHECKING:
-    from sdrsic.link import LinkReport
+    from sdrsic.assess.link import LinkReport
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _TERMS = (
@@ -35,7 +35,7 @@ _TERMS = (
 @one_thread()
 def write_report(
     path: str | os.PathLike[str],
-    result: Result,
+    result: Assessment,
     *,
     name: str,
     meta: dict[str, Any],
@@ -75,7 +75,7 @@ def _section(title: str, *blocks: Html) -> Html:
     return tag("section", tag("h2", title), tag("div", *blocks, class_="columns"))
 
 
-def _verdict(result: Result, name: str, link: "LinkReport | None") -> Iterator[Html]:
+def _verdict(result: Assessment, name: str, link: "LinkReport | None") -> Iterator[Html]:
     yield tag("p", "Self-interference report on ", tag("strong", name), class_="subject")
     yield tag("h1", headline(result).replace(" dB", "\N{NO-BREAK SPACE}dB"))
     limit = result.limit
@@ -110,7 +110,7 @@ def _verdict(result: Result, name: str, link: "LinkReport | None") -> Iterator[H
     yield table(rows if result.warnings else [*rows, ("warnings", "none")])
 
 
-def _cancellation(result: Result, ending: Ending) -> Html:
+def _cancellation(result: Assessment, ending: Ending) -> Html:
     stages, evidence = stages_of(result, ending), result._evidence
     levels = [f"{panels.STAGES[s.name][0].lower()} {signed(s.level_db)} dB" for s in stages[1:]]
     if (floor_db := panels.noise_floor_db(result)) is not None:
@@ -139,7 +139,7 @@ def _cancellation(result: Result, ending: Ending) -> Html:
     return _section("Cancellation", spectra, learning)
 
 
-def _loop(result: Result, ending: Ending) -> Iterator[Html]:
+def _loop(result: Assessment, ending: Ending) -> Iterator[Html]:
     try:
         loop = Loop.of(ending)
     except UnmeasurableError as reason:
@@ -217,7 +217,7 @@ def _far_end(link: "LinkReport") -> Html:
     return _section("Far end", *(blocks[1:] + blocks[:1] if len(blocks) == 3 else blocks))
 
 
-def _provenance(result: Result, name: str, meta: dict[str, Any]) -> Html:
+def _provenance(result: Assessment, name: str, meta: dict[str, Any]) -> Html:
     origin = table(provenance.origin_rows(result, name, meta))
     section = [
         tag("h2", "Provenance"),

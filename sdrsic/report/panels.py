@@ -7,17 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
+from sdrsic.assess.assessment import Assessment
 from sdrsic.report.amplifier import Amplifier
+from sdrsic.report.breakdown import Stage
 from sdrsic.report.in_band import Response
-from sdrsic.report.loop import Loop
+from sdrsic.report.loopback import Loop
 from sdrsic.report.spectrum import bins_for, decibels, density, frequencies
-from sdrsic.report.stages import Stage
 from sdrsic.report.style import COLOURS
-from sdrsic.result import Result
 from sdrsic.units import to_db
 
 if TYPE_CHECKING:
-    from sdrsic.link import Reception
+    from sdrsic.assess.link import Reception
 
 STAGES = {
     "rx": ("RX", COLOURS["red"]),
@@ -43,13 +43,13 @@ def signed(value: float, digits: int = 1) -> str:
     return f"{round(value, digits) + 0:.{digits}f}".replace("-", "\N{MINUS SIGN}")
 
 
-def noise_floor_db(result: Result) -> float | None:
+def noise_floor_db(result: Assessment) -> float | None:
     """Against the power of RX."""
     evidence = result._evidence
     return to_db(evidence.noise_power / evidence.rx_power) if evidence.noise_power else None
 
 
-def draw_spectra(axes: Axes, result: Result, stages: list[Stage]) -> None:
+def draw_spectra(axes: Axes, result: Assessment, stages: list[Stage]) -> None:
     bins = bins_for(len(stages[0].samples))
     frequency = _frequency_axis(axes, result.sample_rate_hz) * frequencies(bins)
     levels = [decibels(density(stage.samples, bins)) for stage in stages]
@@ -71,7 +71,7 @@ def draw_spectra(axes: Axes, result: Result, stages: list[Stage]) -> None:
     _legend(axes, columns=2)
 
 
-def draw_learning(axes: Axes, result: Result) -> None:
+def draw_learning(axes: Axes, result: Assessment) -> None:
     evidence = result._evidence
     edges, energies = evidence.curve.edges, evidence.curve.power * np.diff(evidence.curve.edges)
     if result.samples - evidence.scored.stop < 1024:

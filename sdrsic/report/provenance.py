@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.report.verdict import algorithm_name
-from sdrsic.result import Result
+from sdrsic.assess.assessment import Assessment
+from sdrsic.report.headline import algorithm_name
 from sdrsic.version import __version__
 
 Rows = list[tuple[str, str]]
@@ -18,7 +18,7 @@ _MOST_ROWS = 200
 _MOST_CHARACTERS = 600
 
 
-def settings_rows(result: Result) -> Rows:
+def settings_rows(result: Assessment) -> Rows:
     evidence = result._evidence
     rows = [("algorithm", algorithm_name(result))]
     rows += [
@@ -34,11 +34,11 @@ def settings_rows(result: Result) -> Rows:
     return [*rows, ("scored", span_text(evidence.scored))]
 
 
-def term_rows(result: Result) -> Rows:
+def term_rows(result: Assessment) -> Rows:
     return [(name, _runs(lags)) for name, lags in result._evidence.model.terms().items()]
 
 
-def origin_rows(result: Result, name: str, meta: dict[str, Any]) -> Rows:
+def origin_rows(result: Assessment, name: str, meta: dict[str, Any]) -> Rows:
     origin = "the file does not say whether it was measured or simulated"
     if result.simulated:
         origin = "simulated"

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sdrsic.atomic import atomic_write
 from sdrsic.errors import InputError
+from sdrsic.system.atomic import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.assess.link import Listener
 from sdrsic.errors import DivergenceError
-from sdrsic.link import Listener
 from sdrsic.model import Transmitter, Twin, TwinSettings
-from sdrsic.offline import cancel
 from sdrsic.recording.capture import Capture
 from sdrsic.report.style import COLOURS, new_figure
 from sdrsic.reproduce.drawing import legend_below, preset_title
 from sdrsic.reproduce.experiment import Job, Plot
+from sdrsic.run.offline import cancel
 from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ, RATES
 
 PRESETS = ("type1", "type2")

@@ -9,9 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from sdrsic.atomic import atomic_write, check_writable
 from sdrsic.errors import InputError
-from sdrsic.parallel import run_jobs
 from sdrsic.report.style import save_figure
 from sdrsic.reproduce import (
     components,
@@ -22,6 +20,8 @@ from sdrsic.reproduce import (
     weight_error,
 )
 from sdrsic.reproduce.experiment import Experiment
+from sdrsic.system.atomic import atomic_write, check_writable
+from sdrsic.system.parallel import run_jobs
 
 EXPERIMENTS: dict[str, Experiment] = {
     "components": components,

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from sdrsic.jit import kernel
+from sdrsic.system.jit import kernel
 from sdrsic.wlan import phy
 
 _SPREADS = (0.1, 0.4, 1.0, 2.0, 4.0, 8.0, 1000.0)  # RMS delay spreads tried, in samples.

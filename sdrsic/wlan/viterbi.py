@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdrsic.jit import kernel
+from sdrsic.system.jit import kernel
 from sdrsic.wlan import phy
 from sdrsic.wlan.coding import GENERATOR_DELAYS
 

@@ -5,7 +5,8 @@ import sys
 import pytest
 
 from sdrsic.errors import RadioError
-from sdrsic.radio import pluto_library, soapy
+from sdrsic.radio import soapy
+from sdrsic.radio.pluto import library as pluto_library
 from tests.radio.soapy.bench import DRIVERS, bench  # noqa: F401
 from tools.pluto_emulator import context as c
 from tools.pluto_emulator.bench import Bench

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdrsic
-from sdrsic.core.align import find_delay
+from sdrsic.core.acquire.delay import find_delay
 from sdrsic.core.fitting.gram import LaggedGram
 from sdrsic.core.model import DC, paper_taps
 from sdrsic.core.signals import Evaluator

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import j0
 
 from sdrsic.model import Transmitter, Twin, TwinSettings
-from sdrsic.model.stages import Drift, amplify
+from sdrsic.model.impairments import Drift, amplify
 
 RATE_HZ = 20e6
 CLEAN = TwinSettings(

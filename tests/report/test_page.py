@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import sdrsic
+from sdrsic.report.headline import headline
 from sdrsic.report.markup import tag
 from sdrsic.report.page import write_report
 from sdrsic.report.provenance import metadata_rows
-from sdrsic.report.verdict import headline
 from tests.scenes import Scene
 
 CAPTURES = Path(__file__).parents[2] / "captures"

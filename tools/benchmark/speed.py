@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 import sdrsic
+from sdrsic.assess.score import scored_span
 from sdrsic.cli.output import print_table
-from sdrsic.core.metrics import scored_span
 from sdrsic.core.signals import Curve, Filter, Product, in_order
 from sdrsic.units import to_db
 from tools.benchmark import peers

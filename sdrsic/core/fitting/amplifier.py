@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.align import fft_size
+from sdrsic.core.acquire.delay import fft_size
 from sdrsic.core.fitting.gram import RIDGE, fit, inner, planar, solve, squared_error
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.model import DC

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.align import LEAST_SAMPLES, Alignment, require_signal
-from sdrsic.core.blas import one_thread
+from sdrsic.core.acquire.delay import LEAST_SAMPLES, Alignment, require_signal
 from sdrsic.core.fitting.auto import choose_auto
 from sdrsic.core.fitting.gram import gram_of, loaded, runs_of, solve
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
@@ -22,6 +21,7 @@ from sdrsic.core.samples import Source, delayed, excerpt, mean_power, require_fi
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import ONE, TX, Evaluator
 from sdrsic.errors import InputError
+from sdrsic.system.blas import one_thread
 
 # Modes weaker than this are left alone: an out-of-band transient would blow them up.
 _WHITENING_RIDGE = 1e-8

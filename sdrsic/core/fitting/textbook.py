@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.align import Alignment
-from sdrsic.core.blas import one_thread
+from sdrsic.core.acquire.delay import Alignment
 from sdrsic.core.fitting.calibrate import calibrate
 from sdrsic.core.model import Model, imd_gains, paper_taps
 from sdrsic.core.samples import Source
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import TX
 from sdrsic.errors import InputError
+from sdrsic.system.blas import one_thread
 
 PAPER_TAPS, PAPER_IMD_TAPS = 5, 4
 DEFAULT_STEP = 0.05

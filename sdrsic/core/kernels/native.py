@@ -16,9 +16,9 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from sdrsic import jit
-from sdrsic.atomic import atomic_write
 from sdrsic.errors import SdrsicError
+from sdrsic.system import jit
+from sdrsic.system.atomic import atomic_write
 
 _NAME = "sdrsic_block"
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 11, ctypes.c_int64)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdrsic.core.kernels.simd import doubles, fma, lane, load, store, sums
-from sdrsic.jit import kernel
+from sdrsic.system.jit import kernel
 
 
 @kernel

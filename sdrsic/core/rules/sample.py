@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sdrsic.core.blas import one_thread
 from sdrsic.core.kernels import sample
 from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model, imd_gains
@@ -13,6 +12,7 @@ from sdrsic.core.rules.base import sent_for
 from sdrsic.core.samples import Source, mean_power, require_finite
 from sdrsic.core.signals import CUBIC, TX, Signal
 from sdrsic.errors import DivergenceError
+from sdrsic.system.blas import one_thread
 
 _CHUNK = 2048
 _RUNAWAY = 1e6  # A residual this far above the strongest RX so far has diverged.

@@ -10,7 +10,6 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.base import Block
 from sdrsic.radio.checks import WaveformMissing
 from sdrsic.radio.soapy.burst import warm_up_samples
@@ -18,6 +17,7 @@ from sdrsic.radio.soapy.duplex import Duplex, running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken
 from sdrsic.radio.soapy.follower import SEGMENT_SAMPLES, Follower
 from sdrsic.radio.soapy.frontend import Frontend
+from sdrsic.system.interrupts import uninterrupted
 
 # Thousands of samples for each weight of a canceller, so that none can learn the loop by heart.
 PERIOD_SAMPLES = 1 << 20

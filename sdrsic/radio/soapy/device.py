@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sdrsic.errors import InputError, RadioError
-from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.soapy import binding
+from sdrsic.system.interrupts import uninterrupted
 
 _OWN_PREFIX = "sdrsic_"
 _open_devices: set[frozenset[tuple[str, str]]] = set()

@@ -12,10 +12,10 @@ from fractions import Fraction
 import numpy as np
 
 from sdrsic.errors import RadioError
-from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.soapy import binding, sender
 from sdrsic.radio.soapy.faults import Broken, broken_by, link_lost
 from sdrsic.radio.soapy.frontend import Frontend
+from sdrsic.system.interrupts import uninterrupted
 
 _READ_TIMEOUT_S = 0.1  # Ctrl-C waits for a read to end.
 _LEAD_S = 0.05

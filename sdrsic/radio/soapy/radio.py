@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from sdrsic.errors import InputError, RadioError
-from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.checks import PROBE_SAMPLES, WaveformMissing, level_warnings
 from sdrsic.radio.soapy import binding
@@ -20,6 +19,7 @@ from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.soapy.levels import choose_gains
 from sdrsic.radio.waveform import make_waveform
 from sdrsic.recording.capture import Capture
+from sdrsic.system.interrupts import uninterrupted
 
 _MOST_SAMPLES = 1 << 28
 

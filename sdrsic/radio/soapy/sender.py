@@ -6,9 +6,9 @@ import time
 
 import numpy as np
 
-from sdrsic.interrupts import uninterrupted
 from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.faults import Broken, broken_by, link_lost
+from sdrsic.system.interrupts import uninterrupted
 
 STALL_S = 2.0  # A stream that moves no sample for this long is dead.
 

@@ -1,0 +1,1 @@
+"""Judging a run: the score, what limits it, and what it does for the link."""

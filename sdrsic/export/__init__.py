@@ -1,0 +1,1 @@
+"""A saved model in forms that firmware can take."""

@@ -1,0 +1,285 @@
+"""The ADALM-Pluto. USB cannot stream WLAN rates, so TX loops and RX is read a block at a time."""
+
+import atexit
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from sdrsic.errors import InputError, RadioError
+from sdrsic.radio import checks
+from sdrsic.radio.base import Block, RadioSettings
+from sdrsic.radio.pluto.library import choose_uri
+from sdrsic.radio.pluto.link import BrokenBlock, LinkLost, PlutoLink
+from sdrsic.radio.pluto.setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
+from sdrsic.radio.waveform import LAG_SAMPLES, make_waveform, oversampling_for
+from sdrsic.recording.capture import Capture
+from sdrsic.system.interrupts import uninterrupted
+
+T = TypeVar("T")
+
+MAX_SAMPLES = 1 << 22  # The most that one DMA transfer, and so one cyclic buffer, is sure to hold.
+BLOCK_SAMPLES = 1 << 17
+LIVE_PERIOD_SAMPLES = 1 << 19
+
+_SHORT_SAMPLES = 1 << 14
+_PAUSE_SAMPLES = 2 * LAG_SAMPLES
+_STALE_SAMPLES = 2048  # A new buffer may start with what was left in the FPGA's FIFO.
+_MARGIN_SAMPLES = 2048  # Checked on both sides of what is kept, so no slip hides at an edge.
+_ATTEMPTS = 3
+_SETTLE_S = 0.05
+_FIRST_RX_GAIN_DB, _MOST_RX_GAIN_DB = 30.0, 60.0
+_TARGET_DBFS = -18.0
+_LEAST_NOISE_DBFS = -71.5  # Any less rarely moves the ADC, whose rounding then goes unseen.
+_ECHO_REACH = 8
+_PORTS = "the Pluto's TX port to its RX port"
+
+
+class _Reading(NamedTuple):
+    """Contiguous RX whose first sample answers sample `position` of the looping waveform."""
+
+    rx: np.ndarray
+    position: int
+    asked_s: float
+    received_s: float
+
+
+class PlutoRadio:
+    """A Pluto at `uri`, else at $SDRSIC_PLUTO_URI, else at its usual address.
+
+    With no `rx_gain_db`, the first transmission picks a manual gain, which then stays.
+    """
+
+    def __init__(self, settings: RadioSettings, uri: str | None = None) -> None:
+        check_settings(settings)
+        self._settings = settings
+        self._rng = np.random.default_rng(settings.seed)
+        self._settled = self._closed = False
+        self._echo: np.ndarray | None = None
+        self._level_warnings: list[str] = []
+        self._setup = PlutoSetup(PlutoLink(choose_uri(uri)))
+        self._link = self._setup.link
+        atexit.register(self.close)  # A buffer still open at exit crashes libiio.
+        try:
+            self._setup.apply(settings)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def sample_rate_hz(self) -> float:
+        return float(self._setup.read_back["sample_rate_hz"])
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        identity = self._link.identity
+        return {
+            "radio": "pluto",
+            "simulated": any("emulat" in text.lower() for text in identity.values()),
+            "full_scale": 1.0,
+            "device": {
+                "uri": self._link.uri,
+                "model": identity.get("hw_model"),
+                "serial": identity.get("hw_serial"),
+                "firmware": identity.get("fw_version"),
+            },
+            "settings": {
+                **self._setup.read_back,
+                "oversampling": oversampling_for(self.sample_rate_hz),
+                "seed": self._settings.seed,
+            },
+            "gaps": [],
+            "warnings": self._setup.warnings + self._level_warnings,
+        }
+
+    def capture(self, samples: int) -> Capture:
+        """At most one period of the loop, so that the end of it is new to a fit on the start."""
+        if not 0 < samples <= MAX_SAMPLES:
+            raise InputError(f"--samples is {samples}; a Pluto takes 1 to {MAX_SAMPLES}.")
+        # The loop pauses before it repeats, so RX starts from silence just as `tx` does.
+        frames = self._frames(max(samples, _SHORT_SAMPLES))
+        period = min(MAX_SAMPLES, 8 * -(-(len(frames) + _PAUSE_SAMPLES) // 8))
+        waveform = np.pad(frames, (0, period - len(frames)))
+        with self._transmitting(waveform):
+            self._link.take_overflow_flag()
+            reading = self._retrying(lambda: self._read_following(waveform, period + samples))
+            overflow = self._link.take_overflow_flag()
+        start = (-reading.position - LAG_SAMPLES) % period
+        rx = reading.rx[start : start + samples].copy()
+        noise = self.noise()
+        self._level_warnings = _level_warnings(reading.rx, noise)
+        meta = {**self.meta, "period_samples": period, "overflow_flag": overflow}
+        return Capture(waveform[:samples], rx, self.sample_rate_hz, noise, meta=meta)
+
+    def noise(self) -> np.ndarray:
+        if self._setup.keyed:
+            raise RadioError("cannot record the noise floor while blocks() is transmitting.")
+        if not self._settled:
+            with self._transmitting(self._frames(_SHORT_SAMPLES)):
+                pass
+        return self._retrying(lambda: self._read(2 * _SHORT_SAMPLES))
+
+    def blocks(self) -> Iterator[Block]:
+        """Separate blocks, each matched to its own stretch of the loop."""
+        noise = self.noise()
+        waveform = self._frames(LIVE_PERIOD_SAMPLES)
+        last = None
+        try:
+            with self._transmitting(waveform):
+                while not self._closed:
+                    now = self._retrying(lambda: self._read_following(waveform, BLOCK_SAMPLES))
+                    tx = _looped(waveform, now.position + LAG_SAMPLES, BLOCK_SAMPLES)
+                    if last is None:
+                        self._level_warnings = _level_warnings(now.rx, noise)
+                    lost = self._lost_between(last, now) if last else 0
+                    yield Block(tx, now.rx, lost, aligned=last is None, received_s=now.received_s)
+                    last = now
+        except LinkLost:
+            if not self._closed:  # Otherwise another thread closed the radio under us.
+                raise
+
+    def check_digital_loopback(self) -> str:
+        """Send frames round inside the chip with TX muted; say how it went, or raise RadioError."""
+        waveform = self._frames(_SHORT_SAMPLES)
+        if not self._link.set_optional(LOOPBACK, 1):  # Never 2, which retransmits what it receives.
+            return "not offered by this firmware"
+        try:
+            self._link.start_cyclic(waveform)
+            rx = self._retrying(lambda: self._read(_SHORT_SAMPLES))
+        finally:
+            self._stop()
+            with suppress(LinkLost):
+                self._link.set_optional(LOOPBACK, 0)
+        position = int(np.argmax(np.abs(_correlate_loop(rx, waveform))))
+        changed = np.count_nonzero(rx != _looped(waveform, position, len(rx)))
+        if changed > len(rx) // 2:  # Not stray errors: the mode is ignored, or is not bit-exact.
+            self._setup.warnings.append(
+                "the digital loopback did not return our samples, so only the RF loopback counts."
+            )
+            return "inconclusive: our samples did not come back as sent"
+        if changed:
+            raise RadioError(
+                f"the Pluto's digital loopback changed {changed} of {len(rx)} samples. Power it "
+                "off and on, or try a lower --sample-rate."
+            )
+        return f"passed: {len(rx):,} samples came back exactly"
+
+    def close(self) -> None:
+        with uninterrupted():
+            if self._closed:
+                return
+            self._closed = True
+            atexit.unregister(self.close)
+            already_reported = self._link.lost
+            self._setup.release()
+        if self._setup.keyed and not already_reported:
+            raise RadioError(f"could not mute the Pluto at {self._link.uri}. Unplug it.")
+
+    def _frames(self, samples: int) -> np.ndarray:
+        return make_waveform(samples, self._rng, self.sample_rate_hz)
+
+    @contextmanager
+    def _transmitting(self, waveform: np.ndarray) -> Iterator[None]:
+        gain_db = self._settings.tx_gain_db
+        try:
+            self._link.start_cyclic(waveform)
+            self._setup.key(DEFAULT_TX_GAIN_DB if gain_db is None else gain_db)
+            if not self._settled and self._settings.rx_gain_db is None:
+                self._choose_rx_gain()
+            time.sleep(_SETTLE_S)
+            if not self._settled and not self._settings.keep_tracking:
+                self._setup.set_tracking(False)
+            self._settled = True
+            yield
+        finally:
+            self._stop()
+
+    def _stop(self) -> None:
+        with uninterrupted():
+            if self._link.lost:
+                self._link.close()  # The daemon stops TX; `close` mutes it over a new link.
+            elif not self._closed:
+                try:
+                    self._setup.mute()
+                finally:
+                    if not self._link.lost:
+                        self._link.stop_cyclic()
+
+    def _choose_rx_gain(self) -> None:
+        least_db, most_db = self._setup.rx_gains_db
+        gain_db = _FIRST_RX_GAIN_DB
+        for _ in range(5):
+            self._setup.set_rx_gain(gain_db)
+            rx = self._retrying(lambda: self._read(_SHORT_SAMPLES))
+            step_db = _TARGET_DBFS - checks.level_dbfs(rx)
+            better_db = min(max(gain_db + step_db, least_db), most_db, _MOST_RX_GAIN_DB)
+            if abs(better_db - gain_db) < 2:
+                return
+            gain_db = better_db
+
+    def _retrying(self, read: Callable[[], T]) -> T:
+        for _ in range(_ATTEMPTS - 1):
+            with suppress(BrokenBlock, checks.WaveformMissing):
+                return read()
+        try:
+            return read()
+        except BrokenBlock as fault:
+            raise RadioError(
+                f"the Pluto gave no whole block in {_ATTEMPTS} attempts: {fault}. Lower "
+                "--sample-rate or --samples, and close any other program that uses it."
+            ) from None
+
+    def _read(self, samples: int) -> np.ndarray:
+        return self._link.receive(_STALE_SAMPLES + samples, self.sample_rate_hz)[_STALE_SAMPLES:]
+
+    def _read_following(self, waveform: np.ndarray, samples: int) -> _Reading:
+        """Read a block, find it in the loop, and check that it follows the loop throughout."""
+        asked_s = time.monotonic()
+        rx = self._read(samples + 2 * _MARGIN_SAMPLES)
+        received_s = time.monotonic()
+        position = self._locate(rx, waveform)
+        if checks.find_slip(_looped(waveform, position, len(rx)), rx, 0) is not None:
+            raise BrokenBlock("samples were lost in the middle of it")
+        kept = rx[_MARGIN_SAMPLES:-_MARGIN_SAMPLES]
+        return _Reading(kept, position + _MARGIN_SAMPLES, asked_s, received_s)
+
+    def _locate(self, rx: np.ndarray, waveform: np.ndarray) -> int:
+        coefficients = _correlate_loop(rx, waveform)
+        peak = checks.best_match(coefficients, ports=_PORTS)
+        width = 2 * _ECHO_REACH + 1
+        if self._echo is None:
+            self._echo = _looped(coefficients, peak - _ECHO_REACH, width)
+            return peak
+        # Two lags may be nearly as strong. Matching the first echo's shape keeps to one of them.
+        around = _looped(coefficients, peak - 2 * _ECHO_REACH, 2 * width - 1)
+        return peak - _ECHO_REACH + int(np.argmax(np.abs(np.correlate(around, self._echo))))
+
+    def _lost_between(self, last: _Reading, now: _Reading) -> int:
+        """The loop gives the count modulo its period, and the host's clock the whole periods."""
+        in_loop = (now.position - last.position - BLOCK_SAMPLES) % LIVE_PERIOD_SAMPLES
+        by_clock = (now.asked_s - last.asked_s) * self.sample_rate_hz - BLOCK_SAMPLES
+        periods = max(0, round((by_clock - in_loop) / LIVE_PERIOD_SAMPLES))
+        return in_loop + periods * LIVE_PERIOD_SAMPLES
+
+
+def _level_warnings(rx: np.ndarray, noise: np.ndarray) -> list[str]:
+    warnings = checks.level_warnings(rx, noise)
+    if not warnings and checks.level_dbfs(noise) < _LEAST_NOISE_DBFS:
+        warnings.append(
+            "with TX silent the noise is under one step of the ADC, so the recorded floor is too "
+            "low. For a true one, lower --tx-gain and raise --rx-gain."
+        )
+    return warnings
+
+
+def _looped(period: np.ndarray, start: int, samples: int) -> np.ndarray:
+    start %= len(period)
+    return period.take(np.arange(start, start + samples), mode="wrap")
+
+
+def _correlate_loop(rx: np.ndarray, waveform: np.ndarray) -> np.ndarray:
+    """How well the start of `rx` matches the loop, from each of its samples."""
+    probe = rx[: checks.PROBE_SAMPLES]
+    return checks.correlate(probe, np.concatenate([waveform, waveform[: len(probe) - 1]]))

@@ -1,0 +1,25 @@
+"""A result in plain words, the same on the figure and on the page."""
+
+from sdrsic.assess.assessment import Assessment
+
+_AT_FLOOR_DB = 1.0
+_NEXT_TO_NOTHING_DB = 3.0
+
+
+def headline(result: Assessment) -> str:
+    depth_db, above_db = result.cancellation_db, result.above_noise_db
+    if depth_db < 0.05:
+        return "Nothing was cancelled"
+    depth = f"{depth_db:.1f} dB cancelled"
+    if above_db is not None and abs(above_db) < _AT_FLOOR_DB:
+        return f"{depth}, down to the noise floor"
+    if depth_db < _NEXT_TO_NOTHING_DB:
+        return f"Only {depth}"
+    if above_db is None:
+        return depth
+    side = "above the noise floor" if above_db > 0 else "below the noise recording"
+    return f"{depth}, to {abs(above_db):.1f} dB {side}"
+
+
+def algorithm_name(result: Assessment) -> str:
+    return "textbook " * ("textbook" in result.settings) + result.algorithm

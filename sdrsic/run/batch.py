@@ -1,0 +1,119 @@
+"""One file from disk to disk: cancel it, and write the residual, the report and the figure."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from sdrsic.core import storage
+from sdrsic.errors import InputError
+from sdrsic.recording import Recording, stream_writer
+from sdrsic.run.offline import Job
+from sdrsic.system.atomic import check_writable, reporting_full_disk
+
+_REPORTS, _PLOTS = (".html", ".htm"), (".png", ".svg", ".pdf")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    residual: Path | None = None
+    report: Path | None = None
+    plot: Path | None = None
+    decode: bool = False
+    overwrite: bool = False
+
+    def check(self) -> None:
+        """Fail before the work. A report or figure may be replaced: its name is no capture's."""
+        for path, endings in ((self.report, _REPORTS), (self.plot, _PLOTS)):
+            if path is not None:
+                if path.suffix.lower() not in endings:
+                    raise InputError(f"{path} must end in {' or '.join(endings)}.")
+                check_writable(path, overwrite=True)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A result as text and as JSON: small enough to come back from another process."""
+
+    title: str
+    fields: list[tuple[str, str]]
+    warnings: tuple[str, ...]
+    json: dict[str, Any]
+
+
+def cancel_file(
+    name: str,
+    recording: Recording,
+    job: Job,
+    outputs: Outputs,
+    on_progress: Callable[[float], None] = lambda fraction: None,
+) -> Summary:
+    outputs.check()
+    with ExitStack() as stack:
+        sinks: list[Callable[[np.ndarray], object]] = []
+        if outputs.residual is not None:
+            writer = stack.enter_context(
+                stream_writer(
+                    outputs.residual,
+                    names=("residual",),
+                    sample_rate_hz=recording.sample_rate_hz,
+                    meta=recording.meta,
+                    overwrite=outputs.overwrite,
+                )
+            )
+            sinks.append(lambda block: writer.write(residual=block))
+        if outputs.decode:
+            stack.enter_context(reporting_full_disk(Path(tempfile.gettempdir())))
+            spool = _Spool(stack.enter_context(tempfile.TemporaryFile()))
+            sinks.append(spool.append)
+        result = job.run(recording, lambda block: [sink(block) for sink in sinks], on_progress)
+        fields, entry, link = result.fields(), {"file": name, **result.to_json()}, None
+        if outputs.decode:
+            from sdrsic.assess.link import assess_link
+
+            link = assess_link(recording, spool, on_progress=on_progress)
+            fields += link.fields()
+            entry["link"] = link.to_json()
+        if outputs.residual is not None:
+            writer.meta["cancelled"] = {"file": Path(name).name, **result.to_json()}
+            writer.attach(**storage.pack(result.canceller._stream, model_only=True))
+
+    written = list(writer.paths) if outputs.residual else []
+    if outputs.report is not None:
+        from sdrsic.report.page import write_report
+
+        write_report(outputs.report, result, name=name, meta=recording.meta, link=link)
+        written.append(outputs.report)
+    if outputs.plot is not None:
+        from sdrsic.report.style import save_figure
+
+        save_figure(result.plot(), outputs.plot)
+        written.append(outputs.plot)
+    if written:
+        fields.append(("wrote", ", ".join(map(str, written))))
+    rate = f" at {result.sample_rate_hz / 1e6:g} MS/s" if result.sample_rate_hz else ""
+    title = f"{name}: {result.samples:,} samples{rate}{', simulated' * result.simulated}"
+    return Summary(title, fields, result.warnings, entry)
+
+
+class _Spool:
+    """The residual on disk, so that decoding it needs no memory to speak of."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._samples = file, 0
+
+    def append(self, block: np.ndarray) -> None:
+        self._file.write(block.astype(np.complex64).tobytes())
+        self._samples += len(block)
+
+    def __len__(self) -> int:
+        return self._samples
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(self._samples)
+        self._file.seek(8 * start)
+        return np.frombuffer(self._file.read(8 * max(stop - start, 0)), np.complex64)
