@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 TAPS, IMD_TAPS = 5, 4
+PLAIN_LMS_WEIGHTS = 64  # As in peers.c.
 _PASSES = 9
 
 
@@ -23,17 +24,45 @@ def timed(work: Callable[[], np.ndarray]) -> float:
 def beside_liquid(
     speed: Callable[[], float], tx: np.ndarray, rx: np.ndarray, weights: int
 ) -> tuple[float, float]:
-    """The best of `speed`, and liquid-dsp's. A shared host's pace wanders, so they take turns."""
-    turns = [(speed(), timed(lambda: liquid(tx, rx, weights))) for _ in range(_PASSES)]
+    """The best of `speed`, and liquid-dsp's."""
+    return _in_turns(speed, lambda: liquid(tx, rx, weights), _PASSES)
+
+
+def beside_plain_lms(
+    work: Callable[[], object], samples: int, passes: int = _PASSES
+) -> tuple[float, float]:
+    """Samples a CPU second of `work`, which handles `samples` a call, and of the plain C LMS."""
+    # An LMS costs the same whatever the samples are.
+    tx, noise = np.random.default_rng(0).standard_normal((2, 1_000_000, 2)) @ [1, 1j]
+    peer = plain_lms(tx, tx + 0.01 * noise)
+
+    def speed() -> float:
+        started_s = time.process_time()
+        work()
+        return samples / (time.process_time() - started_s)
+
+    return _in_turns(speed, peer, passes)
+
+
+def _in_turns(
+    speed: Callable[[], float], peer: Callable[[], np.ndarray], passes: int
+) -> tuple[float, float]:
+    """The best pass of each. A shared host's pace wanders, so they take turns."""
+    peer()
+    turns = [(speed(), timed(peer)) for _ in range(passes)]
     return max(ours for ours, _ in turns), max(theirs for _, theirs in turns)
 
 
 @cache
 def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
-        built, source = Path(folder) / "peers.so", Path(__file__).with_suffix(".c")
-        flags = ["-O2", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", "-w"]
-        subprocess.run(["cc", *flags, source, "-lliquid", "-o", built], check=True)
+        compiled, built = Path(folder) / "peers.o", Path(folder) / "peers.so"
+        flags = ["-O3", "-march=native", "-ffast-math", "-fPIC", "-w"]
+        subprocess.run(
+            ["gcc", *flags, "-c", Path(__file__).with_suffix(".c"), "-o", compiled], check=True
+        )
+        # Linked apart: given -ffast-math, the linker would flush denormals for all of Python.
+        subprocess.run(["gcc", "-shared", compiled, "-lliquid", "-o", built], check=True)
         return ctypes.CDLL(str(built))
 
 
@@ -47,6 +76,22 @@ def multiply_adds_per_s() -> float:
         return np.zeros(96)
 
     return rounds * max(timed(work) for _ in range(_PASSES))
+
+
+def plain_lms(tx: np.ndarray, rx: np.ndarray) -> Callable[[], np.ndarray]:
+    """A call that runs only the C loop: splitting TX and making room are not charged to it."""
+    run = _library().plain_lms
+    padded = np.pad(tx, (PLAIN_LMS_WEIGHTS - 1, 0))
+    rx = (rx - rx.mean()).astype(np.complex64)  # It has no DC term.
+    residual = np.empty_like(rx)
+    arrays = padded.real.astype(np.float32), padded.imag.astype(np.float32), rx, residual
+    step = ctypes.c_float(0.2 / (PLAIN_LMS_WEIGHTS * np.mean(np.abs(tx) ** 2)))
+
+    def work() -> np.ndarray:
+        run(ctypes.c_long(len(rx)), step, *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
+        return residual
+
+    return work
 
 
 def liquid(tx: np.ndarray, rx: np.ndarray, weights: int) -> np.ndarray:
