@@ -3,17 +3,12 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-
-class Samples(Protocol):
-    """Complex samples that can be read a slice at a time. A 1-D array is one."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, span: slice, /) -> np.ndarray: ...
+from sdrsic.recording.signal import Samples
+from sdrsic.recording.writing import ROLES, save_signals
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +24,6 @@ class Recording:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
         """Write it in the format that the extension names, and return the files made."""
-        from sdrsic.recording.writing import save  # That module needs this one.
-
         return save(self, path, overwrite=overwrite)
 
 
@@ -46,3 +39,14 @@ class Capture(Recording):
     rx: np.ndarray
     noise: np.ndarray | None = None
     wanted: np.ndarray | None = None
+
+
+def save(
+    recording: Recording, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> list[Path]:
+    """Write `recording` to `path`, and return the files made: some formats need one a signal."""
+    signals = {role: s for role in ROLES if (s := getattr(recording, role)) is not None}
+    return save_signals(
+        signals, path, sample_rate_hz=recording.sample_rate_hz, meta=recording.meta,
+        overwrite=overwrite,
+    )  # fmt: skip

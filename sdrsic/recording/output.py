@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.recording.capture import Samples
-from sdrsic.recording.signal import blocks
+from sdrsic.recording.signal import Samples, blocks
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.recording.capture import Capture, Recording, Samples
+from sdrsic.recording.capture import Capture, Recording
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.detect import open_contents
 from sdrsic.recording.names import Catalogue
-from sdrsic.recording.signal import Signal, finite_blocks
+from sdrsic.recording.signal import Samples, Signal, finite_blocks
 
 PathLike = str | os.PathLike[str]
 Gathered = tuple[dict[str, Signal], float | None, dict[str, Any]]  # Signals, rate and metadata.

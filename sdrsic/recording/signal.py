@@ -3,18 +3,25 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
-from sdrsic.recording.capture import Samples
 from sdrsic.recording.sources import Source
 
 BLOCK_SAMPLES = 1 << 17
 
 Reader = Callable[[int, int], np.ndarray]
+
+
+class Samples(Protocol):
+    """Complex samples that can be read a slice at a time. A 1-D array is one."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, span: slice, /) -> np.ndarray: ...
 
 
 def no_checksum() -> None:

@@ -15,10 +15,9 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording import metadata
-from sdrsic.recording.capture import Recording, Samples
 from sdrsic.recording.formats import raw
 from sdrsic.recording.output import Output, precision
-from sdrsic.recording.signal import Signal, frames
+from sdrsic.recording.signal import Samples, Signal, frames
 from sdrsic.recording.sources import FileSource
 from sdrsic.system.atomic import atomic_write_all, check_writable, reporting_full_disk
 
@@ -28,17 +27,6 @@ _WRITERS = {
     ".sigmf-collection": "sigmf_writer", ".npy": "npy", ".wav": "wav", ".csv": "text_writer",
 }  # fmt: skip
 ROLES = ("tx", "rx", "noise", "wanted")
-
-
-def save(
-    recording: Recording, path: str | os.PathLike[str], *, overwrite: bool = False
-) -> list[Path]:
-    """Write `recording` to `path`, and return the files made: some formats need one a signal."""
-    signals = {role: s for role in ROLES if (s := getattr(recording, role)) is not None}
-    return save_signals(
-        signals, path, sample_rate_hz=recording.sample_rate_hz, meta=recording.meta,
-        overwrite=overwrite,
-    )  # fmt: skip
 
 
 def save_signals(

@@ -11,9 +11,9 @@ from typing import BinaryIO
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.recording.capture import Samples
 from sdrsic.recording.formats.matlab import CHAR, CLASSES, COMPLEX_FLAG, MATRIX, TYPES
 from sdrsic.recording.output import Output, complex_blocks, precision
+from sdrsic.recording.signal import Samples
 
 _HEADER = b"MATLAB 5.0 MAT-file, written by sdrsic".ljust(116) + bytes(8) + b"\0\1IM"
 _VARIABLE_BYTES = 2**31 - 1

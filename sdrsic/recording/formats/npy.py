@@ -9,10 +9,9 @@ from typing import IO, BinaryIO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
-from sdrsic.recording.capture import Samples
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.output import Output, complex_blocks, file_for_each, precision
-from sdrsic.recording.signal import Reader, frames
+from sdrsic.recording.signal import Reader, Samples, frames
 from sdrsic.recording.sources import Source, damaged
 
 _HEADER_BYTES = 10_012  # NumPy's own limit, and what precedes the header.

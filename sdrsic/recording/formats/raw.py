@@ -8,10 +8,9 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.recording.capture import Samples
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.output import Output, complex_blocks, file_for_each
-from sdrsic.recording.signal import Signal, column, frames
+from sdrsic.recording.signal import Samples, Signal, column, frames
 from sdrsic.recording.sources import Source
 
 # The names that GNU Radio, UHD, SoapySDR and NumPy give to SigMF's types.

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from sdrsic.recording import metadata
-from sdrsic.recording.capture import Samples
 from sdrsic.recording.formats.sigmf import COLLECTION, DATA, META
 from sdrsic.recording.output import Output, complex_blocks, precision
+from sdrsic.recording.signal import Samples
 from sdrsic.version import __version__
 
 _SPECIFICATION = "1.2.5"
