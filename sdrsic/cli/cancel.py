@@ -12,6 +12,8 @@ from sdrsic.cli.options import Force, Json
 from sdrsic.cli.output import print_fields, print_json, progress, warn
 from sdrsic.cli.read_options import ReadOptions
 from sdrsic.errors import InputError, SdrsicError
+from sdrsic.system.inputs import note_input, note_output, protecting_inputs
+from sdrsic.system.pipes import is_pipe, text_aside
 
 if TYPE_CHECKING:
     from sdrsic.run.batch import Outputs, Summary
@@ -31,7 +33,10 @@ def command(
         list[Path] | None, typer.Argument(metavar="FILE...", help="Recordings of TX and RX.")
     ] = None,
     output: Annotated[
-        Path | None, _path("Save the residual; .npz also keeps the model.", "-o", "--output")
+        Path | None,
+        _path(
+            "Save the residual; .npz also keeps the model; - is cf32 on stdout.", "-o", "--output"
+        ),
     ] = None,
     report: Annotated[Path | None, _path("Write a self-contained HTML page.", "--report")] = None,
     plot: Annotated[Path | None, _path("Draw the main figure: .png, .svg, .pdf.", "--plot")] = None,
@@ -66,13 +71,16 @@ def command(
         _Task(path, reading, job, _named(outputs, path or reading.rx), alone) for path in paths
     ]
     _require_distinct(tasks, model)
+    if is_pipe(output) and scheduler is not None:
+        raise InputError("a cluster cannot write to a pipe on this machine; give -o a file.")
 
     status = 0
     for task, outcome in zip(
         tasks, run_jobs(_Task.run, tasks, jobs=jobs, scheduler=scheduler), strict=True
     ):
         if not isinstance(outcome, SdrsicError):
-            _show(outcome, as_json)
+            with text_aside(output):
+                _show(outcome, as_json)
         elif len(tasks) == 1:
             raise outcome
         else:
@@ -93,6 +101,7 @@ class _Task:
     def name(self) -> str:
         return str(self.path or self.reading.rx)
 
+    @protecting_inputs()  # Again, since this may be another process.
     def run(self) -> "Summary | SdrsicError":
         """An error is returned, so that one bad file does not stop the rest."""
         from sdrsic.run.batch import cancel_file
@@ -119,14 +128,20 @@ def _named(outputs: "Outputs", source: Path | None) -> "Outputs":
 
 
 def _require_distinct(tasks: list[_Task], model: Path | None) -> None:
+    """One task's output must not be another's input, or output."""
+    from sdrsic.recording.writing import files_made
+
     reading = tasks[0].reading
     sources = [task.path for task in tasks] + [reading.tx, reading.rx, reading.noise, model]
-    inputs = {path.resolve() for path in sources if path}
+    for source in filter(None, sources):
+        note_input(source)
     seen: set[Path] = set()
     for outputs in (task.outputs for task in tasks):
-        for path in filter(None, (outputs.residual, outputs.report, outputs.plot)):
-            if path.resolve() in inputs:
-                raise InputError(f"{path} is an input; choose another name for the output.")
+        residuals = [outputs.residual]
+        if outputs.residual and not is_pipe(outputs.residual):
+            residuals = [*files_made(outputs.residual, ["residual"])]
+        for path in filter(None, (*residuals, outputs.report, outputs.plot)):
+            note_output(path)
             if path.resolve() in seen:
                 raise InputError(
                     f"several files would be written to {path}. Put {_NAME} in the output path, "

@@ -66,8 +66,6 @@ def command(
     samples, stated_hz = open_signal(
         file, var=rx_var, dtype=rx_dtype, sample_rate_hz=sample_rate_hz
     )
-    if pcap and any(path and pcap.resolve() == path.resolve() for path in (file, tx)):
-        raise InputError(f"--pcap {pcap} would replace a recording; choose another name.")
     meta = getattr(samples, "meta", {})
     sent = _open_tx(file, tx, rx_var, tx_var, dtype)
     rate_hz, width_hz, notes = _rates(samples, meta, stated_hz, channel_width_hz)

@@ -18,7 +18,9 @@ def command(
     """Write a saved model's basis and weights for firmware."""
     from sdrsic.core.canceller import Canceller
     from sdrsic.export.tables import export
+    from sdrsic.system.inputs import note_input
 
+    note_input(model)
     canceller = Canceller.load(model)
     export(canceller, output, overwrite=force)
     print(f"wrote {output}: {len(canceller.weights)} weights and DC")

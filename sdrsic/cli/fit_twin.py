@@ -9,7 +9,6 @@ import typer
 from sdrsic.cli.options import Force, Json
 from sdrsic.cli.output import print_fields, print_json, warn
 from sdrsic.cli.read_options import ReadOptions
-from sdrsic.errors import InputError
 
 
 def command(
@@ -31,11 +30,9 @@ def command(
     from sdrsic.system.atomic import check_writable
     from sdrsic.units import to_db
 
-    inputs = [path for path in (capture, read.tx, read.rx, read.noise) if path and path.exists()]
-    if output.exists() and any(map(output.samefile, inputs)):
-        raise InputError(f"{output} is the capture itself; give -o another name.")
+    recording = read.open(capture)
     check_writable(output, overwrite=force)
-    fit = fit_twin(read.open(capture), fraction=fraction)
+    fit = fit_twin(recording, fraction=fraction)
     save_twin(fit.settings, output, overwrite=force)
 
     settings, response = fit.settings, fit.settings.response

@@ -13,6 +13,7 @@ from typer.core import TyperGroup
 
 from sdrsic.cli.groups import flatten
 from sdrsic.errors import SdrsicError
+from sdrsic.system.inputs import protecting_inputs
 from sdrsic.version import __version__
 
 # Each is `command` in the module of that name, which imports numpy only once it runs.
@@ -70,7 +71,8 @@ def main(arguments: list[str] | None = None) -> None:
     notices.setLevel(logging.INFO)
     notices.handlers = [_Notice()]
     try:
-        app(arguments, prog_name="sdrsic")
+        with protecting_inputs():
+            app(arguments, prog_name="sdrsic")
     except SdrsicError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)

@@ -12,6 +12,7 @@ from sdrsic.errors import InputError
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.validation import check_names
 from sdrsic.system.atomic import atomic_write
+from sdrsic.system.inputs import note_input
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1 << 20
@@ -63,6 +64,7 @@ def _lines(table: dict[str, Any]) -> list[str]:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    note_input(path)
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)

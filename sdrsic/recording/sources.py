@@ -13,6 +13,7 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
+from sdrsic.system.inputs import note_input
 
 CHUNK_BYTES = limits.MIB
 
@@ -64,6 +65,7 @@ class FileSource(Source):
 
     @classmethod
     def open(cls, path: Path) -> "FileSource":
+        note_input(path)
         try:
             mode = path.stat().st_mode
             if not stat.S_ISREG(mode):

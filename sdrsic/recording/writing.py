@@ -54,8 +54,13 @@ def save_signals(
 
 def check_output(path: str | os.PathLike[str], names: Sequence[str], *, overwrite: bool) -> None:
     """Fail now, and not after the work, if signals called `names` cannot be saved to `path`."""
-    for target in _writer(Path(path)).paths(Path(path), list(names)):
+    for target in files_made(path, names):
         check_writable(target, overwrite=overwrite)
+
+
+def files_made(path: str | os.PathLike[str], names: Sequence[str]) -> list[Path]:
+    """The files that saving signals called `names` to `path` makes."""
+    return list(_writer(Path(path)).paths(Path(path), list(names)))
 
 
 class StreamWriter:

@@ -14,6 +14,7 @@ from sdrsic.errors import InputError
 from sdrsic.recording import Recording, stream_writer
 from sdrsic.run.offline import Job
 from sdrsic.system.atomic import check_writable, reporting_full_disk
+from sdrsic.system.pipes import is_pipe, open_pipe
 
 _REPORTS, _PLOTS = (".html", ".htm"), (".png", ".svg", ".pdf")
 
@@ -55,7 +56,11 @@ def cancel_file(
     outputs.check()
     with ExitStack() as stack:
         sinks: list[Callable[[np.ndarray], object]] = []
-        if outputs.residual is not None:
+        writer = None
+        if outputs.residual is not None and is_pipe(outputs.residual):
+            pipe = stack.enter_context(open_pipe(outputs.residual))
+            sinks.append(lambda block: pipe.write(np.ascontiguousarray(block, "<c8").data))
+        elif outputs.residual is not None:
             writer = stack.enter_context(
                 stream_writer(
                     outputs.residual,
@@ -78,11 +83,11 @@ def cancel_file(
             link = assess_link(recording, spool, on_progress=on_progress)
             fields += link.fields()
             entry["link"] = link.to_json()
-        if outputs.residual is not None:
+        if writer:
             writer.meta["cancelled"] = {"file": Path(name).name, **result.to_json()}
             writer.attach(**storage.pack(result.canceller._stream, model_only=True))
 
-    written = list(writer.paths) if outputs.residual else []
+    written = list(writer.paths) if writer else []
     if outputs.report is not None:
         from sdrsic.report.page import write_report
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from sdrsic.errors import InputError, SdrsicError
+from sdrsic.system.inputs import note_output
 from sdrsic.system.interrupts import stop_on_signals, uninterrupted
 
 __all__ = ["atomic_write", "atomic_write_all", "check_writable", "reporting_full_disk"]
@@ -18,6 +19,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Raise the InputError that writing `path` would, so that it comes before the work."""
     path = Path(path)
+    note_output(path)
     try:
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "not a regular file"

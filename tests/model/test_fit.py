@@ -128,7 +128,7 @@ def test_fit_then_capture_on_the_command_line(cli, tmp_path):
     save(capture(BENCH), source)
     assert json.loads(cli("fit-twin", source, "-o", twin, "--json").out)["prediction_db"] > 50
     assert cli("fit-twin", source, "-o", twin).status == 2
-    assert "capture itself" in cli("fit-twin", source, "-o", source, "--force").err
+    assert "is an input" in cli("fit-twin", source, "-o", source, "--force").err
     flags = ("--radio", "twin", "--twin", twin, "--samples", 8000, "-o", copy)
     assert cli("capture", *flags).status == 0
     original, made = sdrsic.load(source), sdrsic.load(copy)

@@ -1,0 +1,72 @@
+"""Outputs that another program reads as they are written: `-` for stdout, or a FIFO."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from pathlib import Path
+
+from sdrsic.errors import InputError, SdrsicError
+from sdrsic.system.inputs import note_output
+
+_STDOUT, _STDERR = 1, 2
+
+
+class PipeClosed(SdrsicError):
+    """The program that was reading has gone."""
+
+
+def is_pipe(path: Path | None) -> bool:
+    """Whether `path` is written as a stream, and not as a file that appears when it is whole."""
+    if path is None:
+        return False
+    with suppress(OSError):
+        return is_stdout(path) or path.is_fifo() or path.is_char_device()
+    return False
+
+
+def is_stdout(path: Path | None) -> bool:
+    return str(path) in ("-", "/dev/stdout", "/dev/fd/1")
+
+
+@contextmanager
+def text_aside(*outputs: Path | None) -> Iterator[None]:
+    """Send what is printed to stderr, if one of `outputs` takes stdout."""
+    with redirect_stdout(sys.stderr if any(map(is_stdout, outputs)) else sys.stdout):
+        yield
+
+
+class Pipe:
+    """Takes bytes, and waits for as long as the reader does."""
+
+    def __init__(self, descriptor: int, name: str) -> None:
+        self._descriptor, self.name = descriptor, name
+
+    def write(self, data: bytes | memoryview) -> None:
+        rest = memoryview(data).cast("B")
+        try:
+            while rest:
+                rest = rest[os.write(self._descriptor, rest) :]
+        except (BrokenPipeError, ConnectionResetError):
+            raise PipeClosed(f"the program that was reading {self.name} has closed it.") from None
+        except OSError as error:
+            raise SdrsicError(f"cannot write to {self.name}: {error.strerror}.") from None
+
+
+@contextmanager
+def open_pipe(path: Path) -> Iterator[Pipe]:
+    """Opening a FIFO waits for its reader."""
+    name = "stdout" if is_stdout(path) else str(path)
+    with ExitStack() as stack:
+        try:
+            descriptor = os.dup(_STDOUT) if is_stdout(path) else os.open(path, os.O_WRONLY)
+        except OSError as error:
+            raise InputError(f"cannot write to {name}: {error.strerror}.") from None
+        stack.callback(os.close, descriptor)
+        if os.isatty(descriptor):
+            raise InputError(f"{name} is a terminal; pipe it into a program, or name a file.")
+        note_output(descriptor)
+        if is_stdout(path):  # A driver may print, which must not end up among the samples.
+            stack.callback(os.dup2, descriptor, _STDOUT)
+            os.dup2(_STDERR, _STDOUT)
+        yield Pipe(descriptor, name)
