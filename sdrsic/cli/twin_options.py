@@ -6,12 +6,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from sdrsic.cli.options import parse_hz
+
 if TYPE_CHECKING:
     from sdrsic.model import TwinSettings
 
 
-def _option(flag: str, metavar: str, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Twin")
+def _option(flag: str, metavar: str, help: str, **more: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Twin", **more)
+
+
+def _parse_offset_hz(text: str) -> float:
+    """A frequency that may be zero or negative."""
+    size = str(text).strip().removeprefix("-")
+    if size and not size.strip("0."):
+        return 0.0
+    return parse_hz(size) * (-1 if str(text).strip().startswith("-") else 1)
+
+
+def _offset(flag: str, help: str) -> Any:
+    return _option(flag, "HZ", help, parser=_parse_offset_hz)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +48,22 @@ class TwinOptions:
     waveform: Annotated[
         str | None, _option("--waveform", "NAME", "wlan (the default), paper or white.")
     ] = None
+    synthesizer_noise: Annotated[
+        float | None,
+        _option("--synthesizer-noise", "DEG", "RMS phase noise of TX and of RX; an AD936x: 0.37."),
+    ] = None
+    synthesizer_corner: Annotated[
+        float | None, _offset("--synthesizer-corner", "Up to which that is flat. Default: 100k.")
+    ] = None
+    carrier_offset: Annotated[
+        float | None, _offset("--carrier-offset", "TX's carrier less RX's.")
+    ] = None
+    clock_offset: Annotated[
+        float | None, _option("--clock-offset", "PPM", "TX's sample clock less RX's.")
+    ] = None
+    offset_tuning: Annotated[
+        float | None, _offset("--offset-tuning", "Tune both mixers this far below the signal.")
+    ] = None
     twin: Annotated[
         Path | None,
         _option("--twin", "FILE", "A TOML file of parameters, or a twin saved by fit-twin."),
@@ -49,6 +79,11 @@ class TwinOptions:
             "model": self.model,
             "wanted_power_dbm": self.wanted_power,
             "waveform": self.waveform,
+            "synthesizer_noise_deg": self.synthesizer_noise,
+            "synthesizer_corner_hz": self.synthesizer_corner,
+            "carrier_offset_hz": self.carrier_offset,
+            "clock_offset_ppm": self.clock_offset,
+            "offset_tuning_hz": self.offset_tuning,
         }
         if self.preset is not None:
             TwinSettings.preset(self.preset)

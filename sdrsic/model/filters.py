@@ -9,7 +9,7 @@ import numpy as np
 from sdrsic.model.settings import TwinSettings
 from sdrsic.units import from_db
 
-_SINC_HALF_WIDTH = 16
+SINC_HALF_WIDTH = 16
 
 
 class IqFilters(NamedTuple):
@@ -53,10 +53,15 @@ def delay_filter(delay_samples: float) -> tuple[int, np.ndarray]:
     whole = math.floor(delay_samples)
     if delay_samples == whole:
         return whole, np.ones(1)
-    half = min(_SINC_HALF_WIDTH, whole + 1)
-    offsets = np.arange(1 - half, half + 1) - (delay_samples - whole)
+    half = min(SINC_HALF_WIDTH, whole + 1)
+    return whole + 1 - half, windowed_sinc(delay_samples - whole, half)
+
+
+def windowed_sinc(fraction: float, half: int) -> np.ndarray:
+    """Weights of the `half` samples on either side of a point that is `fraction` past a sample."""
+    offsets = np.arange(1 - half, half + 1) - fraction
     taps = np.sinc(offsets) * np.i0(half / 2 * np.sqrt(1 - (offsets / half) ** 2))
-    return whole + 1 - half, taps / taps.sum()
+    return taps / taps.sum()
 
 
 def band_gain(taps: np.ndarray, occupancy: float) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdrsic.model.impairments import Drift, Fir, History
+from sdrsic.model.impairments import Drift, FarEndSource, Fir, History
 from sdrsic.model.response import Term, shape
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.waveforms import ColouredGaussian
@@ -47,13 +47,14 @@ class FittedPath:
         self._sample = 0
 
     def receive(
-        self, tx: np.ndarray, far_end: np.ndarray | None
+        self, tx: np.ndarray, take_far_end: FarEndSource
     ) -> tuple[np.ndarray, np.ndarray | None]:
         rx = self._echo(self._delay_line.delay(tx))
         if self._drift:
             rx *= 1 + self._drift.between(self._sample, self._sample + len(tx))[0]
         self._sample += len(tx)
         rx += self._dc + self.noise_power**0.5 * self._noise.take(len(tx))
+        far_end = take_far_end(len(rx))
         return (rx, None) if far_end is None else (rx + far_end, far_end)
 
     def silence(self, samples: int) -> np.ndarray:

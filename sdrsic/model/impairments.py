@@ -1,6 +1,7 @@
 """The parts of a transceiver. Each keeps its own state, so any chunking gives the same output."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from sdrsic.model.budget import pa_drive
 from sdrsic.model.filters import IqFilters, gaussian
 from sdrsic.model.settings import TwinSettings
 from sdrsic.units import from_db
+
+FarEndSource = Callable[[int], np.ndarray | None]  # Its next samples, if there is a far end.
 
 _MOST_SHIFTED_TAPS = 12
 _DITHER_LEVELS = 8
@@ -79,21 +82,6 @@ def amplify(u: np.ndarray, settings: TwinSettings) -> np.ndarray:
     beyond = power > 1 / 3
     gain[beyond] = 2 / 3 / np.sqrt(3 * power[beyond])
     return u * gain
-
-
-class Oscillator:
-    """Wiener phase noise: a Lorentzian line of full width `linewidth_hz` at half power."""
-
-    def __init__(self, linewidth_hz: float, rate_hz: float, rng: np.random.Generator) -> None:
-        self._step_rad = math.sqrt(2 * math.pi * linewidth_hz / rate_hz)
-        self._rng = rng
-        self._phase_rad = 0.0
-
-    def take(self, samples: int) -> np.ndarray:
-        steps = self._step_rad * self._rng.standard_normal(samples)
-        phase_rad = np.cumsum(np.concatenate([[self._phase_rad], steps]))
-        self._phase_rad = phase_rad[-1]
-        return np.exp(1j * phase_rad[1:])
 
 
 class Drift:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sdrsic.model.budget import link_budget, pa_drive
 from sdrsic.model.filters import Filters, convolve, draw_filters, gaussian
-from sdrsic.model.impairments import Fir
+from sdrsic.model.impairments import FarEndSource, Fir
 from sdrsic.model.settings import TwinSettings
 from sdrsic.units import from_db
 
@@ -78,11 +78,12 @@ class PaperPath:
         }
 
     def receive(
-        self, tx: np.ndarray, far_end: np.ndarray | None
+        self, tx: np.ndarray, take_far_end: FarEndSource
     ) -> tuple[np.ndarray, np.ndarray | None]:
         rx, *others = self.components(tx).values()
         for part in others:
             rx += part
+        far_end = take_far_end(len(rx))
         return (rx, None) if far_end is None else (rx + far_end, far_end)
 
     def silence(self, samples: int) -> np.ndarray:

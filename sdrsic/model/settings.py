@@ -36,6 +36,11 @@ _RANGES: dict[str, tuple[float, float]] = {
     "delay_samples": (0, 1e7),
     "carrier_offset_hz": (-1e8, 1e8),
     "lo_linewidth_hz": (0, 1e7),
+    "synthesizer_noise_deg": (0, 30),
+    "synthesizer_corner_hz": (1, 1e9),
+    "clock_offset_ppm": (-1000, 1000),
+    "offset_tuning_hz": (-1e9, 1e9),
+    "carrier_leak_dbc": (-200, 0),
     "drift_dbc": (-200, 0),
     "drift_hz": (0, 1e9),
     "wanted_rate_mbps": (6, 54),
@@ -44,7 +49,8 @@ _MAX_CHANNEL_TAPS = 64
 _MAX_OVERSAMPLING = 64
 _BENCH_ONLY = (
     "delay_samples", "dc_dbc", "carrier_offset_hz", "lo_linewidth_hz", "drift_dbc",
-    "pa_saturation_dbm",
+    "pa_saturation_dbm", "synthesizer_noise_deg", "clock_offset_ppm", "offset_tuning_hz",
+    "carrier_leak_dbc",
 )  # fmt: skip
 # A fitted response holds the whole transceiver, at the power and gains of its capture.
 _FITTED_PARAMETERS = (
@@ -99,6 +105,11 @@ class TwinSettings:
     carrier_offset_hz: float = 0.0
     lo_linewidth_hz: float = 0.0
     shared_lo: bool = True
+    synthesizer_noise_deg: float = 0.0  # RMS, of TX's and of RX's, which are never shared.
+    synthesizer_corner_hz: float = 100e3
+    clock_offset_ppm: float = 0.0  # By which the DAC's clock is faster than the ADC's.
+    offset_tuning_hz: float = 0.0  # By which both mixers are tuned below the signal.
+    carrier_leak_dbc: float | None = None
     drift_dbc: float | None = None
     drift_hz: float = 10.0
 
@@ -119,6 +130,11 @@ class TwinSettings:
         elif self.oversampling > _MAX_OVERSAMPLING:
             most_hz = _MAX_OVERSAMPLING * WLAN_RATE_HZ
             raise InputError(f"the twin samples OFDM at up to {most_hz:g} Hz; lower the rate.")
+        elif abs(self.offset_tuning_hz) >= self.rate_hz / 2:
+            raise InputError(
+                f"offset_tuning_hz is {self.offset_tuning_hz:g}; it must be within half the "
+                f"sample rate, {self.rate_hz / 2:g} Hz."
+            )
 
     def _check_fitted(self) -> None:
         if self.model != "fitted":

@@ -8,6 +8,7 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.model.fitted import FittedPath
+from sdrsic.model.impairments import FarEndSource
 from sdrsic.model.paper import PaperPath, PaperWeights
 from sdrsic.model.physical import PhysicalPath
 from sdrsic.model.settings import TwinSettings
@@ -25,7 +26,7 @@ class _Path(Protocol):
     wanted_power: float
 
     def receive(
-        self, tx: np.ndarray, far_end: np.ndarray | None
+        self, tx: np.ndarray, take_far_end: FarEndSource
     ) -> tuple[np.ndarray, np.ndarray | None]: ...
 
     def silence(self, samples: int) -> np.ndarray: ...
@@ -70,21 +71,27 @@ class Twin:
         return self._paper().weights
 
     def process(self, tx: np.ndarray) -> np.ndarray:
-        """RX (complex64) for the next samples of TX."""
+        """RX (complex64) for the next samples of TX.
+
+        It is as long as `tx`, unless the clocks differ: then it is what the ADC took meanwhile.
+        """
         return self.receive(tx).rx
 
     def receive(self, tx: np.ndarray) -> Reception:
         """As `process`, and with the far end's share of RX where there is a far end."""
         tx = _checked(tx)
-        rx = np.empty(len(tx), np.complex64)
+        most = len(tx) + len(tx) // 500 + 2  # Room for the fastest ADC clock.
+        rx = np.empty(most, np.complex64)
         wanted = np.empty_like(rx) if self._far_end else None
+        made = 0
         for start in range(0, len(tx), _CHUNK_SAMPLES):
-            span = slice(start, start + _CHUNK_SAMPLES)
-            chunk = tx[span].astype(complex)
-            rx[span], share = self._path.receive(chunk, self._take_far_end(len(chunk)))
+            chunk = tx[start : start + _CHUNK_SAMPLES].astype(complex)
+            heard, share = self._path.receive(chunk, self._take_far_end)
+            rx[made : made + len(heard)] = heard
             if wanted is not None:
-                wanted[span] = share
-        return Reception(rx, wanted)
+                wanted[made : made + len(heard)] = share
+            made += len(heard)
+        return Reception(rx[:made], None if wanted is None else wanted[:made])
 
     def components(self, tx: np.ndarray) -> dict[str, np.ndarray]:
         """In place of `process`, on the `paper` model: the named terms whose sum is RX."""
@@ -96,9 +103,9 @@ class Twin:
         """RX with TX and the far end silent, at the same gain. The stream does not advance."""
         return self._path.silence(samples).astype(np.complex64)
 
-    def far_end_truth(self) -> dict[str, Any] | None:
-        """Where the far end's frames lie in a recording that starts with the next sample."""
-        return self._far_end.truth(self._far_samples) if self._far_end else None
+    def far_end_truth(self, samples_ago: int = 0) -> dict[str, Any] | None:
+        """Where the far end's frames lie in a recording that starts now, or `samples_ago`."""
+        return self._far_end.truth(self._far_samples - samples_ago) if self._far_end else None
 
     def _take_far_end(self, samples: int) -> np.ndarray | None:
         if self._far_end is None:

@@ -37,6 +37,7 @@ class TwinRadio:
         twin_rng, waveform_rng = np.random.default_rng(settings.seed).spawn(2)
         self.twin = Twin(twin, twin_rng)
         self._transmitter = Transmitter(twin, waveform_rng)
+        self._waiting: list[np.ndarray] = []
         self._closed = False
 
     @property
@@ -53,13 +54,13 @@ class TwinRadio:
             raise InputError(f"{samples} samples do not fit in memory; ask for fewer.") from None
         meta = self.meta
         if far:
-            meta["far_end"] = self.twin.far_end_truth()
+            waiting = len(self._waiting[1]) if self._waiting else 0
+            meta["far_end"] = self.twin.far_end_truth(waiting)
         for start in range(0, samples, _BLOCK_SAMPLES):
             span = slice(start, min(start + _BLOCK_SAMPLES, samples))
-            tx[span] = self._transmitter.take(span.stop - start)
-            rx[span], share = self.twin.receive(tx[span])
+            tx[span], rx[span], *share = self._take(span.stop - start)
             if wanted:
-                wanted[0][span] = share
+                wanted[0][span] = share[0]
         noise = self.noise()
         meta["warnings"] = level_warnings(rx[-_CHECKED_SAMPLES:], noise)
         return Capture(tx, rx, self.sample_rate_hz, noise, wanted[0] if far else None, meta)
@@ -69,9 +70,20 @@ class TwinRadio:
 
     def blocks(self) -> Iterator[Block]:
         while not self._closed:
-            tx = self._transmitter.take(_BLOCK_SAMPLES)
-            rx, wanted = self.twin.receive(tx)
-            yield Block(tx, rx, wanted=wanted)
+            tx, rx, *wanted = self._take(_BLOCK_SAMPLES)
+            yield Block(tx, rx, wanted=wanted[0] if wanted else None)
+
+    def _take(self, samples: int) -> list[np.ndarray]:
+        """The next TX, RX and wanted samples. Where the clocks differ, the faster side's wait."""
+        while (missing := samples - min(map(len, self._waiting), default=0)) > 0:
+            tx = self._transmitter.take(missing)
+            fresh = [tx, *(each for each in self.twin.receive(tx) if each is not None)]
+            if any(map(len, self._waiting)):
+                fresh = [np.concatenate(pair) for pair in zip(self._waiting, fresh, strict=True)]
+            self._waiting = fresh
+        taken = [each[:samples] for each in self._waiting]
+        self._waiting = [each[samples:] for each in self._waiting]
+        return taken
 
     def close(self) -> None:
         self._closed = True

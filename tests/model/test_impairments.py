@@ -58,6 +58,57 @@ def test_a_shared_oscillator_leaves_the_phase_change_over_an_echos_delay():
     assert phase.var() == pytest.approx(8 * 2 * np.pi * 100 / RATE_HZ, rel=0.1)
 
 
+@pytest.mark.parametrize("corner_hz", [100e3, 400e3])
+def test_two_synthesizers_add_their_noise_and_it_has_their_corner(corner_hz):
+    noise = {"synthesizer_noise_deg": 0.37, "synthesizer_corner_hz": corner_hz}
+    phase = np.angle(gain_for_tone(samples=400_000, **noise) / gain_for_tone()[0])
+    assert np.degrees(phase.std()) == pytest.approx(0.37 * np.sqrt(2), rel=0.03)
+    # A Lorentzian holds (2 / pi) atan(f / corner) of its power below f.
+    power = abs(np.fft.fft(phase)) ** 2
+    offset_hz = abs(np.fft.fftfreq(len(phase), 1 / RATE_HZ))
+    for corners in (0.3, 1, 4):
+        share = power[offset_hz < corners * corner_hz].sum() / power.sum()
+        assert share == pytest.approx(2 / np.pi * np.arctan(corners), abs=0.025)
+
+
+@pytest.mark.parametrize("ppm", [-1000, -20, 100])
+@pytest.mark.parametrize("cycles", [-0.4, 0.11])
+def test_a_clock_offset_samples_a_tone_at_other_times(ppm, cycles):
+    tx = 0.2 * np.exp(2j * np.pi * cycles * np.arange(30_000))
+    rx = Twin(CLEAN.replace(clock_offset_ppm=ppm), np.random.default_rng(1)).process(tx)
+    assert len(rx) == pytest.approx((30_000 - 16) / (1 + ppm * 1e-6), abs=1)
+    times = np.arange(len(rx)) * (1 + ppm * 1e-6)
+    expected = 0.2 * gain_for_tone(cycles)[0] * np.exp(2j * np.pi * cycles * times)
+    assert db(np.mean(abs(rx / expected - 1)[256:] ** 2)) < -75
+
+
+def test_offset_tuning_leaves_the_signal_and_moves_image_leak_and_dc():
+    tone, tuning = 100, 512  # In bins of 4,096.
+    moved = {"offset_tuning_hz": tuning / 4096 * RATE_HZ, "iq_second_tap_db": -200}
+    for fault, line, level_db in (
+        ({"tx_irr_db": 40}, -tone - 2 * tuning, -40),
+        ({"rx_irr_db": 40}, -tone - 2 * tuning, -40),
+        ({"carrier_leak_dbc": -30}, -tuning, -30),
+        ({"dc_dbc": -20}, -tuning, -20),
+    ):
+        twin = Twin(CLEAN.replace(**moved, **fault), np.random.default_rng(0))
+        tx = 10 ** (-13 / 20) * np.exp(2j * np.pi * tone / 4096 * np.arange(8192))
+        lines_db = db(abs(np.fft.fft(twin.process(tx)[4096:])) ** 2 + 1e-30)
+        assert lines_db[line] - lines_db[tone] == pytest.approx(level_db, abs=0.1)
+        assert np.delete(lines_db, [line, tone]).max() - lines_db[tone] < -100
+    assert abs(np.fft.fft(twin.noise(4096))).argmax() == 4096 - tuning
+
+
+def test_offset_tuning_leaves_the_far_end_where_it_was():
+    settings = CLEAN.replace(wanted_power_dbm=-60)
+    plain, tuned = (
+        Twin(each, np.random.default_rng(0)).receive(np.zeros(3000))
+        for each in (settings, settings.replace(offset_tuning_hz=-4e6))
+    )
+    np.testing.assert_allclose(tuned.wanted, plain.wanted, atol=1e-6)
+    np.testing.assert_allclose(tuned.rx, plain.rx, atol=1e-5)
+
+
 def test_drift_has_its_power():
     still = gain_for_tone(samples=200_000)
     moving = gain_for_tone(samples=200_000, drift_dbc=-30, drift_hz=20e3)

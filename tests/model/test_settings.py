@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import sdrsic
 from sdrsic.cli.twin_options import TwinOptions
 from sdrsic.errors import InputError
 from sdrsic.model import Twin, TwinSettings, load_twin, save_twin
@@ -52,6 +53,7 @@ def test_a_file_reads_alike_however_an_editor_saved_it(read, encoding, newline):
         ("[tx]\npower = 1", "no parameter 'tx'"),
         ("format_version = 2\nnew_thing = 1", "upgrade sdrsic"),
         ("sample_rate_hz = 1e11", "lower the rate"),
+        ("offset_tuning_hz = 30e6", "half the sample rate"),
         ("x = " + "[" * 5000, "not valid TOML"),
         (b"PK\3\4\0\0", "no twin file"),
     ],
@@ -83,6 +85,18 @@ def test_flags_override_the_file_and_keep_the_rest(tmp_path):
     path.write_text("tx_power_dbm = 1\nadc_bits = 10\nrf_separation_db = 5")
     settings = TwinOptions(twin=path, preset="type1", tx_power=0).settings()
     assert settings == TwinSettings.preset("type1", tx_power_dbm=0, adc_bits=10)
+
+
+def test_the_oscillators_faults_have_flags(cli, tmp_path):
+    flags = "--synthesizer-noise 0.4 --synthesizer-corner 50k --clock-offset -20 "
+    flags += "--offset-tuning -5M --carrier-offset 0 --radio twin --samples 2000"
+    assert cli("capture", *flags.split(), "-o", tmp_path / "a.npz").status == 0
+    assert TwinSettings(**sdrsic.load(tmp_path / "a.npz").meta["twin"]) == TwinSettings(
+        synthesizer_noise_deg=0.4,
+        synthesizer_corner_hz=50e3,
+        clock_offset_ppm=-20,
+        offset_tuning_hz=-5e6,
+    )
 
 
 def test_a_version_1_file_keeps_its_meaning():

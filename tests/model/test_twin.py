@@ -18,6 +18,12 @@ BENCH = {
     "pa_saturation_dbm": 25,
     "wanted_power_dbm": -70,
 }
+CLOCKS = {
+    "synthesizer_noise_deg": 1,
+    "clock_offset_ppm": 700,
+    "offset_tuning_hz": 3e6,
+    "carrier_leak_dbc": -30,
+}
 
 
 def make(settings, seed=0):
@@ -43,7 +49,16 @@ def misfit(columns, rx):
     return np.var(rx - basis @ np.linalg.lstsq(basis, rx)[0])
 
 
-@pytest.mark.parametrize("changes", [{}, BENCH, {"model": "paper", "wanted_power_dbm": -80}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        BENCH,
+        BENCH | CLOCKS,
+        {"clock_offset_ppm": -1000},
+        {"model": "paper", "wanted_power_dbm": -80},
+    ],
+)
 @given(cuts=st.lists(st.integers(0, 9000), max_size=5))
 def test_any_chunking_gives_the_same_rx(changes, cuts):
     settings = TwinSettings(waveform="white", **changes)

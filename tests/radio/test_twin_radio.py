@@ -53,11 +53,23 @@ def test_blocks_are_the_same_stream_and_end_on_closing():
     assert list(blocks) == []
 
 
-def test_the_far_ends_truth_follows_the_stream():
-    radio = TwinRadio(RadioSettings(), TwinSettings(wanted_power_dbm=-80))
-    first, second = (radio.capture(1000).meta["far_end"] for _ in range(2))
+@pytest.mark.parametrize("ppm", [-200, 200])
+def test_with_two_clocks_rx_slides_against_tx_from_block_to_block(ppm):
+    twin = TwinSettings(waveform="white", clock_offset_ppm=ppm, delay_samples=50)
+    blocks = TwinRadio(RadioSettings(), twin.replace(channel_profile_db=[0])).blocks()
+    for index in range(3):
+        block = next(blocks)
+        assert len(block.tx) == len(block.rx) == 65_536
+        lag = abs(np.correlate(block.rx[:1100], block.tx[:1000])).argmax()
+        assert lag == pytest.approx(50 - ppm * 1e-6 * 65_536 * index, abs=0.7)
+
+
+@pytest.mark.parametrize("ppm", [0, -1000])
+def test_the_far_ends_truth_follows_the_stream(ppm):
+    radio = TwinRadio(RadioSettings(), TwinSettings(wanted_power_dbm=-80, clock_offset_ppm=ppm))
+    first, second = (radio.capture(50_000).meta["far_end"] for _ in range(2))
     moved = (first["first_sample"] - second["first_sample"]) % first["period_samples"]
-    assert moved == pytest.approx(1000)
+    assert moved == pytest.approx(50_000 % first["period_samples"])
 
 
 @pytest.mark.parametrize("samples", [0, 10**18])
