@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from sdrsic.core.fitting.gram import solve
 from sdrsic.model.response import SHAPES, shape
 
 REACH = 32  # Lags on each side of the delay, at most.
@@ -74,7 +75,4 @@ def _grams(x: np.ndarray, y: np.ndarray, reaches: dict[str, int]) -> np.ndarray:
 
 
 def _solve(gram: np.ndarray, index: np.ndarray, loading: float) -> np.ndarray:
-    matrix = gram[np.ix_(index, index)]
-    diagonal = matrix.diagonal().real
-    load = np.diag(loading * np.maximum(diagonal, 1e-12 * diagonal.max()))
-    return np.linalg.solve(matrix + load, gram[index, -1])
+    return solve(gram[np.ix_(index, index)], gram[index, -1], loading)
