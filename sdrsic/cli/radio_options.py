@@ -1,18 +1,22 @@
 """The options that choose a radio and set it up."""
 
+import functools
 import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sdrsic.cli.options import hz_option
+from sdrsic.cli.output import warn
 from sdrsic.errors import InputError
 
 if TYPE_CHECKING:
     from sdrsic.cli.twin_options import TwinOptions
     from sdrsic.radio import Radio, RadioSettings
+    from sdrsic.recording.capture import Samples
 
 _PANEL = "Radio"
 
@@ -55,6 +59,38 @@ class RadioOptions:
         bool, _option("--keep-tracking", None, "Leave the radio's DC and I/Q tracking running.")
     ] = False
     seed: Annotated[int, _option("--seed", "N", "Of the frames, and the twin's noise.", min=0)] = 0
+    send: Annotated[
+        Path | None,
+        _option("--send", "FILE", "Your waveform, looped, in place of WLAN frames. Any format."),
+    ] = None
+    send_var: Annotated[
+        str | None, _option("--send-var", "NAME", "Its variable, if the file holds several.")
+    ] = None
+    send_dtype: Annotated[
+        str | None, _option("--send-dtype", "TYPE", "Its sample type, if raw: cf32, ci16...")
+    ] = None
+
+    @functools.cached_property
+    def waveform(self) -> "tuple[Samples | None, float | None]":
+        """What --send names, still on disk, and the rate that the file states."""
+        if self.send is None:
+            if self.send_var or self.send_dtype:
+                raise InputError("--send-var and --send-dtype describe a file; add --send FILE.")
+            return None, None
+        from sdrsic.recording import open_signal
+
+        def reworded(message: str) -> str:
+            return message.replace("--tx-var", "--send-var").replace("--dtype", "--send-dtype")
+
+        try:
+            found = open_signal(self.send, var=self.send_var, dtype=self.send_dtype, role="tx")
+        except InputError as error:
+            raise InputError(reworded(str(error))) from None
+        meta = getattr(found[0], "meta", {})
+        if "radio" not in meta:  # A capture's warnings are about its RX.
+            for warning in meta.get("warnings", []):
+                warn(reworded(warning))
+        return found
 
     def settings(self) -> "RadioSettings":
         from sdrsic.radio import RadioSettings
@@ -62,6 +98,7 @@ class RadioOptions:
         for flag, gain_db in (("--tx-gain", self.tx_gain), ("--rx-gain", self.rx_gain)):
             if gain_db is not None and not math.isfinite(gain_db):
                 raise InputError(f"{flag} must be a number of dB, not {gain_db}.")
+        send, send_rate_hz = self.waveform
         return RadioSettings(
             sample_rate_hz=self.sample_rate,
             frequency_hz=self.frequency,
@@ -72,6 +109,8 @@ class RadioOptions:
             rx_antenna=self.rx_antenna,
             keep_tracking=self.keep_tracking,
             seed=self.seed,
+            send=send,
+            send_rate_hz=send_rate_hz,
         )
 
     def open(self, twin: "TwinOptions | None" = None) -> "AbstractContextManager[Radio]":

@@ -1,12 +1,12 @@
 """The one protocol behind which the twin, the hardware and a replay all stand."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from sdrsic.recording.capture import Capture
+from sdrsic.recording.capture import Capture, Samples
 
 DEFAULT_FREQUENCY_HZ = 2.412e9  # WLAN channel 1
 
@@ -17,6 +17,9 @@ class RadioSettings:
 
     A radio's own DC and I/Q tracking makes the channel vary, so it is frozen once it has settled,
     unless `keep_tracking` is set.
+
+    `send` is a waveform to loop in place of WLAN frames, with I and Q within 1.0. `send_rate_hz`
+    is the rate that it was made for: the radio runs at that rate, or refuses.
     """
 
     sample_rate_hz: float | None = None
@@ -28,6 +31,12 @@ class RadioSettings:
     rx_antenna: str | None = None
     keep_tracking: bool = False
     seed: int = 0
+    send: Samples | None = field(default=None, compare=False, repr=False)
+    send_rate_hz: float | None = None
+
+    @property
+    def asked_rate_hz(self) -> float | None:
+        return self.send_rate_hz if self.sample_rate_hz is None else self.sample_rate_hz
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +69,7 @@ class Radio(Protocol):
         """What a recording should say of this radio. Gains and levels are known after first use."""
 
     def capture(self, samples: int) -> Capture:
-        """Send WLAN frames and return one contiguous recording, with its noise floor."""
+        """Transmit, and return one contiguous recording, with its noise floor."""
 
     def noise(self) -> np.ndarray | None:
         """RX with TX silent, at the gains that `blocks` uses."""

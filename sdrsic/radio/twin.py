@@ -9,7 +9,9 @@ from sdrsic.errors import InputError
 from sdrsic.model import Transmitter, Twin, TwinSettings, link_budget
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.checks import level_warnings
+from sdrsic.radio.send import check_rate, looped, own_waveform
 from sdrsic.recording.capture import Capture
+from sdrsic.units import to_db
 
 _BLOCK_SAMPLES = 1 << 16
 _NOISE_SAMPLES = 1 << 13
@@ -27,12 +29,17 @@ class TwinRadio:
         twin = twin_settings or TwinSettings()
         if settings.seed < 0:
             raise InputError(f"the seed is {settings.seed}; it must be 0 or more.")
-        if settings.sample_rate_hz is not None:
-            twin = twin.replace(sample_rate_hz=settings.sample_rate_hz)
+        if settings.asked_rate_hz is not None:
+            twin = twin.replace(sample_rate_hz=settings.asked_rate_hz)
         if settings.tx_gain_db is not None:
             twin = twin.replace(tx_power_dbm=twin.tx_power_dbm + settings.tx_gain_db)
         if settings.rx_gain_db is not None:
             twin = twin.replace(rx_gain_db=settings.rx_gain_db)
+        self._own, self._sent = own_waveform(settings), 0
+        if self._own and twin.model != "fitted":  # So that its TX power and gain control hold.
+            level_db = to_db(self._own.on_air_power)
+            twin = twin.replace(input_power_db=min(max(level_db, -100.0), 0.0))
+        check_rate(settings, twin.rate_hz)
         self._settings = settings
         twin_rng, waveform_rng = np.random.default_rng(settings.seed).spawn(2)
         self.twin = Twin(twin, twin_rng)
@@ -62,7 +69,7 @@ class TwinRadio:
             if wanted:
                 wanted[0][span] = share[0]
         noise = self.noise()
-        meta["warnings"] = level_warnings(rx[-_CHECKED_SAMPLES:], noise)
+        meta["warnings"] += level_warnings(rx[-_CHECKED_SAMPLES:], noise)
         return Capture(tx, rx, self.sample_rate_hz, noise, wanted[0] if far else None, meta)
 
     def noise(self) -> np.ndarray:
@@ -76,7 +83,7 @@ class TwinRadio:
     def _take(self, samples: int) -> list[np.ndarray]:
         """The next TX, RX and wanted samples. Where the clocks differ, the faster side's wait."""
         while (missing := samples - min(map(len, self._waiting), default=0)) > 0:
-            tx = self._transmitter.take(missing)
+            tx = self._next_tx(missing)
             fresh = [tx, *(each for each in self.twin.receive(tx) if each is not None)]
             if any(map(len, self._waiting)):
                 fresh = [np.concatenate(pair) for pair in zip(self._waiting, fresh, strict=True)]
@@ -87,6 +94,12 @@ class TwinRadio:
 
     def close(self) -> None:
         self._closed = True
+
+    def _next_tx(self, samples: int) -> np.ndarray:
+        if self._own is None:
+            return self._transmitter.take(samples)
+        self._sent += samples
+        return looped(self._own.samples, self._sent - samples, samples)
 
     @property
     def meta(self) -> dict[str, Any]:
@@ -111,5 +124,6 @@ class TwinRadio:
             },
             "twin": twin.table(),
             "gaps": [],
-            "warnings": [],
+            "warnings": self._own.warnings if self._own else [],
+            **({"sent": self._own.meta} if self._own else {}),
         }

@@ -1,10 +1,15 @@
-"""What a hardware radio sends: WLAN frames, scaled and rounded exactly as its DAC gets them."""
+"""What a hardware radio sends: WLAN frames or the user's waveform, exactly as its DAC gets them."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from sdrsic import wlan
+from sdrsic.errors import InputError
+from sdrsic.radio.base import RadioSettings
+from sdrsic.radio.send import MOST_SAMPLES, check_rate, looped, own_waveform
+from sdrsic.units import to_db
 
 LAG_SAMPLES = 256  # How far RX lags TX in what a driver hands over, so that all taps are causal.
 LEVEL_DBFS = -12.0  # Mean power. The frames peak 12 dB above it.
@@ -12,6 +17,7 @@ LEVEL_DBFS = -12.0  # Mean power. The frames peak 12 dB above it.
 _WLAN_RATE_HZ = 20e6
 _DAC_STEPS = 2048  # Every supported radio keeps at least 12 bits.
 _TAPER_SAMPLES = 16
+_FAINT_DBFS = -40.0  # Within 34 dB of the rounding.
 
 
 def oversampling_for(sample_rate_hz: float) -> int:
@@ -26,19 +32,53 @@ def oversampling_for(sample_rate_hz: float) -> int:
     return max(2, math.ceil(ratio))
 
 
-def to_dac(unit_power: np.ndarray) -> np.ndarray:
-    """Scale to `LEVEL_DBFS` and round to 12 bits, with I and Q short of full scale (1.0)."""
-    parts = np.ascontiguousarray(unit_power, np.complex64).view(np.float32)
-    steps = np.rint(parts * np.float32(_DAC_STEPS * 10 ** (LEVEL_DBFS / 20)))
-    np.clip(steps, 1 - _DAC_STEPS, _DAC_STEPS - 1, out=steps)
+def to_dac(samples: np.ndarray) -> np.ndarray:
+    """Round to 12 bits, with I and Q short of full scale (1.0)."""
+    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+    steps = np.clip(np.rint(parts * np.float32(_DAC_STEPS)), 1 - _DAC_STEPS, _DAC_STEPS - 1)
     return (steps / np.float32(_DAC_STEPS)).view(np.complex64)
 
 
 def make_waveform(samples: int, rng: np.random.Generator, sample_rate_hz: float) -> np.ndarray:
-    """Random frames for the DAC. Both ends fade, so a burst or a loop of it does not splatter."""
+    """Random frames for the DAC."""
     frames = wlan.traffic(samples, rng, oversampling=oversampling_for(sample_rate_hz))
-    edge = min(_TAPER_SAMPLES, samples // 2)
+    return to_dac(_faded(frames) * np.float32(10 ** (LEVEL_DBFS / 20)))
+
+
+def _faded(samples: np.ndarray) -> np.ndarray:
+    """Fade both ends in place, so that a burst or a loop does not splatter."""
+    edge = min(_TAPER_SAMPLES, len(samples) // 2)
     ramp = np.sin(np.linspace(0, np.pi / 2, edge, endpoint=False)) ** 2
-    frames[:edge] *= ramp
-    frames[samples - edge :] *= ramp[::-1]
-    return to_dac(frames)
+    samples[:edge] *= ramp
+    samples[len(samples) - edge :] *= ramp[::-1]
+    return samples
+
+
+class Waveform:
+    """All that a radio sends, test bursts too: `own` if the user gave one, else random frames."""
+
+    def __init__(self, settings: RadioSettings, most_samples: int = MOST_SAMPLES) -> None:
+        check_rate(settings, settings.sample_rate_hz)
+        given = own_waveform(settings, most_samples)
+        self.own = to_dac(given.samples) if given else None
+        self.warnings = given.warnings if given else []
+        self.meta: dict[str, Any] = {"sent": given.meta} if given else {}
+        if given and (level_dbfs := to_db(given.on_air_power)) < _FAINT_DBFS:
+            faint = f"the waveform to send is at {level_dbfs:.0f} dBFS, so a 12-bit DAC rounds"
+            if self.own is None or not self.own.any():
+                raise InputError(f"{faint} it to zeros. Scale it up to a peak just under 1.")
+            self.warnings.append(f"{faint} it coarsely. Scale it up to a peak just under 1.")
+
+    def burst(
+        self, lead: int, samples: int, rng: np.random.Generator, rate_hz: float
+    ) -> np.ndarray:
+        """`lead` samples to be thrown away, and then `samples` from the waveform's start."""
+        if self.own is None:
+            return make_waveform(lead + samples, rng, rate_hz)
+        return to_dac(_faded(looped(self.own, -lead, lead + samples)))
+
+    def loop(self, least_samples: int, rng: np.random.Generator, rate_hz: float) -> np.ndarray:
+        """One period of an endless transmission."""
+        if self.own is None:
+            return make_waveform(least_samples, rng, rate_hz)
+        return np.tile(self.own, -(-least_samples // len(self.own)))

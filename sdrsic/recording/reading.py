@@ -123,14 +123,16 @@ def open_signal(
     dtype: str | None = None,
     sample_rate_hz: float | None = None,
     swap_iq: bool = False,
+    role: str = "rx",
 ) -> tuple[Samples, float | None]:
     """Open one signal, with its rate if known: a file's only one, a residual, or a capture's RX.
 
+    With `role="tx"` a capture gives its TX.
     The signal's `.meta` is the file's metadata, with what was assumed under "warnings".
     """
     (contents,) = open_contents([Path(path)], [dtype])
     warnings: list[str] = []
-    picks = {"rx": pick_one(Catalogue(contents), "rx", var, warnings)}
+    picks = {"rx": pick_one(Catalogue(contents), role, var, warnings)}
     signals, rate_hz, meta = gather(picks, sample_rate_hz, "rx" if swap_iq else None, warnings)
     return replace(signals["rx"], meta=meta), rate_hz
 

@@ -14,7 +14,8 @@ from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.pluto.library import choose_uri
 from sdrsic.radio.pluto.link import BrokenBlock, LinkLost, PlutoLink
 from sdrsic.radio.pluto.setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
-from sdrsic.radio.waveform import LAG_SAMPLES, make_waveform, oversampling_for
+from sdrsic.radio.send import check_rate, looped
+from sdrsic.radio.waveform import LAG_SAMPLES, Waveform, make_waveform, oversampling_for
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
 
@@ -55,6 +56,13 @@ class PlutoRadio:
     def __init__(self, settings: RadioSettings, uri: str | None = None) -> None:
         check_settings(settings)
         self._settings = settings
+        self._waveform = Waveform(settings, MAX_SAMPLES)
+        own = self._waveform.own
+        if own is not None and len(own) % 2 and 2 * len(own) > MAX_SAMPLES:
+            raise InputError(
+                f"the waveform to send has {len(own):,} samples, and a Pluto loops one so long "
+                "only if the number is even. Add or remove a sample."
+            )
         self._rng = np.random.default_rng(settings.seed)
         self._settled = self._closed = False
         self._echo: np.ndarray | None = None
@@ -64,6 +72,7 @@ class PlutoRadio:
         atexit.register(self.close)  # A buffer still open at exit crashes libiio.
         try:
             self._setup.apply(settings)
+            check_rate(settings, self.sample_rate_hz)
         except BaseException:
             self.close()
             raise
@@ -91,17 +100,22 @@ class PlutoRadio:
                 "seed": self._settings.seed,
             },
             "gaps": [],
-            "warnings": self._setup.warnings + self._level_warnings,
+            "warnings": self._waveform.warnings + self._setup.warnings + self._level_warnings,
+            **self._waveform.meta,
         }
 
     def capture(self, samples: int) -> Capture:
-        """At most one period of the loop, so that the end of it is new to a fit on the start."""
         if not 0 < samples <= MAX_SAMPLES:
             raise InputError(f"--samples is {samples}; a Pluto takes 1 to {MAX_SAMPLES}.")
-        # The loop pauses before it repeats, so RX starts from silence just as `tx` does.
-        frames = self._frames(max(samples, _SHORT_SAMPLES))
-        period = min(MAX_SAMPLES, 8 * -(-(len(frames) + _PAUSE_SAMPLES) // 8))
-        waveform = np.pad(frames, (0, period - len(frames)))
+        if self._waveform.own is None:
+            # One period holds the capture, so that its end is new to a fit on its start. The loop
+            # pauses before it repeats, so RX starts from silence just as `tx` does.
+            frames = self._loop(max(samples, _SHORT_SAMPLES))
+            padded = min(MAX_SAMPLES, 8 * -(-(len(frames) + _PAUSE_SAMPLES) // 8))
+            waveform = np.pad(frames, (0, padded - len(frames)))
+        else:
+            waveform = self._loop(_SHORT_SAMPLES)
+        period = len(waveform)
         with self._transmitting(waveform):
             self._link.take_overflow_flag()
             reading = self._retrying(lambda: self._read_following(waveform, period + samples))
@@ -111,29 +125,29 @@ class PlutoRadio:
         noise = self.noise()
         self._level_warnings = _level_warnings(reading.rx, noise)
         meta = {**self.meta, "period_samples": period, "overflow_flag": overflow}
-        return Capture(waveform[:samples], rx, self.sample_rate_hz, noise, meta=meta)
+        return Capture(looped(waveform, 0, samples), rx, self.sample_rate_hz, noise, meta=meta)
 
     def noise(self) -> np.ndarray:
         if self._setup.keyed:
             raise RadioError("cannot record the noise floor while blocks() is transmitting.")
         if not self._settled:
-            with self._transmitting(self._frames(_SHORT_SAMPLES)):
+            with self._transmitting(self._loop(_SHORT_SAMPLES)):
                 pass
         return self._retrying(lambda: self._read(2 * _SHORT_SAMPLES))
 
     def blocks(self) -> Iterator[Block]:
         """Separate blocks, each matched to its own stretch of the loop."""
         noise = self.noise()
-        waveform = self._frames(LIVE_PERIOD_SAMPLES)
+        waveform = self._loop(LIVE_PERIOD_SAMPLES)
         last = None
         try:
             with self._transmitting(waveform):
                 while not self._closed:
                     now = self._retrying(lambda: self._read_following(waveform, BLOCK_SAMPLES))
-                    tx = _looped(waveform, now.position + LAG_SAMPLES, BLOCK_SAMPLES)
+                    tx = looped(waveform, now.position + LAG_SAMPLES, BLOCK_SAMPLES)
                     if last is None:
                         self._level_warnings = _level_warnings(now.rx, noise)
-                    lost = self._lost_between(last, now) if last else 0
+                    lost = self._lost_between(last, now, len(waveform)) if last else 0
                     yield Block(tx, now.rx, lost, aligned=last is None, received_s=now.received_s)
                     last = now
         except LinkLost:
@@ -142,7 +156,7 @@ class PlutoRadio:
 
     def check_digital_loopback(self) -> str:
         """Send frames round inside the chip with TX muted; say how it went, or raise RadioError."""
-        waveform = self._frames(_SHORT_SAMPLES)
+        waveform = make_waveform(_SHORT_SAMPLES, self._rng, self.sample_rate_hz)
         if not self._link.set_optional(LOOPBACK, 1):  # Never 2, which retransmits what it receives.
             return "not offered by this firmware"
         try:
@@ -153,7 +167,7 @@ class PlutoRadio:
             with suppress(LinkLost):
                 self._link.set_optional(LOOPBACK, 0)
         position = int(np.argmax(np.abs(_correlate_loop(rx, waveform))))
-        changed = np.count_nonzero(rx != _looped(waveform, position, len(rx)))
+        changed = np.count_nonzero(rx != looped(waveform, position, len(rx)))
         if changed > len(rx) // 2:  # Not stray errors: the mode is ignored, or is not bit-exact.
             self._setup.warnings.append(
                 "the digital loopback did not return our samples, so only the RF loopback counts."
@@ -177,8 +191,11 @@ class PlutoRadio:
         if self._setup.keyed and not already_reported:
             raise RadioError(f"could not mute the Pluto at {self._link.uri}. Unplug it.")
 
-    def _frames(self, samples: int) -> np.ndarray:
-        return make_waveform(samples, self._rng, self.sample_rate_hz)
+    def _loop(self, least_samples: int) -> np.ndarray:
+        period = self._waveform.loop(least_samples, self._rng, self.sample_rate_hz)
+        if self._waveform.own is not None and len(period) % 2:  # Buffers align to 8 bytes.
+            return np.concatenate([period, self._waveform.own])
+        return period
 
     @contextmanager
     def _transmitting(self, waveform: np.ndarray) -> Iterator[None]:
@@ -240,7 +257,7 @@ class PlutoRadio:
         rx = self._read(samples + 2 * _MARGIN_SAMPLES)
         received_s = time.monotonic()
         position = self._locate(rx, waveform)
-        if checks.find_slip(_looped(waveform, position, len(rx)), rx, 0) is not None:
+        if checks.find_slip(looped(waveform, position, len(rx)), rx, 0) is not None:
             raise BrokenBlock("samples were lost in the middle of it")
         kept = rx[_MARGIN_SAMPLES:-_MARGIN_SAMPLES]
         return _Reading(kept, position + _MARGIN_SAMPLES, asked_s, received_s)
@@ -250,18 +267,18 @@ class PlutoRadio:
         peak = checks.best_match(coefficients, ports=_PORTS)
         width = 2 * _ECHO_REACH + 1
         if self._echo is None:
-            self._echo = _looped(coefficients, peak - _ECHO_REACH, width)
+            self._echo = looped(coefficients, peak - _ECHO_REACH, width)
             return peak
         # Two lags may be nearly as strong. Matching the first echo's shape keeps to one of them.
-        around = _looped(coefficients, peak - 2 * _ECHO_REACH, 2 * width - 1)
+        around = looped(coefficients, peak - 2 * _ECHO_REACH, 2 * width - 1)
         return peak - _ECHO_REACH + int(np.argmax(np.abs(np.correlate(around, self._echo))))
 
-    def _lost_between(self, last: _Reading, now: _Reading) -> int:
+    def _lost_between(self, last: _Reading, now: _Reading, period: int) -> int:
         """The loop gives the count modulo its period, and the host's clock the whole periods."""
-        in_loop = (now.position - last.position - BLOCK_SAMPLES) % LIVE_PERIOD_SAMPLES
+        in_loop = (now.position - last.position - BLOCK_SAMPLES) % period
         by_clock = (now.asked_s - last.asked_s) * self.sample_rate_hz - BLOCK_SAMPLES
-        periods = max(0, round((by_clock - in_loop) / LIVE_PERIOD_SAMPLES))
-        return in_loop + periods * LIVE_PERIOD_SAMPLES
+        periods = max(0, round((by_clock - in_loop) / period))
+        return in_loop + periods * period
 
 
 def _level_warnings(rx: np.ndarray, noise: np.ndarray) -> list[str]:
@@ -272,11 +289,6 @@ def _level_warnings(rx: np.ndarray, noise: np.ndarray) -> list[str]:
             "low. For a true one, lower --tx-gain and raise --rx-gain."
         )
     return warnings
-
-
-def _looped(period: np.ndarray, start: int, samples: int) -> np.ndarray:
-    start %= len(period)
-    return period.take(np.arange(start, start + samples), mode="wrap")
 
 
 def _correlate_loop(rx: np.ndarray, waveform: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ _TRACKING = [
 def check_settings(settings: RadioSettings) -> None:
     """Refuse what no Pluto can do, before connecting to one."""
     limits = (
-        ("--sample-rate", settings.sample_rate_hz, _RATES_HZ, 1e6, "MS/s"),
+        ("--sample-rate", settings.asked_rate_hz, _RATES_HZ, 1e6, "MS/s"),
         ("--bandwidth", settings.bandwidth_hz, _BANDWIDTHS_HZ, 1e6, "MHz"),
         ("--tx-gain", settings.tx_gain_db, (MUTED_DB, 0), 1, "dB, where 0 is full power"),
     )
@@ -75,7 +75,7 @@ class PlutoSetup:
         for oscillator in (_TX_LO_OFF, _RX_LO_OFF):
             link.set_optional(oscillator, 0)
         link.set_rx_queue(1)
-        self._set_rate(settings.sample_rate_hz)
+        self._set_rate(settings.asked_rate_hz)
         self._set_bandwidth(settings.bandwidth_hz)
         # Tuning can change the gain table, and with it the RX gain, so it comes first.
         self._tune(settings.frequency_hz or DEFAULT_FREQUENCY_HZ)

@@ -10,7 +10,7 @@ from sdrsic.radio.soapy.binding import OVERFLOW
 from sdrsic.radio.soapy.duplex import running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, Mistimed, broken_by
 from sdrsic.radio.soapy.frontend import Frontend
-from sdrsic.radio.waveform import LAG_SAMPLES, make_waveform
+from sdrsic.radio.waveform import LAG_SAMPLES, Waveform
 
 NOISE_SAMPLES = 1 << 15
 
@@ -52,11 +52,13 @@ def warm_up_samples(frontend: Frontend) -> int:
     return max(4096, round(frontend.settle_s / 50 * frontend.rate_hz))
 
 
-def send_burst(frontend: Frontend, samples: int, rng: np.random.Generator) -> Burst:
+def send_burst(
+    frontend: Frontend, source: Waveform, samples: int, rng: np.random.Generator
+) -> Burst:
     """Send and receive `samples` without a gap, trying a bounded number of times."""
     skipped = warm_up_samples(frontend)
-    length = skipped + max(samples, 2 * checks.PROBE_SAMPLES) + _TAIL_SAMPLES
-    waveform = make_waveform(length, rng, frontend.rate_hz)
+    length = max(samples, 2 * checks.PROBE_SAMPLES) + _TAIL_SAMPLES
+    waveform = source.burst(skipped, length, rng, frontend.rate_hz)
     retries: list[str] = []
     while True:
         try:

@@ -141,7 +141,7 @@ class Frontend:
 
     def _set_rate(self) -> float:
         limit_hz = self._link_limit_hz()
-        asked_hz = self._settings.sample_rate_hz
+        asked_hz = self._settings.asked_rate_hz
         if asked_hz is None:
             fast = limit_hz >= _WLAN_RATE_HZ and (self.timed_tx or self._arguments.link_hz)
             asked_hz = _WLAN_RATE_HZ if fast else min(_SLOW_LINK_RATE_HZ, limit_hz)

@@ -12,6 +12,7 @@ from sdrsic.radio.checks import PROBE_SAMPLES, level_dbfs
 from sdrsic.radio.soapy.binding import RX, TX, Range
 from sdrsic.radio.soapy.burst import Burst, send_burst
 from sdrsic.radio.soapy.frontend import Frontend
+from sdrsic.radio.waveform import Waveform
 
 _LEAST_BACK_OFF_DB = 30
 _LEVEL_DBFS = -20  # The frames peak 12 dB above their mean.
@@ -24,7 +25,7 @@ _NO_CHANGE_DB = 1
 _MOST_BURSTS = 10
 
 
-def choose_gains(frontend: Frontend, rng: np.random.Generator) -> None:
+def choose_gains(frontend: Frontend, source: Waveform, rng: np.random.Generator) -> None:
     """Fill in each of `frontend.gains_db` that is `None`, where the device gives a range."""
     gains_db: dict[int, float] = {}
     allowed: dict[int, Range] = {}
@@ -39,7 +40,7 @@ def choose_gains(frontend: Frontend, rng: np.random.Generator) -> None:
     rx_first = True
     for _ in range(_MOST_BURSTS if allowed else 0):
         frontend.gains_db |= gains_db
-        burst = send_burst(frontend, 2 * PROBE_SAMPLES, rng)
+        burst = send_burst(frontend, source, 2 * PROBE_SAMPLES, rng)
         if raised and _alike(raised[2], burst):
             way, before_db, _ = raised
             # Low down, leakage round the attenuator can hide a step of TX. Past the middle,

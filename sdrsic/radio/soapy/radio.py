@@ -10,6 +10,7 @@ import numpy as np
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.checks import PROBE_SAMPLES, WaveformMissing, level_warnings
+from sdrsic.radio.send import check_rate
 from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.burst import Burst, send_burst
 from sdrsic.radio.soapy.continuous import PERIOD_SAMPLES, stream_blocks
@@ -17,7 +18,7 @@ from sdrsic.radio.soapy.device import opened, parse_arguments
 from sdrsic.radio.soapy.faults import link_lost
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.soapy.levels import choose_gains
-from sdrsic.radio.waveform import make_waveform
+from sdrsic.radio.waveform import Waveform
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
 
@@ -33,6 +34,7 @@ class SoapyRadio:
     def __init__(self, settings: RadioSettings, args: str) -> None:
         arguments = parse_arguments(args)
         self._settings, self._args = settings, args
+        self._waveform = Waveform(settings)
         # Apart, so that a seed gives the same frames however many test bursts were needed.
         self._rng, self._test_rng = np.random.default_rng(settings.seed).spawn(2)
         self._burst: Burst | None = None
@@ -45,6 +47,7 @@ class SoapyRadio:
                 self._frontend = Frontend(device, settings, arguments)
             except binding.DriverError as error:
                 raise link_lost(str(error)) from error
+            check_rate(settings, self.sample_rate_hz)
             self._release = stack.pop_all()
         atexit.register(self.close)  # SoapySDR itself leaves streams open at exit.
 
@@ -55,7 +58,7 @@ class SoapyRadio:
     @property
     def meta(self) -> dict[str, Any]:
         frontend, burst = self._frontend, self._burst
-        warnings = list(frontend.warnings)
+        warnings = self._waveform.warnings + frontend.warnings
         if burst and burst.rx is not None:
             warnings += level_warnings(burst.rx, burst.noise)
             if burst.retries:
@@ -70,6 +73,7 @@ class SoapyRadio:
             "loop_delay_samples": burst.delay_samples if burst else None,
             "gaps": [],
             "warnings": warnings,
+            **self._waveform.meta,
         }
 
     def capture(self, samples: int) -> Capture:
@@ -90,8 +94,9 @@ class SoapyRadio:
         self.noise()  # It settles the gains, and checks the cable.
         self._make_idle()
         if self._loop is None:
-            self._loop = make_waveform(PERIOD_SAMPLES, self._rng, self.sample_rate_hz)
-        else:  # Go on elsewhere, so that a fit on the last run is not scored on the same samples.
+            self._loop = self._waveform.loop(PERIOD_SAMPLES, self._rng, self.sample_rate_hz)
+        elif self._waveform.own is None:
+            # Go on elsewhere, so that a fit on the last run is not scored on the same samples.
             self._loop = np.roll(self._loop, PERIOD_SAMPLES * 3 // 8)
         self._stream = stream_blocks(self._frontend, self._loop)
         return self._stream
@@ -123,8 +128,8 @@ class SoapyRadio:
         if self._burst is None:
             asked = self._settings
             self._frontend.gains_db = {binding.TX: asked.tx_gain_db, binding.RX: asked.rx_gain_db}
-            choose_gains(self._frontend, self._test_rng)
-        return send_burst(self._frontend, samples, rng)
+            choose_gains(self._frontend, self._waveform, self._test_rng)
+        return send_burst(self._frontend, self._waveform, samples, rng)
 
     def _make_idle(self) -> None:
         if self._closed:
