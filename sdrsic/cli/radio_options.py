@@ -3,7 +3,7 @@
 import functools
 import math
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -113,7 +113,10 @@ class RadioOptions:
             send_rate_hz=send_rate_hz,
         )
 
-    def open(self, twin: "TwinOptions | None" = None) -> "AbstractContextManager[Radio]":
+    def open(
+        self, twin: "TwinOptions | None" = None, **changes: Any
+    ) -> "AbstractContextManager[Radio]":
+        """`changes` replace fields of the `RadioSettings`."""
         from sdrsic.radio import open_radio
 
         if self.radio is None:
@@ -125,4 +128,5 @@ class RadioOptions:
                 "Leave them out; --tx-gain sets a real radio's power."
             )
         model = twin.settings() if twin and name == "twin" else None
-        return open_radio(name, self.settings(), uri=self.uri, args=self.args, twin=model)
+        settings = replace(self.settings(), **changes)
+        return open_radio(name, settings, uri=self.uri, args=self.args, twin=model)

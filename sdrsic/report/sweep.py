@@ -1,0 +1,57 @@
+"""The figure of a sweep: what each canceller leaves as TX rises."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sdrsic.report.style import COLOURS, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The markers differ in size too, since curves at the floor lie on top of each other.
+_CANCELLERS = {
+    "linear": ("linear", "purple", "s", 8.0),
+    "alms": ("ALMS", "orange", "^", 7.0),
+    "anlms": ("ANLMS", "blue", "D", 4.5),
+    "auto": ("auto", "green", "o", 3.5),
+}
+
+
+def sweep_figure(rows: list[dict[str, Any]], title: str) -> "Figure":
+    """Levels on the left. On the right the far end's SINR where it is known, else cancellation."""
+
+    def column(name: str) -> np.ndarray:
+        return np.array([row[name] for row in rows], float)  # None becomes NaN, a break in a line.
+
+    figure, (levels, depths) = new_figure(1, 2, sharex=True)
+    in_dbm = rows[0]["tx_power_dbm"] is not None
+    tx_db = column("tx_power_dbm" if in_dbm else "tx_gain_db")
+    # Levels are restated at the first RX gain, so that a lower one later makes no step in them.
+    lowered_db = np.nan_to_num(column("rx_gain_db")[0] - column("rx_gain_db"))
+    rx_dbfs, noise_dbfs = column("rx_dbfs") + lowered_db, column("noise_dbfs") + lowered_db
+    far_end = not np.isnan(column("auto_sinr_db")).all()
+
+    levels.plot(tx_db, rx_dbfs, ".-", color=COLOURS["black"], label="received")
+    for name, (label, colour, marker, size) in _CANCELLERS.items():
+        style = {"label": label, "color": COLOURS[colour], "marker": marker, "markersize": size}
+        levels.plot(tx_db, column(f"{name}_dbfs") + lowered_db, **style)
+        depths.plot(tx_db, column(f"{name}_{'sinr' if far_end else 'cancellation'}_db"), **style)
+    floor = {"color": COLOURS["grey"], "alpha": 0.35, "linewidth": 7, "zorder": 1}
+    levels.plot(tx_db, noise_dbfs, label="noise floor", **floor)
+    if not far_end:
+        depths.plot(tx_db, rx_dbfs - noise_dbfs, **floor)
+
+    rx_gain_db = rows[0]["rx_gain_db"]
+    at_gain = "" if rx_gain_db is None else f" at {rx_gain_db:.0f} dB of RX gain"
+    levels.set(title="What each canceller leaves", ylabel=f"level (dBFS{at_gain})")
+    if far_end:
+        depths.set(title="The far end after cancelling", ylabel="SINR (dB)")
+    else:
+        depths.set(title="How deep each cancels", ylabel="cancellation (dB)")
+    for panel in (levels, depths):
+        panel.set_xlabel("TX power (dBm)" if in_dbm else "TX gain (dB)")
+    handles, labels = levels.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    figure.suptitle(title, parse_math=False)
+    return figure
