@@ -1,6 +1,6 @@
 """The score, and the learning curve that it is read from."""
 
-from itertools import pairwise
+from bisect import bisect
 
 import numpy as np
 
@@ -40,20 +40,25 @@ class PowerCurve:
         early = range(0, min(samples, 1 << 16), 64 if samples < 1 << 15 else 256)
         late = range(1 << 16, samples, max(256, samples // 2048))
         self.edges = np.array(sorted({*early, *late, exact.start, exact.stop, samples}))
+        self._edges = self.edges.tolist()
         self._energy = np.zeros(len(self.edges) - 1)
+        self._width_changes = (np.flatnonzero(np.diff(self.edges, 2, append=0)) + 1).tolist()
 
     def add(self, start: int, block: np.ndarray) -> None:
-        first = int(np.searchsorted(self.edges, start, "right")) - 1
-        last = int(np.searchsorted(self.edges, start + len(block)))
-        bounds = np.maximum(self.edges[first : last + 1] - start, 0).tolist()
-        for index, (low, high) in enumerate(pairwise(bounds), first):
-            piece = block[low:high]
-            parts = piece.view(piece.real.dtype)
-            with np.errstate(over="ignore"):
-                energy = float(parts @ parts)
-            if not 1e-25 < energy < 1e35:  # Beyond what single precision can square.
-                energy = mean_power(piece) * len(piece)
-            self._energy[index] += energy
+        edges, changes, at, stop = self._edges, self._width_changes, start, start + len(block)
+        parts = np.ascontiguousarray(block).view(block.real.dtype).reshape(len(block), -1)
+        while at < stop:
+            index = bisect(edges, at) - 1
+            width, count = min(edges[index + 1], stop) - at, 1
+            if at == edges[index]:  # Whole bins of one width are the rows of one matrix.
+                count = min(changes[bisect(changes, index)] - index, (stop - at) // width)
+            rows = parts[at - start :][: count * width].reshape(count, -1)
+            self._energy[index : index + count] += _energies(rows)
+            at += count * width
+
+    @property
+    def energy(self) -> float:
+        return float(self._energy.sum())
 
     @property
     def power(self) -> np.ndarray:
@@ -72,3 +77,11 @@ class PowerCurve:
         level = (total[:-1] - total[ahead]) / (self.edges[ahead] - self.edges[:-1])
         settled = (level <= 1.26 * final_power) & (self.edges[:-1] >= start)
         return int(self.edges[settled.argmax() if settled.any() else -1])
+
+
+def _energies(rows: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        energies = (rows[:, None, :] @ rows[:, :, None]).ravel()
+    if rows.dtype == float or 1e-25 < sum(energies.tolist()) < 1e35:
+        return energies
+    return _energies(rows.astype(float))  # Beyond what single precision can square.

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from sdrsic.assess.judge import Run, assess
-from sdrsic.assess.score import PowerCurve, scored_span
+from sdrsic.assess.meter import Meter
+from sdrsic.assess.score import scored_span
 from sdrsic.core import storage
 from sdrsic.core.acquire.delay import LEAST_SAMPLES, unroll
 from sdrsic.core.canceller import Canceller
 from sdrsic.core.fitting.calibrate import refit
 from sdrsic.core.fitting.start import find_lead_in, fit_model
-from sdrsic.core.samples import Backlog, Looped, Source, Until, as_samples, excerpt
+from sdrsic.core.samples import Looped, Source, Until, as_samples
 from sdrsic.core.settings import Settings
 from sdrsic.core.stream import Stream
 from sdrsic.errors import InputError
@@ -26,7 +27,6 @@ from sdrsic.system.blas import one_thread
 SavedModel = Canceller | str | os.PathLike[str]
 
 _BLOCK_SAMPLES = 1 << 17
-_TAIL_SAMPLES = 1 << 15
 
 
 def cancel(
@@ -79,28 +79,20 @@ class Job:
         samples = len(recording.rx)
         frozen_at = None if self.freeze_after is None else int(self.freeze_after * samples)
         stream, run = self._start(recording, frozen_at)
+        meter = Meter(recording, run.tx, run.first_delay)
         edges = {*range(0, samples, _BLOCK_SAMPLES), frozen_at or 0, samples}
         for start, stop in pairwise(sorted(edges)):
             if start == frozen_at:
-                _freeze(stream, run, recording, start)
-            stream.push(np.zeros(0, np.complex64), recording.rx[start:stop])
+                _freeze(stream, run, recording, min(start, meter.planned.stop))
+            rx = recording.rx[start:stop]
+            stream.push(np.zeros(0, np.complex64), rx)
             residual = stream.drain()
-            if start < run.passed_samples:
-                until = min(stop, run.passed_samples)
-                residual[: until - start] = recording.rx[start:until]
-            run.curve.add(start, residual)
-            if run.error_curve and recording.wanted is not None:
-                run.error_curve.add(start, residual - excerpt(recording.wanted, start, stop))
-            # Lost samples move the end of TX, and with it the span that is scored.
-            tail_stop = scored_span(len(run.tx), samples, stream.shape.delay_samples).stop
-            if start < tail_stop:
-                run.tail.append(residual)
-                run.tail.keep_from(min(tail_stop, stop) - _TAIL_SAMPLES)
+            meter.add(start, rx, residual, stream.shape.delay_samples)
             sink(residual)
             on_progress(stop / samples)
         assert stream.rule is not None
         figures = assess(
-            recording, replace(run, model=stream.rule.model, events=tuple(stream.events))
+            recording, replace(run, model=stream.rule.model, events=tuple(stream.events)), meter
         )
         stream.restart()
         return Result(**vars(figures), residual=residual[:0], canceller=Canceller._around(stream))
@@ -116,7 +108,6 @@ class Job:
                     "Freeze later, or apply a saved model."
                 )
         found, rx_stop = find_lead_in(self.settings, recording.tx, rx, latest)
-        passed = rx_stop if rx_stop > samples // 2 else 0
         tx, alignment = recording.tx, found
         if self.settings.delay_samples is None:
             tx, alignment = unroll(tx, rx, rx_stop, found)
@@ -137,23 +128,16 @@ class Job:
                 raise InputError("that canceller has no model yet; fit it before applying it.")
             stream.restart_at(tx, rx, rx_stop, alignment)
         stream.recorded = tx
-        planned = scored_span(len(tx), samples, stream.shape.delay_samples)
-        if len(planned) < 8:
-            raise InputError("too few samples of TX overlap RX to score; record for longer.")
         return stream, Run(
             settings=stream.settings,
             model=stream.shape,
             events=(),
             tx=tx,
+            period_samples=len(recording.tx) if isinstance(tx, Looped) else None,
             alignment=alignment,
             first_delay=stream.shape.delay_samples,
             lead_in=lead_in,
-            planned=planned,
-            passed_samples=passed,
             frozen_at=frozen_at,
-            curve=PowerCurve(samples, planned),
-            error_curve=None if recording.wanted is None else PowerCurve(samples, planned),
-            tail=Backlog(),
         )
 
 
@@ -176,9 +160,8 @@ def _without_padding(tx: Source, scored_from: int) -> Source:
     return tx
 
 
-def _freeze(stream: Stream, run: Run, recording: Recording, sample: int) -> None:
+def _freeze(stream: Stream, run: Run, recording: Recording, stop: int) -> None:
     if stream.settings.algorithm == "ls" and run.lead_in:
-        stop = min(sample, run.planned.stop)
         stream.resume(refit(stream.shape, run.tx, recording.rx, run.lead_in.start, stop))
     stream.freeze()
 

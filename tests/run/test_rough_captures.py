@@ -261,15 +261,13 @@ def test_a_chance_match_before_tx_began_is_not_fitted():
     assert not any(event.shift_samples for event in result.events)
 
 
-def test_a_late_lead_in_passes_unchanged_and_the_rest_is_causal():
+def test_a_late_lead_in_is_cancelled_too_and_the_rest_is_causal():
     capture = later_than_half(Scene.seeded(7))
     result = sdrsic.cancel(capture)
-    passed = int(np.flatnonzero(result.residual != capture.rx.astype(np.complex64))[0])
-    assert 55_000 < passed < 76_000
-    assert any(f"first {passed:,} samples" in warning for warning in result.warnings)
-    altered = capture.rx * np.where(np.arange(len(capture.rx)) < passed + 500, 1, 0.9j)
+    assert db(power(result.residual[55_100:75_000])) < NOISE_DB + 2
+    altered = capture.rx * np.where(np.arange(len(capture.rx)) < 76_500, 1, 0.9j)
     again = sdrsic.cancel(replace(capture, rx=altered)).residual
-    assert np.array_equal(again[: passed + 500], result.residual[: passed + 500])
+    assert np.array_equal(again[:76_500], result.residual[:76_500])
 
 
 def test_zeros_after_tx_are_not_scored():
