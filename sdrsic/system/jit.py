@@ -20,6 +20,13 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(**options)(function))
 
 
+def inner(function: F) -> F:
+    """A function that only kernels call, so it may take and give what Python has no type for."""
+    from numba.extending import register_jitable
+
+    return cast(F, register_jitable(error_model="numpy")(function))
+
+
 @cache
 def announce() -> None:
     """Say why the first run is slow. The command line shows this logger on stderr."""

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sdrsic.errors import InputError
+from sdrsic.system.jit import kernel
 from sdrsic.wlan.resample import Resampler
 
 _BLOCK_INPUT_SAMPLES = 1 << 20
@@ -56,14 +57,16 @@ class Baseband:
         return resampler.read(raw / scale, first - begin, count).astype(np.complex128) * scale
 
     def _input(self, begin: int, end: int) -> np.ndarray:
-        block = np.zeros(end - begin, np.complex128)
         low, high = max(begin, 0), min(end, len(self._source))
-        if low < high:
-            block[low - begin : high - begin] = self._source[low:high]
-        finite = np.isfinite(block)
-        if not finite.all():
+        if (low, high) == (begin, end):
+            block = np.array(self._source[low:high], np.complex128)
+        else:
+            block = np.zeros(end - begin, np.complex128)
+            if low < high:
+                block[low - begin : high - begin] = self._source[low:high]
+        if not math.isfinite(peak(block)):
             raise InputError(
-                f"sample {begin + int(finite.argmin())} is not a finite number. "
+                f"sample {begin + int(np.isfinite(block).argmin())} is not a finite number. "
                 "Check the file's sample type, or cut that part out."
             )
         return block
@@ -71,5 +74,13 @@ class Baseband:
 
 def peak(samples: np.ndarray) -> float:
     """The largest real or imaginary part, to scale by; 1 for silence."""
-    parts = samples.view(np.float64)
-    return float(max(parts.max(), -parts.min())) or 1.0
+    return float(np.int64(_largest(samples.view(np.int64))).view(np.float64)) or 1.0
+
+
+@kernel
+def _largest(bits: np.ndarray) -> int:
+    """Without their signs, doubles sort as their bits do, with NaN last. Integers vectorise."""
+    largest = 0
+    for n in range(len(bits)):
+        largest = max(largest, bits[n] & 0x7FFF_FFFF_FFFF_FFFF)
+    return largest

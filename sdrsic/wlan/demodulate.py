@@ -1,20 +1,20 @@
-"""One frame, from a locked preamble to its octets."""
+"""The thorough way from a locked preamble to octets, for frames that `quick.py` gives up on."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sdrsic.wlan import coding, fields, mac, phy
 from sdrsic.wlan.equaliser import Equaliser
-from sdrsic.wlan.synchronise import Lock, Reader, read_spectra, symbol_starts
+from sdrsic.wlan.spectra import read_spectra, symbol_starts
+from sdrsic.wlan.synchronise import Lock, Reader
 from sdrsic.wlan.viterbi import Trellis, soft_bits
 
-_HEAD_ROWS = 3  # Two of long training, and SIGNAL.
+HEAD_ROWS = 3  # Two of long training, and SIGNAL.
 _PASSES = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Demodulated:
+class Demodulated(NamedTuple):
     """Offsets are in cycles a sample; `error_power` is the mean squared error vector."""
 
     rate: phy.Rate
@@ -27,8 +27,8 @@ class Demodulated:
 
 def demodulate(read: Reader, lock: Lock, available_samples: int) -> Demodulated | None:
     """`None` where SIGNAL is invalid, or promises symbols that were not sent or not recorded."""
-    equaliser = Equaliser(read_spectra(read, lock, symbol_starts(_HEAD_ROWS)))
-    signal = _decode(equaliser, slice(2, _HEAD_ROWS), phy.SIGNAL_RATE, 24).bits
+    equaliser = Equaliser(read_spectra(read, lock, symbol_starts(HEAD_ROWS)))
+    signal = _decode(equaliser, slice(2, HEAD_ROWS), phy.SIGNAL_RATE, 24).bits
     if (header := fields.read_signal(signal)) is None:
         return None
     rate, octets = header
@@ -39,7 +39,7 @@ def demodulate(read: Reader, lock: Lock, available_samples: int) -> Demodulated 
     if rate.frame_samples(octets) > available_samples + 2 * phy.GUARD_SAMPLES:
         return None
 
-    rows = _HEAD_ROWS + rate.symbols(octets)
+    rows = HEAD_ROWS + rate.symbols(octets)
     starts, pilots = symbol_starts(rows), coding.pilot_values(rows - 2)
     last = min(max(rows // 8, 2), 128)
     ending = read_spectra(read, lock, np.r_[starts[:2], starts[-last:]])[2:]
@@ -68,8 +68,8 @@ def demodulate(read: Reader, lock: Lock, available_samples: int) -> Demodulated 
     ):
         return None
 
-    points = equaliser.equalised()[0][_HEAD_ROWS:]
-    error_power = np.mean(np.abs(points - sent[_HEAD_ROWS:]) ** 2) / (1 - equaliser.fitted_share)
+    points = equaliser.equalised()[0][HEAD_ROWS:]
+    error_power = np.mean(np.abs(points - sent[HEAD_ROWS:]) ** 2) / (1 - equaliser.fitted_share)
     return Demodulated(
         rate=rate,
         psdu=psdu,
@@ -94,19 +94,19 @@ def _decode_data(
     tail_end = phy.SERVICE_BITS + 8 * octets + phy.TAIL_BITS
     earlier = None
     for _ in range(_PASSES):
-        trellis = _decode(equaliser, slice(_HEAD_ROWS, None), rate, tail_end)
+        trellis = _decode(equaliser, slice(HEAD_ROWS, None), rate, tail_end)
         bits = trellis.bits
         psdu, seed = fields.read_data(bits, octets)
         if psdu == earlier:
             break
-        sent[_HEAD_ROWS:, phy.DATA_COLUMNS] = coding.map_bits(bits, rate)
+        sent[HEAD_ROWS:, phy.DATA_COLUMNS] = coding.map_bits(bits, rate)
         equaliser.refine(sent)
         if mac.fcs_ok(psdu):
             return psdu, seed
         earlier = psdu
     if (repaired := fields.repair(trellis, octets)) is None:
         return psdu, seed
-    sent[_HEAD_ROWS:, phy.DATA_COLUMNS] = coding.map_bits(repaired, rate)
+    sent[HEAD_ROWS:, phy.DATA_COLUMNS] = coding.map_bits(repaired, rate)
     return fields.read_data(repaired, octets)
 
 

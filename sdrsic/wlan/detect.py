@@ -1,17 +1,34 @@
 """Where frames may start: stretches that repeat every 16 samples, as the short training does."""
 
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan.baseband import peak
+from sdrsic.wlan.lanes import (
+    HALF,
+    WHOLE,
+    conj,
+    exceeds,
+    imag,
+    joined,
+    load,
+    load_half,
+    power,
+    real,
+    sqrt,
+    store,
+)
 
 PERIOD_SAMPLES = 16
 _PERIODS = 10
 # Share of a stretch's energy that repeats. Noise gives 0.1; a preamble at -5 dB gives 0.32.
 _THRESHOLD = 0.25
 _OFFSETS = np.fft.fftfreq(64)  # Carrier offsets tried, in cycles per period: 20 kHz apart.
-_TURNS = np.exp(-2j * np.pi * np.outer(np.arange(1, _PERIODS), _OFFSETS))
-_TURNS_REAL = np.stack([_TURNS.real, -_TURNS.imag], 1).reshape(-1, len(_OFFSETS)).astype(np.float32)
+_TURNS = np.exp(-2j * np.pi * np.outer(np.arange(_PERIODS), _OFFSETS)).astype(np.complex64)
+_NEAR_PERIODS = 6  # A candidate is the best within so many on either side.
 
 WHITENING_TAPS = 255
 _TOLERATED = 5.0  # Times the median density in the channel.
@@ -23,24 +40,82 @@ def find_candidates(samples: np.ndarray) -> list[tuple[int, float]]:
     This is the likelihood-ratio test for a periodic signal of unknown shape and offset, so
     multipath and scale do not matter to it.
     """
-    periods = samples[: len(samples) // PERIOD_SAMPLES * PERIOD_SAMPLES].reshape(-1, PERIOD_SAMPLES)
-    periods = periods - periods.mean(axis=1, keepdims=True)  # DC repeats too.
-    periods = (periods / peak(periods)).astype(np.complex64)
+    periods = len(samples) // PERIOD_SAMPLES
+    width = periods + 2 * HALF  # The kernels read past the end.
+    planes = np.zeros((2, PERIOD_SAMPLES, width), np.float32)
+    _transpose(samples, 1 / peak(samples), planes)
+    products = np.zeros((2, _PERIODS, width), np.float32)
+    _correlate(planes, periods, products)
+    shares, offsets = np.zeros(width, np.float32), np.empty(width, np.intp)
+    _score(products, periods - _PERIODS + 1, shares, offsets)
+    above = np.flatnonzero(shares > _THRESHOLD)
+    nearby = shares.take(above[:, None] + np.arange(-_NEAR_PERIODS, _NEAR_PERIODS + 1))
+    peaks = above[nearby.argmax(axis=1) == _NEAR_PERIODS]
+    cycles = _OFFSETS[offsets[peaks]] / PERIOD_SAMPLES
+    return list(zip((peaks * PERIOD_SAMPLES).tolist(), cycles.tolist(), strict=True))
 
-    def window_sums(lag: int) -> np.ndarray:
-        products = np.vecdot(periods[: len(periods) - lag], periods[lag:])
-        count = len(periods) - _PERIODS + 1
-        return sum((products[n : n + count] for n in range(1, _PERIODS - lag)), products[:count])
 
-    energy = window_sums(0).real + np.float32(1e-20)
-    lagged = np.stack([window_sums(lag) for lag in range(1, _PERIODS)], axis=1)
-    aligned = lagged.view(np.float32) @ _TURNS_REAL
-    share = (1 + 2 * aligned.max(axis=1) / energy) / _PERIODS
-    nearby = sliding_window_view(np.pad(share, 6), 13)
-    above = np.flatnonzero(share > _THRESHOLD)
-    peaks = above[nearby[above].argmax(axis=1) == 6]
-    offsets = _OFFSETS[aligned[peaks].argmax(axis=1)] / PERIOD_SAMPLES
-    return list(zip((peaks * PERIOD_SAMPLES).tolist(), offsets.tolist(), strict=True))
+@kernel
+def _transpose(samples: np.ndarray, gain: float, planes: np.ndarray) -> None:
+    """Each period becomes a column, less its mean, since DC repeats too."""
+    for period in range(len(samples) // PERIOD_SAMPLES):
+        mean = 0j
+        for n in range(PERIOD_SAMPLES):
+            mean += samples[period * PERIOD_SAMPLES + n]
+        mean *= 1 / PERIOD_SAMPLES
+        for n in range(PERIOD_SAMPLES):
+            value = samples[period * PERIOD_SAMPLES + n] - mean
+            planes[0, n, period], planes[1, n, period] = value.real * gain, value.imag * gain
+
+
+@inner
+def _load_row(planes: np.ndarray, row: int, column: int) -> Any:
+    _, rows, width = planes.shape
+    index = row * width + column
+    return joined(load_half(planes, index), load_half(planes, index + rows * width))
+
+
+@kernel
+def _correlate(planes: np.ndarray, periods: int, products: np.ndarray) -> None:
+    """`products[:, lag, n]` is the inner product of period n with period n + lag."""
+    width = planes.shape[2]
+    for column in range(0, periods, HALF):
+        for lag in range(_PERIODS):
+            product = _load_row(products, lag, column)
+            for n in range(PERIOD_SAMPLES):
+                product += conj(_load_row(planes, n, column)) * _load_row(planes, n, column + lag)
+            store(products, lag * width + column, real(product))
+            store(products, (_PERIODS + lag) * width + column, imag(product))
+
+
+@kernel
+def _score(products: np.ndarray, count: int, shares: np.ndarray, offsets: np.ndarray) -> None:
+    """The share that repeats, from each period on, where it may pass; and at which offset."""
+    sums, aligned = np.empty((_PERIODS, HALF), np.complex64), np.empty(WHOLE, np.float32)
+    for column in range(0, count, HALF):
+        ceiling = load_half(products, 0) * 0
+        for lag in range(_PERIODS):
+            window = _load_row(products, lag, column)
+            for n in range(1, _PERIODS - lag):
+                window += _load_row(products, lag, column + n)
+            store(sums, lag * HALF, window)
+            if lag:
+                ceiling += sqrt(power(window))
+        # No offset aligns the lags better than perfectly, which spares most periods the search.
+        energy = real(load_half(sums, 0))
+        hopeful = exceeds(ceiling, energy * ((_THRESHOLD * _PERIODS - 1) / 2))
+        for lane in range(min(HALF, count - column)):
+            if hopeful >> lane & 1:
+                turned = load(_TURNS, 0) * 0
+                for lag in range(1, _PERIODS):
+                    turned += load(_TURNS, lag * WHOLE) * sums[lag, lane]
+                store(aligned, 0, real(turned))
+                best, most = 0, aligned[0]
+                for offset in range(WHOLE):
+                    if aligned[offset] > most:
+                        best, most = offset, aligned[offset]
+                shares[column + lane] = (1 + 2 * most / (sums[0, lane].real + 1e-20)) / _PERIODS
+                offsets[column + lane] = best
 
 
 def merged(
@@ -62,7 +137,7 @@ def whitening_filter(samples: np.ndarray) -> np.ndarray | None:
     rows = samples[: len(samples) // size * size].reshape(-1, size)
     rows = rows[:: len(rows) // 128 + 1]
     rows = rows - rows.mean(axis=1, keepdims=True)
-    spectra = np.abs(np.fft.fft(rows / peak(rows) * np.blackman(size))) ** 2
+    spectra = np.abs(np.fft.fft(rows / peak(rows.ravel()) * np.blackman(size))) ** 2
     # Each row counts alike, so that one loud burst does not shape the filter for the whole block.
     density = np.mean(spectra / (spectra.mean(axis=1, keepdims=True) + 1e-30), axis=0)
     level = np.median(density[np.abs(np.fft.fftfreq(size)) < 26.5 / 64])

@@ -12,13 +12,13 @@ import numpy as np
 
 from sdrsic.wlan import phy
 from sdrsic.wlan.smoothing import smooth_channel, smooth_gain, smooth_ratios
-from sdrsic.wlan.synchronise import symbol_starts
+from sdrsic.wlan.spectra import symbol_starts
 
 _RAMP = 2 * np.pi * phy.CARRIERS / phy.FFT_SAMPLES  # Radians for each sample of advance.
-_CLOCK_SIGMA = 40e-6
-_CLOCK_RANGE = 250e-6
+CLOCK_SIGMA = 40e-6
+CLOCK_RANGE = 250e-6
 _FADED = 0.15  # A frame has ended where its power is below this share of the preamble's.
-_LEAST_NOISE = 1e-8  # Of the signal's power, so that a perfect recording divides by no zero.
+LEAST_NOISE = 1e-8  # Of the signal's power, so that a perfect recording divides by no zero.
 
 
 def _times(rows: int) -> np.ndarray:
@@ -32,7 +32,7 @@ class Equaliser:
     def __init__(self, spectra: np.ndarray) -> None:
         self._spectra = spectra
         self._times = _times(len(spectra))
-        self._floor = _LEAST_NOISE * np.mean(np.abs(spectra[:2]) ** 2) + 1e-20
+        self._floor = LEAST_NOISE * np.mean(np.abs(spectra[:2]) ** 2) + 1e-20
         scatter = np.abs(spectra[0] - spectra[1]) ** 2 / 2 + self._floor
         self._carrier_noise = scatter.mean() * smooth_ratios(scatter / scatter.mean(), np.ones(52))
         self._row_noise = np.ones(len(spectra))
@@ -86,7 +86,8 @@ class Equaliser:
 
         strength = weights @ np.abs(self._channel) ** 2 + 1e-20
         measured = matches @ self._channel.conj() / (strength * self._trend)
-        self._gain = self._trend * smooth_gain(measured, 1 / strength)
+        smooth_gain(measured, 1 / strength)
+        self._gain = self._trend * measured
         strength = np.abs(self._gain) ** 2 @ weights
         measured = self._gain.conj() @ matches / strength
         self._channel, self._parameters = smooth_channel(measured, 1 / strength)
@@ -123,8 +124,8 @@ class Equaliser:
     def _search(self, matches: np.ndarray) -> tuple[float, float]:
         """The likeliest carrier and clock offset, on a grid fine enough for `refine` to finish."""
         times, strengths = self._times[2:], self._strengths()
-        reach = int(_CLOCK_RANGE * times[-1] * _RAMP[-1] / 0.5)
-        clocks = np.arange(-reach, reach + 1) * _CLOCK_RANGE / max(reach, 1)
+        reach = int(CLOCK_RANGE * times[-1] * _RAMP[-1] / 0.5)
+        clocks = np.arange(-reach, reach + 1) * CLOCK_RANGE / max(reach, 1)
         size = max(256, 4 << len(times).bit_length())
         offsets = np.fft.fftfreq(size, phy.SYMBOL_SAMPLES)
         # What the preamble leaves: its Cramer-Rao bound, and a drift of a few kilohertz.
@@ -139,7 +140,7 @@ class Equaliser:
         sums = np.fft.fft(summed, size)[:, near] * np.exp(-2j * np.pi * offsets[near] * times[0])
         likelihood = 2 * np.abs(sums + 2 * strengths.sum())
         likelihood -= offsets[near] ** 2 / (2 * offset_variance)
-        likelihood -= clocks[:, None] ** 2 / (2 * _CLOCK_SIGMA**2)
+        likelihood -= clocks[:, None] ** 2 / (2 * CLOCK_SIGMA**2)
         clock, offset = np.unravel_index(likelihood.argmax(), likelihood.shape)
         return float(offsets[near[offset]]), float(clocks[clock])
 
@@ -150,10 +151,10 @@ class Equaliser:
         mean_times = self._times @ weights / weights.sum(axis=0)
         slope = (self._times[:, None] - mean_times) * _RAMP
         slope -= ((slope * weights).sum(axis=1) / weights.sum(axis=1))[:, None]
-        prior = 1 / (2 * _CLOCK_SIGMA**2)
+        prior = 1 / (2 * CLOCK_SIGMA**2)
         pull = np.vdot(slope * response, matches).imag - prior * self.clock_offset
         step = pull / (np.vdot(slope * weights, slope) + prior)
-        step = float(np.clip(step, -_CLOCK_RANGE, _CLOCK_RANGE))
+        step = float(np.clip(step, -CLOCK_RANGE, CLOCK_RANGE))
         self.clock_offset += step
         self._channel = self._channel * np.exp(-1j * step * mean_times * _RAMP)
         self._set_ramps()

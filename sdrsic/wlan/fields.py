@@ -8,6 +8,7 @@ from sdrsic.wlan import coding, phy
 from sdrsic.wlan.viterbi import Trellis
 
 _RATE_BY_FIELD = {rate.field: rate for rate in phy.RATES.values()}
+_RESERVED_AND_TAIL = 1 << 4 | 63 << 18
 _SEED_BY_OUTPUT = {coding.scrambler_bits(seed, 7).tobytes(): seed for seed in range(128)}
 
 # A damaged frame is tried in this many likely variants, so that a wrong one passes the FCS once
@@ -20,9 +21,9 @@ _DETOURS = 32
 
 def read_signal(bits: np.ndarray) -> tuple[phy.Rate, int] | None:
     """The rate and the length in octets; `None` unless parity and reserved bit agree."""
-    rate = _RATE_BY_FIELD.get(tuple(bits[:4].tolist()))
-    octets = int(bits[5:17] @ (1 << np.arange(12)))
-    if rate is None or octets == 0 or not np.array_equal(bits, coding.signal_bits(rate, octets)):
+    field = int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
+    rate, octets = _RATE_BY_FIELD.get(tuple(bits[:4].tolist())), field >> 5 & phy.MAX_OCTETS
+    if rate is None or octets == 0 or field & _RESERVED_AND_TAIL or field.bit_count() % 2:
         return None
     return rate, octets
 

@@ -26,6 +26,17 @@ DATA_COLUMNS = np.flatnonzero(~IS_PILOT)
 PILOT_COLUMNS = np.flatnonzero(IS_PILOT)
 PILOTS = np.array([1, 1, 1, -1], np.float32)
 
+# Kernels work on all 64 bins of the FFT, from -32 to 31. These are the subcarriers' places there.
+LANE_CARRIERS = np.arange(FFT_SAMPLES) - FFT_SAMPLES // 2
+LANES = (CARRIERS + FFT_SAMPLES // 2).astype(np.uint16)
+DATA_LANES = LANES[DATA_COLUMNS]
+
+
+def in_lanes(spectrum: np.ndarray) -> np.ndarray:
+    lanes = np.zeros(FFT_SAMPLES, spectrum.dtype)
+    lanes[LANES] = spectrum
+    return lanes
+
 
 def _signs(text: str) -> np.ndarray:
     return np.array([1 if sign == "+" else -1 for sign in text], np.complex64)
@@ -68,7 +79,7 @@ class Rate:
         first = (sent // 16) * (np.arange(sent) % 16) + np.arange(sent) // 16
         group = max(self.carrier_bits // 2, 1)
         second = group * (first // group) + (first + sent - 16 * first // sent) % group
-        return kept[np.argsort(second)]
+        return kept[np.argsort(second)].astype(np.uint16)
 
     @cached_property
     def levels(self) -> np.ndarray:

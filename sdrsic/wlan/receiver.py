@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from sdrsic.errors import InputError
+from sdrsic.system.blas import one_thread
 from sdrsic.units import to_db
 from sdrsic.wlan import detect, mac, phy
 from sdrsic.wlan.baseband import Baseband, Source
 from sdrsic.wlan.demodulate import demodulate
+from sdrsic.wlan.quick import demodulate_quickly
 from sdrsic.wlan.synchronise import Reader, lock_on
 
 _BLOCK_SAMPLES = 1 << 16
@@ -158,7 +160,13 @@ def _receive(
     channel_width_hz: float,
 ) -> Frame | None:
     lock = lock_on(read, rough_start, rough_offset)
-    if lock is None or (found := demodulate(read, lock, samples - lock.start)) is None:
+    if lock is None:
+        return None
+    found = demodulate_quickly(read, lock, samples - lock.start)
+    if found is None:
+        with one_thread():
+            found = demodulate(read, lock, samples - lock.start)
+    if found is None:
         return None
     end = lock.start + found.rate.frame_samples(len(found.psdu))
     intact = mac.fcs_ok(found.psdu)

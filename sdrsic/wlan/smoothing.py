@@ -1,16 +1,18 @@
 """Estimators that choose their own smoothing, by which makes the observations likeliest."""
 
+import math
 from functools import cache
 
 import numpy as np
 
-from sdrsic.system.jit import kernel
+from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan import phy
 
 _SPREADS = (0.1, 0.4, 1.0, 2.0, 4.0, 8.0, 1000.0)  # RMS delay spreads tried, in samples.
 _ONSETS = np.r_[-16:-4:2.0, -4:-1:0.5, -1:1:0.25]  # First paths tried, from the strongest.
 _ADVANCE = np.exp(2j * np.pi / phy.FFT_SAMPLES * np.outer(phy.CARRIERS, _ONSETS))
 _WANDERS = np.r_[0, np.logspace(-6, -1, 6)]  # Variances tried for a gain's step per symbol.
+_LOG_EVERY = 12  # So many variances can be multiplied without overflow, which saves logarithms.
 
 
 @cache
@@ -42,39 +44,56 @@ def smooth_channel(measured: np.ndarray, variance: np.ndarray) -> tuple[np.ndarr
     return measured - variance * error * advance.conj(), parameters
 
 
-def smooth_gain(measured: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Follow a complex gain near the unit circle. Phase and size wander at rates of their own."""
-    plane = _smooth_walk(measured.view(np.float64).reshape(-1, 2), variance / 2, _WANDERS)
-    turn = np.exp(1j * np.arctan2(plane[:, 1], plane[:, 0]))
-    along = np.ascontiguousarray((measured * turn.conj()).real)[:, None]
-    return turn * np.maximum(_smooth_walk(along, variance / 2, _WANDERS)[:, 0], 0.05)
-
-
 @kernel
-def _smooth_walk(measured: np.ndarray, variance: np.ndarray, wanders: np.ndarray) -> np.ndarray:
-    """Kalman-smooth each column as a random walk, at the likeliest of `wanders`."""
-    rows, columns = measured.shape
-    state, doubt = measured.copy(), variance.copy()
-    best, least_cost = 0.0, np.inf
-    for attempt in range(len(wanders) + 1):
-        wander = wanders[attempt] if attempt < len(wanders) else best
-        cost = 0.0
-        for n in range(1, rows):
-            total = doubt[n - 1] + wander + variance[n]
-            weight = 1 - variance[n] / total
-            doubt[n] = weight * variance[n]
-            cost += columns * np.log(total)
-            for column in range(columns):
-                surprise = measured[n, column] - state[n - 1, column]
-                state[n, column] = state[n - 1, column] + weight * surprise
-                cost += surprise * surprise / total
-        if attempt < len(wanders) and cost < least_cost:
-            best, least_cost = wander, cost
+def smooth_gain(gains: np.ndarray, variances: np.ndarray) -> None:
+    """Follow a complex gain near the unit circle, in place. Phase and size wander apart."""
+    turns = np.empty(len(gains), np.complex128)
+    for n in range(len(gains)):
+        turns[n] = gains[n]
+    _smooth_walk(turns, variances, 2.0)
+    for n in range(len(gains)):
+        size = math.sqrt(turns[n].real ** 2 + turns[n].imag ** 2)
+        turns[n] = turns[n] * (1 / size) if size > 0 else 1 + 0j
+        gains[n] = (gains[n] * turns[n].conjugate()).real
+    _smooth_walk(gains, variances, 1.0)
+    for n in range(len(gains)):
+        gains[n] = turns[n] * max(gains[n].real, 0.05)
+
+
+@inner
+def _smooth_walk(values: np.ndarray, variances: np.ndarray, axes: float) -> None:
+    """Kalman-smooth a random walk on one or two axes, in place, at the likeliest of `_WANDERS`.
+
+    Each axis has half of `variances`. The wanders are tried side by side, which hides the latency.
+    """
+    rows, tries = len(values), len(_WANDERS)
+    states, doubts = np.empty((rows, tries), np.complex128), np.empty((rows, tries), np.float64)
+    costs, products = np.empty(tries, np.float64), np.empty(tries, np.float64)
+    for k in range(tries):
+        states[0, k], doubts[0, k], costs[k], products[k] = values[0], variances[0] / 2, 0.0, 1.0
+    for n in range(1, rows):
+        value, variance = values[n], variances[n] / 2
+        for k in range(tries):
+            total = doubts[n - 1, k] + _WANDERS[k] + variance
+            trust, surprise = 1 / total, value - states[n - 1, k]
+            weight = 1 - variance * trust
+            doubts[n, k] = weight * variance
+            states[n, k] = states[n - 1, k] + complex(
+                weight * surprise.real, weight * surprise.imag
+            )
+            costs[k] += (surprise.real**2 + surprise.imag**2) * trust
+            products[k] *= total
+        if n % _LOG_EVERY == 0 or n == rows - 1:
+            for k in range(tries):
+                costs[k] += axes * math.log(products[k])
+                products[k] = 1.0
+    best = 0
+    for k in range(tries):
+        best = k if costs[k] < costs[best] else best
+    values[-1] = states[-1, best]
     for n in range(rows - 2, -1, -1):
-        weight = doubt[n] / (doubt[n] + best)
-        for column in range(columns):
-            state[n, column] += weight * (state[n + 1, column] - state[n, column])
-    return state
+        weight = doubts[n, best] / (doubts[n, best] + _WANDERS[best])
+        values[n] = states[n, best] + weight * (values[n + 1] - states[n, best])
 
 
 def smooth_ratios(ratios: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from sdrsic.system.jit import kernel
 from sdrsic.wlan import phy
 from sdrsic.wlan.coding import GENERATOR_DELAYS
+from sdrsic.wlan.lanes import HALF, exceeds, first, greater, load_half, store, zip_high, zip_low
 
 # A state holds the last six bits, the newest lowest. These are the coder's outputs, as signs, when
 # a 0 follows each of the first 32. Both generators tap the newest and the oldest bit, so flipping
@@ -16,7 +17,16 @@ _SIGNS = np.array(
     ],
     np.float32,
 )
+_SHORT_SIGNS = _SIGNS.astype(np.int16)
 _SURE = 1e4
+_FLOAT_AT_REST = np.r_[0, np.full(63, -1e9)].astype(np.float32)
+
+# Scores of 16 bits cannot overflow: any state is reached from the best in six steps, so they lie
+# within 24 * SUREST + _BARRED of each other, and they move by 2 * SUREST a step at most.
+SUREST = 255
+_BARRED = 8192
+_STEPS_A_LEVELLING = 16
+_AT_REST = np.r_[0, np.full(63, -_BARRED)].astype(np.int16)
 
 
 def soft_bits(points: np.ndarray, snr: np.ndarray, rate: phy.Rate) -> np.ndarray:
@@ -40,6 +50,50 @@ def soft_bits(points: np.ndarray, snr: np.ndarray, rate: phy.Rate) -> np.ndarray
     return ratios.ravel()
 
 
+def likeliest_bits(soft: np.ndarray, places: np.ndarray, tail_end: int) -> np.ndarray:
+    """The best path alone, fast. `soft[symbol, places]` are ratios, as int16 within `SUREST`."""
+    bits = np.empty(len(soft) * len(places) // 2, np.uint8)
+    _best_path(soft, places, tail_end, np.empty(len(bits), np.int64), np.empty(64, np.int16), bits)
+    return bits
+
+
+@kernel
+def _best_path(
+    soft: np.ndarray,
+    places: np.ndarray,
+    tail_end: int,
+    choices: np.ndarray,
+    scores: np.ndarray,
+    bits: np.ndarray,
+) -> None:
+    signs_a, signs_b = load_half(_SHORT_SIGNS, 0), load_half(_SHORT_SIGNS, HALF)
+    low, high = load_half(_AT_REST, 0), load_half(_AT_REST, HALF)
+    n = 0
+    for symbol in range(len(soft)):
+        for pair in range(len(places) // 2):
+            branch = signs_a * soft[symbol, places[2 * pair]]
+            branch += signs_b * soft[symbol, places[2 * pair + 1]]
+            low_0, high_0, low_1, high_1 = low + branch, high - branch, low - branch, high + branch
+            choices[n] = exceeds(high_0, low_0) | exceeds(high_1, low_1) << HALF
+            after_0, after_1 = greater(low_0, high_0), greater(low_1, high_1)
+            low, high = zip_low(after_0, after_1), zip_high(after_0, after_1)
+            n += 1
+            if n % _STEPS_A_LEVELLING == 0 or n == tail_end:
+                low, high = low - first(low), high - first(low)
+                if n == tail_end:
+                    low, high = load_half(_AT_REST, 0), load_half(_AT_REST, HALF)
+    store(scores, 0, low)
+    store(scores, HALF, high)
+    state = 0
+    for other in range(2 * HALF):
+        state = other if scores[other] > scores[state] else state
+    # A state's choice lies at the state turned right by one bit, so that is what is carried.
+    place = state >> 1 | (state & 1) << 5
+    for n in range(len(bits) - 1, -1, -1):
+        bits[n] = place >> 5
+        place = (place >> 1 & 15 | (place & 1) << 5) | (choices[n] >> place & 1) << 4
+
+
 class Trellis:
     """The likeliest `bits` behind `ratios`, given that the coder is at rest after `tail_end`."""
 
@@ -47,8 +101,9 @@ class Trellis:
         self._tail_end = tail_end
         self._margins = np.empty((len(ratios) // 2, 2, 32), np.float32)
         self._states = np.full(len(self._margins) + 1, -1, np.int8)
-        last = int(_forward(ratios, _SIGNS, tail_end, self._margins).argmax())
-        self._states[-1] = last
+        scores = np.empty(64, np.float32)
+        _forward(ratios, tail_end, self._margins, scores)
+        self._states[-1] = scores.argmax()
         _trace(self._margins, self._states, len(self._margins), False)
         self.bits = (self._states[1:] & 1).astype(np.uint8)
 
@@ -66,30 +121,24 @@ class Trellis:
 
 
 @kernel
-def _forward(
-    ratios: np.ndarray, signs: np.ndarray, tail_end: int, margins: np.ndarray
-) -> np.ndarray:
+def _forward(ratios: np.ndarray, tail_end: int, margins: np.ndarray, scores: np.ndarray) -> None:
     """Fill `margins[n, bit, state]`: by how much the parent with an oldest 1 beat the other."""
-    scores = np.empty(64, np.float32)
-    fresh = np.empty((2, 32), np.float32)
-    for n in range(len(margins)):
+    signs_a, signs_b = load_half(_SIGNS, 0) * 0.5, load_half(_SIGNS, HALF) * 0.5
+    low = high = signs_a
+    for n in range(len(margins) + 1):
         if n == 0 or n == tail_end:
-            for state in range(64):
-                scores[state] = -1e9 if state else 0
-        first, second = np.float32(0.5) * ratios[2 * n], np.float32(0.5) * ratios[2 * n + 1]
-        base = scores[0]
-        for state in range(32):
-            branch = first * signs[0, state] + second * signs[1, state]
-            low, high = scores[state] - base, scores[state + 32] - base
-            margins[n, 0, state] = (high - branch) - (low + branch)
-            margins[n, 1, state] = (high + branch) - (low - branch)
-            fresh[0, state] = max(low + branch, high - branch)
-            fresh[1, state] = max(low - branch, high + branch)
-        for state in range(32):
-            scores[2 * state], scores[2 * state + 1] = fresh[0, state], fresh[1, state]
-    if tail_end == len(margins):
-        scores[0] = np.inf
-    return scores
+            low, high = load_half(_FLOAT_AT_REST, 0), load_half(_FLOAT_AT_REST, HALF)
+        if n == len(margins):
+            break
+        low, high = low - first(low), high - first(low)
+        branch = signs_a * ratios[2 * n] + signs_b * ratios[2 * n + 1]
+        low_0, high_0, low_1, high_1 = low + branch, high - branch, low - branch, high + branch
+        store(margins, 2 * n * HALF, high_0 - low_0)
+        store(margins, (2 * n + 1) * HALF, high_1 - low_1)
+        after_0, after_1 = greater(low_0, high_0), greater(low_1, high_1)
+        low, high = zip_low(after_0, after_1), zip_high(after_0, after_1)
+    store(scores, 0, low)
+    store(scores, HALF, high)
 
 
 @kernel
