@@ -1,14 +1,11 @@
-"""A model's basis and weights, in forms that firmware can take. docs/models.md defines them."""
+"""A model's basis and weights as bare numbers. docs/embedding.md defines them."""
 
 import json
-import re
-from pathlib import Path
 from typing import Any
 
 from sdrsic.core import storage
-from sdrsic.core.canceller import Canceller
-from sdrsic.errors import InputError
-from sdrsic.system.atomic import atomic_write
+from sdrsic.core.model import Model
+from sdrsic.export.c_source import comment_safe
 
 _TYPES = """\
 typedef struct { float re, im; } sdrsic_complex;
@@ -25,19 +22,11 @@ typedef struct {
 """
 
 
-def export(canceller: Canceller, path: Path, *, overwrite: bool = False) -> None:
-    """Write JSON or a C header, as the extension of `path` says."""
-    writers = {".json": _json, ".h": _header}
-    if path.suffix.lower() not in writers:
-        raise InputError(f"cannot export to {path}; end its name in .json or .h.")
-    if canceller.model is None:
-        raise InputError("that canceller was saved before it had a model; fit it first.")
-    model = {"format_version": storage.FORMAT_VERSION, **storage.describe_model(canceller.model)}
-    with atomic_write(path, overwrite=overwrite) as file:
-        file.write(writers[path.suffix.lower()](model).encode())
+def _described(model: Model) -> dict[str, Any]:
+    return {"format_version": storage.FORMAT_VERSION, **storage.describe_model(model)}
 
 
-def _json(model: dict[str, Any]) -> str:
+def as_json(model: Model) -> str:
     """One signal, tap or weight a line."""
 
     def value(entry: Any) -> str:
@@ -45,14 +34,14 @@ def _json(model: dict[str, Any]) -> str:
             return "[\n    " + ",\n    ".join(map(json.dumps, entry)) + "\n  ]"
         return json.dumps(entry)
 
-    return (
-        "{\n" + ",\n".join(f'  "{key}": {value(entry)}' for key, entry in model.items()) + "\n}\n"
-    )
+    lines = (f'  "{key}": {value(entry)}' for key, entry in _described(model).items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def _header(model: dict[str, Any]) -> str:
+def as_header(fitted: Model) -> str:
+    model = _described(fitted)
     lines = [
-        "/* A self-interference model from sdrsic. Its docs/models.md defines the basis. */",
+        "/* A self-interference model from sdrsic. Its docs/embedding.md defines the basis. */",
         "#ifndef SDRSIC_MODEL_H\n#define SDRSIC_MODEL_H\n",
         _TYPES,
         f"#define SDRSIC_DELAY_SAMPLES ({model['delay_samples']})",
@@ -78,7 +67,7 @@ def _header(model: dict[str, Any]) -> str:
         if coefficients:
             lines.append(_array("sdrsic_complex", names[1], map(_complex, coefficients)))
         tail = ", ".join(map(_complex, signal.get("tail", [[0, 0]] * 2)))
-        label = re.sub(r"[^\w|^*()\[\]'+ -]", "", signal["name"], flags=re.ASCII)
+        label = comment_safe(signal["name"])
         rows.append(
             f"/* {number}: {label} */ {{SDRSIC_{signal['kind'].upper()}, {len(inputs)}, "
             f"{len(coefficients)}, {names[0] if inputs else 0}, {names[1] if coefficients else 0}, "

@@ -1,7 +1,7 @@
 import platform
 import sys
 
-from tools.benchmark import command, depth, speed
+from tools.benchmark import command, depth, firmware, speed
 
 PARTS = {
     "speed": speed.run,
@@ -9,6 +9,7 @@ PARTS = {
     "length": command.length,
     "precision": depth.precision,
     "depth": depth.recordings,
+    "firmware": firmware.run,
 }
 
 if __name__ == "__main__":

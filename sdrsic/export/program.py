@@ -1,0 +1,266 @@
+"""A model as a list of steps on real numbers: what the C does, in floating or in fixed point.
+
+Step k fills row k from the rows before it, and reads no sample later than the present one. A
+complex signal is two rows, so conjugates and real factors cost nothing, and every multiplication
+can be counted.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+
+from sdrsic.core.model import Model
+from sdrsic.core.samples import delayed
+from sdrsic.core.signals import ONE, TX, Curve, Filter, Product, Signal, Tap, in_order
+from sdrsic.errors import InputError
+
+
+class Kind(Enum):
+    INPUT = auto()  # Part `which` of TX: 0 is real, 1 imaginary.
+    SUM = auto()  # `bias`, plus the terms.
+    ROOT = auto()  # The square root of that.
+    CURVE = auto()  # Part `which` of `curve`, at the amplitude in its one term.
+    CLIP = auto()  # Its one term, held between `limits`.
+    CARRIER = auto()  # Part `which` of exp(j rotation_rad n).
+    TRACKED = auto()  # Tracker `which`, from `bias` on: the two parts of the gain, then of DC.
+
+
+Read = tuple[int, int]  # A row and a lag.
+
+
+@dataclass(frozen=True)
+class Term:
+    """`coefficient` times one read, or times the product of two."""
+
+    coefficient: float
+    reads: tuple[Read, ...]
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    kind: Kind
+    terms: tuple[Term, ...] = ()
+    bias: float = 0.0
+    which: int = 0
+    curve: Curve | None = None
+    limits: tuple[float, float] = (0.0, 0.0)
+
+    def gain(self, amplitude: np.ndarray) -> np.ndarray:
+        assert self.curve is not None
+        values = self.curve.gain(amplitude)
+        return values.imag if self.which else values.real
+
+
+@dataclass(frozen=True)
+class Program:
+    """Its rows `estimate` are the interference in RX, in units of `rx_unit`.
+
+    The first two rows are TX in units of `tx_unit`, `delay_samples + first_lag` earlier than RX.
+    The gain tracker, if there is one, scales the rows `untracked`.
+    """
+
+    steps: tuple[Step, ...]
+    estimate: tuple[int, int]
+    untracked: tuple[int, int] | None
+    tx_unit: float
+    rx_unit: float
+    delay_samples: int
+    first_lag: int
+    span_samples: int
+    rotation_rad: float
+
+    @property
+    def skew_samples(self) -> int:
+        """How long TX must wait for RX; if negative, RX waits for TX."""
+        return self.delay_samples + self.first_lag
+
+    @property
+    def latency_samples(self) -> int:
+        return max(-self.skew_samples, 0)
+
+    @property
+    def turn(self) -> int:
+        """The carrier's advance a sample, where 2^64 is a cycle."""
+        return round(self.rotation_rad / (2 * math.pi) * 2**64) % 2**64
+
+    def evaluate(self, tx: np.ndarray) -> list[np.ndarray]:
+        """Every row in double precision, with no skew and with the trackers at rest."""
+        rows: list[np.ndarray] = []
+        for step in self.steps:
+            row = np.full(len(tx), step.bias)
+            for term in step.terms:
+                row += term.coefficient * math.prod(delayed(rows[r], n) for r, n in term.reads)
+            if step.kind is Kind.INPUT:
+                row = (tx.imag if step.which else tx.real) / self.tx_unit
+            elif step.kind is Kind.ROOT:
+                row = np.sqrt(row)
+            elif step.kind is Kind.CURVE:
+                row = step.gain(row)
+            elif step.kind is Kind.CLIP:
+                row = np.clip(row, *step.limits)
+            elif step.kind is Kind.CARRIER:
+                since = np.arange(len(tx)) - self.latency_samples
+                row = np.cos(self.rotation_rad * since - step.which * np.pi / 2)
+            rows.append(row)
+        return rows
+
+    def multiplications(self, *, tables: bool) -> int:
+        """Real ones, a sample. A curve takes one from a table, or one for each coefficient."""
+        count = 0 if self.untracked is None else 6  # The residual on the estimate, and its power.
+        for step in self.steps:
+            if step.curve is not None:
+                count += 1 if tables else len(step.curve.coefficients)
+            elif step.kind is Kind.CARRIER:
+                count += 1
+            elif step.kind is Kind.INPUT:
+                count += not tables
+            else:
+                count += sum(len(t.reads) == 2 or abs(t.coefficient) != 1 for t in step.terms)
+        return count
+
+
+def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Program:
+    """The steps that predict RX. With `track`, gain and DC are rows that the C keeps moving."""
+    build = _Builder()
+    signals = {TX: build.source("TX", Kind.INPUT, scale=tx_unit / model.tx_rms)}
+    if model.swapped:
+        signals[TX] = signals[TX].conjugate()
+
+    def read(tap: Tap, first_lag: int) -> _Value:
+        """A signal is kept as late as its earliest input, so that no lag is negative."""
+        if tap.signal is ONE:
+            return build.sum("1", [], bias=1)
+        value = replace(signals[tap.signal], lag=tap.lag + tap.signal.reach[0] - first_lag)
+        return value.conjugate() if tap.conjugate else value
+
+    def weighted(
+        taps: Iterable[Tap], weights: np.ndarray, first_lag: int
+    ) -> tuple[list[tuple[complex, _Value]], complex]:
+        pairs = list(zip(weights, taps, strict=True))
+        bias = sum(weight for weight, tap in pairs if tap.signal is ONE)
+        return [(w, read(tap, first_lag)) for w, tap in pairs if tap.signal is not ONE], bias
+
+    def compute(signal: Signal) -> _Value:
+        name, first_lag = signal.name.strip(), signal.reach[0]
+        if isinstance(signal, Filter):
+            return build.sum(name, *weighted(signal.taps, signal.coefficients, first_lag))
+        if isinstance(signal, Product):
+            return build.product(name, *(read(tap, first_lag) for tap in signal.inputs))
+        if isinstance(signal, Curve):
+            return build.curve(name, signal, read(Tap(signal.source), first_lag))
+        raise InputError(f"the model's term {name} is a Python function, which C cannot call.")
+
+    for signal in in_order(model.taps):
+        if signal not in (TX, ONE):
+            signals[signal] = compute(signal)
+
+    scale = model.rx_rms / rx_unit
+    first_lag, last_lag = model.reach
+    terms, bias = weighted(model.taps, model.weights * model.gain * scale, first_lag)
+    dc, untracked = model.dc * scale, None
+    if track or model.rotation_rad:  # Otherwise the image folds into the weights.
+        value = build.sum("the filter", terms, bias)
+        if model.rotation_rad:
+            value = build.product("turned", value, build.source("the carrier", Kind.CARRIER))
+        if track:
+            untracked = value.rows
+            value = build.product("scaled", value, build.source("the gain", Kind.TRACKED, 1))
+        terms, bias = [(1, value)], 0
+    terms += [(model.image * np.conj(weight), value.conjugate()) for weight, value in terms]
+    bias += model.image * np.conj(bias)
+    if track:
+        terms.append((1, build.source("DC", Kind.TRACKED, dc, first=2)))
+    estimate = build.sum("the estimate", terms, bias if track else bias + dc)
+    return Program(
+        steps=tuple(build.steps),
+        estimate=estimate.rows,
+        untracked=untracked,
+        tx_unit=tx_unit,
+        rx_unit=rx_unit,
+        delay_samples=model.delay_samples,
+        first_lag=first_lag,
+        span_samples=last_lag - first_lag,
+        rotation_rad=model.rotation_rad,
+    )
+
+
+@dataclass(frozen=True)
+class _Value:
+    """A complex signal: `scale` times the sum of `parts`, each a row times 1, j or -j."""
+
+    parts: tuple[tuple[int, complex], ...]
+    scale: float = 1.0
+    lag: int = 0
+
+    @property
+    def rows(self) -> tuple[int, int]:
+        (real, _), (imaginary, _) = self.parts
+        return real, imaginary
+
+    def conjugate(self) -> "_Value":
+        return replace(self, parts=tuple((row, unit.conjugate()) for row, unit in self.parts))
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+
+    def source(
+        self, name: str, kind: Kind, start: complex = 0, first: int = 0, scale: float = 1.0
+    ) -> _Value:
+        parts = enumerate((start.real, start.imag), first)
+        return self._complex([Step(name, kind, bias=b, which=k) for k, b in parts], scale)
+
+    def sum(self, name: str, terms: list[tuple[complex, _Value]], bias: complex) -> _Value:
+        merged: dict[tuple[Read, ...], complex] = defaultdict(complex)
+        for weight, value in terms:
+            for row, unit in value.parts:
+                merged[((row, value.lag),)] += weight * unit * value.scale
+        return self._complex(_two_sums(name, merged, bias))
+
+    def product(self, name: str, left: _Value, right: _Value) -> _Value:
+        merged: dict[tuple[Read, ...], complex] = defaultdict(complex)
+        for a, a_unit in left.parts:
+            for b, b_unit in right.parts:
+                merged[tuple(sorted([(a, left.lag), (b, right.lag)]))] += a_unit * b_unit
+        real, imaginary = _two_sums(name, merged, 0)
+        return self._complex(
+            [real, imaginary][: 1 + bool(imaginary.terms)], left.scale * right.scale
+        )
+
+    def curve(self, name: str, curve: Curve, source: _Value) -> _Value:
+        squares = tuple(Term(1, ((row, source.lag),) * 2) for row, _ in source.parts)
+        amplitude = self._add(Step(f"|{curve.source.name}|", Kind.ROOT, squares))
+        terms = (Term(1, ((amplitude, 0),)),)
+        scaled = replace(curve, peak=curve.peak / source.scale)
+        parts = range(1 + bool(curve.coefficients.imag.any()))
+        return self._complex([Step(name, Kind.CURVE, terms, which=k, curve=scaled) for k in parts])
+
+    def _complex(self, steps: list[Step], scale: float = 1.0) -> _Value:
+        if len(steps) == 2:
+            labels = ("real", "imaginary")
+            steps = [replace(s, name=f"{s.name}, {n}") for s, n in zip(steps, labels, strict=True)]
+        return _Value(tuple(zip(map(self._add, steps), (1 + 0j, 1j), strict=False)), scale)
+
+    def _add(self, step: Step) -> int:
+        """The row of `step`, which is shared if another signal has it already."""
+        if step not in self.steps:
+            self.steps.append(step)
+        return self.steps.index(step)
+
+
+def _two_sums(name: str, merged: dict[tuple[Read, ...], complex], bias: complex) -> list[Step]:
+    return [
+        Step(
+            name,
+            Kind.SUM,
+            tuple(Term(float(part(c)), reads) for reads, c in merged.items() if part(c)),
+            float(part(bias)),
+        )
+        for part in (lambda z: z.real, lambda z: z.imag)
+    ]

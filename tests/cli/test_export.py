@@ -1,0 +1,42 @@
+"""`sdrsic export` to C, as a user types it."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+
+SAVED = Path(__file__).parent.parent / "fixtures" / "model-v1.npz"
+
+
+def test_fixed_point_says_its_cost_and_writes_vectors_that_pass(cli, tmp_path):
+    run = cli("export", SAVED, "-o", tmp_path / "model.c", "--bits", 16, "--track")
+    assert (run.status, run.err) == (0, "")
+    assert "real ones a sample" in run.out
+    assert "lost to rounding" in run.out
+    script = "cc -Wall -Werror -DSDRSIC_MAIN model.c -lm && ./a.out --check model.vectors.hex"
+    subprocess.run(script, shell=True, cwd=tmp_path, check=True)
+
+    (tmp_path / "model.c").unlink()
+    assert "exists" in cli("export", SAVED, "-o", tmp_path / "model.c", "--bits", 8).err
+    assert not (tmp_path / "model.c").exists()
+    warnings = cli("export", SAVED, "-o", tmp_path / "coarse.c", "--bits", 8).err
+    assert "over 1 dB" in warnings
+    assert "carrier offset" in warnings
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("model.v", ".c, .h or .json"),
+        ("model.h --bits 16", "in .c"),
+        ("model.c --bits 32", "from 8 to 18"),
+        ("model.c --full-scale 1", "add --bits"),
+        ("model.c --bits 16 --full-scale 0", "above the RMS"),
+    ],
+)
+def test_wrong_usage_names_the_fix_and_writes_nothing(cli, tmp_path, arguments, message):
+    name, *options = arguments.split()
+    run = cli("export", SAVED, "-o", tmp_path / name, *options)
+    assert run.status == 2
+    assert message in run.err
+    assert not list(tmp_path.iterdir())
