@@ -19,6 +19,19 @@ python_packages() {
     PATH=$PWD/.venv/bin:$PATH
 }
 
+# oldest_packages: a second venv, in .venv/oldest, with the oldest release series that
+# pyproject.toml allows of each dependency. It stands on the system's Python, to see GNU Radio.
+oldest_packages() {
+    local venv=.venv/oldest floors
+    cmp -s pyproject.toml $venv/.installed && return
+    floors=$(sed -nE '/^dependencies/,/^]/s/^ *"([^>"]+)>=([0-9.]+).*/\1==\2.*/p' pyproject.toml)
+    echo "Installing the oldest dependencies into $venv" >&2
+    /usr/bin/python3 -m venv --system-site-packages $venv
+    $venv/bin/pip install --quiet --no-compile --constraint <(echo "$floors") \
+        --editable . hypothesis pytest
+    cp pyproject.toml $venv/.installed
+}
+
 # system_packages NAME...: Debian's names. Without recommends, since SoapySDR's hardware modules
 # would come too, and they scan the network.
 system_packages() {
@@ -26,16 +39,29 @@ system_packages() {
         echo "No apt-get here; make sure that you have your system's: $*" >&2
         return
     fi
-    local name missing=() as_root=()
+    local name missing=()
     for name; do
         dpkg-query -W -f '${Status}' "$name" 2>/dev/null | grep -q 'ok installed' || missing+=("$name")
     done
     [ ${#missing[@]} -gt 0 ] || return 0
-    [ "$(id -u)" = 0 ] || as_root=(sudo)
     echo "Installing ${missing[*]}" >&2
-    "${as_root[@]}" apt-get update -qq
-    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
-        apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    patient_apt update
+    patient_apt install -y --no-install-recommends "${missing[@]}"
+}
+
+# patient_apt ARGUMENT...: apt-get, tried again for ten minutes while another holds its lock. Its
+# own DPkg::Lock::Timeout does not cover the locks on the package lists and the downloads.
+patient_apt() {
+    local said attempt as_root=()
+    [ "$(id -u)" = 0 ] || as_root=(sudo)
+    for attempt in $(seq 120); do
+        said=$("${as_root[@]}" env LC_ALL=C DEBIAN_FRONTEND=noninteractive apt-get -qq "$@" 2>&1) &&
+            return
+        [[ $said == *"Could not get lock"* ]] || break
+        [ "$attempt" != 1 ] || echo "Another program is using apt; waiting for it" >&2
+        sleep 5
+    done
+    fail "apt-get $1 failed: $said"
 }
 
 fail() {
