@@ -120,8 +120,8 @@ def _split_drift(echo: np.ndarray, error: np.ndarray) -> tuple[float, float, np.
 
     block = len(echo) // _DRIFT_BLOCKS
     echoes, errors = (s[: block * _DRIFT_BLOCKS].reshape(-1, block) for s in (echo, error))
-    energies = np.vecdot(echoes, echoes).real
-    gains = np.vecdot(echoes, errors) / np.maximum(energies, 0.25 * energies.mean())
+    energies = np.sum(np.abs(echoes) ** 2, axis=-1)
+    gains = np.sum(echoes.conj() * errors, axis=-1) / np.maximum(energies, 0.25 * energies.mean())
     lags = np.arange(1, _DRIFT_BLOCKS // 2)
     changes = np.array([_power(gains[lag:] - gains[:-lag]) for lag in lags])
 

@@ -108,9 +108,9 @@ def _project(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit each window as a multiple of `signal` from its start: |gain|, misfit, signal's energy."""
     stretches = sliding_window_view(signal, windows.shape[1])[starts]
-    energies = np.vecdot(stretches, stretches).real.astype(float) + 1e-30
-    gains = np.abs(np.vecdot(stretches, windows)) / energies
-    total = np.vecdot(windows, windows).real
+    energies = np.sum(np.abs(stretches) ** 2, axis=-1, dtype=float) + 1e-30
+    gains = np.abs(np.sum(stretches.conj() * windows, axis=-1)) / energies
+    total = np.sum(np.abs(windows) ** 2, axis=-1)
     return gains, np.maximum(total - gains**2 * energies, 1e-5 * total), energies
 
 

@@ -69,7 +69,7 @@ class Signal:
         return samples if indices.step == 1 else samples[:: indices.step]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self[:], dtype, copy=copy or None)
+        return (np.array if copy else np.asarray)(self[:], dtype)
 
     def _complex(self, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind == "c":

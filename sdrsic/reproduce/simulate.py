@@ -41,7 +41,7 @@ def textbook(
 
 def power(signal: np.ndarray) -> np.ndarray:
     """Mean square along the last axis."""
-    return np.vecdot(signal, signal).real.astype(float) / signal.shape[-1]
+    return np.einsum("...n,...n", signal.conj(), signal).real.astype(float) / signal.shape[-1]
 
 
 def decibels(ratio: np.ndarray) -> np.ndarray:

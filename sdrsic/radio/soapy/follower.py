@@ -75,7 +75,7 @@ class Follower:
         edges = slice(first - 1, first + len(rx), SEGMENT_SAMPLES)
         energies = np.diff(self._energies[edges])
         sent = self._loop[first:][: len(rx)].reshape(-1, SEGMENT_SAMPLES)
-        products = np.vecdot(sent, rx.reshape(-1, SEGMENT_SAMPLES))
+        products = np.einsum("...n,...n", sent.conj(), rx.reshape(-1, SEGMENT_SAMPLES))
         products -= rx[:PROBE_SAMPLES].mean() * np.diff(self._sums[edges]).conj()  # RX's DC
         on_air = energies > 0.3 * energies.mean()
         return np.abs(products[on_air]) / energies[on_air]
