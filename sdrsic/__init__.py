@@ -14,6 +14,7 @@ from sdrsic.version import __version__
 if TYPE_CHECKING:
     from sdrsic.core.canceller import Canceller
     from sdrsic.recording import Capture, load
+    from sdrsic.run.live import cancel_live
     from sdrsic.run.offline import cancel
     from sdrsic.run.result import Result
 
@@ -27,6 +28,7 @@ __all__ = [
     "SdrsicError",
     "__version__",
     "cancel",
+    "cancel_live",
     "load",
 ]
 
@@ -36,6 +38,7 @@ _HOMES = {
     "Capture": "recording",
     "Result": "run.result",
     "cancel": "run.offline",
+    "cancel_live": "run.live",
     "load": "recording",
 }
 

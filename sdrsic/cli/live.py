@@ -11,19 +11,23 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sdrsic.cli.canceller_options import CancellerOptions
-from sdrsic.cli.options import Force, Json
+from sdrsic.cli.options import Force, Json, hz_option
 from sdrsic.cli.output import print_fields, print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
 from sdrsic.errors import InputError
+from sdrsic.system.inputs import note_input
+from sdrsic.system.pipes import text_aside
 
 if TYPE_CHECKING:
+    from sdrsic.core.canceller import Canceller
     from sdrsic.radio import Radio
     from sdrsic.run.live import Session
     from sdrsic.run.steps import Step
 
 _FRAME_S = 0.25
 _LOG_LINE_S = 1.0
+_NOT_IN_A_LINE = ("far-end SINR", "load", "latency")
 
 
 def _option(flag: str, metavar: str, help: str, **more: Any) -> Any:
@@ -63,6 +67,25 @@ def command(
         Path | None,
         typer.Option("--record", "-o", metavar="FILE", help="Save TX and RX as a capture."),
     ] = None,
+    residual: Annotated[
+        Path | None,
+        _option("--residual", "FILE", "Save the cleaned signal; - or a FIFO takes raw cf32."),
+    ] = None,
+    load_model: Annotated[
+        Path | None, _option("--load-model", "FILE", "Start from a saved model, without a fit.")
+    ] = None,
+    save_model: Annotated[
+        Path | None, _option("--save-model", "FILE", "Save the model at the end, as .npz.")
+    ] = None,
+    decode: Annotated[
+        bool, typer.Option("--decode", help="Show the far end's WLAN packets as they come.")
+    ] = False,
+    pcap: Annotated[
+        Path | None, _option("--pcap", "FILE", "Decode, and write for Wireshark; - or a FIFO too.")
+    ] = None,
+    channel_width_hz: Annotated[
+        float | None, hz_option("--channel-width", "Of the far end. Default: as its frames show.")
+    ] = None,
     every: Annotated[
         float | None,
         _option("--every", "SECONDS", "Print a line this often, in place of the view.", min=0),
@@ -71,34 +94,54 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Cancel continuously on a radio or a replayed capture, with a view of how it goes."""
-    from sdrsic.core.canceller import Canceller
-    from sdrsic.radio.waveform import LAG_SAMPLES
-    from sdrsic.recording.writing import check_output
-    from sdrsic.run.live import Session
+    from sdrsic.run.live import Outputs, Session
     from sdrsic.run.steps import Limits
 
     limits = Limits(duration_s=duration, samples=samples, freeze_after=freeze_after)
-    settings = canceller.settings()
-    delay_samples = settings.get("delay_samples")
-    if delay_samples is not None and source.replay:
-        settings["delay_samples"] = LAG_SAMPLES  # What the replay leaves of the file's delay.
-    elif delay_samples is not None and radio.radio != "twin":
-        raise InputError("a radio's delay changes with every run, and is found; leave --delay out.")
-    core = Canceller(**settings)
-    if record:
-        check_output(record, ("tx", "rx", "noise"), overwrite=force)
-    with _open(radio, twin, source, delay_samples) as device:
-        with _note("Fitting on a lead-in (the first run also compiles)..."):
-            session = Session(device, core, limits, canceller.lead_in_samples)
-        with _watching(session, as_json, every) as watch:
-            session.run(watch, record=record, overwrite=force)
+    chosen = _canceller(canceller, load_model, radio, source)
+    outputs = Outputs(
+        record=record, residual=residual, pcap=pcap, model=save_model, decode=decode,
+        channel_width_hz=channel_width_hz, overwrite=force,
+    )  # fmt: skip
+    with text_aside(residual, pcap):
+        with ExitStack() as stack:
+            with _note("Waiting for a program to read the pipe..."):
+                pipes = stack.enter_context(outputs.opened())
+            device = stack.enter_context(_open(radio, twin, source, canceller.delay_samples))
+            with _note("Getting ready on a lead-in (the first run also compiles)..."):
+                session = Session(device, chosen, limits)
+            with _watching(session, as_json, every) as watch:
+                session.run(watch, outputs, pipes)
 
-    if as_json:
-        print_json(session.summary())
-    else:
-        _print(session.summary())
+        if as_json:
+            print_json(session.summary())
+        else:
+            _print(session.summary())
     if session.terminated:
         raise session.terminated
+
+
+def _canceller(
+    options: CancellerOptions, saved: Path | None, radio: RadioOptions, source: ReplayOptions
+) -> "Canceller | dict[str, Any]":
+    """A saved canceller, or the settings for a new one."""
+    from sdrsic.core.canceller import Canceller
+    from sdrsic.radio.waveform import LAG_SAMPLES
+
+    settings = options.settings()
+    if options.delay_samples is not None and source.replay:
+        settings["delay_samples"] = LAG_SAMPLES  # What the replay leaves of the file's delay.
+    elif options.delay_samples is not None and radio.radio != "twin":
+        raise InputError("a radio's delay changes with every run, and is found; leave --delay out.")
+    if saved is None:
+        Canceller(**settings)  # So that a bad setting fails before anything is sent.
+        return settings
+    if options != CancellerOptions(delay_samples=options.delay_samples if source.replay else None):
+        raise InputError("a saved model brings its own algorithm and settings; leave them out.")
+    note_input(saved)
+    canceller = Canceller.load(saved)
+    canceller.unfreeze()
+    return canceller
 
 
 def _open(
@@ -142,14 +185,17 @@ def _watching(
     session: "Session", as_json: bool, every_s: float | None
 ) -> Iterator[Callable[["Step"], None]]:
     """Yield what shows a step: the view on a terminal, else a line now and then."""
-    from sdrsic.cli.live_view import describe
+    from sdrsic.cli.live_view import describe, packet_row
 
     def show_line(_step: "Step") -> None:
-        status = session.tally.status()
+        status = session.status()
         if as_json:
             print_json(status)
-        else:
-            print("; ".join(f"{name} {value}" for name, value in describe(status)[:4]), flush=True)
+            return
+        for frame in status["link"]["frames"] if status["link"] else ():
+            print(f"  {packet_row(frame)}")
+        rows = [row for row in describe(status) if row[0] not in _NOT_IN_A_LINE]
+        print("; ".join(f"{name} {value}" for name, value in rows), flush=True)
 
     with ExitStack() as stack:
         show: Callable[[Step], None] = show_line
@@ -178,8 +224,10 @@ def _view(session: "Session") -> Iterator[Callable[["Step"], None]]:
     with Live(auto_refresh=False, transient=True) as live:
 
         def show(step: "Step") -> None:
-            figures, size = session.tally.status(), live.console.size
-            frame = view.render(figures, step.block.rx, step.residual, size, session.warnings())
+            figures = session.status() | {"pace": session.pace and session.pace.to_json()}
+            packets = list(session.packets.latest.copy()) if session.packets else None
+            spectra = step.block.rx, step.residual
+            frame = view.render(figures, *spectra, live.console.size, session.warnings(), packets)
             live.update(frame, refresh=True)
 
         yield show
@@ -195,6 +243,9 @@ def _print(summary: dict[str, Any]) -> None:
     from sdrsic.cli.live_view import describe
 
     recorded = [("recorded", summary["recording"])] if summary["recording"] else []
-    print_fields(_title(summary), describe(summary) + recorded)
+    written = [summary[key] for key in ("residual", "pcap", "model") if summary[key]]
+    wrote = [("wrote", ", ".join(written))] if written else []
+    closed = [("stopped", "the reader closed its pipe")] * (summary["stopped"] == "pipe closed")
+    print_fields(_title(summary), describe(summary) + closed + recorded + wrote)
     for warning in summary["warnings"]:
         warn(warning)

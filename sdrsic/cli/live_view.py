@@ -1,5 +1,6 @@
 """The terminal view of `sdrsic live`, and the wording of its figures."""
 
+import itertools
 import textwrap
 from collections import deque
 from typing import Any
@@ -8,8 +9,10 @@ import numpy as np
 from rich.text import Text
 
 _RAMP = "▁▂▃▄▅▆▇█"
-_BINS, _SEGMENTS = 256, 32
+_BINS, _SEGMENTS, _FLOOR_BANDS = 256, 32, 8
 _AXIS_COLUMNS = 7
+_HISTORY_FRAMES = 512
+_PACKET_ROWS = 5
 _RX, _RESIDUAL, _NOISE = "blue", "green", "yellow"
 
 
@@ -23,8 +26,7 @@ def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("residual", f"{abs(above_db):.1f} dB {side} the noise floor"))
     else:
         rows.append(("residual", "no noise floor to compare it with"))
-    # Rounded down, so that 100 % always means that nothing was lost.
-    covered = f"{int(1000 * (figures['coverage'] or 0)) / 10:g} %"
+    covered = _percent(figures["coverage"])
     of_what = f"{figures['duration_s']:.4g} s" if figures["duration_s"] else "the run"
     rows.append(("covered", f"{covered} of {of_what} ({figures['samples']:,} samples)"))
     gaps = f" in {figures['gaps']:,} gap{'s' * (figures['gaps'] > 1)}" if figures["gaps"] else ""
@@ -35,7 +37,31 @@ def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("load", f"cancelling takes {100 * figures['load']:.0f} % of real time"))
     if latency := figures["latency_ms"]:
         rows.append(("latency", "{median:.1f} ms typical, {max:.1f} ms at worst".format(**latency)))
+    if dropped := figures.get("dropped_samples"):
+        rows.append(("dropped", f"{dropped:,} samples that the reader had no time for"))
+    if (pace := figures.get("pace")) and pace["weights"] < pace["full_weights"]:
+        sizes = f"{pace['weights']} weights in place of {pace['full_weights']}"
+        rows.append(("to keep up", f"{sizes}, which costs {max(pace['cost_db'], 0):.1f} dB"))
+    if link := figures.get("link"):
+        others = {"damaged": link["damaged"], "of our own": link["own"]}
+        counts = "".join(f", {count:,} {kind}" for kind, count in others.items() if count)
+        rows.append(("packets", f"{link['received']:,} intact{counts}"))
+        rate = f"at {link['frames_per_s'] or 0:,.0f} frames a second"
+        rows.append(("decoded", f"{_percent(link['decoded_share'])} of the time, {rate}"))
     return rows
+
+
+def packet_row(frame: dict[str, Any]) -> str:
+    state = "ours" if frame["own"] else "ok" if frame["fcs_ok"] else "bad FCS"
+    return (
+        f"{frame['start_sample']:>15,}  {frame['rate_mbps']:2} Mb/s  {frame['octets']:4} octets  "
+        f"EVM {frame['evm_db']:5.1f} dB  {state:<4}  {frame['sender'] or ''}"
+    ).rstrip()
+
+
+def _percent(share: float | None) -> str:
+    """Rounded down, so that 100 % always means that nothing was missed."""
+    return f"{int(1000 * (share or 0)) / 10:g} %"
 
 
 def spectrum_db(samples: np.ndarray, columns: int) -> np.ndarray | None:
@@ -47,8 +73,10 @@ def spectrum_db(samples: np.ndarray, columns: int) -> np.ndarray | None:
     window = np.hanning(_BINS) ** 2  # Low sidelobes, since the band's edges span 50 dB.
     power = np.abs(np.fft.fft((rows - rows.mean()) * window)) ** 2
     density = np.fft.fftshift(power.mean(axis=0)) / np.sum(window**2)
+    # Each column is the mean of the bins under it, or repeats one if it is narrower than a bin.
     edges = np.arange(columns + 1) * _BINS // columns
-    return 10 * np.log10(np.add.reduceat(density, edges[:-1]) / np.diff(edges) + 1e-30)
+    widths = np.maximum(np.diff(edges), 1)
+    return 10 * np.log10(np.add.reduceat(density, edges[:-1]) / widths + 1e-30)
 
 
 class View:
@@ -56,7 +84,7 @@ class View:
 
     def __init__(self, title: str, sample_rate_hz: float | None, noise: np.ndarray | None) -> None:
         self._title, self._rate_hz, self._noise = title, sample_rate_hz, noise
-        self._history_db: deque[float] = deque(maxlen=_BINS)
+        self._history_db: deque[float] = deque(maxlen=_HISTORY_FRAMES)
         self._span_db = (np.inf, -np.inf)
 
     def render(
@@ -66,20 +94,25 @@ class View:
         residual: np.ndarray,
         size: tuple[int, int],
         warnings: list[str],
+        packets: list[dict[str, Any]] | None = None,
     ) -> Text:
         width, height = size
-        columns = min(max(width - _AXIS_COLUMNS - 1, 8), _BINS // 2)
+        columns = max(width - _AXIS_COLUMNS - 1, 8)
         self._history_db.append(figures["cancellation_db"] or 0.0)
         lines = [Text(self._title, "bold")]
         for name, value in describe(figures):
-            alarm = name == "lost" and figures["lost_samples"]
+            alarm = name == "dropped" or (name == "lost" and figures["lost_samples"])
             style = "red" if alarm else "bold" if name == "cancellation" else ""
             lines.append(Text.assemble((f"  {name:<14}", "dim"), (value, style)))
         lines[1].append(f"  {self._history(width - len(lines[1]) - 3)}", _RESIDUAL)
         for warning in warnings:
             wrapped = textwrap.wrap(f"warning: {warning}", max(width - 2, 8))
             lines += [Text(f"  {line}", "yellow") for line in wrapped]
-        rows = min(height - len(lines) - 5, 16)
+        if packets is not None:  # Always as many rows, so that the spectra stay in place.
+            count = min(_PACKET_ROWS, height // 8)
+            latest = [""] * count + [packet_row(frame) for frame in packets[-count:]]
+            lines += [Text(row, "cyan") for row in latest[len(latest) - count :]]
+        rows = height - len(lines) - 4
         if rows >= 4:
             lines += [Text(), *self._spectra(rx, residual, columns, rows)]
         for line in lines:
@@ -88,13 +121,16 @@ class View:
 
     def _history(self, columns: int) -> str:
         """Cancellation over time, from 0 dB to the best seen."""
-        recent = list(self._history_db)[-max(1, min(columns, 50)) :]
+        recent = list(self._history_db)[-max(1, columns) :]
         best_db = max(*recent, 1.0)
         return "".join(_RAMP[round(7 * max(value, 0) / best_db)] for value in recent)
 
     def _spectra(self, rx: np.ndarray, residual: np.ndarray, columns: int, rows: int) -> list[Text]:
         rx_db, residual_db = spectrum_db(rx, columns), spectrum_db(residual, columns)
-        noise_db = None if self._noise is None else spectrum_db(self._noise, columns)
+        noise_db = None if self._noise is None else spectrum_db(self._noise, _FLOOR_BANDS)
+        if noise_db is not None:  # Smooth, so that it reads as a line.
+            places = (np.arange(columns) + 0.5) * _FLOOR_BANDS / columns - 0.5
+            noise_db = np.interp(places, np.arange(_FLOOR_BANDS), noise_db)
         if rx_db is None or residual_db is None:
             return []
         floor_db = np.median(residual_db if noise_db is None else noise_db)
@@ -108,13 +144,16 @@ class View:
         for row in reversed(range(rows)):
             base_db = low_db + row * row_db
             label = f"{base_db + row_db / 2:5.0f} ┤" if row % 2 == 0 else "      │"
-            line = Text().append(label, "dim")
+            at_floor = noise_db is not None and (floor_db - base_db) // row_db == 0
+            line = Text().append(*(("floor ┼", _NOISE) if at_floor else (label, "dim")))
             rx_fill, residual_fill = ((db - base_db) / row_db for db in (rx_db, residual_db))
             on_floor = np.zeros(columns, bool)
             if noise_db is not None:
                 on_floor = (noise_db - base_db) // row_db == 0
-            for cell in map(_cell, rx_fill, residual_fill, on_floor):
-                line.append(*cell)
+            # A run of one style is one span: rich takes its time over each, and the radio waits.
+            cells = zip(*_cells(rx_fill, residual_fill, on_floor), strict=True)
+            for style, run in itertools.groupby(cells, key=lambda cell: cell[1]):
+                line.append("".join(character for character, _ in run), style)
             lines.append(line)
         return [*lines, Text(" " * _AXIS_COLUMNS + self._axis(columns), "dim"), self._legend()]
 
@@ -129,10 +168,23 @@ class View:
         return Text.assemble(*parts, ("Ctrl-C stops", "dim"))
 
 
-def _cell(rx_fill: float, residual_fill: float, on_floor: bool) -> tuple[str, str]:
-    """One character. Each trace has a shape of its own, so the plot reads without colour too."""
-    if on_floor:
-        return "─", f"{_NOISE} on {_RESIDUAL}" if residual_fill >= 1 else _NOISE
-    if residual_fill >= 1 / 8:
-        return _RAMP[min(int(8 * residual_fill), 8) - 1], _RESIDUAL
-    return ("░", _RX) if rx_fill >= 0.5 else (" ", "")
+def _cells(
+    rx_fill: np.ndarray, residual_fill: np.ndarray, on_floor: np.ndarray
+) -> tuple[list[str], list[str]]:
+    """One row's characters and styles. Each trace has its own shape, so colour is not needed.
+
+    The floor's line gives way wherever the residual's bar ends in the same cell.
+    """
+    eighths = np.clip(8 * residual_fill, 0, 8).astype(int)
+    ends_here = (residual_fill >= 0) & (residual_fill < 1)
+    bar = np.array(list(" " + _RAMP))[np.maximum(eighths, ends_here)]
+    cases = [
+        on_floor & ends_here,
+        on_floor & (eighths == 8),
+        on_floor,
+        residual_fill >= 0,
+        rx_fill >= 0.5,
+    ]
+    characters = np.select(cases, [bar, "─", "─", bar, "░"], " ")
+    styles = np.select(cases, [_RESIDUAL, f"{_NOISE} on {_RESIDUAL}", _NOISE, _RESIDUAL, _RX], "")
+    return characters.tolist(), styles.tolist()

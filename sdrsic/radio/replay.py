@@ -17,8 +17,12 @@ _LEAST_BLOCK, _MOST_BLOCK = 256, 1 << 16
 _MOST_NOISE_SAMPLES = 1 << 20
 
 
+class Unpaired(Block):
+    """RX from before the recording's TX began or after it ended, with zeros for `tx`."""
+
+
 class ReplayRadio:
-    """Plays the span of `recording` in which TX is on the air, as fast as it is taken.
+    """Plays all the RX of `recording`, as fast as it is taken.
 
     `delay_samples` is how far RX lags TX in the recording; left out, it is found by correlation.
     """
@@ -33,14 +37,18 @@ class ReplayRadio:
         self._first = max(0, self._shift)
         self._end = min(len(recording.rx), len(recording.tx) + delay_samples)
         self._closed = False
-        if self.samples < 4 * _LEAST_BLOCK:
+        if self.paired_samples < 4 * _LEAST_BLOCK:
             raise InputError(
-                f"TX and RX overlap for only {max(0, self.samples)} samples; replaying takes "
-                f"{4 * _LEAST_BLOCK} or more. Check the delay, or use a longer recording."
+                f"TX and RX overlap for only {max(0, self.paired_samples)} samples; replaying "
+                f"takes {4 * _LEAST_BLOCK} or more. Check the delay, or use a longer recording."
             )
 
     @property
     def samples(self) -> int:
+        return len(self._recording.rx)
+
+    @property
+    def paired_samples(self) -> int:
         return self._end - self._first
 
     @property
@@ -68,8 +76,9 @@ class ReplayRadio:
 
     def blocks(self) -> Iterator[Block]:
         """From the start each time. A short recording comes in short blocks, to score its end."""
-        size = min(max(self.samples // 100, _LEAST_BLOCK), _MOST_BLOCK)
+        size = min(max(self.paired_samples // 100, _LEAST_BLOCK), _MOST_BLOCK)
         gaps = sorted(gap for gap in self._lost_before if self._first < gap < self._end)
+        yield from self._unpaired(0, self._first)
         for start, end in itertools.pairwise([self._first, *gaps, self._end]):
             # The delay is found anew from the first block of each stretch, so that one is long.
             second = start + min(max(size, (end - start) // 2), _MOST_BLOCK)
@@ -82,9 +91,20 @@ class ReplayRadio:
                 if first in gaps:
                     block = replace(block, lost_samples=self._lost_before[first], aligned=False)
                 yield block
+        yield from self._unpaired(self._end, self.samples)
 
     def close(self) -> None:
         self._closed = True
+
+    def _unpaired(self, start: int, end: int) -> Iterator[Block]:
+        known = self._recording.wanted
+        for first in itertools.takewhile(
+            lambda _: not self._closed, range(start, end, _MOST_BLOCK)
+        ):
+            last = min(first + _MOST_BLOCK, end)
+            rx = np.asarray(self._recording.rx[first:last], np.complex64)
+            wanted = None if known is None else _padded(known, first, last)
+            yield Unpaired(np.zeros_like(rx), rx, wanted=wanted)
 
     def _read(self, first: int, last: int) -> Block:
         recording = self._recording

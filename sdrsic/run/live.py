@@ -1,71 +1,186 @@
-"""A whole live run: fit, cancel until told to stop, record, and sum up."""
+"""A whole live run: fit, cancel until told to stop, hand the samples on, and sum up."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, closing
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sdrsic.core.canceller import Canceller
-from sdrsic.errors import SdrsicError
-from sdrsic.radio.base import Radio
+from sdrsic.errors import InputError, SdrsicError
+from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import ReplayRadio
 from sdrsic.recording import stream_writer
-from sdrsic.recording.writing import StreamWriter
-from sdrsic.run.steps import LEAD_IN_SAMPLES, Limits, Step, cancel_live, prepare
+from sdrsic.recording.writing import files_made
+from sdrsic.run.pace import Pace, Trial, keep_pace, try_out
+from sdrsic.run.packets import Packets, decoding
+from sdrsic.run.sinks import FileSink, PipeSink, Sink
+from sdrsic.run.steps import LEAD_IN_SAMPLES, Limits, Step, realign, run_steps, take_lead_in
 from sdrsic.run.tally import Tally
+from sdrsic.system.atomic import atomic_write, check_writable
 from sdrsic.system.interrupts import Terminated, uninterrupted
+from sdrsic.system.pipes import Pipe, PipeClosed, is_pipe, is_stdout, open_pipe
+
+# The most depth that `auto` gives up to keep pace. The twin loses no samples by falling behind. On
+# a Pluto the USB link sets the pace, and a replay has none.
+_MOST_COST_DB = {"soapy": 6.0, "twin": 0.5}
+_PATIENCE_S = 1.0  # For what is still waiting, once the user has asked us to stop.
+_FORMATS_WITH_META = (".npz", ".mat", ".sigmf")
+
+
+@dataclass(frozen=True, eq=False)
+class LiveBlock:
+    """`residual` has a sample for each of `rx`. `lost_samples` went by unseen before them."""
+
+    residual: np.ndarray
+    rx: np.ndarray
+    lost_samples: int
+
+
+def cancel_live(
+    radio: Radio,
+    canceller: Canceller | None = None,
+    *,
+    duration_s: float | None = None,
+    samples: int | None = None,
+) -> Iterator[LiveBlock]:
+    """Transmit on an open `radio`, and yield what it receives with the self-interference removed.
+
+    `canceller` is fitted on a lead-in, unless it has a model. It runs for `duration_s` or
+    `samples`, or until the loop is left or the radio closed; TX is then silent.
+    """
+    session = Session(radio, canceller or {}, Limits(duration_s=duration_s, samples=samples))
+    with closing(run_steps(radio, session.canceller, session.limits)) as steps:
+        for step in steps:
+            yield LiveBlock(step.residual, step.block.rx, step.block.lost_samples)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """What a run writes. `residual` and `pcap` may be pipes."""
+
+    record: Path | None = None
+    residual: Path | None = None
+    pcap: Path | None = None
+    model: Path | None = None
+    decode: bool = False
+    channel_width_hz: float | None = None
+    overwrite: bool = False
+
+    @contextmanager
+    def opened(self) -> Iterator[dict[Path, Pipe]]:
+        """Check the files and open the pipes. Do so first: a FIFO waits for its reader."""
+        if self.channel_width_hz and not (self.decode or self.pcap):
+            raise InputError("--channel-width is the decoder's; add --decode.")
+        if self.model and self.model.suffix.lower() != ".npz":
+            raise InputError(f"a model is saved as .npz, so {self.model} must end in that.")
+        if is_pipe(self.record):
+            raise InputError("--record needs a file; --residual takes a pipe.")
+        pipes = [path for path in (self.residual, self.pcap) if path and is_pipe(path)]
+        files = [path for path in (self.pcap, self.model) if path and path not in pipes]
+        for path, names in ((self.record, ("tx", "rx", "noise")), (self.residual, ("residual",))):
+            files += files_made(path, names) if path and path not in pipes else []
+        places = ["stdout" if is_stdout(path) else path.resolve() for path in files + pipes]
+        for place in places:
+            if places.count(place) > 1:
+                raise InputError(f"two outputs would go to {place}; give each its own name.")
+        for path in files:
+            check_writable(path, overwrite=self.overwrite)
+        with ExitStack() as stack:
+            yield {path: stack.enter_context(open_pipe(path)) for path in pipes}
 
 
 class Session:
-    """Fits `canceller` on a lead-in from `radio` at once; `run` then starts the clock."""
+    """Gets a canceller ready on a lead-in from `radio` at once; `run` then starts the clock.
+
+    `canceller` is one to use as it is, or the settings for a new one.
+    """
 
     def __init__(
-        self, radio: Radio, canceller: Canceller, limits: Limits, lead_in_samples: int | None = None
+        self, radio: Radio, canceller: Canceller | Mapping[str, Any], limits: Limits
     ) -> None:
-        lead_in = lead_in_samples or LEAD_IN_SAMPLES
+        settings = {} if isinstance(canceller, Canceller) else dict(canceller)
+        lead_in_samples = settings.get("lead_in_samples") or LEAD_IN_SAMPLES
+        self._replays = isinstance(radio, ReplayRadio)
         if isinstance(radio, ReplayRadio):
             # A replay starts again after the fit, and its scored end must be new to that.
-            played = min(radio.samples, limits.most_samples(radio.sample_rate_hz))
-            limits = replace(limits, samples=int(played))
-            lead_in = min(lead_in, max(int(played) // 2, 256))
+            played = int(min(radio.samples, limits.most_samples(radio.sample_rate_hz)))
+            limits = replace(limits, samples=played, by_clock=False)
+            lead_in_samples = min(lead_in_samples, max(min(played, radio.paired_samples) // 2, 256))
         limits.check(radio.sample_rate_hz)
-        self.radio, self.canceller, self.limits = radio, canceller, limits
+        self.radio, self.limits = radio, limits
         self.noise = radio.noise()
-        first = prepare(radio, canceller, lead_in)
-        self._signals = ("tx", "rx") if first.wanted is None else ("tx", "rx", "wanted")
+        self._lead_in = take_lead_in(radio, lead_in_samples)
         self.meta = radio.meta
+        self.pace: Pace | None = None
+        if isinstance(canceller, Canceller):
+            self.canceller = _made_ready(canceller, self._lead_in)
+        else:
+            self.canceller = _made_ready(self._chosen(settings), self._lead_in)
         self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"))
+        self.packets: Packets | None = None
         self.terminated: Terminated | None = None
-        self._recording: Path | None = None
+        self._pipe: PipeSink | None = None
+        self._outputs = Outputs()
+        self._stopped = "finished"
 
-    def run(
-        self, watch: Callable[[Step], None], *, record: Path | None = None, overwrite: bool = False
-    ) -> None:
-        """Cancel until a limit, Ctrl-C or SIGTERM. A recording is kept even if the radio fails."""
+    def run(self, watch: Callable[[Step], None], outputs: Outputs, pipes: dict[Path, Pipe]) -> None:
+        """Cancel until a limit, Ctrl-C, SIGTERM or a closed pipe. Files are kept in any case."""
         failure = None
+        self._outputs = outputs
         with ExitStack() as stack:
-            writer = stack.enter_context(self._writer(record, overwrite)) if record else None
+            sinks = self._open(stack, pipes)
             try:
-                with closing(cancel_live(self.radio, self.canceller, self.limits)) as steps:
-                    for step in steps:
-                        self._keep(step, writer)
-                        watch(step)
+                self._stream(sinks, watch)
+            except (PipeClosed, BrokenPipeError):
+                self._stopped = "pipe closed"
             except (KeyboardInterrupt, Terminated, SdrsicError) as stop:
                 if not self.tally.samples:
                     raise
+                self._stopped = "interrupted"
                 self.terminated = stop if isinstance(stop, Terminated) else None
                 failure = stop if isinstance(stop, SdrsicError) else None
-            if writer:
-                writer.meta["warnings"] = self.warnings()
-                writer.attach(noise=self.noise)
-        self._recording = record
-        if failure and record:
-            raise type(failure)(f"{failure} What came before is in {record}.") from failure
+            for sink in sinks:
+                sink.finish(None if self._stopped == "finished" else _PATIENCE_S)
+                if not isinstance(sink.failure, PipeClosed):
+                    failure = failure or sink.failure
+            for sink in sinks:
+                if isinstance(sink, FileSink):
+                    sink.writer.meta["warnings"] = self.warnings()
+        if outputs.model and self.canceller.model is not None:
+            self.canceller.restart()
+            self.canceller.save(outputs.model, overwrite=outputs.overwrite)
+        kept = [path for path in (outputs.record, outputs.residual) if path and path not in pipes]
+        if failure and kept:
+            message = f"{failure} What came before is in {' and '.join(map(str, kept))}."
+            raise (InputError if isinstance(failure, InputError) else SdrsicError)(message)
         if failure:
             raise failure
+
+    def status(self) -> dict[str, Any]:
+        """The counts so far, with the levels and the frames since the last call."""
+        return self.tally.status() | self._beyond_tally(only_new=True)
+
+    def summary(self) -> dict[str, Any]:
+        outputs = self._outputs
+        paths = {"recording": outputs.record, "residual": outputs.residual, "pcap": outputs.pcap}
+        return {
+            "radio": self.meta.get("radio"),
+            "simulated": self.meta.get("simulated"),
+            "sample_rate_hz": self.radio.sample_rate_hz,
+            "algorithm": self.canceller.algorithm,
+            "weights": int(np.size(self.canceller.weights)),
+            "delay_samples": self.canceller.delay_samples,
+            **self.tally.summary(),
+            **self._beyond_tally(only_new=False),
+            "pace": self.pace and self.pace.to_json(),
+            "stopped": self._stopped,
+            "settings": self.meta.get("settings", {}),
+            **{key: path and str(path) for key, path in (paths | {"model": outputs.model}).items()},
+            "warnings": self.warnings(),
+        }
 
     def warnings(self) -> list[str]:
         tally, found = self.tally, list(self.meta.get("warnings", []))
@@ -77,36 +192,118 @@ class Session:
         if tally.lost_samples and self.meta.get("radio") == "soapy":
             found.append(
                 f"{tally.lost_samples:,} samples were lost. If that keeps happening, lower "
-                "--sample-rate, or use a smaller model (--algorithm anlms)."
+                "--sample-rate, or use a smaller model (--max-weights)."
             )
+        if self._pipe and self._pipe.dropped_samples:
+            found.append(
+                f"the residual's reader was too slow, and missed {self._pipe.dropped_samples:,} "
+                "samples. Lower --sample-rate, or write to a file."
+            )
+        for path in (self._outputs.record, self._outputs.residual) if tally.gaps else ():
+            if (
+                path
+                and not is_pipe(path)
+                and not path.suffix.lower().startswith(_FORMATS_WITH_META)
+            ):
+                found.append(
+                    f"{path} cannot say where its gaps are; --json does, and so do .npz, .mat "
+                    "and .sigmf files."
+                )
+        if self.packets and self.packets.stopped:
+            found.append("the decoder stopped early, so later packets are missing.")
         return found
 
-    def summary(self) -> dict[str, Any]:
+    def _beyond_tally(self, *, only_new: bool) -> dict[str, Any]:
         return {
-            "radio": self.meta.get("radio"),
-            "simulated": self.meta.get("simulated"),
-            "sample_rate_hz": self.radio.sample_rate_hz,
-            "algorithm": self.canceller.algorithm,
-            "weights": int(np.size(self.canceller.weights)),
-            "delay_samples": self.canceller.delay_samples,
-            **self.tally.summary(),
-            "settings": self.meta.get("settings", {}),
-            "recording": str(self._recording) if self._recording else None,
-            "warnings": self.warnings(),
+            "dropped_samples": self._pipe.dropped_samples if self._pipe else 0,
+            "link": self.packets and self.packets.figures(only_new=only_new),
         }
 
-    def _writer(self, path: Path, overwrite: bool) -> AbstractContextManager[StreamWriter]:
-        meta: dict[str, Any] = self.meta | {"gaps": []}
-        rate_hz = self.radio.sample_rate_hz
-        return stream_writer(
-            path, names=self._signals, sample_rate_hz=rate_hz, meta=meta, overwrite=overwrite
-        )
+    def _chosen(self, settings: dict[str, Any]) -> Canceller:
+        """A new canceller. Where its size is left open, it is one that keeps up with the radio."""
+        canceller, rate_hz = Canceller(**settings), self.radio.sample_rate_hz
+        most_cost_db = _MOST_COST_DB.get(self.meta["radio"])
+        if (
+            canceller.algorithm != "auto"
+            or "max_weights" in settings
+            or not (most_cost_db and rate_hz)
+        ):
+            return canceller
 
-    def _keep(self, step: Step, writer: StreamWriter | None) -> None:
-        with uninterrupted():  # So that TX, RX and the counts stay in step.
-            if writer:
-                if step.follows_gap:
-                    gap = {"sample": self.tally.samples, "lost_samples": step.block.lost_samples}
-                    writer.meta["gaps"].append(gap)
-                writer.write(**{name: getattr(step.block, name) for name in self._signals})
-            self.tally.add(step)
+        def trial(candidate: Canceller) -> Trial:
+            return try_out(
+                candidate.fit(self._lead_in.tx, self._lead_in.rx), self._lead_in, rate_hz
+            )
+
+        self.pace = keep_pace(
+            trial(canceller),
+            lambda cap: trial(Canceller(**settings, max_weights=cap)),
+            most_cost_db,
+        )
+        return self.pace.chosen.canceller
+
+    def _open(self, stack: ExitStack, pipes: dict[Path, Pipe]) -> list[Sink]:
+        outputs, rate_hz = self._outputs, self.radio.sample_rate_hz
+
+        def file(path: Path, *names: str) -> FileSink:
+            saving = stream_writer(
+                path,
+                names=names,
+                sample_rate_hz=rate_hz,
+                meta=self.meta,
+                overwrite=outputs.overwrite,
+            )
+            return FileSink(stack.enter_context(saving), names)
+
+        sinks: list[Sink] = []
+        if outputs.record:
+            known = () if self._lead_in.wanted is None else ("wanted",)
+            sinks.append(recording := file(outputs.record, "tx", "rx", *known))
+            recording.writer.attach(noise=self.noise)
+        if outputs.residual in pipes:
+            on_demand = self._lead_in.received_s is None  # The twin, or a replay.
+            self._pipe = PipeSink(pipes[outputs.residual], rate_hz, waits=on_demand)
+            sinks.append(self._pipe)
+        elif outputs.residual:
+            sinks.append(file(outputs.residual, "residual"))
+        if outputs.decode or outputs.pcap:
+            pcap: Callable[[bytes], object] | None = None
+            if outputs.pcap in pipes:
+                pcap = pipes[outputs.pcap].write
+            elif outputs.pcap:
+                pcap = stack.enter_context(
+                    atomic_write(outputs.pcap, overwrite=outputs.overwrite)
+                ).write
+            decoder = decoding(rate_hz, outputs.channel_width_hz, pcap, waits=self._replays)
+            self.packets = stack.enter_context(decoder)
+            sinks.append(self.packets)
+        return sinks
+
+    def _stream(self, sinks: list[Sink], watch: Callable[[Step], None]) -> None:
+        with closing(run_steps(self.radio, self.canceller, self.limits)) as steps:
+            for step in steps:
+                for sink in sinks:
+                    sink.wait()
+                    if sink.failure:
+                        raise sink.failure
+                with uninterrupted():  # So that the outputs and the counts stay in step.
+                    for sink in sinks:
+                        sink.write(step)
+                    self.tally.add(step)
+                watch(step)
+
+
+def _made_ready(canceller: Canceller, lead_in: Block) -> Canceller:
+    """Fit it if need be, and run it once, so that all is compiled before the clock starts."""
+    if canceller.model is None:
+        canceller.fit(lead_in.tx, lead_in.rx)
+        canceller.process(lead_in.tx, lead_in.rx)
+    else:
+        frozen = canceller.frozen  # A model that was brought along learns nothing from this.
+        realign(canceller, lead_in)
+        canceller.freeze()
+        canceller.process(lead_in.tx, lead_in.rx)
+        if not frozen:
+            canceller.unfreeze()
+    realign(canceller, lead_in)
+    return canceller

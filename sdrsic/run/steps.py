@@ -1,53 +1,63 @@
 """Feeds a radio's blocks to a `Canceller`, across gaps."""
 
+import itertools
 import time
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sdrsic.core.canceller import Canceller
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block, Radio
+from sdrsic.radio.replay import Unpaired
 
 LEAD_IN_SAMPLES = 1 << 16
 
 _MOST_LEAD_IN_GAPS = 20
 _LEAST_TO_REALIGN = 2048
 _GRACE_S = 2.0
-_NOTHING = np.zeros(0, np.complex64)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One block, cancelled. The first `warmup_samples` of `residual` lacked TX history.
+    """One block, cancelled: `residual` has a sample for each of `block.rx`.
 
-    `busy_s` is the canceller's time. `latency_s` runs from the arrival of the block's last sample
-    to its residual, where the radio says when that was. `wanted` is the far end's true share of
-    `residual`, where the radio knows it.
+    Its first `warmup_samples` had no TX to be cancelled with, and count in no figure. `busy_s` is
+    the canceller's time. `latency_s` runs from the arrival of the block's last sample to its
+    residual, where the radio says when that was.
     """
 
     block: Block
     residual: np.ndarray
     warmup_samples: int
-    follows_gap: bool
-    busy_s: float
-    latency_s: float | None
-    wanted: np.ndarray | None = None
+    busy_s: float = 0.0
+    latency_s: float | None = None
+
+    @property
+    def follows_gap(self) -> bool:
+        return _follows_gap(self.block)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """When to stop, and after what fraction of the run to stop learning."""
+    """When to stop, and after what fraction of the run to stop learning.
+
+    With `by_clock`, a simulation that is slower than real time ends soon after `duration_s`.
+    """
 
     duration_s: float | None = None
     samples: int | None = None
     freeze_after: float | None = None
+    by_clock: bool = True
 
     def __post_init__(self) -> None:
         if self.duration_s is not None and not 0 < self.duration_s < np.inf:
             raise InputError(f"--duration must be above 0 seconds, not {self.duration_s:g}.")
+        if self.samples is not None and self.samples < 1:
+            raise InputError(f"--samples must be 1 or more, not {self.samples}.")
         if self.freeze_after is not None and not 0 <= self.freeze_after <= 1:
             raise InputError("--freeze-after is a fraction of the run, from 0 to 1.")
 
@@ -62,78 +72,111 @@ class Limits:
             raise InputError("--freeze-after is a fraction of the run, so give --duration too.")
 
 
-def prepare(radio: Radio, canceller: Canceller, samples: int = LEAD_IN_SAMPLES) -> Block:
-    """Fit and compile on a lead-in, with the radio stopped again, so that it costs no samples.
-
-    Returns the lead-in's first block, which shows what the radio's blocks carry.
-    """
+def take_lead_in(radio: Radio, samples: int) -> Block:
+    """A stretch with no gap. The radio is stopped again, so that fitting on it costs no samples."""
     pieces: list[Block] = []
     gaps = 0
     with _blocks_of(radio) as blocks:
         for block in blocks:
-            if pieces and (block.lost_samples or not block.aligned):
+            if isinstance(block, Unpaired):
+                continue
+            if pieces and _follows_gap(block):
                 if (gaps := gaps + 1) > _MOST_LEAD_IN_GAPS:
                     break
                 pieces.clear()
             pieces.append(block)
             if sum(len(piece.rx) for piece in pieces) >= samples:
                 break
-    tx = np.concatenate([piece.tx for piece in pieces])[:samples]
-    rx = np.concatenate([piece.rx for piece in pieces])[:samples]
-    canceller.fit(tx, rx)
-    canceller.process(tx, rx)
-    _restart(canceller, Block(tx, rx), realign=True)
-    return pieces[0]
+    return _cut(_joined(pieces), slice(samples))
 
 
-def cancel_live(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[Step, None, None]:
-    """Run a prepared canceller until a limit is reached, the radio ends, or this is closed."""
-    cancelled = lost = warmup = 0
-    started_s, done = None, 0.0
-    wanted, held_back = None, _NOTHING
+def run_steps(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[Step, None, None]:
+    """Cancel until a limit is reached, the radio ends, or this is closed."""
+    cancelled = lost = 0
+    done = clock_s = 0.0
     with _blocks_of(radio) as blocks:
-        for block in blocks:
-            began_s = time.monotonic()
-            if limits.samples is not None:
-                block = _first(block, limits.samples - cancelled)
-            gap = started_s is not None and (block.lost_samples > 0 or not block.aligned)
-            if gap or started_s is None:
-                _restart(canceller, block, realign=not gap or not block.aligned)
-                warmup, held_back = canceller.warmup_samples, _NOTHING
+        steps = _cancelled(blocks, canceller)
+        while done < 1:
             if limits.freeze_after is not None and done >= limits.freeze_after:
                 canceller.freeze()
-            residual = canceller.process(block.tx, block.rx)
-            ended_s = time.monotonic()
-            latency_s = None if block.received_s is None else ended_s - block.received_s
-            if block.wanted is not None:  # A model that looks ahead holds its last samples back.
-                queued = np.concatenate([held_back, block.wanted])
-                wanted, held_back = np.split(queued, [len(residual)])
-            yield Step(block, residual, warmup, gap, ended_s - began_s, latency_s, wanted)
+            began_s = time.monotonic()
+            if (step := next(steps, None)) is None:
+                return
+            # Starting the radio does not count, nor does the time that the caller takes.
+            clock_s += (time.monotonic() - began_s) * (limits.by_clock and cancelled > 0)
+            if limits.samples is not None:
+                rest = slice(limits.samples - cancelled)
+                step = replace(step, block=_cut(step.block, rest), residual=step.residual[rest])
+            yield step
 
-            warmup = max(0, warmup - len(residual))
-            cancelled, lost = cancelled + len(block.rx), lost + block.lost_samples
-            started_s = started_s or began_s
+            cancelled, lost = cancelled + len(step.residual), lost + step.block.lost_samples
             done = cancelled / limits.samples if limits.samples else 0.0
             if limits.duration_s and radio.sample_rate_hz:
-                # A simulation that is slower than real time is timed by the clock instead.
                 radio_s = (cancelled + lost) / radio.sample_rate_hz
-                clock_share = (ended_s - started_s) / (limits.duration_s + _GRACE_S)
+                clock_share = clock_s / (limits.duration_s + _GRACE_S)
                 done = max(done, radio_s / limits.duration_s, clock_share)
-            if done >= 1:
-                return
 
 
-def _first(block: Block, samples: int) -> Block:
-    wanted = None if block.wanted is None else block.wanted[:samples]
-    return replace(block, tx=block.tx[:samples], rx=block.rx[:samples], wanted=wanted)
-
-
-def _restart(canceller: Canceller, block: Block, *, realign: bool) -> None:
-    if realign and len(block.rx) >= _LEAST_TO_REALIGN:
+def realign(canceller: Canceller, block: Block) -> None:
+    """Start a new stream at the delay that `block` shows."""
+    if len(block.rx) >= _LEAST_TO_REALIGN:
         # A block too faint or too quiet to align is best served by the delay that we have.
         with suppress(InputError):
             return canceller.restart(block.tx, block.rx)
     return canceller.restart()
+
+
+def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
+    """A model that looks ahead holds its last samples back, so they join the next step."""
+    held: list[Block] = []
+    started, warmup = False, 0
+
+    def release(residual: np.ndarray, began_s: float) -> Iterator[Step]:
+        nonlocal held, warmup
+        if count := len(residual):
+            ended_s, block = time.monotonic(), _joined(held)
+            rest = replace(_cut(block, slice(count, None)), lost_samples=0, aligned=True)
+            held = [rest] if len(rest.rx) else []
+            blank, warmup = min(warmup, count), max(warmup - count, 0)
+            residual[:blank] = 0  # Silence harms a receiver less than a burst of our own TX.
+            latency_s = None if block.received_s is None else ended_s - block.received_s
+            yield Step(_cut(block, slice(count)), residual, blank, ended_s - began_s, latency_s)
+
+    for block in itertools.chain(blocks, [None]):
+        if held and (block is None or isinstance(block, Unpaired) or _follows_gap(block)):
+            yield from release(canceller.flush(), time.monotonic())
+        if isinstance(block, Unpaired):
+            yield Step(block, block.rx, len(block.rx))
+        elif block is not None:
+            began_s = time.monotonic()
+            if not started or not block.aligned:
+                realign(canceller, block)
+            elif block.lost_samples:
+                canceller.restart()
+            if not started or _follows_gap(block):
+                warmup = canceller.warmup_samples
+            held.append(block if started else replace(block, lost_samples=0, aligned=True))
+            started = True
+            yield from release(canceller.process(block.tx, block.rx), began_s)
+
+
+def _follows_gap(block: Block) -> bool:
+    return block.lost_samples > 0 or not block.aligned
+
+
+def _cut(block: Block, span: slice) -> Block:
+    wanted = None if block.wanted is None else block.wanted[span]
+    return replace(block, tx=block.tx[span], rx=block.rx[span], wanted=wanted)
+
+
+def _joined(blocks: list[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    names = ("tx", "rx") if blocks[0].wanted is None else ("tx", "rx", "wanted")
+    signals: dict[str, Any] = {
+        name: np.concatenate([getattr(block, name) for block in blocks]) for name in names
+    }
+    return replace(blocks[0], received_s=blocks[-1].received_s, **signals)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from sdrsic.run.steps import Step
 from sdrsic.units import to_db
 
 _MOST_SPANS = 1024
+_LISTED_GAPS = 1000
 _LEAST_TO_SCORE = 1024
 _LEAST_TO_TIME = 1 << 20  # A shorter run times its start, not the canceller.
 _CLIP_PROBE_SAMPLES = 2048
@@ -48,6 +49,7 @@ class Tally:
         self.noise_power = float(np.var(noise)) if noise is not None and len(noise) else 0.0
         self.samples = self.lost_samples = self.gaps = self.blocks = self.clipped_blocks = 0
         self.latencies = Timings()
+        self._first_gaps: list[dict[str, int]] = []
         self._busy_s = self._worst_power = 0.0
         # Each row, over `_span_blocks` blocks: the samples, and then the energies of RX, of the
         # residual, of the residual less a known far end, and of that far end.
@@ -60,8 +62,8 @@ class Tally:
         variance = _energy(rx) / len(rx) - abs(complex(rx.mean())) ** 2
         residual_energy = error_energy = _energy(residual)
         wanted_energy = 0.0
-        if step.wanted is not None:
-            wanted = step.wanted[step.warmup_samples :]
+        if step.block.wanted is not None:
+            wanted = step.block.wanted[step.warmup_samples :]
             error_energy, wanted_energy = _energy(residual - wanted), _energy(wanted)
         rx_energy = variance * len(residual)
         row = (len(residual), rx_energy, residual_energy, error_energy, wanted_energy)
@@ -74,6 +76,10 @@ class Tally:
         if len(residual) >= _LEAST_TO_SCORE:
             self._worst_power = max(self._worst_power, error_energy / len(residual))
 
+        if step.follows_gap and len(self._first_gaps) < _LISTED_GAPS:
+            self._first_gaps.append(
+                {"sample": self.samples, "lost_samples": step.block.lost_samples}
+            )
         self.blocks += 1
         self.samples += len(rx)
         self.lost_samples += step.block.lost_samples
@@ -94,7 +100,8 @@ class Tally:
         from_end = np.cumsum(self._spans[::-1], axis=0)
         tenth = from_end[np.searchsorted(from_end[:, 0], 0.1 * from_end[-1, 0])]
         worst_db = _ratio_db(self._worst_power, self.noise_power)
-        return self._levels(tenth) | {"worst_block_above_noise_db": worst_db} | self._counts()
+        whole = {"worst_block_above_noise_db": worst_db, "first_gaps": self._first_gaps}
+        return self._levels(tenth) | self._counts() | whole
 
     def _levels(self, row: np.ndarray) -> dict[str, Any]:
         samples, rx_energy, residual_energy, error_energy, wanted_energy = row

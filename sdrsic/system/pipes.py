@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 
 from sdrsic.errors import InputError, SdrsicError
@@ -52,6 +52,10 @@ class Pipe:
         except OSError as error:
             raise SdrsicError(f"cannot write to {self.name}: {error.strerror}.") from None
 
+    def close(self) -> None:
+        """A thread that is still writing must not reach the next file to get this descriptor."""
+        self._descriptor = -1
+
 
 @contextmanager
 def open_pipe(path: Path) -> Iterator[Pipe]:
@@ -69,4 +73,4 @@ def open_pipe(path: Path) -> Iterator[Pipe]:
         if is_stdout(path):  # A driver may print, which must not end up among the samples.
             stack.callback(os.dup2, descriptor, _STDOUT)
             os.dup2(_STDERR, _STDOUT)
-        yield Pipe(descriptor, name)
+        yield stack.enter_context(closing(Pipe(descriptor, name)))

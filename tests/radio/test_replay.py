@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdrsic.errors import InputError
-from sdrsic.radio.replay import ReplayRadio
+from sdrsic.radio.replay import ReplayRadio, Unpaired
 from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.recording import Capture
 
@@ -19,10 +19,11 @@ def delayed(samples, delay, **more):
 
 @given(st.integers(5000, 30_000), st.integers(-1500, 1500))
 def test_rx_lags_tx_by_the_usual_amount_whatever_the_delay(samples, delay):
-    radio = ReplayRadio(delayed(samples, delay))
-    blocks = list(radio.blocks())
+    radio = ReplayRadio(recording := delayed(samples, delay))
+    np.testing.assert_array_equal(np.concatenate([b.rx for b in radio.blocks()]), recording.rx)
+    blocks = [block for block in radio.blocks() if not isinstance(block, Unpaired)]
     tx, rx = (np.concatenate([getattr(block, side) for block in blocks]) for side in ("tx", "rx"))
-    assert len(tx) == len(rx) == radio.samples >= samples - abs(delay)
+    assert len(tx) == len(rx) == radio.paired_samples >= samples - abs(delay)
     np.testing.assert_array_equal(rx[LAG_SAMPLES:], GAIN * tx[:-LAG_SAMPLES])
     np.testing.assert_array_equal(radio.capture(1000).rx, rx[:1000])
 

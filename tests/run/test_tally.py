@@ -13,7 +13,7 @@ TONE = np.exp(2j * np.pi * np.arange(1024) / 8).astype(np.complex64)
 def step(residual_level, *, lost=0, warmup=0, rx_level=0.5):
     residual = residual_level * TONE
     residual[:warmup] = 100
-    return Step(Block(TONE, rx_level * TONE + 0.2j, lost), residual, warmup, lost > 0, 1e-4, None)
+    return Step(Block(TONE, rx_level * TONE + 0.2j, lost), residual, warmup, 1e-4)
 
 
 def test_a_long_run_is_scored_on_its_last_tenth_without_dc():

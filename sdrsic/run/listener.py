@@ -1,0 +1,139 @@
+"""The process that decodes a live residual. `packets.py` starts it, and is its only peer.
+
+In come blocks: `BLOCK_HEADER`, then cf32. Out go reports: a line of JSON, then that many
+`pcap_bytes`. The first report is empty, and says that the receiver is ready.
+"""
+
+import io
+import json
+import os
+import struct
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+
+from sdrsic.wlan import Frame, iter_frames, phy, traffic
+from sdrsic.wlan.ownership import OwnFrames
+from sdrsic.wlan.pcap import PcapWriter
+from sdrsic.wlan.width import find_oversampling, likely_oversamplings
+
+BLOCK_HEADER = struct.Struct("<qq")  # Where the block starts in the radio's time, and its samples.
+
+_PASS_S = 0.05  # Long against a frame, so that few samples are searched twice.
+_LONGEST_FRAME_SAMPLES = phy.RATES[6].frame_samples(phy.MAX_OCTETS)
+
+
+class Listener:
+    """Finds each frame once, however the stream is cut into blocks.
+
+    With no `channel_width_hz`, the first intact frame settles it, as in `sdrsic decode`.
+    """
+
+    def __init__(self, sample_rate_hz: float | None, channel_width_hz: float | None) -> None:
+        self._rate_hz = sample_rate_hz
+        self._guesses = likely_oversamplings(sample_rate_hz)
+        if sample_rate_hz and channel_width_hz:
+            self._guesses = [sample_rate_hz / channel_width_hz]
+        self._pass_samples = max(_PASS_S * self.rate_hz, _LONGEST_FRAME_SAMPLES * self.oversampling)
+        self._pieces: list[np.ndarray] = []
+        self._start = self._searched = self._end = 0
+        self._reported: list[int] = []
+
+    @property
+    def oversampling(self) -> float:
+        return self._guesses[0]
+
+    @property
+    def rate_hz(self) -> float:
+        return self._rate_hz or self.oversampling * phy.CHANNEL_WIDTH_HZ
+
+    def listen(self, blocks: Iterator[tuple[int, np.ndarray]]) -> Iterator[tuple[int, list[Frame]]]:
+        """For each pass, the samples that were new to it, and their frames."""
+        for start, samples in blocks:
+            if start != self._end:
+                yield self._search(last=True)
+                self._pieces, self._start, self._searched = [], start, start
+            self._pieces.append(samples)
+            self._end = start + len(samples)
+            if self._end - self._searched >= self._pass_samples:
+                yield self._search(last=False)
+        yield self._search(last=True)
+
+    def _search(self, *, last: bool) -> tuple[int, list[Frame]]:
+        new_samples, self._searched = self._end - self._searched, self._end
+        if not new_samples:
+            return 0, []
+        samples = np.concatenate(self._pieces)
+        found = self._frames(samples)
+        if len(self._guesses) > 1:
+            if any(frame.fcs_ok for frame in found):
+                del self._guesses[1:]
+            elif other := find_oversampling(samples, self._guesses[1:]):
+                self._guesses = [other]
+                found = self._frames(samples)
+        near = phy.SYMBOL_SAMPLES * self.oversampling
+        if not last:  # Damage at the very end may be the cut's doing.
+            found = [f for f in found if f.fcs_ok or f.end_sample < self._end - near]
+        frames = [f for f in found if all(abs(f.start_sample - n) > near for n in self._reported)]
+
+        # A frame that the end cut short is whole in the next pass.
+        keep_from = self._end - _LONGEST_FRAME_SAMPLES * self.oversampling - near
+        keep_from = max([keep_from, *(f.end_sample - near for f in found if f.fcs_ok)])
+        keep_from = max(int(keep_from), self._start)
+        self._pieces, self._start = [samples[keep_from - self._start :]], keep_from
+        starts = [*self._reported, *(frame.start_sample for frame in frames)]
+        self._reported = [start for start in starts if start > keep_from - near]
+        return new_samples, frames
+
+    def _frames(self, samples: np.ndarray) -> list[Frame]:
+        frames = iter_frames(
+            samples, self.rate_hz, channel_width_hz=self.rate_hz / self.oversampling
+        )
+        start = self._start
+        return [
+            replace(
+                frame, start_sample=start + frame.start_sample, end_sample=start + frame.end_sample
+            )
+            for frame in frames
+        ]
+
+
+def serve(listener: Listener, source: BinaryIO, sink: BinaryIO, *, with_pcap: bool) -> None:
+    def report(samples: int, frames: list[Frame]) -> None:
+        own = OwnFrames(None, listener.oversampling)
+        listed = [frame.to_json() | {"own": frame in own} for frame in frames]
+        pcap = io.BytesIO()
+        writer = PcapWriter(pcap, listener.rate_hz, listener.rate_hz / listener.oversampling)
+        if samples:  # Only the first report carries the file's header.
+            pcap.seek(0)
+            pcap.truncate()
+        for frame in frames if with_pcap else ():
+            writer.write(frame)
+        head = {"samples": samples, "rate_hz": listener.rate_hz, "frames": listed}
+        sink.write(
+            json.dumps(head | {"pcap_bytes": pcap.tell()}).encode() + b"\n" + pcap.getvalue()
+        )
+        sink.flush()
+
+    list(iter_frames(traffic(1 << 14, np.random.default_rng(0))))  # This compiles the receiver.
+    report(0, [])
+    for samples, frames in listener.listen(_blocks(source)):
+        if samples:
+            report(samples, frames)
+
+
+def _blocks(source: BinaryIO) -> Iterator[tuple[int, np.ndarray]]:
+    while len(header := source.read(BLOCK_HEADER.size)) == BLOCK_HEADER.size:
+        start, samples = BLOCK_HEADER.unpack(header)
+        data = source.read(8 * samples)
+        yield start, np.frombuffer(data, "<c8", len(data) // 8)
+
+
+if __name__ == "__main__":
+    if hasattr(os, "nice"):
+        os.nice(10)  # Where cores are short, the canceller comes first.
+    rate_hz, width_hz, with_pcap = json.loads(sys.argv[1])
+    serve(Listener(rate_hz, width_hz), sys.stdin.buffer, sys.stdout.buffer, with_pcap=with_pcap)
