@@ -6,6 +6,7 @@ In come blocks: `BLOCK_HEADER`, then cf32. Out go reports: a line of JSON, then 
 
 import io
 import json
+import logging
 import os
 import struct
 import sys
@@ -118,7 +119,6 @@ def serve(listener: Listener, source: BinaryIO, sink: BinaryIO, *, with_pcap: bo
         )
         sink.flush()
 
-    list(iter_frames(traffic(1 << 14, np.random.default_rng(0))))  # This compiles the receiver.
     report(0, [])
     for samples, frames in listener.listen(_blocks(source)):
         if samples:
@@ -133,6 +133,9 @@ def _blocks(source: BinaryIO) -> Iterator[tuple[int, np.ndarray]]:
 
 
 if __name__ == "__main__":
+    logging.basicConfig(format="note: %(message)s")
+    logging.getLogger("sdrsic").setLevel(logging.INFO)
+    list(iter_frames(traffic(1 << 14, np.random.default_rng(0))))  # This compiles the receiver.
     if hasattr(os, "nice"):
         os.nice(10)  # Where cores are short, the canceller comes first.
     rate_hz, width_hz, with_pcap = json.loads(sys.argv[1])

@@ -26,3 +26,13 @@ def test_the_view_fits_the_terminal_and_keeps_text_as_text(size):
     shown = ["[red]radio", "41.3 dB", "99.9 %", "5 samples", "[b]weak"]
     for words in shown + ["░░", "██", "+10 MHz"] * (size[1] > 10):
         assert any(words in line for line in lines), words
+
+
+def test_a_residual_at_the_floor_shows_across_a_wide_terminal():
+    lines = View("", 20e6, NOISE).render(FIGURES, 100 * NOISE, NOISE, (300, 24), []).plain
+    rows = [line[7:] for line in lines.splitlines() if line[6:7] in ("┤", "│", "┼")]
+    assert (len(rows[0]) > 290, len(rows) > 12, "floor ┼" in lines) == (True, True, True)
+    # The top of the residual's bar is never the floor's line.
+    tops = ["".join(column).lstrip(" ░")[:2] for column in zip(*rows, strict=True)]
+    assert all(set(top) & set("▁▂▃▄▅▆▇█") for top in tops)
+    assert sum(top[0] != "─" for top in tops) > 0.8 * len(tops)

@@ -25,7 +25,7 @@ def folder(tmp_path, monkeypatch):
     os.link("a.npz", "hard.npz")
     for link, target in [
         ("soft.npz", "a.npz"), ("page.html", "a.npz"), ("model.json", "model.npz"),
-        ("twin.npz", "twin.toml"),
+        ("twin.npz", "twin.toml"), ("twin.csv", "twin.toml"),
     ]:  # fmt: skip
         Path(link).symlink_to(target)
     return tmp_path
@@ -36,6 +36,11 @@ def folder(tmp_path, monkeypatch):
     [
         "live --replay a.npz -o a.npz",
         "live --replay hard.npz -o ./soft.npz",
+        "live --replay pair.sigmf-meta --residual pair.sigmf-data",
+        "live --replay a.npz --load-model model.npz --save-model model.npz",
+        "live --radio twin --samples 1000 --send raw-tx.cf32 -o raw.cf32",
+        "capture --radio twin --send a.npz -o soft.npz",
+        "sweep --radio twin --tx-gain 0:1:1 --twin twin.toml -o twin.csv",
         "cancel a.npz -o hard.npz",
         "cancel a.npz --report page.html",
         "cancel a.npz --model model.npz -o model.npz",
