@@ -12,6 +12,8 @@ from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.recording.signal import Reader, Signal, column, no_checksum
 
+OBJECT = "an object or a sparse matrix; save it as a plain array"
+
 _RATE_NAME = re.compile(r"(fs|srate|samp(le|ling)?(rate|freq|frequency))([kmg]?hz)?")
 _RATE_UNITS = {"khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
@@ -52,6 +54,17 @@ class Contents:
                 f"{self.name} gives sample_rate as {value:g}; store a positive rate in Hz, or none."
             )
 
+    def add_interval(self, interval_s: float) -> None:
+        """State the sample rate by its reciprocal, less the rounding of the division."""
+        if 0 < interval_s < math.inf and 1 / interval_s < math.inf:
+            self.rates_hz["sample_rate"] = float(f"{1 / interval_s:.12g}")
+
+    def describe(self, frequency_hz: float | None = None, **texts: str | None) -> None:
+        """Keep what an instrument says of its recording, under the keys that SigMF files get."""
+        self.meta |= {key: text for key, text in texts.items() if text}
+        if frequency_hz and math.isfinite(frequency_hz):
+            self.meta["settings"] = {"frequency_hz": frequency_hz}
+
     def add_array(
         self,
         name: str,
@@ -67,6 +80,8 @@ class Contents:
         elif not sides:
             verify()
             self.add_scalar(name, flat(0, 1)[0].item())
+        elif len(sides) == 1 and _is_object_handle(sides[0], stored, flat):
+            self.others[name] = OBJECT
         elif len(sides) == 1:
             self.signals[name] = Signal(sides[0], flat, stored, stored.kind == "c", verify)
         elif min(sides) > limits.CHANNELS:
@@ -116,6 +131,12 @@ class Contents:
             self.channels += names
         self.signals.update(zip(names, signals, strict=True))
         return names
+
+
+def _is_object_handle(length: int, stored: np.dtype, flat: Reader) -> bool:
+    """MATLAB stores a table, a string or any other object as a few numbers that point to it."""
+    is_candidate = stored.kind == "u" and stored.itemsize == 4 and length >= 6
+    return is_candidate and flat(0, 2).tolist() == [0xDD000000, 2]
 
 
 def _summary(shape: tuple[int, ...], stored: np.dtype) -> str:

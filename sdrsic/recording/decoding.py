@@ -2,7 +2,9 @@
 
 import codecs
 
-from sdrsic.recording.sources import damaged
+from sdrsic.errors import InputError
+from sdrsic.recording import limits
+from sdrsic.recording.sources import Source, damaged
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = [
@@ -23,6 +25,16 @@ def wide_encoding(head: bytes) -> str | None:
     return {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}.get(
         lanes
     )
+
+
+def read_text(source: Source) -> str:
+    """The whole of a file of samples."""
+    if source.size > limits.TEXT_BYTES:
+        raise InputError(
+            f"{source.name} is over the limit of {limits.TEXT_BYTES // limits.MIB:,} MiB for text; "
+            "save the samples in a binary format, such as .cf32."
+        )
+    return decode(source.head(source.size), source.name)
 
 
 def decode(data: bytes, name: str) -> str:

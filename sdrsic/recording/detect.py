@@ -7,21 +7,38 @@ from pathlib import Path
 from sdrsic.errors import InputError
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.decoding import wide_encoding
-from sdrsic.recording.formats import raw
+from sdrsic.recording.formats import raw, raw_check
+from sdrsic.recording.refusals import refuse_by_content, refuse_by_name
 from sdrsic.recording.sources import FileSource, damaged
+from sdrsic.recording.tarred import peek_unpacked
 
 _HDF5 = rb"\x89HDF\r\n\x1a\n"
+_BLUE = rb"BLUE(EEEI|IEEE|VAX |CRAY)"
+_META_SINK = rb"[\x07\x09]\x07\x02\0.(strt|bytes|version|rx_rate|rx_time|size|type|cplx)"
+_TAR = rb".{257}ustar"
+# By the module in formats/ that reads each.
 _SIGNATURES = {
-    "npz": rb"PK\x03\x04|PK\x05\x06\0{18}",
+    "archive": rb"PK\x03\x04|PK\x05\x06\0{18}|" + _TAR,
     "npy": rb"\x93NUMPY",
     "hdf5": _HDF5 + rb"|.{512}" + _HDF5,
     "matlab": rb"MATLAB 5|.{124}(\x00\x01IM|\x01\x00MI)",
     "wav": rb"(RIFF|RIFX|RF64|BW64)....WAVE",
-    "sigmf": rb".{257}ustar",
+    "wv": rb"\s*\{TYPE: *[\w-]+ *[,}]",
+    "blue": _BLUE,
+    "gnuradio_meta": _META_SINK,
 }
-_SIGNED_SUFFIXES = {".npz", ".npy", ".mat", ".h5", ".hdf5", ".wav"}
+# These are sought in the file's first letters, whatever their encoding.
+_TEXT_SIGNATURES = {
+    "octave": r"^[#%] name: .*\s+[#%] type: |\A# Created by Octave",
+    "vivado": r"^\W*(?i:Sample in Buffer)",
+    "sigmf": r'\A\s*\{\s*"(global|captures|annotations)"\s*:',
+}
+_SIGNED_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".wav", ".wv", ".tar", ".zip")
+_PACKED_TARS = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".tar.gz", ".tar.xz", ".tgz")
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".prn", ".asc"}
 _ROWS_OF_NUMBERS = re.compile(r'(?:[\r\n]{1,4}[-+.,;\t "(]*[0-9][-+.,;\t "()eEijIJ0-9]{2,}){8}')
+_LINES_OF_TEXT = re.compile(r"(?:[\t -~]*\r?\n){4,}[\t\r -~]*")
+_HEAD_BYTES = 4096
 
 DTYPE_HELP = "cf32 (GNU Radio), ci16 (UHD's default), cf64, ci8 (HackRF) or cu8 (RTL-SDR)"
 
@@ -53,14 +70,25 @@ def _read(
         return contents
     datatype = given or implied
     if datatype is None:
-        raise InputError(
-            f"{source.name} has no header, and its name does not say how samples are stored; "
-            f"pass --dtype with {DTYPE_HELP}."
-        )
+        raise _no_type(source)
     contents = raw.read(source, datatype)
     if implied and datatype != implied:
         contents.warnings.append(f"{source.name} was read as {datatype.name}, despite its name.")
     return contents
+
+
+def _no_type(source: FileSource) -> InputError:
+    likely = raw_check.likely_type(source)
+    if not likely and (text := raw_check.leading_text(source)):
+        return InputError(
+            f"{source.name} begins with {text!r}, as no format that sdrsic reads does; export it "
+            "as SigMF, .mat or CSV. Only if it is bare samples, pass --dtype."
+        )
+    hint = f" Its bytes look like {likely}." if likely else ""
+    return InputError(
+        f"{source.name} has no header that sdrsic knows, and its name does not say how samples "
+        f"are stored. If it is bare I and Q, pass --dtype with {DTYPE_HELP}.{hint}"
+    )
 
 
 def _parse(dtype: str | None) -> raw.Datatype | None:
@@ -71,11 +99,16 @@ def _parse(dtype: str | None) -> raw.Datatype | None:
 
 
 def _resolve(path: Path) -> Path:
-    """A SigMF recording may be named by its data file, or without an extension."""
+    """Where a header lies beside the samples, open that. SigMF needs no extension either."""
     try:
         if path.suffix.lower() == ".sigmf-data":
             meta = path.with_suffix(".SIGMF-META" if path.suffix.isupper() else ".sigmf-meta")
             return meta if meta.exists() else path
+        if path.is_file():
+            headers = {Path(f"{path}.hdr"): _META_SINK}
+            if path.suffix == ".det":
+                headers |= {path.with_suffix(suffix): _BLUE for suffix in (".tmp", ".prm")}
+            return next((h for h, signature in headers.items() if _begins(h, signature)), path)
         if not path.exists():
             beside = (Path(f"{path}{suffix}") for suffix in (".sigmf-meta", ".sigmf-collection"))
             return next(filter(Path.exists, beside), path)
@@ -84,34 +117,43 @@ def _resolve(path: Path) -> Path:
     return path
 
 
+def _begins(path: Path, signature: bytes) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return bool(re.match(signature, file.read(_HEAD_BYTES), re.DOTALL))
+
+
 def _format(source: FileSource) -> str:
-    path = Path(source.name)
-    suffix, head = path.suffix.lower(), source.head(4096)
+    """The content counts before the name, and a file is raw only if neither says otherwise."""
+    name, head = source.name.lower(), source.head(_HEAD_BYTES)
     if not head:
-        raise InputError(f"{path} is empty; record or copy it again.")
-    if suffix in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"{path} is a spreadsheet; save the sheet as CSV.")
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError(f"{path} is a Git LFS pointer; fetch the file with `git lfs pull`.")
-    for name, signature in _SIGNATURES.items():
+        raise InputError(f"{source.name} is empty; record or copy it again.")
+    if (inner := peek_unpacked(source, 512)) is not None and (
+        name.endswith(_PACKED_TARS) or re.match(_TAR, inner, re.DOTALL)
+    ):
+        return "archive"
+    refuse_by_content(source.name, head)
+    for module, signature in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
-            return name
-    if suffix in (".sigmf", ".sigmf-meta", ".sigmf-collection") or _packed_sigmf(path):
+            return module
+    if name.endswith((".sigmf-meta", ".sigmf-collection")):
         return "sigmf"
-    if suffix == ".mat" and not head.startswith(b"MATLAB"):
+    letters = head.decode(wide_encoding(head) or "utf-8", "replace").replace("\ufeff", "")
+    for module, pattern in _TEXT_SIGNATURES.items():
+        if re.search(pattern, letters.replace("\r", "\n"), re.MULTILINE):
+            return module
+    if _ROWS_OF_NUMBERS.search(letters) or Path(name).suffix in _TEXT_SUFFIXES:
+        return "text"
+
+    if name.endswith(_PACKED_TARS):
+        return "archive"
+    refuse_by_name(source.name)
+    if name.endswith(".mat") and not head.startswith(b"MATLAB"):
         raise InputError(
-            f"{path} is not a MATLAB file of version 5 to 7.3; "
+            f"{source.name} is not a MATLAB file of version 5 to 7.3; "
             "in MATLAB or Octave, save it again with -v7."
         )
-    if suffix in _SIGNED_SUFFIXES:
-        raise damaged(str(path), f"it does not begin as {suffix} files do")
-    if suffix in (".gz", ".xz", ".bz2", ".zst", ".7z"):
-        raise InputError(f"{path} is compressed; unpack it first.")
-    letters = head.decode(wide_encoding(head) or "latin-1", "replace")
-    if suffix in _TEXT_SUFFIXES or _ROWS_OF_NUMBERS.search(letters):
-        return "text"
-    return "raw"
-
-
-def _packed_sigmf(path: Path) -> bool:
-    return path.name.lower().endswith((".sigmf.gz", ".sigmf.xz", ".tar.gz", ".tar.xz", ".tgz"))
+    if name.endswith(_SIGNED_SUFFIXES):
+        raise damaged(source.name, f"it does not begin as {Path(name).suffix} files do")
+    return "text" if _LINES_OF_TEXT.fullmatch(letters) else "raw"

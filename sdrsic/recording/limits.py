@@ -8,6 +8,7 @@ METADATA_BYTES = 64 * MIB
 NESTING_LEVELS = 32
 ENTRIES = 10_000  # Variables, archive members or recordings in one file.
 CHANNELS = 64
+SEGMENTS = 1_000_000  # Of one signal. Some recorders start one every few hundred samples.
 TEXT_BYTES = 512 * MIB
 
 # Samples hardly compress. Silence does, about 1,000 times, so a small file may expand freely.
@@ -40,6 +41,18 @@ def check_entries(name: str, count: int) -> None:
             f"{name} has more entries than the limit of {ENTRIES:,}; "
             "save the signals in a file of their own."
         )
+
+
+def check_segments(name: str, count: int) -> None:
+    if count > SEGMENTS:
+        raise InputError(
+            f"{name} has more segments than the limit of {SEGMENTS:,}; record it in longer ones."
+        )
+
+
+def check_channels(name: str, count: int) -> None:
+    if not 1 <= count <= CHANNELS:
+        raise InputError(f"{name} has {count:,} channels; the limit is 1 to {CHANNELS}.")
 
 
 def check_expansion(name: str, stored_bytes: int, expanded_bytes: int) -> None:

@@ -23,6 +23,8 @@ _PARTS = [
     ("inphase", "quadrature"), ("in-phase", "quadrature"), ("in phase", "quadrature"),
     ("in_phase", "quadrature"),
 ]  # fmt: skip
+_IN_ORDER = {("in", "out"), ("input", "output"), ("dac", "adc")}
+_PATH_AND_BITS = re.compile(r".*/|_?\[\d+:\d+]$")  # Of a probe: top/tx_i[15:0].
 _LISTED = 20
 
 
@@ -100,6 +102,9 @@ class Catalogue:
         wanted = {name.lower(), f"ch{name}"}
         close = [key for key, stem in stems.items() if wanted & {key.lower(), stem.lower()}]
         close = close or [key for key in self.contents.channels if key.endswith(f":{name}")]
+        close = close or [
+            key for key, stem in stems.items() if _PATH_AND_BITS.sub("", stem).lower() in wanted
+        ]
         return close[0] if len(close) == 1 else None
 
     def claimants(self, role: str) -> list[str]:
@@ -119,6 +124,8 @@ class Catalogue:
             chosen[role] = chosen[role] or next(iter(claimants), None)
         lacking = [role for role, name in chosen.items() if name is None]
         rest = [n for n in self.likely if n not in chosen.values() and self._may_stand_in(n)]
+        if (tx or rx) and len(self.likely) == 2:  # The user's word counts before the other's name.
+            rest = [n for n in self.likely if n not in chosen.values() and not self._is_extra(n)]
         if lacking and len(rest) == len(lacking) and (len(rest) == 1 or self._ordered(rest)):
             chosen.update(zip(lacking, self._ordered(rest) or rest, strict=True))
             taken = " and ".join(f"{chosen[role]!r} as {role.upper()}" for role in lacking)
@@ -128,20 +135,23 @@ class Catalogue:
             raise self._no_pair(lacking, rest)
         return chosen["tx"], chosen["rx"]
 
+    def _is_extra(self, name: str) -> bool:
+        return self._stems[name] == "wanted" or self._roles[name] == "noise"
+
     def _may_stand_in(self, name: str) -> bool:
         """Not if its name says that it is something else."""
         stem = self._stems[name]
         return stem != "wanted" and not self._roles[name] and not _mentioned(set(words(stem)))
 
     def _ordered(self, names: list[str]) -> list[str] | None:
-        """Two channels, or an amplifier's input and output, as TX and RX."""
+        """Two channels, an amplifier's input and output, or a DAC and an ADC, as TX and RX."""
         if len(names) != 2:
             return None
         if names == self.contents.channels:
             return names
         for first, second in (names, names[::-1]):
             a, b = (Counter(words(self._stems[name])) for name in (first, second))
-            if (list(a - b), list(b - a)) in ((["in"], ["out"]), (["input"], ["output"])):
+            if tuple(" ".join(filter(str.isalpha, c)) for c in (a - b, b - a)) in _IN_ORDER:
                 return [first, second]
         return None
 

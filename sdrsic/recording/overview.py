@@ -77,7 +77,7 @@ def summarise(
     main = main or next(iter(signals.values()), None)
     meta = {**contents.meta, **(main.meta if main is not None else {})}
     if main is not None and main.scaled:
-        meta.setdefault("full_scale", 1.0)
+        meta.setdefault("full_scale", main.gain)
     rates_hz = {row.sample_rate_hz for row in rows} or {sample_rate_hz or contents.sample_rate_hz}
     return Summary(
         file=str(path),

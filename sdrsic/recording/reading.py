@@ -186,7 +186,7 @@ def gather(
     receiver = picks["rx"]
     meta = {**receiver.contents.meta, **receiver.signal.meta}
     if receiver.signal.scaled:
-        meta.setdefault("full_scale", 1.0)
+        meta.setdefault("full_scale", receiver.signal.gain)
     signals = {}
     for role, (contents, name, signal) in picks.items():
         if not len(signal):

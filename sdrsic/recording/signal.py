@@ -43,6 +43,7 @@ class Signal:
     sample_rate_hz: float | None = None
     meta: dict[str, Any] = field(default_factory=dict, repr=False)
     role: str | None = None  # Where the file itself says which signal this is.
+    gain: float = 1.0  # Where the file gives a factor to volts. It applies after the scaling.
 
     @property
     def scaled(self) -> bool:
@@ -66,6 +67,9 @@ class Signal:
             return np.empty(0, self.dtype)
         first, last = sorted((indices[0], indices[-1]))
         samples = self._complex(self.values(first, last + 1))
+        if self.gain != 1:
+            with np.errstate(all="ignore"):  # What is not finite is reported with its index.
+                samples = samples * self.gain
         return samples if indices.step == 1 else samples[:: indices.step]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -94,7 +98,17 @@ class Signal:
             values=lambda start, stop: function(self[start:stop]),
             stored=self.dtype,
             is_complex=True,
+            gain=1.0,
         )
+
+
+def in_memory(values: np.ndarray) -> Signal:
+    """For formats that have to be read whole."""
+    values = np.array(values)
+    values.flags.writeable = False
+    return Signal(
+        len(values), lambda start, stop: values[start:stop], values.dtype, np.iscomplexobj(values)
+    )
 
 
 def from_parts(i: Signal, q: Signal) -> Signal:

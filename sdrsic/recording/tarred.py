@@ -5,12 +5,15 @@ import lzma
 import tarfile
 import tempfile
 import zlib
+from contextlib import suppress
 from pathlib import PurePosixPath
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.recording.sources import CHUNK_BYTES, FileSource, Source, Spans, damaged
 from sdrsic.system.atomic import reporting_full_disk
+
+_UNPACKING_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
 
 
 class _Reader:
@@ -52,19 +55,35 @@ def tar_members(source: FileSource) -> dict[str, Source]:
     return members
 
 
-def _unpacked(source: FileSource) -> FileSource:
-    """Neither gzip nor xz can be read at random, so they are expanded into a nameless file."""
+def peek_unpacked(source: FileSource, count: int) -> bytes | None:
+    """The first bytes inside a gzip or xz file, or None for any other file."""
+    packed = _open_packed(source)
+    if packed is None:
+        return None
+    with packed, suppress(*_UNPACKING_ERRORS):
+        return packed.read(count)
+    return b""
+
+
+def _open_packed(source: FileSource) -> gzip.GzipFile | lzma.LZMAFile | None:
     head = source.head(6)
     if not head.startswith((b"\x1f\x8b", b"\xfd7zXZ\0")):
-        return source
+        return None
     source.file.seek(0)
-    packed = gzip.open(source.file) if head[0] == 0x1F else lzma.open(source.file)  # noqa: SIM115
+    return gzip.GzipFile(fileobj=source.file) if head[0] == 0x1F else lzma.LZMAFile(source.file)
+
+
+def _unpacked(source: FileSource) -> FileSource:
+    """Neither gzip nor xz can be read at random, so they are expanded into a nameless file."""
+    packed = _open_packed(source)
+    if packed is None:
+        return source
     with reporting_full_disk(tempfile.gettempdir()), packed:
         plain = FileSource(tempfile.TemporaryFile(), source.name)  # noqa: SIM115
         while True:
             try:
                 chunk = packed.read(CHUNK_BYTES)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError):
+            except _UNPACKING_ERRORS:
                 raise damaged(source.name, "its compressed data is invalid") from None
             if not chunk:
                 plain.file.flush()

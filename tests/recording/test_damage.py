@@ -16,11 +16,15 @@ from numpy.testing import assert_array_equal
 
 from sdrsic.errors import InputError
 from sdrsic.recording import Capture, limits, load, open_signal
+from tests.recording.instruments import every_form
 
-X = np.exp(1j * np.arange(40) ** 2).astype(np.complex64) / 2
+X = np.round(np.exp(1j * np.arange(40) ** 2) * 2**14).astype(np.complex64) / 2**15
+INSTRUMENTS = every_form(X)
 CHECKSUMMED = ["a.npz", "packed.npz", "packed.mat", "a.sigmf-data", "a.sigmf.gz"]
 FRAMED = [*CHECKSUMMED, "a.mat", "a.sigmf", "a-rx.npy", "a-rx.wav"]
+FRAMED += ["a.iq.tar", "a.wv", "a.tmp", "meta-sink.dat", "octave.mat"]
 FILES = [*FRAMED, "a.sigmf-meta", "a.sigmf-collection", "a-rx.csv", "a-rx.cf32"]
+FILES += ["tektronix.csv", "vivado.csv"]
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +36,8 @@ def damaged(tmp_path_factory):
     np.savez_compressed(folder / "packed.npz", tx=X[::-1], rx=X)
     scipy.io.savemat(folder / "packed.mat", {"tx": X[::-1], "rx": X}, do_compression=True)
     (folder / "a.sigmf.gz").write_bytes(gzip.compress((folder / "a.sigmf").read_bytes(), mtime=0))
+    for name, data in INSTRUMENTS.items():
+        (folder / name).write_bytes(data)
 
     def read(name, change):
         original = (folder / name).read_bytes()

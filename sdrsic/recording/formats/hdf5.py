@@ -10,7 +10,7 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
-from sdrsic.recording.contents import Contents
+from sdrsic.recording.contents import OBJECT, Contents
 from sdrsic.recording.formats.matlab import add_text
 from sdrsic.recording.signal import Reader
 from sdrsic.recording.sources import Source, damaged
@@ -74,8 +74,8 @@ class _Walker:
         others = self.contents.others
         if isinstance(node, h5py.Group) and kind in ("", "struct"):
             self.add_group(node, f"{name}.", depth)
-        elif not isinstance(node, h5py.Dataset):
-            others[name] = "an object or a sparse matrix; save it as a plain array"
+        elif not isinstance(node, h5py.Dataset) or "MATLAB_object_decode" in node.attrs:
+            others[name] = OBJECT
         elif node.is_virtual or node.external:
             others[name] = "stored in another file, which is not followed"
         elif "MATLAB_empty" in node.attrs or not node.size:

@@ -15,7 +15,7 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits, metadata
-from sdrsic.recording.contents import Contents
+from sdrsic.recording.contents import OBJECT, Contents
 from sdrsic.recording.signal import Reader, frames
 from sdrsic.recording.sources import Inflated, Source, Spans, damaged
 
@@ -103,7 +103,7 @@ class _Walker:
         if kind not in (CELL, STRUCT, CHAR, *CLASSES):
             label = self._next(parts) if kind == 17 else (self._next(parts), self._next(parts))[1]
             name = name or label.data().decode(errors="replace")
-            self.contents.others[name] = "an object or a sparse matrix; save it as a plain array"
+            self.contents.others[name] = OBJECT
             return
         shape = self._integers(self._next(parts))[::-1]
         own_name = self._next(parts).data().decode(errors="replace")

@@ -12,17 +12,11 @@ from sdrsic.recording import limits, metadata
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import npy
 from sdrsic.recording.output import Output
-from sdrsic.recording.sources import FileSource, Source
-from sdrsic.recording.zipped import zip_members
+from sdrsic.recording.sources import Source
 
 
-def read(source: FileSource) -> Contents:
-    members = zip_members(source)
-    if any(name.endswith(".sigmf-meta") for name in members):
-        from sdrsic.recording.formats import sigmf
-
-        return sigmf.read_members(source.name, members)
-    contents = Contents(source.name, "NumPy .npz")
+def read_members(archive: str, members: dict[str, Source]) -> Contents:
+    contents = Contents(archive, "NumPy .npz")
     # A newer format may lay anything out differently, so its version is read first.
     for filename in sorted(members, key=lambda filename: filename != "meta.npy"):
         name, member = filename.removesuffix(".npy"), members[filename]
@@ -32,7 +26,7 @@ def read(source: FileSource) -> Contents:
         header = npy.read_header(member)
         if name == "meta" and header.dtype.kind in "US" and math.prod(header.shape) == 1:
             text = _text(member, header)
-            contents.meta = metadata.read_meta(text, source.name, contents.warnings)
+            contents.meta = metadata.read_meta(text, archive, contents.warnings)
         else:
             npy.add_array(contents, name, member, header)
     return contents

@@ -9,6 +9,7 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording.contents import Contents
+from sdrsic.recording.formats import raw_check
 from sdrsic.recording.output import Output, complex_blocks, file_for_each
 from sdrsic.recording.signal import Samples, Signal, column, frames
 from sdrsic.recording.sources import Source
@@ -49,24 +50,25 @@ def datatype_of(path: Path) -> Datatype | None:
 
 
 def read(source: Source, datatype: Datatype) -> Contents:
-    head = source.head(256)
-    if b"rx_rate" in head and b"strt" in head:
-        raise InputError(
-            f"{source.name} comes from GNU Radio's File Meta Sink, which mixes headers in with the "
-            "samples; pass it through a File Meta Source into a plain File Sink."
-        )
     contents = Contents(source.name, f"raw {datatype.name}")
     (signal,) = channels(source, datatype, 1, "check --dtype")
     contents.add_channels("", [signal])
     if datatype.part.kind == "f" and _implausible(signal.values(0, min(len(signal), 4096))):
         raise InputError(
             f"{source.name} does not look like {datatype.name}: many values are absurdly large, "
-            "small or NaN. Give its true type with --dtype, such as ci16."
+            "small or NaN. Give its true type with --dtype, such as "
+            f"{raw_check.likely_type(source) or 'ci16'}."
+        )
+    if doubt := raw_check.doubt(source, datatype.part):
+        contents.warnings.append(
+            f"{source.name} was read as {datatype.name}, but {doubt}; check --dtype."
         )
     return contents
 
 
-def channels(source: Source, datatype: Datatype, count: int, advice: str) -> list[Signal]:
+def channels(
+    source: Source, datatype: Datatype, count: int, advice: str = "copy it again"
+) -> list[Signal]:
     """The `count` signals that are interleaved, sample by sample, in `source`."""
     frame_bytes = count * datatype.sample_bytes
     length, spare_bytes = divmod(source.size, frame_bytes)

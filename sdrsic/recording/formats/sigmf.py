@@ -18,10 +18,6 @@ Finder = Callable[[PurePath], Source | None]
 
 def read(source: FileSource) -> Contents:
     path = Path(source.name)
-    if path.suffix.lower() not in (META, COLLECTION):
-        from sdrsic.recording.tarred import tar_members
-
-        return read_members(source.name, tar_members(source))
     contents = Contents(source.name, "SigMF")
     if path.suffix.lower() == COLLECTION:
         contents.format = "SigMF collection"
@@ -41,8 +37,6 @@ def read_members(name: str, members: dict[str, Source]) -> Contents:
     contents = Contents(name, "SigMF archive")
     paths = [PurePosixPath(member) for member in members if member.endswith(META)]
     paths = [path for path in paths if not path.name.startswith("._")]  # Added by macOS.
-    if not paths:
-        raise InputError(f"{name} holds no SigMF recording; check the file, or unpack it.")
     stems_differ = len({path.stem for path in paths}) == len(paths)
     for path in paths:
         label = f"{name} ({path.name!r:.100})"

@@ -68,10 +68,7 @@ class Description:
             raise InputError(f"{name} has {found}; set it to a type such as cf32_le or ci16_le.")
         self.datatype = datatype
         self.channels = self._count(self.globals, "num_channels", 1)
-        if not 1 <= self.channels <= limits.CHANNELS:
-            raise InputError(
-                f"{name} has {self.channels} channels; the limit is 1 to {limits.CHANNELS}."
-            )
+        limits.check_channels(name, self.channels)
         self.sample_rate_hz = self._sample_rate_hz()
         self._starts = self._segment_starts()
         self.meta = self._meta()

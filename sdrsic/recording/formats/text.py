@@ -8,10 +8,11 @@ import numpy as np
 from sdrsic.errors import InputError
 from sdrsic.recording import limits, names
 from sdrsic.recording.contents import Contents
-from sdrsic.recording.decoding import decode
+from sdrsic.recording.decoding import read_text
+from sdrsic.recording.formats import tektronix
 from sdrsic.recording.formats.text_dialect import SEPARATORS, Dialect
 from sdrsic.recording.formats.text_table import Table, line_error, quoted, read_table
-from sdrsic.recording.signal import Signal
+from sdrsic.recording.signal import in_memory
 from sdrsic.recording.sources import Source
 
 _HEADER_ROWS = 4  # Units and the like may stand between the names and the numbers.
@@ -22,7 +23,8 @@ _POLAR = re.compile(
 _TIME = re.compile(r"(?:t|time)\W*[_(\[/ ](s|sec|seconds|ms|us|μs|ns)\W*", re.IGNORECASE)
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
 _STATED_RATE = re.compile(
-    r"\b(fs|xdelta|samp(?:le|ling)?[ _]?(?:rate|frequency))(?:[ _(\[]+([kmg]?)hz[)\]]?)?[\s\"=:,;]+"
+    r"\b(fs|xdelta|samp(?:le|ling)?[ _]?(?:rate|frequency|interval))"
+    r"(?:[ _(\[]+([kmg]?)hz[)\]]?)?[\s\"=:,;]+"
     r"(\d+(?:[.,](?!\d{3}\b)\d+)?(?:e[-+]?\d+)?)(?![.,' ]?\d)[\s\",;]*"
     r"(?:([kmg]?)(?:hz|sa?/s|sps)\b|$)",
     re.IGNORECASE,
@@ -31,12 +33,9 @@ _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
 def read(source: Source) -> Contents:
-    if source.size > limits.TEXT_BYTES:
-        raise InputError(
-            f"{source.name} is over the limit of {limits.TEXT_BYTES // limits.MIB:,} MiB for text; "
-            "save the samples in a binary format, such as .cf32."
-        )
-    table = read_table(decode(source.head(source.size), source.name), source.name)
+    text = read_text(source)
+    tektronix.require_samples(text, source.name)
+    table = read_table(text, source.name)
     contents = Contents(source.name, "text", line=int(table.line_numbers[0]))
     _read_stated_rate(table, contents)
     if table.below:
@@ -44,6 +43,9 @@ def read(source: Source) -> Contents:
         contents.warnings.append(
             f"{source.name}, line {number}: the samples end here; {quoted(line)} was ignored."
         )
+    if settings := tektronix.iq_settings(table):
+        tektronix.add_iq(contents, table, settings)
+        return contents
     values = table.values
     if values.shape[1] > limits.CHANNELS:  # The samples run along the rows.
         if len(values) > limits.CHANNELS:
@@ -162,11 +164,11 @@ def _add_unnamed(contents: Contents, columns: list[np.ndarray], prefix: str) -> 
             contents.others[f"{prefix}1"] = "an index or a time"
     columns = list(named.values())
     if all_real and len(columns) == 2:
-        contents.add_channels("", [_signal(columns[0] + 1j * columns[1])])
+        contents.add_channels("", [in_memory(columns[0] + 1j * columns[1])])
     elif len(columns) == 1 or all(np.iscomplexobj(column) for column in columns):
-        contents.add_channels("", [_signal(column) for column in columns])
+        contents.add_channels("", [in_memory(column) for column in columns])
     else:
-        contents.signals = {key: _signal(column) for key, column in named.items()}
+        contents.signals = {key: in_memory(column) for key, column in named.items()}
 
 
 def _add_named(contents: Contents, columns: list[np.ndarray], number: int, keys: list[str]) -> None:
@@ -193,7 +195,7 @@ def _add_named(contents: Contents, columns: list[np.ndarray], number: int, keys:
         if len(keys) == 2 and len(units) == len(roles) == 1:
             contents.warnings.append(f"{contents.place}: took {shown} as I and Q.")
             named = {",".join(keys): columns[0] + 1j * columns[1]}
-    contents.signals = {key: _signal(column) for key, column in named.items()}
+    contents.signals = {key: in_memory(column) for key, column in named.items()}
 
 
 def _is_axis(column: np.ndarray) -> bool:
@@ -204,22 +206,11 @@ def _is_axis(column: np.ndarray) -> bool:
     return bool(rising and len(np.unique(column.real)) > max(2, len(column) // 100))
 
 
-def _signal(samples: np.ndarray) -> Signal:
-    samples = np.array(samples)
-    samples.flags.writeable = False
-    return Signal(
-        len(samples),
-        lambda start, stop: samples[start:stop],
-        samples.dtype,
-        np.iscomplexobj(samples),
-    )
-
-
 def _read_stated_rate(table: Table, contents: Contents) -> None:
     for _, line in table.above:
         match = _STATED_RATE.search(line[:1000].rstrip())
         if match and (value := float(match[3].replace(",", "."))) > 0:
             value *= _PREFIXES[(match[4] or match[2] or "").lower()]
-            rate_hz = 1 / value if match[1].lower() == "xdelta" else value
+            rate_hz = 1 / value if match[1].lower().endswith(("xdelta", "interval")) else value
             if rate_hz < np.inf:
                 contents.rates_hz[match[1]] = float(f"{rate_hz:.12g}")

@@ -18,7 +18,6 @@ _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _PARTS = {(_PCM, 1): "u1", (_PCM, 2): "i2", (_PCM, 3): "i4", (_PCM, 4): "i4"}
 _PARTS |= {(_FLOAT, 4): "f4", (_FLOAT, 8): "f8"}
 _SEE_DS64 = 0xFFFFFFFF
-_CHUNKS_PER_ENTRY = 100  # KiwiSDR starts a new chunk every few hundred samples.
 
 paths = file_for_each
 
@@ -63,7 +62,7 @@ def _chunks(source: Source, order: str, warnings: list[str]) -> Iterator[tuple[b
     offset, long_size, count = 12, None, 0
     while source.size - offset >= 8:
         count += 1
-        limits.check_entries(source.name, count // _CHUNKS_PER_ENTRY)
+        limits.check_segments(source.name, count)
         if not _starts_chunk(source, offset, order):
             warnings.append(
                 f"{source.name}: the last {source.size - offset:,} bytes lie outside what its "
