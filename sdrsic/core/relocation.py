@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import Alignment, best_match
+from sdrsic.core.acquire.delay import Alignment
+from sdrsic.core.acquire.legacy import best_match
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, excerpt, mean_power
 

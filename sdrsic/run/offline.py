@@ -12,7 +12,8 @@ from sdrsic.assess.judge import Run, assess
 from sdrsic.assess.meter import Meter
 from sdrsic.assess.score import scored_span
 from sdrsic.core import storage
-from sdrsic.core.acquire.delay import LEAST_SAMPLES, unroll
+from sdrsic.core.acquire.delay import LEAST_SAMPLES
+from sdrsic.core.acquire.legacy import unroll
 from sdrsic.core.canceller import Canceller
 from sdrsic.core.fitting.calibrate import refit
 from sdrsic.core.fitting.start import find_lead_in, fit_model

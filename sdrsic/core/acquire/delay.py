@@ -1,48 +1,207 @@
-"""Finding TX in RX: the delay, to the nearest sample, and whether I and Q are exchanged."""
+"""Searching a recording of any length for where TX is first heard."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.samples import Looped, Source, excerpt, mean_power, require_finite
+from sdrsic.core.acquire.candidates import fft_size as fft_size
+from sdrsic.core.acquire.match import LEAST_COHERENCE as LEAST_COHERENCE
+from sdrsic.core.acquire.match import Alignment as Alignment
+from sdrsic.core.acquire.match import Match, power
+from sdrsic.core.acquire.window import look, scaled
+from sdrsic.core.samples import Source, Until, require_finite
 from sdrsic.errors import InputError
 
 LEAST_SAMPLES = 256
-# Two unrelated WLAN streams share preambles and pilots, which stay well below this.
-LEAST_COHERENCE = 0.04
 LONGEST_SEARCH = 1 << 20
-_SEARCHES = (1 << 13, 1 << 16, 1 << 18, LONGEST_SEARCH)
-_SEGMENT = 256
+SHORT_LOOK, LONG_LOOK = 1 << 13, 1 << 15
+_STRETCH = 1 << 17
+_CLOCK_OFFSET = 1e-4
+# A delay that the user gives may lie this far from the strongest path.
+_GIVEN_SLACK = 8
 
 
-@dataclass(frozen=True)
-class Alignment:
-    """rx[n] follows tx[n - delay_samples], or its conjugate, which explains `coherence` of it."""
+def find_delay(
+    tx: Source, rx: Source, rx_stop: int | None = None, *, delay_samples: int | None = None
+) -> Alignment:
+    """Where and how TX is first heard in `rx[:rx_stop]`.
 
-    delay_samples: int
-    conjugated: bool
-    coherence: float
+    At a given `delay_samples`, a TX that is not heard gets its low coherence, not an error.
+    """
+    rx = Until(rx, 0, len(rx) if rx_stop is None else min(rx_stop, len(rx)))
+    return search(tx, rx, delay_samples) or unheard(tx, rx, delay_samples)
 
 
-def find_delay(tx: Source, rx: Source, rx_stop: int | None = None) -> Alignment:
-    """Align `tx` with `rx[:rx_stop]`, searching wider only while the match is in doubt."""
-    rx_stop = len(rx) if rx_stop is None else rx_stop
-    best = Alignment(0, False, -1.0)
-    for size in _SEARCHES:
-        sent, received = tx[0 : min(len(tx), 2 * size)], rx[0 : min(rx_stop, size)]
-        require_finite("TX", sent)
-        require_finite("RX", received)
-        whole = len(sent) == len(tx) and len(received) == rx_stop
-        found, explained = best_match(sent, received)
-        confirmed = found.delay_samples == best.delay_samples and found.coherence > LEAST_COHERENCE
-        if found.coherence > best.coherence or explained > 0.5:
-            best = found
-        if whole or confirmed or (explained > 0.5 and found.coherence > 0.5):
+def search(tx: Source, rx: Source, delay: int | None, period: int = 0) -> Alignment | None:
+    """`find_delay` without its errors. Of a looped TX, one `period` of delays is enough."""
+    first = first_sent(tx, 0)
+    if first is None:
+        return None
+    start, stop = max(first + (delay or 0), 0), len(rx)
+    if delay is not None:
+        stop = min(stop, delay + len(tx))
+    for span, reach in _probes(rx, start if start < stop else 0, stop):
+        if delay is not None:
+            delays = range(delay - _GIVEN_SLACK, delay + _GIVEN_SLACK + 1)
+        elif period:
+            delays = range(-period, 1)
+        elif len(tx) <= 2 * reach:
+            delays = range(-len(tx), span.stop)
+        else:
+            delays = range(-reach, reach + 1)
+        found = look(tx, rx, span, delays, near=delay or 0)
+        if found and (found := _confirmed(tx, rx, found, span, delays, delay or 0)):
+            found = from_its_start(tx, rx, found, len(span))
+            if delay is None:
+                return _before_a_slip(tx, rx, found)
+            on_time = found.heard_from <= max(found.delay_samples, delay, 0)
+            heard_from = max(delay, 0) if on_time else found.heard_from
+            return replace(found, delay_samples=delay, heard_from=heard_from)
+    return None
+
+
+def _probes(rx: Source, start: int, stop: int) -> Iterator[tuple[range, int]]:
+    """Spans to look at, each with how far to search there: the cheapest and likeliest first.
+
+    Stretches grow with their distance. Each is tried where it is loudest, and at its end.
+    """
+    yield range(start, min(start + SHORT_LOOK, stop)), SHORT_LOOK
+    yield range(start, min(start + LONG_LOOK, stop)), LONG_LOOK
+    at, wide_at = 0, 0
+    while at < stop:
+        end = min(at + max(_STRETCH, at // 4), stop)
+        loud = max(min(_loudest(rx, at, end) - SHORT_LOOK // 2, stop - SHORT_LOOK), 0)
+        # Searching a million delays takes a while, so it is done ever more rarely.
+        wide = at >= wide_at or end == stop
+        wide_at = 4 * end if wide else wide_at
+        yield range(loud, min(loud + SHORT_LOOK, stop)), LONGEST_SEARCH if wide else LONG_LOOK
+        if end > LONG_LOOK:
+            yield range(end - LONG_LOOK, end), LONGEST_SEARCH if end == stop else LONG_LOOK
+        at = end
+    if stop > SHORT_LOOK:
+        yield range(stop - SHORT_LOOK, stop), LONG_LOOK
+
+
+def _loudest(rx: Source, start: int, stop: int, block: int = 1024) -> int:
+    best = (0.0, -start)
+    for at in range(start, stop - block + 1, _STRETCH):
+        values = rx[at : at + min(_STRETCH, stop - at) // block * block]
+        require_finite("RX", values, at)
+        with np.errstate(over="ignore", invalid="ignore"):
+            levels = values.reshape(-1, block).var(axis=1, dtype=complex).real
+        best = max(best, (float(levels.max()), -at - block * int(levels.argmax())))
+    return -best[1]
+
+
+def _confirmed(
+    tx: Source, rx: Source, found: Alignment, span: range, delays: range, near: int
+) -> Alignment | None:
+    """`found`, unless it is in doubt and a longer look knows better."""
+    start, delay = found.heard_from, found.delay_samples
+    longer = range(start, min(start + LONG_LOOK, len(rx), delay + len(tx)))
+    if longer.stop <= span.stop:
+        return found
+    if _is_narrow(scaled("TX", tx, start - delay, min(span.stop - delay, len(tx)))):
+        # A tone or a sweep fits at many delays and offsets, until it ends or starts again.
+        longer = range(span.start, min(span.start + _STRETCH, len(rx)))
+        return look(tx, rx, longer, delays, near=near) or found
+    if found.coherence > 0.5 and not found.carrier_offset_cycles:
+        return found
+    again = follow(tx, rx, longer, found)
+    if again is None:
+        return found if found.coherence > 0.25 and span.stop - start >= SHORT_LOOK // 2 else None
+    return replace(found, carrier_offset_cycles=again.carrier_offset_cycles)
+
+
+def _is_narrow(tx: np.ndarray, block: int = 64) -> bool:
+    """Whether `tx` is a single tone nearly all the time."""
+    rows = tx[: len(tx) // block * block].reshape(-1, block)
+    likeness = np.abs((rows[:, 4:] * rows[:, :-4].conj()).sum(axis=1)).sum()
+    return bool(likeness > 0.97 * power(rows[:, 4:]).sum())
+
+
+def follow(tx: Source, rx: Source, span: range, found: Alignment) -> Alignment | None:
+    """A look at `span` for the path already `found`, as far as two clocks can have moved it."""
+    delay = found.delay_samples
+    reach = 1 + int(_CLOCK_OFFSET * (abs(span.start - found.heard_from) + len(span)))
+    delays = range(delay - reach, delay + reach + 1)
+    return look(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
+
+
+def from_its_start(tx: Source, rx: Source, found: Alignment, length: int) -> Alignment:
+    """`found` as it is where it begins, by bisection with looks of that `length`."""
+    low = at = max(found.delay_samples, 0)
+    high = found.heard_from
+    while low < high:
+        delay = found.delay_samples
+        start = (first_sent(tx, max(at - delay, 0)) or 0) + delay
+        if start >= found.heard_from:
+            earlier = None
+            high = at
+        elif earlier := follow(tx, rx, range(start, start + length), found):
+            if earlier.heard_from <= found.heard_from + length // 4:
+                cycles = found.carrier_offset_cycles if earlier.carrier_offset_cycles else 0.0
+                found = replace(
+                    earlier, carrier_offset_cycles=cycles or found.carrier_offset_cycles
+                )
+            if earlier.heard_from > start + length // 16:
+                break
+            high = at
+        elif high - at <= length // 4:
             break
-    require_signal(sent, received)
-    if best.coherence < LEAST_COHERENCE:
-        raise unrelated(f"no delay makes TX explain the first {len(received):,} samples of RX")
-    return best
+        else:
+            low = at
+        if at == low and high - low <= length // 4:
+            break
+        at = (low + high) // 2 if high - low > length // 4 else low
+    return found
+
+
+def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
+    """The earlier delay, if `found` begins only because samples were lost."""
+    delay, stop = found.delay_samples, found.heard_from
+    if stop - max(delay, 0) < 2 * LEAST_SAMPLES:
+        return found
+    span, delays = range(max(stop - SHORT_LOOK, 0), stop), range(delay - 8192, delay + 8193)
+    earlier = look(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
+    if earlier is None or earlier.coherence < 0.5 * found.coherence:
+        return found
+    return from_its_start(tx, rx, earlier, SHORT_LOOK)
+
+
+def first_sent(tx: Source, start: int) -> int | None:
+    """The first sample from `start` on that is not zero."""
+    while start < len(tx):
+        values = tx[start : min(start + LONG_LOOK, len(tx))] != 0
+        if values.any():
+            return start + int(values.argmax())
+        start += LONG_LOOK
+    return None
+
+
+def unheard(tx: Source, rx: Source, delay: int | None) -> Alignment:
+    """What there is at a given delay where `search` found nothing, or else the error."""
+    start = max(delay or 0, 0)
+    stop = min(len(rx), (delay or 0) + len(tx), start + LONG_LOOK)
+    if delay is not None and stop - start < 16:
+        raise InputError(
+            f"at a delay of {delay:,} samples, TX misses the first {len(rx):,} samples of RX. "
+            "Correct the delay, or leave it out."
+        )
+    if first_sent(tx, 0) is None:
+        raise _silent("TX", len(tx))
+    if all(
+        (rx[at : min(at + _STRETCH, len(rx))] == rx[0:1]).all()
+        for at in range(0, len(rx), _STRETCH)
+    ):
+        raise _silent("RX", len(rx))
+    if delay is None:
+        raise unrelated(
+            f"no delay or carrier offset makes TX explain the first {len(rx):,} samples of RX"
+        )
+    match = Match(scaled("TX", tx, start - delay, stop - delay), scaled("RX", rx, start, stop))
+    return Alignment(delay, False, match.coherence(), 0.0, start)
 
 
 def unrelated(evidence: str) -> InputError:
@@ -53,118 +212,14 @@ def unrelated(evidence: str) -> InputError:
 
 
 def require_signal(tx: np.ndarray, rx: np.ndarray) -> None:
-    for name, values, fix in (
-        ("TX", tx, "Pass the samples that were sent."),
-        ("RX", rx, "Check the cable and the RX gain, and that this is the received signal."),
-    ):
+    for name, values in (("TX", tx), ("RX", rx)):
         if not (values != values[:1]).any():
-            raise InputError(f"{name} is silent: its {len(values):,} samples never change. {fix}")
+            raise _silent(name, len(values))
 
 
-def best_match(
-    tx: np.ndarray, rx: np.ndarray, *, near: int = 0, conjugated: bool | None = None
-) -> tuple[Alignment, float]:
-    """The delay that explains most of `rx`, and the share explained. Ties go to `near`."""
-    x, y = _centred(tx), _centred(rx)
-    size = fft_size(len(x) + len(y))
-    delays = np.arange(1 - len(x), len(y))
-    first, last = np.maximum(delays, 0), np.minimum(delays + len(x), len(y))
-    tx_energy = _energy_between(x, first - delays, last - delays)
-    rx_energy = _energy_between(y, first, last)
-    rx_spectrum = np.fft.fft(y, size)
-    best = (-1.0, 0, False)
-    for flip in (False, True) if conjugated is None else (conjugated,):
-        tx_spectrum = np.fft.fft(x.conj() if flip else x, size)
-        explained = np.abs(np.fft.ifft(rx_spectrum * tx_spectrum.conj())[delays]) ** 2 / tx_energy
-        peak = _best_peak(explained, rx_energy, near - delays[0])
-        share = float(explained[peak] / len(y))
-        if share > 1.05 * best[0]:
-            best = (share, int(delays[peak]), flip)
-        if share > 0.5:
-            break
-    share_explained, delay, flip = best
-    reference = excerpt(x, -delay, len(y) - delay)
-    # A match that leaves most of RX unexplained must at least last longer than a preamble.
-    least_samples = min(6144, len(x) // 2, len(y) // 2) if share_explained < 0.25 else 0
-    score = coherence(reference.conj() if flip else reference, y, least_samples)
-    return Alignment(delay, flip, score), share_explained
-
-
-def coherence(x: np.ndarray, y: np.ndarray, least_samples: int = 0) -> float:
-    """The share of `y` that `x` explains in a typical short stretch where `x` is on the air.
-
-    Short stretches make it blind to a carrier offset, and a quantile to shared preambles. If
-    `x` is on the air for under `least_samples`, the rest count as unexplained.
-    """
-    length = min(_SEGMENT, len(y))
-    a, b = (_centred(v)[: len(y) // length * length].reshape(-1, length) for v in (x, y))
-    a, b = a - a.mean(axis=1, keepdims=True), b - b.mean(axis=1, keepdims=True)
-    a_energy, b_energy = np.vecdot(a, a).real, np.vecdot(b, b).real
-    on_air = a_energy > 0.25 * a_energy.mean()
-    if not on_air.any():
-        return 0.0
-    shares = np.abs(np.vecdot(a, b)) ** 2 / np.maximum(a_energy * b_energy, 1e-30)
-    ordered = np.sort(np.pad(shares[on_air], (max(least_samples // length - on_air.sum(), 0), 0)))
-    # Less what chance alone gives a narrow signal over so few samples.
-    return max(0.0, float(ordered[int(0.6 * len(ordered))]) - 4 / length)
-
-
-def unroll(tx: Source, rx: Source, rx_stop: int, found: Alignment) -> tuple[Source, Alignment]:
-    """If `rx[:rx_stop]` shows TX going round again, TX repeated and the delay against that."""
-    period = len(tx)
-    if period > 4 * LONGEST_SEARCH or not _repeats(tx, rx, rx_stop, found):
-        return tx, found
-    looped = Looped(tx, len(rx) + 3 * period + 1024)
-    received = rx[0 : min(rx_stop, _SEARCHES[1])]
-    # Start a period or two in, so that every RX sample has TX on both sides.
-    near = found.delay_samples % period - 2 * period
-    start = -near - min(period // 2, 4096)
-    sent = looped[start : -near + len(received) + min(period // 2, 4096)]
-    again, _ = best_match(sent, received, near=near + start, conjugated=found.conjugated)
-    return looped, replace(again, delay_samples=again.delay_samples - start)
-
-
-def _repeats(tx: Source, rx: Source, rx_stop: int, alignment: Alignment) -> bool:
-    delay, period = alignment.delay_samples, len(tx)
-    for start, stop, shift in (
-        (max(delay - min(period, 4096), 0), min(delay, rx_stop), period),
-        (max(delay + period, 0), min(delay + period + min(period, 4096), rx_stop), -period),
-    ):
-        if stop - start >= LEAST_SAMPLES:
-            x = excerpt(tx, start - delay + shift, stop - delay + shift)
-            again = coherence(x.conj() if alignment.conjugated else x, rx[start:stop])
-            if again > max(0.5 * alignment.coherence, LEAST_COHERENCE):
-                return True
-    return False
-
-
-def _centred(values: np.ndarray) -> np.ndarray:
-    """Zero mean and unit power, so that single precision serves at any scale."""
-    centred = values - np.mean(values, dtype=complex)
-    return (centred / (np.sqrt(mean_power(centred)) or 1)).astype(np.complex64)
-
-
-def fft_size(least: int) -> int:
-    size = max(1 << (least - 1).bit_length(), 8)
-    return next(size * eighths // 8 for eighths in (5, 6, 8) if size * eighths // 8 >= least)
-
-
-def _energy_between(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    total = np.concatenate([[0], np.cumsum(np.abs(values) ** 2, dtype=float)])
-    energy = total[stops] - total[starts]
-    # Without a floor, a few samples at the very end could match by chance.
-    return np.maximum(energy, 0.05 * energy.max() + 1e-30)
-
-
-def _best_peak(explained: np.ndarray, rx_energy: np.ndarray, index: int) -> int:
-    """Among the strong peaks, the cleanest; among equals, as with cyclic TX, the nearest `index`.
-
-    The largest peak only has the longest overlap, which with a repetitive TX may be the wrong one.
-    """
-    strong = np.flatnonzero(explained >= 0.4 * explained.max())
-    purity = np.minimum(explained[strong] / rx_energy[strong], 1)
-    best = purity.max()
-    good = strong[purity >= best - 0.1 * best * (1 - best) - 1e-3 * best]
-    groups = np.split(good, np.flatnonzero(np.diff(good) > 8) + 1)
-    nearest = min(groups, key=lambda group: np.abs(group - index).min())
-    return int(nearest[explained[nearest].argmax()])
+def _silent(name: str, count: int) -> InputError:
+    fix = {
+        "TX": "Pass the samples that were sent.",
+        "RX": "Check the cable and the RX gain, and that this is the received signal.",
+    }
+    return InputError(f"{name} is silent: its {count:,} samples never change. {fix[name]}")

@@ -4,7 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import LONGEST_SEARCH, Alignment, coherence, find_delay
+from sdrsic.core.acquire.delay import LONGEST_SEARCH, Alignment
+from sdrsic.core.acquire.legacy import coherence, find_delay
 from sdrsic.core.fitting.calibrate import calibrate, refit
 from sdrsic.core.fitting.lead_in import MARGIN
 from sdrsic.core.fitting.textbook import calibrate_textbook

@@ -1,0 +1,171 @@
+"""Surveying a whole recording: where TX is heard, whether it loops, and where the lead-in ends."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdrsic.core.acquire.delay import (
+    LONG_LOOK,
+    SHORT_LOOK,
+    first_sent,
+    follow,
+    from_its_start,
+    search,
+    unheard,
+)
+from sdrsic.core.acquire.match import SURPRISE, Alignment, power, turning
+from sdrsic.core.acquire.window import scaled
+from sdrsic.core.samples import Looped, Source, Until
+
+_HISTORY_SAMPLES = 4608  # The furthest echo, and a filter around it.
+_GLANCES = (16, 32, 64, 128, 256)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`tx` is what to feed the canceller, and `alignment` is stated against it.
+
+    Nothing here rests on RX past `lead_in_stop`, but for `unconfirmed`: the samples after a late
+    wrap that showed whether TX goes round. RX must pass there unchanged.
+    """
+
+    tx: Source
+    alignment: Alignment
+    period_samples: int | None
+    lead_in_stop: int
+    unconfirmed: range
+
+
+def survey(
+    tx: Source, rx: Source, *, delay_samples: int | None = None, latest: int | None = None
+) -> Survey:
+    """How to cancel `rx`, from a lead-in that ends halfway through TX, and by `latest`."""
+    latest = len(rx) if latest is None else min(latest, len(rx))
+    for stop in sorted({min(len(rx) // 2, latest), latest}):
+        heard = _Watched(rx, stop)
+        if found := _first_heard(tx, heard, delay_samples):
+            break
+    else:
+        found = unheard(tx, heard, delay_samples), False
+    result = _plan(tx, rx, *found, latest)
+    if heard.furthest > result.lead_in_stop:
+        # Where the lead-in ends shows only now, and nothing later may shape the result.
+        stop = result.lead_in_stop
+        if again := _first_heard(tx, Until(rx, 0, stop), delay_samples):
+            result = _plan(tx, rx, *again, latest)
+    return result
+
+
+class _Watched:
+    """`source[:stop]`, and how far it has been read."""
+
+    def __init__(self, source: Source, stop: int) -> None:
+        self._source, self._stop, self.furthest = source, stop, 0
+
+    def __len__(self) -> int:
+        return self._stop
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        self.furthest = max(self.furthest, span.stop)
+        return self._source[span]
+
+
+def _first_heard(tx: Source, rx: Source, delay: int | None) -> tuple[Alignment, bool] | None:
+    """An alignment, and whether it took a repeated TX to find it."""
+    if found := search(tx, rx, delay):
+        return found, False
+    # One lap of a short loop may be too faint to hear, and a given delay may name a silent lap.
+    period = len(tx)
+    if period and (period < LONG_LOOK or delay is not None):
+        restated = None if delay is None else delay % period - period
+        if found := search(Looped(tx, len(rx) + 2 * period), rx, restated, period):
+            laps = (found.heard_from - found.delay_samples) // period
+            return replace(found, delay_samples=found.delay_samples + laps * period), True
+    return None
+
+
+def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) -> Survey:
+    period, delay = len(tx), found.delay_samples
+    laps = max(-(-(delay + _HISTORY_SAMPLES) // period), 0)
+    looped = Looped(tx, len(rx) - delay + laps * period + _HISTORY_SAMPLES)
+    again = replace(found, delay_samples=delay - laps * period)
+
+    def halfway(start: int, stop: int) -> int:
+        return min((start + min(stop, len(rx))) // 2, latest)
+
+    once_stop = halfway(found.heard_from, delay + _sent_samples(tx))
+    stop = halfway(found.heard_from, len(rx))
+    lead_in, unconfirmed = Until(rx, 0, stop), range(0)
+    first = first_sent(tx, 0) or 0
+    wrap = delay + period + first
+    if not loops and 0 < delay >= found.heard_from - first - 8:
+        before = range(max(delay - min(period, SHORT_LOOK), 0), delay)
+        loops = _goes_on(looped, lead_in, before, again, once_stop)
+    if not loops and wrap < stop:
+        after = range(wrap, min(wrap + LONG_LOOK, stop))
+        spans = (after[:SHORT_LOOK], after, after[: _GLANCES[-1]])
+        loops = any(_goes_on(looped, lead_in, span, again, once_stop) for span in spans)
+    if not loops and stop < wrap + _GLANCES[-1]:
+        for count in (count for count in _GLANCES if stop < wrap + count <= len(rx)):
+            unconfirmed = range(max(wrap, stop), wrap + count)
+            if loops := _goes_on(looped, rx, range(wrap, wrap + count), again, once_stop):
+                stop = stop if wrap < stop else once_stop
+                break
+    if not loops:
+        return Survey(_unpadded(tx, len(rx), delay), found, None, once_stop, unconfirmed)
+    again = from_its_start(looped, Until(rx, 0, stop), again, SHORT_LOOK)
+    return Survey(looped, again, period, min(stop, halfway(again.heard_from, len(rx))), unconfirmed)
+
+
+def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until: int) -> bool:
+    """Whether TX is in `rx[span]` too: by a look, or as the gain before `learnt_until` foretells.
+
+    A steady carrier, or a few samples, can only be told from silence in the second way.
+    """
+    learnt = range(max(found.heard_from, learnt_until - SHORT_LOOK), learnt_until)
+    if min(len(span), len(learnt)) < _GLANCES[0]:
+        return False
+    delay, count = found.delay_samples, len(learnt)
+    x, y = (
+        scaled(
+            name,
+            np.concatenate([v[s.start - d : s.stop - d] for s in (learnt, span)]),
+            0,
+            count + len(span),
+        )
+        for name, v, d in (("TX", tx, delay), ("RX", rx, 0))
+    )
+    if x[count:].std() > 0.1 * x.std():
+        heard = follow(tx, rx, span, found)
+        if heard and heard.coherence > 0.25 * found.coherence:
+            return True
+    cycles = found.carrier_offset_cycles
+    jump = np.exp(2j * np.pi * cycles * (span.start - learnt.start))
+    turn = np.concatenate([turning(cycles, count), jump * turning(cycles, len(span))])
+    x = (x.conj() if found.conjugated else x) * turn
+    x_mean, y_mean = x[:count].mean(), y[:count].mean()
+    if x[:count].std() < 1e-9:
+        x_mean = y_mean = 0  # A bare carrier is all of RX's DC.
+    x, y = x - x_mean, y - y_mean
+    gain = np.vdot(x[:count], y[:count]) / (power(x[:count]).sum() + 1e-30)
+    # A silent TX is at zero, or at its mean if it is in unsigned counts.
+    silent = min(power(y[count:] + gain * level).sum() for level in (0, x_mean))
+    left = power(y[count:] - gain * x[count:]).sum()
+    return bool(len(span) * np.log((silent + 1e-30) / (left + 1e-30)) > SURPRISE)
+
+
+def _sent_samples(tx: Source) -> int:
+    """Its length, less the zeros at its end."""
+    for stop in range(len(tx), 0, -LONG_LOOK):
+        start = max(stop - LONG_LOOK, 0)
+        sent = np.flatnonzero(tx[start:stop])
+        if len(sent):
+            return start + int(sent[-1]) + 1
+    return 0
+
+
+def _unpadded(tx: Source, rx_samples: int, delay: int) -> Source:
+    """`tx` less its trailing zeros, if they would be all of the last tenth, which is scored."""
+    end, stop = _sent_samples(tx), min(len(tx) + delay, rx_samples)
+    length = stop if stop == rx_samples else stop - max(delay, 0)
+    return Until(tx, 0, end) if end + delay <= stop - length // 10 else tx
