@@ -30,7 +30,7 @@ _SIGNATURES = {
 # These are sought in the file's first letters, whatever their encoding.
 _TEXT_SIGNATURES = {
     "octave": r"^[#%] name: .*\s+[#%] type: |\A# Created by Octave",
-    "vivado": r"^\W*(?i:Sample in Buffer)",
+    "vivado": r"(?i:Sample in (Buffer|Window))|Radix - [A-Z]|:\d+]\W*\n\W*(HEX|(UN)?SIGNED)\b",
     "sigmf": r'\A\s*\{\s*"(global|captures|annotations)"\s*:',
 }
 _SIGNED_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".wav", ".wv", ".tar", ".zip")
@@ -141,7 +141,7 @@ def _format(source: FileSource) -> str:
         return "sigmf"
     letters = head.decode(wide_encoding(head) or "utf-8", "replace").replace("\ufeff", "")
     for module, pattern in _TEXT_SIGNATURES.items():
-        if re.search(pattern, letters.replace("\r", "\n"), re.MULTILINE):
+        if re.search(pattern, re.sub("\r\n?", "\n", letters), re.MULTILINE):
             return module
     if _ROWS_OF_NUMBERS.search(letters) or Path(name).suffix in _TEXT_SUFFIXES:
         return "text"

@@ -267,6 +267,13 @@ def test_vivado_probes_by_their_short_names_and_windows_as_gaps(file):
     assert capture.meta["gaps"] == [{"sample": 40, "lost_samples": None}]
 
 
+@pytest.mark.parametrize("columns", [slice(None, None, -1), slice(1, None), slice(3, None)])
+def test_vivado_with_its_columns_moved_or_cut(file, columns):
+    rows = [row.split(",")[columns] for row in FORMS["vivado.csv"].decode().splitlines()]
+    text = "Bench 2\r\n" + "".join(";".join(row) + "\r\n" for row in rows)
+    assert_array_equal(open_signal(file(text.encode("utf-16"), "a.csv"))[0][:], RX)
+
+
 def test_vivado_buses_that_need_a_guess_say_so(file):
     (i, q), strobe = make.buses(rx=RX).values(), ("tvalid", 1)
     slow = {key: np.repeat(values, 3) for key, values in make.buses(rx=RX).items()}

@@ -18,7 +18,9 @@ from sdrsic.recording.formats.text_table import line_error, quoted
 from sdrsic.recording.signal import Signal, from_parts, in_memory
 from sdrsic.recording.sources import Source
 
-_HEADER = re.compile(r"""^[^\w\n]*Sample in Buffer["' ]*?([,;\t|])""", re.M | re.I)
+_NAMES = re.compile(
+    r"^(.*Sample in (Buffer|Window).*|.*(?=\n.*\b(HEX|(UN)?SIGNED)\b))", re.M | re.I
+)
 _BUS = re.compile(r"\[(\d{1,5}):(\d{1,5})]$")
 _STROBE = re.compile(r"valid|vld", re.I)
 _BASES = {"HEX": 16, "UNSIGNED": 10, "SIGNED": 10, "OCTAL": 8, "BINARY": 2}
@@ -71,24 +73,24 @@ def read(source: Source) -> Contents:
 
 def _table(text: str, contents: Contents) -> tuple[list[_Probe], list[int]]:
     """The columns, and the line number of each of their cells."""
-    header = _HEADER.search(text)
+    header = _NAMES.search(text)
     if header is None:
         raise InputError(f"{contents.name} has lost Vivado's row of names; export it again.")
     contents.line = first = text.count("\n", 0, header.start()) + 1
-    reader = csv.reader(
-        text[header.start() :].split("\n"), delimiter=header[1], skipinitialspace=True
-    )
+    lines, separator = text[header.start() :].split("\n"), max(",;\t|", key=header[0].count)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     rows = {}
     try:
         for row in reader:
-            if any(cells := [cell.strip() for cell in row]) and not cells[0].startswith("#"):
+            cells = [cell.strip() for cell in row]
+            if any(map(str.isalnum, "".join(cells))) and not cells[0].startswith("#"):
                 rows[first - 1 + reader.line_num] = cells
     except csv.Error as error:
         raise line_error(contents.name, first - 1 + reader.line_num, str(error)) from None
     keys = rows.pop(first, [])
     limits.check_entries(contents.name, len(keys))
     radixes: list[str | None] = [None] * len(keys)  # The legacy form gives none.
-    for number, cells in list(rows.items()):
+    for number, cells in rows.items():
         if len(cells) < len(keys) - keys[::-1].count("") or any(cells[len(keys) :]):
             raise line_error(
                 contents.name,
@@ -96,8 +98,11 @@ def _table(text: str, contents: Contents) -> tuple[list[_Probe], list[int]]:
                 f"it has {len(cells)} values for {len(keys)} probes; export the capture again",
             )
         cells += [""] * len(keys[len(cells) :])
-        if any(cell.lower().startswith("radix") for cell in cells[:2]):
-            radixes = [cell.rpartition(" ")[2].upper() for cell in rows.pop(number)]
+    second = next(iter(rows), 0)
+    spelt = [cell.rpartition(" ")[2].upper() for cell in rows.get(second, [])]
+    if _BASES.keys() & set(spelt):
+        radixes = [*spelt]
+        del rows[second]
     if not rows:
         raise InputError(f"{contents.name} has no samples; trigger the analyser, and export again.")
     columns = zip(keys, radixes, zip(*rows.values(), strict=False), strict=False)
