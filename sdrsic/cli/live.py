@@ -240,12 +240,15 @@ def _title(summary: dict[str, Any]) -> str:
 
 
 def _print(summary: dict[str, Any]) -> None:
-    from sdrsic.cli.live_view import describe
+    from sdrsic.cli.live_view import PACKET_ROWS, describe, packet_row
 
     recorded = [("recorded", summary["recording"])] if summary["recording"] else []
     written = [summary[key] for key in ("residual", "pcap", "model") if summary[key]]
-    wrote = [("wrote", ", ".join(written))] if written else []
+    names = ", ".join("stdout" if name == "-" else name for name in written)
+    wrote = [("wrote", names)] if written else []
     closed = [("stopped", "the reader closed its pipe")] * (summary["stopped"] == "pipe closed")
     print_fields(_title(summary), describe(summary) + closed + recorded + wrote)
+    for frame in summary["link"]["frames"][-PACKET_ROWS:] if summary["link"] else ():
+        print(f"  {packet_row(frame)}")
     for warning in summary["warnings"]:
         warn(warning)

@@ -12,7 +12,7 @@ _RAMP = "▁▂▃▄▅▆▇█"
 _BINS, _SEGMENTS, _FLOOR_BANDS = 256, 32, 8
 _AXIS_COLUMNS = 7
 _HISTORY_FRAMES = 512
-_PACKET_ROWS = 5
+PACKET_ROWS = 5
 _RX, _RESIDUAL, _NOISE = "blue", "green", "yellow"
 
 
@@ -109,7 +109,7 @@ class View:
             wrapped = textwrap.wrap(f"warning: {warning}", max(width - 2, 8))
             lines += [Text(f"  {line}", "yellow") for line in wrapped]
         if packets is not None:  # Always as many rows, so that the spectra stay in place.
-            count = min(_PACKET_ROWS, height // 8)
+            count = min(PACKET_ROWS, height // 8)
             latest = [""] * count + [packet_row(frame) for frame in packets[-count:]]
             lines += [Text(row, "cyan") for row in latest[len(latest) - count :]]
         rows = height - len(lines) - 4
