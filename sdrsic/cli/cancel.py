@@ -10,7 +10,7 @@ import typer
 from sdrsic.cli.canceller_options import CancellerOptions, FreezeAfter
 from sdrsic.cli.options import Force, Json
 from sdrsic.cli.output import print_fields, print_json, progress, warn
-from sdrsic.cli.read_options import ReadOptions
+from sdrsic.cli.read_options import ReadOptions, pair_error
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import note_input, note_output, protecting_inputs
 from sdrsic.system.pipes import is_pipe, text_aside
@@ -74,6 +74,9 @@ def command(
     if is_pipe(output) and scheduler is not None:
         raise InputError("a cluster cannot write to a pipe on this machine; give -o a file.")
 
+    if files and len(files) == 2 and all(_is_one_signal(file, reading) for file in files):
+        raise pair_error("each of these files holds one signal, and a recording needs two", *files)
+
     status = 0
     for task, outcome in zip(
         tasks, run_jobs(_Task.run, tasks, jobs=jobs, scheduler=scheduler), strict=True
@@ -84,7 +87,8 @@ def command(
         elif len(tasks) == 1:
             raise outcome
         else:
-            print(f"error: {task.name}: {outcome}", file=sys.stderr)
+            named = "" if task.name in str(outcome) else f"{task.name}: "
+            print(f"error: {named}{outcome}", file=sys.stderr)
             status = max(status, outcome.exit_status)
     raise typer.Exit(status)
 
@@ -113,6 +117,18 @@ class _Task:
                 return cancel_file(self.name, recording, self.job, self.outputs, shown)
         except SdrsicError as error:
             return error
+
+
+def _is_one_signal(path: Path, reading: ReadOptions) -> bool:
+    from sdrsic.recording.detect import open_contents
+    from sdrsic.recording.names import Catalogue
+
+    try:
+        (contents,) = open_contents([path], [reading.dtype and reading.dtype.split(",")[0]])
+    except InputError:
+        return False  # Its task will say why.
+    catalogue = Catalogue(contents)
+    return len(catalogue.likely) == 1 and not catalogue.is_residual
 
 
 def _named(outputs: "Outputs", source: Path | None) -> "Outputs":

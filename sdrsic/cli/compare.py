@@ -20,11 +20,13 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Rank linear, ALMS, ANLMS, least squares and auto on one recording."""
+    from sdrsic.run.batch import radio_json
     from sdrsic.run.compare import ALGORITHMS, compare
 
+    recording = reading.open(file)
     with progress("comparing") as update:
         entries = compare(
-            reading.open(file),
+            recording,
             ALGORITHMS + ("rls",) * rls,
             freeze_after=freeze_after,
             delay_samples=delay_samples,
@@ -32,7 +34,8 @@ def command(
         )
     if as_json:
         for entry in entries:
-            print_json(entry.result.to_json() | {"speed_sps": round(entry.speed_sps)})
+            speed = {"speed_sps": round(entry.speed_sps)}
+            print_json(entry.result.to_json() | radio_json(recording) | speed)
         return
     best = entries[0].result
     print(f"{file or reading.rx}: {best.samples:,} samples{', simulated' * best.simulated}")

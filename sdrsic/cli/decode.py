@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sdrsic.cli.options import Force, Json, hz_option
+from sdrsic.cli.options import Force, Json, hint_at_units, hz_option
 from sdrsic.cli.output import progress, warn
 from sdrsic.cli.read_options import Dtype, SampleRate
 from sdrsic.errors import InputError
@@ -39,7 +39,11 @@ def command(
     ] = None,
     channel_width_hz: Annotated[
         float | None,
-        hz_option("--channel-width", "Default: 20 MHz, unless the first frames show another."),
+        hz_option(
+            "--channel-width",
+            "Default: 20 MHz, unless the first frames show another.",
+            callback=hint_at_units,
+        ),
     ] = None,
     force: Force = False,
     as_json: Json = False,

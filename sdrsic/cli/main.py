@@ -1,18 +1,22 @@
 """The `sdrsic` command: finds the subcommand, and turns errors into a message and a status."""
 
 import atexit
+import difflib
 import gc
 import importlib
 import logging
 import os
+import shlex
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
 from sdrsic.cli.groups import flatten
-from sdrsic.errors import SdrsicError
+from sdrsic.cli.spelling import Command
+from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import protecting_inputs
 from sdrsic.version import __version__
 
@@ -32,12 +36,33 @@ class LazyCommands(TyperGroup):
             return None
         module = importlib.import_module(f"sdrsic.cli.{cmd_name.replace('-', '_')}")
         single = typer.Typer(add_completion=False)
-        single.command(cmd_name)(flatten(module.command))
+        single.command(cmd_name, cls=Command)(flatten(module.command))
         return typer.main.get_command(single)
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name = args[0].lower().replace("_", "-")
+        if name in COMMANDS:
+            return super().resolve_command(ctx, [name, *args[1:]])
+        if name == "help":
+            return super().resolve_command(ctx, [*args[1:2], "--help"])
+        if not name.startswith("-"):
+            raise InputError(f"there is no command {args[0]!r}. {_suggestion(args)}")
+        return super().resolve_command(ctx, args)
+
+
+def _suggestion(args: list[str]) -> str:
+    if Path(args[0]).is_file():
+        return f"Did you mean `sdrsic cancel {shlex.join(args)}`?"
+    near = difflib.get_close_matches(args[0].lower(), COMMANDS, n=1)
+    return f"Did you mean `sdrsic {near[0]}`?" if near else f"Choose from {', '.join(COMMANDS)}."
 
 
 app = typer.Typer(
-    cls=LazyCommands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    cls=LazyCommands,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 

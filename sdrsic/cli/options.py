@@ -5,7 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
+from sdrsic.cli.output import warn
+
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
+_SLOWEST_LIKELY_HZ = 1e3
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON only.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite the output if it exists.")]
@@ -22,6 +25,14 @@ def parse_hz(text: str) -> float:
     if not 0 < value_hz < math.inf:
         raise typer.BadParameter(f"{text!r} is no frequency; write it like 2.412e9 or 2412M.")
     return round(value_hz, 6)
+
+
+def hint_at_units(option: typer.CallbackParam, value_hz: float | None) -> float | None:
+    """For a recording's rates. They may be anything, as 1 is for a normalised one."""
+    if value_hz is not None and value_hz != 1 and value_hz < _SLOWEST_LIKELY_HZ:
+        flag = option.opts[0]
+        warn(f"{flag} {value_hz:g} means {value_hz:g} Hz; for MHz, write {flag} {value_hz:g}M.")
+    return value_hz
 
 
 def hz_option(flag: str, help: str, **more: Any) -> Any:

@@ -1,5 +1,6 @@
 """The options that say how to read a recording."""
 
+import shlex
 from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -7,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sdrsic.cli.options import hz_option
+from sdrsic.cli.options import hint_at_units, hz_option
+from sdrsic.errors import InputError
 
 if TYPE_CHECKING:
     from sdrsic.recording import Capture, Recording
@@ -35,7 +37,12 @@ Dtype = Annotated[
 ]
 SampleRate = Annotated[
     float | None,
-    hz_option("--sample-rate", "Sample rate, if the file lacks it.", rich_help_panel=_PANEL),
+    hz_option(
+        "--sample-rate",
+        "Sample rate, if the file lacks it.",
+        callback=hint_at_units,
+        rich_help_panel=_PANEL,
+    ),
 ]
 
 
@@ -68,3 +75,13 @@ class ReadOptions:
         from sdrsic.recording import load
 
         return load(path, **vars(self))
+
+
+def pair_error(cause: str, *files: str | Path) -> InputError:
+    """For files that were listed where --tx and --rx were meant."""
+    from sdrsic.recording.names import role_of
+
+    places = {"tx": -1, "rx": 1}
+    ordered = sorted(map(Path, files), key=lambda path: places.get(role_of(path.stem) or "", 0))
+    tx, rx = [shlex.quote(str(path)) for path in ordered] if len(files) == 2 else ["FILE"] * 2
+    return InputError(f"{cause}. If TX and RX are in two files, write --tx {tx} --rx {rx}.")

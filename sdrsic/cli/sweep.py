@@ -136,10 +136,6 @@ def _check(table: Path, plot: Path | None, captures: list[Path], force: bool) ->
     if plot:
         check_writable(plot, overwrite=True)
     for path in captures:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"--keep cannot use {path.parent}: {error.strerror}.") from None
         check_writable(path, overwrite=force)
 
 

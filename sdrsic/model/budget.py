@@ -62,7 +62,10 @@ def link_budget(settings: TwinSettings) -> LinkBudget:
     """
     s = settings
     if s.model == "fitted":
-        raise InputError("a fitted twin has no levels in dBm; give --preset or your parameters.")
+        raise InputError(
+            "a fitted twin has no levels in dBm, so it has no budget; give --preset or a file of "
+            "parameters, or run `sdrsic compare` on a capture from it."
+        )
     interference_dbm = s.tx_power_dbm - s.rf_separation_db - s.rf_cancellation_db
     drive = pa_drive(s)
     imd_dbm = interference_dbm + to_db(6 * drive**2)

@@ -151,9 +151,9 @@ class TwinSettings:
     @classmethod
     def preset(cls, name: str, **changes: Any) -> Self:
         """The paper's `type1` or `type2` transceiver, with any parameter changed."""
-        if not isinstance(name, str) or name not in PRESETS:
+        if not isinstance(name, str) or name.lower() not in PRESETS:
             raise InputError(f"there is no preset {name!r}; choose {' or '.join(PRESETS)}.")
-        return cls().replace(**{**PRESETS[name], **changes})
+        return cls().replace(**{**PRESETS[name.lower()], **changes})
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with these parameters changed."""

@@ -46,6 +46,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
+    """One of `choices`, which may be written in any case."""
+    if not isinstance(value, str) or value.lower() not in choices:
         raise InputError(f"{name} is {value!r}; choose from {', '.join(choices)}.")
-    return value
+    return value.lower()

@@ -19,7 +19,12 @@ from sdrsic.recording.formats import raw
 from sdrsic.recording.output import Output, precision
 from sdrsic.recording.signal import Samples, Signal, frames
 from sdrsic.recording.sources import FileSource
-from sdrsic.system.atomic import atomic_write_all, check_writable, reporting_full_disk
+from sdrsic.system.atomic import (
+    atomic_write_all,
+    check_writable,
+    nearest_folder,
+    reporting_full_disk,
+)
 
 _WRITERS = {
     ".npz": "npz", ".mat": "matlab_writer", ".sigmf": "sigmf_writer",
@@ -137,7 +142,7 @@ def stream_writer(
 @contextmanager
 def _spool(path: Path) -> Iterator[BinaryIO]:
     try:
-        file = tempfile.TemporaryFile(dir=path.resolve().parent)  # noqa: SIM115
+        file = tempfile.TemporaryFile(dir=nearest_folder(path))  # noqa: SIM115
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another folder.") from None
     try:

@@ -17,6 +17,7 @@ from sdrsic.system.atomic import check_writable, reporting_full_disk
 from sdrsic.system.pipes import is_pipe, open_pipe
 
 _REPORTS, _PLOTS = (".html", ".htm"), (".png", ".svg", ".pdf")
+_RADIO_KEYS = ("tx_gain_db", "rx_gain_db", "tx_power_dbm", "frequency_hz")
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ def cancel_file(
             sinks.append(spool.append)
         result = job.run(recording, lambda block: [sink(block) for sink in sinks], on_progress)
         fields, entry, link = result.fields(), {"file": name, **result.to_json()}, None
+        entry |= radio_json(recording)
         if outputs.decode:
             from sdrsic.assess.link import assess_link
 
@@ -103,6 +105,12 @@ def cancel_file(
     rate = f" at {result.sample_rate_hz / 1e6:g} MS/s" if result.sample_rate_hz else ""
     title = f"{name}: {result.samples:,} samples{rate}{', simulated' * result.simulated}"
     return Summary(title, fields, result.warnings, entry)
+
+
+def radio_json(recording: Recording) -> dict[str, Any]:
+    """The radio and how it was set, so that results can be told apart; None where unknown."""
+    settings = recording.meta.get("settings", {})
+    return {"radio": recording.meta.get("radio"), **{key: settings.get(key) for key in _RADIO_KEYS}}
 
 
 class _Spool:

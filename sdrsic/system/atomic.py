@@ -11,7 +11,13 @@ from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import note_output
 from sdrsic.system.interrupts import stop_on_signals, uninterrupted
 
-__all__ = ["atomic_write", "atomic_write_all", "check_writable", "reporting_full_disk"]
+__all__ = [
+    "atomic_write",
+    "atomic_write_all",
+    "check_writable",
+    "nearest_folder",
+    "reporting_full_disk",
+]
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -26,13 +32,18 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> None:
             raise InputError(f"{path} is {kind}; name a file to write.")
         if path.exists() and not overwrite:
             raise _exists(path)
-        folder = path.resolve().parent
+        folder = nearest_folder(path)
         if not folder.is_dir():
-            raise InputError(f"cannot write {path}: there is no folder {folder}; create it first.")
+            raise InputError(f"cannot write {path}: {folder} is a file; choose another folder.")
         if not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"cannot write {path}: {folder} is read-only; choose another folder.")
     except (OSError, RuntimeError) as error:  # RuntimeError is a loop of links.
         raise _unwritable(path, error) from None
+
+
+def nearest_folder(path: Path) -> Path:
+    """The innermost of `path`'s folders that exists. Writing makes the others."""
+    return next(filter(Path.exists, path.resolve().parents))
 
 
 @contextmanager
@@ -55,7 +66,7 @@ def atomic_write_all(
     targets = [Path(path).resolve() for path in paths]
     drafts = [_hidden_beside(target, "part") for target in targets]
     # SIGTERM would otherwise end the process on the spot, and leave the drafts behind.
-    with stop_on_signals(), reporting_full_disk(paths[-1]):
+    with stop_on_signals(), reporting_full_disk(paths[-1]), _folders_for(targets):
         try:
             with ExitStack() as stack:
                 files = [
@@ -87,6 +98,21 @@ def reporting_full_disk(path: str | os.PathLike[str]) -> Iterator[None]:
             f"cannot write {path}: {error.strerror}. Nothing was changed; "
             "free some space or write to another disk."
         ) from None
+
+
+@contextmanager
+def _folders_for(targets: list[Path]) -> Iterator[None]:
+    """Make the folders that are missing, and take them away again if they stay empty."""
+    missing = sorted({f for target in targets for f in target.parents if not f.exists()})
+    try:
+        for folder in missing:
+            with suppress(OSError):  # Creating the file in it will say why.
+                folder.mkdir()
+        yield
+    finally:
+        for folder in reversed(missing):
+            with suppress(OSError):
+                folder.rmdir()
 
 
 def _create(draft: Path, target: Path) -> BinaryIO:

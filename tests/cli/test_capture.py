@@ -56,7 +56,7 @@ def test_a_clipping_twin_gets_a_warning(cli):
     [
         (("capture",), "--radio twin"),
         (("capture", "--radio", "hackrf"), "Choose twin, pluto"),
-        ((*TWIN, "-o", "nowhere/run.npz"), "no folder"),
+        ((*TWIN, "-o", f"{__file__}/run.npz"), "is a file"),
         ((*TWIN, "--uri", "ip:127.0.0.1:1"), "--uri is for"),
         ((*TWIN, "--args", "driver=sdrsic_emulator"), "--args is for"),
         ((*TWIN, "--tx-gain", "nan"), "--tx-gain must be"),

@@ -88,6 +88,21 @@ def test_doubt_about_noise_or_real_samples_is_a_warning(opened, samples):
     assert "'tx' is real" in capture.meta["warnings"][1]
 
 
+@pytest.mark.parametrize("names", ["a b", "rx tx", "tx_in tx_out", "rx_a rx_b"])
+def test_naming_one_of_two_signals_leaves_the_other(opened, samples, names):
+    arrays = {name: samples() for name in names.split()}
+    first, second = arrays
+    for choice in ({"tx_var": first}, {"rx_var": second}):
+        capture = opened(arrays, **choice)
+        assert_array_equal([capture.tx, capture.rx], list(arrays.values()))
+
+
+def test_a_matlab_objects_handle_is_no_signal(opened, samples):
+    handle = np.array([0xDD000000, 2, 1, 1, 1, 1], np.uint32)
+    with pytest.raises(InputError, match="notes: an object"):
+        opened({"a": samples(), "notes": handle})
+
+
 def test_one_signal_cannot_be_both(opened, samples):
     with pytest.raises(InputError, match="both 'rx'"):
         opened({"tx": samples(), "rx": samples()}, tx_var="rx", rx_var="RX")

@@ -80,7 +80,7 @@ def test_bad_outputs_fail_before_the_first_block(tmp_path):
         "a.cf32": "--force",
         "a.bin": "no format",
         "a.wav": "sample rate",
-        "no/a.npz": "no folder",
+        "a-rx.cf32/a.npz": "is a file",
     }.items():
         with pytest.raises(InputError, match=message):
             stream_writer(tmp_path / name, names=["tx", "rx"]).__enter__()

@@ -48,7 +48,7 @@ def test_overwriting_keeps_permissions_and_links(old, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("a", "--force"), (".", "is a folder"), ("no/a", "no folder"), ("x" * 300, "too long")],
+    [("a", "--force"), (".", "is a folder"), ("a/b", "is a file"), ("x" * 300, "too long")],
 )
 def test_unwritable_names_fail_before_the_work(old, tmp_path, name, message):
     with pytest.raises(InputError, match=message):
