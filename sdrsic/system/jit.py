@@ -24,7 +24,8 @@ def inner(function: F) -> F:
     """A function that only kernels call, so it may take and give what Python has no type for."""
     from numba.extending import register_jitable
 
-    return cast(F, register_jitable(error_model="numpy")(function))
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # Quicker to compile.
+    return cast(F, register_jitable(error_model="numpy", **unwrapped)(function))
 
 
 @cache

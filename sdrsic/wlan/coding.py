@@ -4,13 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from sdrsic.system.jit import kernel
+from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan import phy
 
 # Delays that each output of the convolutional coder sums: 133 and 171 in octal.
 GENERATOR_DELAYS = ((0, 2, 3, 5, 6), (0, 1, 2, 3, 6))
-_OFFSETS = 6 - np.array(GENERATOR_DELAYS)
-_AT_REST = np.zeros(6, np.uint8)
 _MOST_BITS = 8 * phy.MAX_OCTETS + 256  # With SERVICE, tail and padding.
 
 
@@ -33,7 +31,7 @@ def scrambler_bits(seed: int, count: int) -> np.ndarray:
 
 
 def signal_bits(rate: phy.Rate, octets: int) -> np.ndarray:
-    field = sum(bit << n for n, bit in enumerate(rate.field)) | octets << 5
+    field = rate.number | octets << 5
     field |= (field.bit_count() & 1) << 17
     return np.unpackbits(np.frombuffer(field.to_bytes(3, "little"), np.uint8), bitorder="little")
 
@@ -47,21 +45,18 @@ def data_bits(psdu: bytes, rate: phy.Rate, scrambler_seed: int) -> np.ndarray:
     return bits
 
 
+@inner
 def convolve(bits: np.ndarray) -> np.ndarray:
     """The rate-1/2 code of `bits`, as A0 B0 A1 B1 ..."""
-    coded = np.empty(2 * len(bits), np.uint8)
-    _convolve(np.concatenate([_AT_REST, bits]), coded)
+    padded, coded = np.empty(6 + len(bits), np.uint8), np.empty(2 * len(bits), np.uint8)
+    for n in range(6):
+        padded[n] = 0
+    for n in range(len(bits)):
+        padded[n + 6] = bits[n]
+    for n in range(len(bits)):
+        shared = padded[n + 6] ^ padded[n + 4] ^ padded[n + 3] ^ padded[n]  # Delays 0, 2, 3 and 6.
+        coded[2 * n], coded[2 * n + 1] = shared ^ padded[n + 1], shared ^ padded[n + 5]
     return coded
-
-
-@kernel
-def _convolve(padded: np.ndarray, coded: np.ndarray) -> None:
-    for n in range(len(coded) // 2):
-        first = second = 0
-        for tap in range(5):
-            first ^= padded[n + _OFFSETS[0, tap]]
-            second ^= padded[n + _OFFSETS[1, tap]]
-        coded[2 * n], coded[2 * n + 1] = first, second
 
 
 def pilot_values(symbols: int) -> np.ndarray:
@@ -72,31 +67,30 @@ def pilot_values(symbols: int) -> np.ndarray:
 
 def map_bits(bits: np.ndarray, rate: phy.Rate) -> np.ndarray:
     """Code, puncture, interleave and map whole symbols of `bits`: shape (symbols, 48)."""
-    points = np.empty((len(bits) // rate.data_bits, 48), np.complex64)
-    map_into(points, np.arange(48, dtype=np.uint16), bits, rate)
-    return points
-
-
-def map_into(grid: np.ndarray, columns: np.ndarray, bits: np.ndarray, rate: phy.Rate) -> None:
-    """As `map_bits`, into 48 `columns` (uint16) of the first rows of `grid`."""
-    coded = convolve(bits).reshape(-1, 2 * rate.data_bits)
-    _map(coded, rate.bit_sources.reshape(48, -1), rate.points, columns, grid)
+    lanes = np.empty((len(bits) // rate.data_bits, phy.FFT_SAMPLES), np.complex64)
+    map_into(lanes, bits, rate.bit_sources, rate.points)
+    return lanes.take(phy.DATA_LANES, axis=1)
 
 
 @kernel
-def _map(
-    coded: np.ndarray,
-    sources: np.ndarray,
-    points: np.ndarray,
-    columns: np.ndarray,
-    grid: np.ndarray,
-) -> None:
-    for symbol in range(len(coded)):
+def map_into(grid: np.ndarray, bits: np.ndarray, sources: np.ndarray, points: np.ndarray) -> None:
+    """As `map_bits`, into the data lanes of `grid`, by the tables of a `phy.Rate`."""
+    coded, carrier_bits = convolve(bits), len(sources) // 48
+    step = len(coded) // len(grid)
+    for symbol in range(len(grid)):
+        outputs = coded[symbol * step :]
         for carrier in range(48):
-            index = 0
-            for bit in range(sources.shape[1]):
-                index += index + coded[symbol, sources[carrier, bit]]
-            grid[symbol, columns[carrier]] = points[np.uint8(index)]
+            own = np.uint64(carrier * carrier_bits)
+            index = outputs[sources[own]]
+            if carrier_bits > 1:  # Spelt out, since so short a loop costs twice as much.
+                index = 2 * index + outputs[sources[own + np.uint64(1)]]
+            if carrier_bits > 2:
+                index = 2 * index + outputs[sources[own + np.uint64(2)]]
+                index = 2 * index + outputs[sources[own + np.uint64(3)]]
+            if carrier_bits > 4:
+                index = 2 * index + outputs[sources[own + np.uint64(4)]]
+                index = 2 * index + outputs[sources[own + np.uint64(5)]]
+            grid[symbol, phy.DATA_LANES[carrier]] = points[np.uint8(index)]
 
 
 def frame_spectra(psdu: bytes, rate: phy.Rate, scrambler_seed: int) -> np.ndarray:

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sdrsic.system.jit import inner, kernel
-from sdrsic.wlan.baseband import peak
 from sdrsic.wlan.lanes import (
     HALF,
     WHOLE,
@@ -28,9 +27,11 @@ _PERIODS = 10
 _THRESHOLD = 0.25
 _OFFSETS = np.fft.fftfreq(64)  # Carrier offsets tried, in cycles per period: 20 kHz apart.
 _TURNS = np.exp(-2j * np.pi * np.outer(np.arange(_PERIODS), _OFFSETS)).astype(np.complex64)
+_CYCLES = (_OFFSETS / PERIOD_SAMPLES).tolist()
 _NEAR_PERIODS = 6  # A candidate is the best within so many on either side.
 
 WHITENING_TAPS = 255
+_TAPER = np.blackman(WHITENING_TAPS + 1).astype(np.float32)
 _TOLERATED = 5.0  # Times the median density in the channel.
 
 
@@ -38,34 +39,31 @@ def find_candidates(samples: np.ndarray) -> list[tuple[int, float]]:
     """(start, carrier offset in cycles a sample) of each likely preamble; starts are rough.
 
     This is the likelihood-ratio test for a periodic signal of unknown shape and offset, so
-    multipath and scale do not matter to it.
+    multipath does not matter to it. `samples` are complex64, with a peak of about 1 at most.
     """
     periods = len(samples) // PERIOD_SAMPLES
     width = periods + 2 * HALF  # The kernels read past the end.
     planes = np.zeros((2, PERIOD_SAMPLES, width), np.float32)
-    _transpose(samples, 1 / peak(samples), planes)
+    _transpose(samples, planes)
     products = np.zeros((2, _PERIODS, width), np.float32)
     _correlate(planes, periods, products)
-    shares, offsets = np.zeros(width, np.float32), np.empty(width, np.intp)
-    _score(products, periods - _PERIODS + 1, shares, offsets)
-    above = np.flatnonzero(shares > _THRESHOLD)
-    nearby = shares.take(above[:, None] + np.arange(-_NEAR_PERIODS, _NEAR_PERIODS + 1))
-    peaks = above[nearby.argmax(axis=1) == _NEAR_PERIODS]
-    cycles = _OFFSETS[offsets[peaks]] / PERIOD_SAMPLES
-    return list(zip((peaks * PERIOD_SAMPLES).tolist(), cycles.tolist(), strict=True))
+    found = np.empty((periods + 1, 2), np.intp)
+    sums = np.empty((_PERIODS, HALF), np.complex64)
+    count = _find_peaks(products, periods - _PERIODS + 1, planes[0], sums, found)
+    return [(start, _CYCLES[offset]) for start, offset in found[:count].tolist()]
 
 
 @kernel
-def _transpose(samples: np.ndarray, gain: float, planes: np.ndarray) -> None:
+def _transpose(samples: np.ndarray, planes: np.ndarray) -> None:
     """Each period becomes a column, less its mean, since DC repeats too."""
     for period in range(len(samples) // PERIOD_SAMPLES):
-        mean = 0j
+        mean = np.complex64(0)
         for n in range(PERIOD_SAMPLES):
             mean += samples[period * PERIOD_SAMPLES + n]
-        mean *= 1 / PERIOD_SAMPLES
+        mean *= np.float32(1 / PERIOD_SAMPLES)
         for n in range(PERIOD_SAMPLES):
             value = samples[period * PERIOD_SAMPLES + n] - mean
-            planes[0, n, period], planes[1, n, period] = value.real * gain, value.imag * gain
+            planes[0, n, period], planes[1, n, period] = value.real, value.imag
 
 
 @inner
@@ -89,9 +87,13 @@ def _correlate(planes: np.ndarray, periods: int, products: np.ndarray) -> None:
 
 
 @kernel
-def _score(products: np.ndarray, count: int, shares: np.ndarray, offsets: np.ndarray) -> None:
-    """The share that repeats, from each period on, where it may pass; and at which offset."""
-    sums, aligned = np.empty((_PERIODS, HALF), np.complex64), np.empty(WHOLE, np.float32)
+def _find_peaks(
+    products: np.ndarray, count: int, scratch: np.ndarray, sums: np.ndarray, found: np.ndarray
+) -> int:
+    """Fill rows of `found` with a candidate's start and its index in `_OFFSETS`; give how many."""
+    shares, offsets, aligned = scratch[0], scratch[1], scratch[2]
+    for period in range(len(shares)):
+        shares[period] = 0
     for column in range(0, count, HALF):
         ceiling = load_half(products, 0) * 0
         for lag in range(_PERIODS):
@@ -116,6 +118,15 @@ def _score(products: np.ndarray, count: int, shares: np.ndarray, offsets: np.nda
                         best, most = offset, aligned[offset]
                 shares[column + lane] = (1 + 2 * most / (sums[0, lane].real + 1e-20)) / _PERIODS
                 offsets[column + lane] = best
+    peaks = 0
+    for period in range(count):
+        if shares[period] > _THRESHOLD:
+            highest = True
+            for apart in range(1, _NEAR_PERIODS + 1):
+                highest &= shares[period - apart] < shares[period] >= shares[period + apart]
+            found[peaks, 0], found[peaks, 1] = period * PERIOD_SAMPLES, offsets[period]
+            peaks += highest
+    return peaks
 
 
 def merged(
@@ -137,7 +148,7 @@ def whitening_filter(samples: np.ndarray) -> np.ndarray | None:
     rows = samples[: len(samples) // size * size].reshape(-1, size)
     rows = rows[:: len(rows) // 128 + 1]
     rows = rows - rows.mean(axis=1, keepdims=True)
-    spectra = np.abs(np.fft.fft(rows / peak(rows.ravel()) * np.blackman(size))) ** 2
+    spectra = np.abs(np.fft.fft(rows * _TAPER)) ** 2
     # Each row counts alike, so that one loud burst does not shape the filter for the whole block.
     density = np.mean(spectra / (spectra.mean(axis=1, keepdims=True) + 1e-30), axis=0)
     level = np.median(density[np.abs(np.fft.fftfreq(size)) < 26.5 / 64])
@@ -154,4 +165,5 @@ def filtered(samples: np.ndarray, taps: np.ndarray) -> np.ndarray:
     size, overlap = 2048, len(taps) - 1
     count = len(samples) - overlap
     rows = sliding_window_view(np.pad(samples, (0, size)), size)[: count : size - overlap]
-    return np.fft.ifft(np.fft.fft(rows) * np.fft.fft(taps, size))[:, overlap:].ravel()[:count]
+    spectra = np.fft.fft(rows) * np.fft.fft(taps, size).astype(np.complex64)
+    return np.fft.ifft(spectra)[:, overlap:].astype(np.complex64).ravel()[:count]

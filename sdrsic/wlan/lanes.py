@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WHOLE, HALF = 64, 32
+WHOLE, HALF, FEW = 64, 32, 8
 
 _I32, _FLOAT = ir.IntType(32), ir.FloatType()
 _Parts = list[Any]  # LLVM vectors: the real parts and, if there are any, the imaginary ones.
@@ -73,7 +73,7 @@ def _loader(count: int) -> Any:
 
 
 # From an index into a contiguous array, counted as if it were flat.
-load, load_half = _loader(WHOLE), _loader(HALF)
+load, load_half, load_few = _loader(WHOLE), _loader(HALF), _loader(FEW)
 
 
 @intrinsic
@@ -196,16 +196,16 @@ def _power(builder: Any, a: _Parts) -> _Parts:
     return _add(builder, _multiply(builder, a[:1], a[:1]), _multiply(builder, a[1:], a[1:]))
 
 
-def _total(builder: Any, a: _Parts) -> Any:
-    while a[0].type.count > 1:
+def _total(builder: Any, a: _Parts, keep: int = 1) -> Any:
+    while a[0].type.count > keep:
         low, high = _halves(builder, a)
         a = _add(builder, low, high)
-    scalars = [builder.extract_element(part, _I32(0)) for part in a]
+    scalars = [builder.extract_element(part, _I32(lane)) for part in a for lane in range(keep)]
     return scalars if scalars[1:] else scalars[0]
 
 
-def _interleave(half: int) -> Callable[..., _Parts]:
-    return lambda ops, a, b: [_pick(ops, a[0], b[0], np.split(_zipped(a[0].type.count), 2)[half])]
+def _alternate(first: int) -> Callable[..., _Parts]:
+    return lambda ops, a, b: [_pick(ops, a[0], b[0], range(first, 2 * a[0].type.count, 2))]
 
 
 def _exceeds(builder: Any, a: _Parts, b: _Parts) -> Any:
@@ -238,8 +238,9 @@ truncated = _unary(
     _of(types.int16),
 )
 total = _unary(_total, lambda lanes: lanes.dtype)
+# Of floats that are real and imaginary parts in turn.
+complex_total = _unary(lambda ops, a: _total(ops, a, 2), lambda lanes: types.complex64)
 first = _unary(lambda ops, a: ops.extract_element(a[0], _I32(0)), lambda lanes: lanes.dtype)
-# The two halves of a0 b0 a1 b1 ...
-zip_low, zip_high = _binary(_interleave(0)), _binary(_interleave(1))
+evens, odds = _binary(_alternate(0)), _binary(_alternate(1))  # Of a followed by b.
 exceeds = _binary(_exceeds, lambda lanes: types.int64)  # Bit n is a[n] > b[n], for 32 lanes.
 fft = _unary(_fft)

@@ -20,6 +20,13 @@ TAIL_BITS = 6
 MAX_OCTETS = 4095
 MAX_OVERSAMPLING = 256  # Our limit, not the standard's.
 
+
+def frozen(table: np.ndarray) -> np.ndarray:
+    """Kernels see a global as read-only, and would be compiled again for a table that is not."""
+    table.flags.writeable = False
+    return table
+
+
 CARRIERS = np.r_[-26:0, 1:27]
 IS_PILOT = np.isin(CARRIERS, (-21, -7, 7, 21))
 DATA_COLUMNS = np.flatnonzero(~IS_PILOT)
@@ -29,7 +36,7 @@ PILOTS = np.array([1, 1, 1, -1], np.float32)
 # Kernels work on all 64 bins of the FFT, from -32 to 31. These are the subcarriers' places there.
 LANE_CARRIERS = np.arange(FFT_SAMPLES) - FFT_SAMPLES // 2
 LANES = (CARRIERS + FFT_SAMPLES // 2).astype(np.uint16)
-DATA_LANES = LANES[DATA_COLUMNS]
+DATA_LANES = frozen(LANES[DATA_COLUMNS])
 
 
 def in_lanes(spectrum: np.ndarray) -> np.ndarray:
@@ -60,6 +67,11 @@ class Rate:
     code_rate: tuple[int, int]
 
     @property
+    def number(self) -> int:
+        """`field` as a number, first bit lowest."""
+        return sum(bit << n for n, bit in enumerate(self.field))
+
+    @property
     def data_bits(self) -> int:
         """Information bits in one 4 us symbol."""
         return 4 * self.mbps
@@ -79,7 +91,7 @@ class Rate:
         first = (sent // 16) * (np.arange(sent) % 16) + np.arange(sent) // 16
         group = max(self.carrier_bits // 2, 1)
         second = group * (first // group) + (first + sent - 16 * first // sent) % group
-        return kept[np.argsort(second)].astype(np.uint16)
+        return frozen(kept[np.argsort(second)].astype(np.uint16))
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -95,8 +107,8 @@ class Rate:
     def points(self) -> np.ndarray:
         """The unit-power constellation, indexed by a subcarrier's bits (first bit highest)."""
         if self.carrier_bits == 1:
-            return self.levels.astype(np.complex64)
-        return (self.levels[:, None] + 1j * self.levels).ravel().astype(np.complex64)
+            return frozen(self.levels.astype(np.complex64))
+        return frozen((self.levels[:, None] + 1j * self.levels).ravel().astype(np.complex64))
 
 
 RATES = {
@@ -113,6 +125,7 @@ RATES = {
     )
 }
 SIGNAL_RATE = RATES[6]
+NUMBERED = {rate.number: rate for rate in RATES.values()}
 
 
 def rate_of(rate_mbps: int) -> Rate:

@@ -1,118 +1,170 @@
-"""The receiver's fast path. It answers only with a frame whose FCS is valid."""
+"""The receiver's fast path: one kernel a frame. It answers only with a frame whose FCS is valid."""
 
 import math
-from functools import cache
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from sdrsic.wlan import coding, fields, mac, phy, tracking
+from sdrsic.system.jit import inner, kernel
+from sdrsic.wlan import mac, phy
+from sdrsic.wlan.coding import map_into, pilot_values
 from sdrsic.wlan.demodulate import HEAD_ROWS, Demodulated
-from sdrsic.wlan.lanes import WHOLE
-from sdrsic.wlan.spectra import read_lanes, symbol_starts
-from sdrsic.wlan.synchronise import Lock, Reader
-from sdrsic.wlan.viterbi import likeliest_bits
+from sdrsic.wlan.fields import signal_numbers, unscramble
+from sdrsic.wlan.lanes import WHOLE, load, store
+from sdrsic.wlan.spectra import PIECE_SAMPLES, STARTS, transform
+from sdrsic.wlan.synchronise import EARLY_SAMPLES, Lock, Reader
+from sdrsic.wlan.tracking import CLOCK_UNIT, demap, equalise, measure, refit_channel, smooth, train
+from sdrsic.wlan.viterbi import best_path
 
-_PASSES = 2
-_FIRST_ROWS = 64  # Over which no clock offset in range can turn a pilot by half a cycle.
+_FIRST_ROWS = 100  # Over which no clock within the standard's limits turns a pilot by 0.7 rad.
+_SETTLED_RAD = (
+    0.012  # A step of the clock that turns neighbouring subcarriers less ends its search.
+)
 _MOST_SLIP_SAMPLES = 2.0  # Beyond this the windows must move with the clock, which is not quick.
+_HEAD_SAMPLES = int(STARTS[HEAD_ROWS - 1]) + PIECE_SAMPLES
 
 
-def demodulate_quickly(read: Reader, lock: Lock, available_samples: int) -> Demodulated | None:
-    """The frame, or `None` if it needs more than white noise, a plain channel fit and Viterbi."""
-    head = _Fit(read_lanes(read, lock, symbol_starts(HEAD_ROWS)))
-    head.follow()
-    signal = head.decode(phy.SIGNAL_RATE, HEAD_ROWS - 1, 24)
-    if (header := fields.read_signal(signal)) is None:
-        return None
-    rate, octets = header
-    if rate.frame_samples(octets) > available_samples + 2 * phy.GUARD_SAMPLES:
-        return None
+def _by_number(table: Callable[[phy.Rate], Any], width: int, dtype: type) -> np.ndarray:
+    """What the kernel needs of each rate, in the row of its number."""
+    rows: np.ndarray = np.zeros((16, width), dtype)
+    for rate in phy.RATES.values():
+        values = np.atleast_1d(table(rate))
+        rows[rate.number, : len(values)] = values
+    return rows
 
-    rows = HEAD_ROWS + rate.symbols(octets)
-    fit = _Fit(read_lanes(read, lock, symbol_starts(rows)))
-    coding.map_into(fit.sent[HEAD_ROWS - 1 :], phy.DATA_LANES, signal, phy.SIGNAL_RATE)
-    fit.follow_clock()
-    if abs(fit.clock) / tracking.CLOCK_UNIT * rate.frame_samples(octets) > _MOST_SLIP_SAMPLES:
-        return None
-    fit.follow()
-    for _ in range(_PASSES):
-        bits = fit.decode(rate, HEAD_ROWS, phy.SERVICE_BITS + 8 * octets + phy.TAIL_BITS)
-        coding.map_into(fit.sent[HEAD_ROWS:], phy.DATA_LANES, bits, rate)
-        offset = fit.follow()
-        fit.refit_channel()
-        psdu, seed = fields.read_data(bits, octets)
-        if mac.fcs_ok(psdu):
-            return Demodulated(rate, psdu, seed, lock.carrier_offset + offset, *fit.equalised())
+
+def _places(rate: phy.Rate) -> np.ndarray:
+    """Where each output of the coder lies in a row of `demap`. Punctured ones read empty lane 0."""
+    places = np.zeros(2 * rate.data_bits, np.uint16)
+    places[rate.bit_sources] = (phy.DATA_LANES[:, None] + WHOLE * np.arange(rate.carrier_bits)).flat
+    return places
+
+
+_SIZES = _by_number(lambda rate: (rate.data_bits, rate.carrier_bits), 2, np.intp)
+_UNITS = _by_number(lambda rate: np.abs(rate.levels).min(), 1, np.float64)
+_PLACES = _by_number(_places, 432, np.uint16)
+_SOURCES = _by_number(lambda rate: rate.bit_sources, 288, np.uint16)
+_POINTS = _by_number(lambda rate: rate.points, 64, np.complex64)
+_SIGNAL = phy.SIGNAL_RATE.number
+_TRAINING = phy.in_lanes(phy.LONG_TRAINING)
+_PILOTS = np.zeros(WHOLE, np.complex64)
+_PILOTS[phy.LANES[phy.PILOT_COLUMNS]] = phy.PILOTS
+_POLARITIES = pilot_values(127)[:, 0].copy()
+
+
+def demodulate_quickly(
+    read: Reader, lock: Lock, available_samples: int, held_samples: int
+) -> Demodulated | None:
+    """The frame, or `None` if it needs more than a plain channel fit and the best path.
+
+    Of the `available_samples` from its start on, `held_samples` cost nothing to read.
+    """
+    count, passes = max(held_samples, _HEAD_SAMPLES), 1
+    turn_rad = -2 * math.pi * lock.carrier_offset
+    while passes <= 2:
+        samples = read(lock.start - EARLY_SAMPLES, count)
+        needed, number, seed, offset, error_power, octets, points = _receive(
+            samples, lock.dc, 1 / lock.scale, lock.mirrored, turn_rad, lock.window, passes
+        )
+        if not 0 < needed <= available_samples + PIECE_SAMPLES - 3 * phy.GUARD_SAMPLES:
+            break
+        if needed > count:
+            count = needed
+        elif mac.fcs_ok(psdu := octets.tobytes()):
+            offset += lock.carrier_offset
+            return Demodulated(
+                phy.NUMBERED[number], psdu, seed, offset, error_power, points.ravel()
+            )
+        else:
+            passes += 1
     return None
 
 
-class _Fit:
-    """The model of `tracking.py` for one frame, fitted to what `sent` holds so far."""
+@kernel
+def _receive(
+    samples: np.ndarray,
+    dc: complex,
+    gain: float,
+    mirrored: bool,
+    turn_rad: float,
+    window: np.ndarray,
+    passes: int,
+) -> tuple[int, int, int, float, float, np.ndarray, np.ndarray]:
+    """SIGNAL, then DATA. Gives first the samples that the frame needs, or 0 to give up.
 
-    def __init__(self, spectra: np.ndarray) -> None:
-        self._spectra, rows = spectra, len(spectra)
-        self.sent = _known_cells()[:rows].copy()
-        self.clock = 0.0
-        self._channel = np.empty(WHOLE, np.complex64)
-        self._noise = tracking.train(spectra, self._channel)
-        self._gains, self._variances = np.empty(rows, np.complex128), np.empty(rows)
+    The rest holds only if `samples` had as many: the rate's number, the scrambler's seed, the
+    carrier offset that was left, the mean squared error, the PSDU and the points.
+    """
+    number, octets, tail_end, symbols, signal = _SIGNAL, 0, 24, 1, load(_PILOTS, 0)
+    for head in (HEAD_ROWS - 1, HEAD_ROWS):
+        rows = head + symbols
+        needed = STARTS[rows - 1] + PIECE_SAMPLES
+        psdu, points = np.empty(octets, np.uint8), np.empty((symbols, 48), np.complex64)
+        if needed > len(samples):
+            break
+        spectra, sent = np.empty((rows, WHOLE), np.complex64), np.empty((rows, WHOLE), np.complex64)
+        transform(samples, dc, gain, mirrored, turn_rad, window, STARTS[:rows], spectra)
+        for row in range(rows):
+            pilots = load(_PILOTS, 0) * _POLARITIES[(row - 2) % 127]
+            store(sent, row * WHOLE, load(_TRAINING, 0) if row < 2 else pilots)
+        store(sent, 2 * WHOLE, signal)
+        bits = np.empty(symbols * _SIZES[number, 0], np.uint8)
+        clock, slope_rad, error = _fit(spectra, sent, number, tail_end, passes, bits, points)
+        if head == HEAD_ROWS:
+            if abs(clock) / CLOCK_UNIT * needed > _MOST_SLIP_SAMPLES:
+                needed = 0
+            offset = slope_rad / (2 * math.pi * phy.SYMBOL_SAMPLES)
+            return needed, number, unscramble(bits, psdu), offset, error, psdu, points
 
-    def follow_clock(self) -> None:
-        """Look ever further into the frame, so that no step of Newton's starts far off."""
-        rows = _FIRST_ROWS
-        while rows < 3 * len(self._spectra):
-            self._measure(rows)
-            rows *= 3
-
-    def follow(self) -> float:
-        """Fit the gains and the clock. Gives the carrier offset left, in cycles a sample."""
-        self._measure(len(self._spectra))
-        return tracking.smooth(self._gains, self._variances) / (2 * math.pi * phy.SYMBOL_SAMPLES)
-
-    def refit_channel(self) -> None:
-        tracking.refit_channel(self._spectra, self.sent, self.clock, self._gains, self._channel)
-
-    def decode(self, rate: phy.Rate, first_row: int, tail_end: int) -> np.ndarray:
-        unit, places = _soft_layout(rate.mbps)
-        soft = np.empty((len(self._spectra), 2, max(rate.carrier_bits // 2, 1), WHOLE), np.int16)
-        tracking.demap(self._spectra, self._channel, self.clock, self._gains, unit, soft)
-        return likeliest_bits(soft.reshape(len(soft), -1)[first_row:], places, tail_end)
-
-    def equalised(self) -> tuple[float, np.ndarray]:
-        """The mean squared error of the DATA symbols, and their points."""
-        rows = len(self._spectra)
-        points = np.empty((rows - HEAD_ROWS, 48), np.complex64)
-        error_power = tracking.equalise(
-            self._spectra, self.sent, self._channel, self.clock, self._gains, points
-        )
-        # The channel's fit has absorbed one row's worth of the noise.
-        return error_power * rows / (rows - 1), points.ravel()
-
-    def _measure(self, rows: int) -> None:
-        self.clock = tracking.measure(
-            self._spectra[:rows],
-            self.sent,
-            self._channel,
-            self.clock,
-            self._noise,
-            self._gains,
-            self._variances,
-        )
+        signal = load(sent, 2 * WHOLE)
+        number, octets = signal_numbers(bits)
+        if octets == 0:
+            needed = 0
+            break
+        tail_end = phy.SERVICE_BITS + 8 * octets + phy.TAIL_BITS
+        symbols = -(-tail_end // _SIZES[number, 0])
+    return needed, 0, 0, 0.0, 0.0, psdu, points
 
 
-@cache
-def _known_cells() -> np.ndarray:
-    """Training and pilots, for the longest frame."""
-    sent = np.zeros((HEAD_ROWS + phy.SIGNAL_RATE.symbols(phy.MAX_OCTETS), WHOLE), np.complex64)
-    sent[:2, phy.LANES] = phy.LONG_TRAINING
-    sent[2:, phy.LANES[phy.PILOT_COLUMNS]] = coding.pilot_values(len(sent) - 2)
-    return sent
+@inner
+def _fit(
+    spectra: np.ndarray,
+    sent: np.ndarray,
+    number: int,
+    tail_end: int,
+    passes: int,
+    bits: np.ndarray,
+    points: np.ndarray,
+) -> tuple[float, float, float]:
+    """Fit to the training and the pilots. Then, each pass, decode and fit to all that was sent.
 
-
-@cache
-def _soft_layout(rate_mbps: int) -> tuple[float, np.ndarray]:
-    """The constellation's unit, and where in a row of `demap` each output of the coder lies."""
-    rate = phy.RATES[rate_mbps]
-    places = np.zeros(2 * rate.data_bits, np.uint16)  # Punctured bits read lane 0, which is empty.
-    places[rate.bit_sources] = (phy.DATA_LANES[:, None] + WHOLE * np.arange(rate.carrier_bits)).flat
-    return float(np.abs(rate.levels).min()), places
+    Gives the clock, the turn of the gain a row, and the mean squared error.
+    """
+    rows, head = len(spectra), len(spectra) - len(points)
+    data_bits, carrier_bits = _SIZES[number, 0], _SIZES[number, 1]
+    gains, variances = np.empty(rows, np.complex128), np.empty(rows, np.float64)
+    soft = np.empty((rows, (carrier_bits + 1) // 2 * 2 * WHOLE), np.int16)
+    channel, noise = train(spectra)
+    clock, slope_rad, reach = 0.0, 0.0, _FIRST_ROWS
+    for done in range(passes + 1):
+        if done:
+            demap(spectra, channel, clock, gains, _UNITS[number, 0], soft)
+            best_path(soft[head:], _PLACES[number][: 2 * data_bits], tail_end, bits)
+            sources = _SOURCES[number][: 48 * carrier_bits]
+            map_into(sent[head:], bits, sources, _POINTS[number])
+            if head < HEAD_ROWS:
+                return 0.0, 0.0, 0.0  # Of SIGNAL, only the bits count.
+        # Look ever further into the frame, so that no step of Newton's starts far off.
+        for _ in range(8):
+            before = clock
+            clock = measure(spectra[:reach], sent, channel, clock, noise, gains, variances)
+            if reach >= rows and abs(clock - before) * rows < _SETTLED_RAD:
+                break
+            reach *= 3 if reach < rows else 1
+        slope_rad = smooth(gains, variances)
+        if done:
+            channel = refit_channel(spectra, sent, clock, gains)
+    # The channel's fit has absorbed one row's worth of the noise.
+    error_power = equalise(spectra, sent, channel, clock, gains, points) * rows / (rows - 1)
+    return clock, slope_rad, error_power

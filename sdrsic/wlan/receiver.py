@@ -18,6 +18,9 @@ from sdrsic.wlan.synchronise import Reader, lock_on
 
 _BLOCK_SAMPLES = 1 << 16
 _MARGIN_SAMPLES = 1024  # A block is searched with this much of its neighbours.
+_ROUGHNESS_SAMPLES = 2 * phy.SYMBOL_SAMPLES  # By which a candidate may precede its frame.
+_SHORTEST_FRAME_SAMPLES = phy.PREAMBLE_SAMPLES + 2 * phy.SYMBOL_SAMPLES
+_SUCCESSOR_SEARCH_SAMPLES = _SHORTEST_FRAME_SAMPLES + 176  # With the short training, and a period.
 LEAST_OVERSAMPLING = 53 / 64  # The used subcarriers just fit.
 
 
@@ -88,23 +91,13 @@ def iter_frames(
         raise InputError("the receiver takes one signal: pass a 1-D array of complex samples.")
     oversampling = _oversampling(sample_rate_hz, channel_width_hz)
     baseband = Baseband(samples, oversampling)
-    taken_until = -np.inf
-    for readers, rough_start, rough_offset in _candidates(baseband, on_progress):
-        if rough_start < taken_until - 2 * phy.SYMBOL_SAMPLES:
-            continue
-        frame = None
-        for read in readers:
-            attempt = _receive(
-                read, rough_start, rough_offset, baseband.samples, oversampling, channel_width_hz
-            )
-            frame = attempt or frame
-            if frame and frame.fcs_ok:
-                break
-        if frame and frame.start_sample / oversampling > taken_until - phy.SYMBOL_SAMPLES:
-            # A damaged frame's length may be wrong, so the search goes on right after its SIGNAL.
-            signal_end = frame.start_sample / oversampling + phy.PREAMBLE_SAMPLES
-            taken_until = frame.end_sample / oversampling if frame.fcs_ok else signal_end
-            yield frame
+    receiver = _Receiver(baseband, oversampling, channel_width_hz)
+    # The first block opens early, for a frame whose first samples were missed.
+    for begin in range(-phy.PREAMBLE_SAMPLES, baseband.samples, _BLOCK_SAMPLES):
+        end = min(begin + _BLOCK_SAMPLES, baseband.samples)
+        yield from receiver.frames(begin, end)
+        if on_progress:
+            on_progress(end / max(baseband.samples, 1))
 
 
 def _oversampling(sample_rate_hz: float, channel_width_hz: float) -> float:
@@ -125,62 +118,94 @@ def _oversampling(sample_rate_hz: float, channel_width_hz: float) -> float:
     return oversampling
 
 
-def _candidates(
-    baseband: Baseband, on_progress: Callable[[float], None] | None
-) -> Iterator[tuple[list[Reader], int, float]]:
-    """Likely preambles, each with the ways to read it: as recorded, then with spurs removed."""
-    # The first block opens early, for a frame whose first samples were missed.
-    for begin in range(-phy.PREAMBLE_SAMPLES, baseband.samples, _BLOCK_SAMPLES):
-        count = min(_BLOCK_SAMPLES, baseband.samples - begin)
-        origin, span = begin - _MARGIN_SAMPLES, count + 2 * _MARGIN_SAMPLES
-        block = baseband.hold(origin, span)
-        readers: list[Reader] = [baseband.read]
-        taps = detect.whitening_filter(block[max(-origin, 0) : baseband.samples - origin])
-        found = detect.find_candidates(block)
-        if taps is not None:
-            readers.append(partial(_read_filtered, baseband, taps))
-            found = detect.merged(detect.find_candidates(readers[-1](origin, span)), found)
+class _Receiver:
+    """Works through a recording. Positions here count samples at the channel's own rate."""
+
+    def __init__(self, baseband: Baseband, oversampling: float, channel_width_hz: float) -> None:
+        self._baseband = baseband
+        self._oversampling, self._channel_width_hz = oversampling, channel_width_hz
+        self._taken_until = -phy.PREAMBLE_SAMPLES
+
+    def frames(self, begin: int, end: int) -> Iterator[Frame]:
+        """The frames that start in this block."""
+        block = self._baseband.hold(begin - _MARGIN_SAMPLES, end - begin + 2 * _MARGIN_SAMPLES)
+        yield from self._successors(begin, end)
+        if self._taken_until - _ROUGHNESS_SAMPLES >= end:
+            return
+        readers, found = _search(self._baseband, block, begin - _MARGIN_SAMPLES)
         for start, offset in found:
-            if 0 <= start - _MARGIN_SAMPLES < count:
-                yield readers, origin + start, offset
-        if on_progress:
-            on_progress((begin + count) / max(baseband.samples, 1))
+            if max(begin, self._taken_until - _ROUGHNESS_SAMPLES) <= start < end:
+                frame = None
+                for read in readers:
+                    frame = self._receive(read, start, offset, thorough=True) or frame
+                    if frame and frame.fcs_ok:
+                        break
+                if frame and self._take(frame):
+                    yield frame
+
+    def _successors(self, begin: int, end: int) -> Iterator[Frame]:
+        """Frames that follow too closely to hide another. They spare the block its search."""
+        read = self._baseband.read
+        while begin <= self._taken_until < end + _ROUGHNESS_SAMPLES:
+            origin, frame = self._taken_until - phy.SYMBOL_SAMPLES, None
+            for start, offset in detect.find_candidates(read(origin, _SUCCESSOR_SEARCH_SAMPLES)):
+                if frame is None and start < _SHORTEST_FRAME_SAMPLES:
+                    frame = self._receive(read, origin + start, offset, thorough=False)
+            if not (frame and self._take(frame)):
+                return
+            yield frame
+
+    def _take(self, frame: Frame) -> bool:
+        """Move past `frame`, unless it starts during the one before."""
+        start = round(frame.start_sample / self._oversampling)
+        if start <= self._taken_until - phy.SYMBOL_SAMPLES:
+            return False
+        # A damaged frame's length may be wrong, so the search goes on right after its preamble.
+        end = round(frame.end_sample / self._oversampling)
+        self._taken_until = end if frame.fcs_ok else start + phy.PREAMBLE_SAMPLES
+        return True
+
+    def _receive(self, read: Reader, start: int, offset: float, *, thorough: bool) -> Frame | None:
+        if (lock := lock_on(read, start, offset)) is None:
+            return None
+        samples = self._baseband.samples
+        held = self._baseband.held_from(lock.start) if read == self._baseband.read else 0
+        found = demodulate_quickly(read, lock, samples - lock.start, held)
+        if found is None and thorough:
+            with one_thread():
+                found = demodulate(read, lock, samples - lock.start)
+        if found is None:
+            return None
+        end = lock.start + found.rate.frame_samples(len(found.psdu))
+        intact = mac.fcs_ok(found.psdu)
+        if not intact and end > samples + 2:
+            return None
+        return Frame(
+            start_sample=max(round(lock.start * self._oversampling), 0),
+            end_sample=round(min(end, samples) * self._oversampling),
+            rate_mbps=found.rate.mbps,
+            psdu=found.psdu,
+            fcs_ok=intact,
+            evm_db=to_db(found.error_power + 1e-15),
+            carrier_offset_hz=found.carrier_offset * self._channel_width_hz,
+            scrambler_seed=found.scrambler_seed,
+            mirrored=lock.mirrored,
+            points=found.points,
+        )
+
+
+def _search(
+    baseband: Baseband, block: np.ndarray, origin: int
+) -> tuple[list[Reader], list[tuple[int, float]]]:
+    """The ways to read a block, as recorded and then with spurs removed; its likely preambles."""
+    readers: list[Reader] = [baseband.read]
+    found = detect.find_candidates(block)
+    taps = detect.whitening_filter(block[max(-origin, 0) : baseband.samples - origin])
+    if taps is not None:
+        readers.append(partial(_read_filtered, baseband, taps))
+        found = detect.merged(detect.find_candidates(readers[-1](origin, len(block))), found)
+    return readers, [(origin + start, offset) for start, offset in found]
 
 
 def _read_filtered(baseband: Baseband, taps: np.ndarray, start: int, count: int) -> np.ndarray:
     return detect.filtered(baseband.read(start - len(taps) // 2, count + len(taps) - 1), taps)
-
-
-def _receive(
-    read: Reader,
-    rough_start: int,
-    rough_offset: float,
-    samples: int,
-    oversampling: float,
-    channel_width_hz: float,
-) -> Frame | None:
-    lock = lock_on(read, rough_start, rough_offset)
-    if lock is None:
-        return None
-    found = demodulate_quickly(read, lock, samples - lock.start)
-    if found is None:
-        with one_thread():
-            found = demodulate(read, lock, samples - lock.start)
-    if found is None:
-        return None
-    end = lock.start + found.rate.frame_samples(len(found.psdu))
-    intact = mac.fcs_ok(found.psdu)
-    if not intact and end > samples + 2:
-        return None
-    return Frame(
-        start_sample=max(round(lock.start * oversampling), 0),
-        end_sample=round(min(end, samples) * oversampling),
-        rate_mbps=found.rate.mbps,
-        psdu=found.psdu,
-        fcs_ok=intact,
-        evm_db=to_db(found.error_power + 1e-15),
-        carrier_offset_hz=found.carrier_offset * channel_width_hz,
-        scrambler_seed=found.scrambler_seed,
-        mirrored=lock.mirrored,
-        points=found.points,
-    )

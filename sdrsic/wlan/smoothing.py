@@ -7,12 +7,13 @@ import numpy as np
 
 from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan import phy
+from sdrsic.wlan.lanes import FEW, load_few, power, store
 
 _SPREADS = (0.1, 0.4, 1.0, 2.0, 4.0, 8.0, 1000.0)  # RMS delay spreads tried, in samples.
 _ONSETS = np.r_[-16:-4:2.0, -4:-1:0.5, -1:1:0.25]  # First paths tried, from the strongest.
 _ADVANCE = np.exp(2j * np.pi / phy.FFT_SAMPLES * np.outer(phy.CARRIERS, _ONSETS))
-_WANDERS = np.r_[0, np.logspace(-6, -1, 6)]  # Variances tried for a gain's step per symbol.
-_LOG_EVERY = 12  # So many variances can be multiplied without overflow, which saves logarithms.
+# Variances tried for a gain's step per symbol, padded to fill the lanes.
+_WANDERS = np.r_[0, np.logspace(-6, -1, 6), 1].astype(np.float32)
 
 
 @cache
@@ -31,15 +32,15 @@ def smooth_channel(measured: np.ndarray, variance: np.ndarray) -> tuple[np.ndarr
     Also gives the number of free parameters that the estimate amounts to.
     """
     covariances, values, analysis = _delay_profiles()
-    power, noise = np.mean(np.abs(measured) ** 2), np.mean(variance)
+    level, noise = np.mean(np.abs(measured) ** 2), np.mean(variance)
     parts = analysis @ (measured[:, None] * _ADVANCE).astype(np.complex64)
     energies = (np.abs(parts) ** 2).reshape(*values.shape, -1)
-    expected = power * values + noise
+    expected = level * values + noise
     cost = np.log(expected).sum(axis=1)[:, None] + ((1 / expected)[:, None] @ energies)[:, 0]
     spread, onset = np.unravel_index(cost.argmin(), cost.shape)
 
     advance = _ADVANCE[:, onset]
-    error = np.linalg.solve(power * covariances[spread] + np.diag(variance), measured * advance)
+    error = np.linalg.solve(level * covariances[spread] + np.diag(variance), measured * advance)
     parameters = float(np.sum(1 - noise / expected[spread]))
     return measured - variance * error * advance.conj(), parameters
 
@@ -52,7 +53,7 @@ def smooth_gain(gains: np.ndarray, variances: np.ndarray) -> None:
         turns[n] = gains[n]
     _smooth_walk(turns, variances, 2.0)
     for n in range(len(gains)):
-        size = math.sqrt(turns[n].real ** 2 + turns[n].imag ** 2)
+        size = math.sqrt((turns[n] * turns[n].conjugate()).real)
         turns[n] = turns[n] * (1 / size) if size > 0 else 1 + 0j
         gains[n] = (gains[n] * turns[n].conjugate()).real
     _smooth_walk(gains, variances, 1.0)
@@ -66,34 +67,35 @@ def _smooth_walk(values: np.ndarray, variances: np.ndarray, axes: float) -> None
 
     Each axis has half of `variances`. The wanders are tried side by side, which hides the latency.
     """
-    rows, tries = len(values), len(_WANDERS)
-    states, doubts = np.empty((rows, tries), np.complex128), np.empty((rows, tries), np.float64)
-    costs, products = np.empty(tries, np.float64), np.empty(tries, np.float64)
-    for k in range(tries):
-        states[0, k], doubts[0, k], costs[k], products[k] = values[0], variances[0] / 2, 0.0, 1.0
-    for n in range(1, rows):
-        value, variance = values[n], variances[n] / 2
-        for k in range(tries):
-            total = doubts[n - 1, k] + _WANDERS[k] + variance
-            trust, surprise = 1 / total, value - states[n - 1, k]
-            weight = 1 - variance * trust
-            doubts[n, k] = weight * variance
-            states[n, k] = states[n - 1, k] + complex(
-                weight * surprise.real, weight * surprise.imag
-            )
-            costs[k] += (surprise.real**2 + surprise.imag**2) * trust
-            products[k] *= total
-        if n % _LOG_EVERY == 0 or n == rows - 1:
-            for k in range(tries):
-                costs[k] += axes * math.log(products[k])
-                products[k] = 1.0
-    best = 0
-    for k in range(tries):
-        best = k if costs[k] < costs[best] else best
-    values[-1] = states[-1, best]
+    rows = len(values)
+    states, doubts = np.empty((rows, FEW), np.complex64), np.empty((rows + 1, FEW), np.float32)
+    wanders = load_few(_WANDERS, 0)
+    misses = wanders * 0
+    state, doubt = misses + values[0], misses + variances[0] / 2
+    for n in range(rows):
+        if n:
+            surprise, trust = values[n] - state, 1 / (doubt + wanders + variances[n] / 2)
+            weight = (doubt + wanders) * trust
+            state, doubt = state + surprise * weight, weight * (variances[n] / 2)
+            misses += power(surprise) * trust
+        store(states, n * FEW, state)
+        store(doubts, n * FEW, doubt)
+    store(doubts, rows * FEW, misses)
+
+    best, least = 0, np.inf
+    for k in range(FEW - 1):
+        cost, product = doubts[rows, k] + 0.0, 1.0
+        for n in range(1, rows):
+            product *= doubts[n - 1, k] + _WANDERS[k] + variances[n] / 2
+            if n == rows - 1 or not 1e-200 < product < 1e200:  # Few logarithms are needed.
+                cost, product = cost + axes * math.log(product), 1.0
+        if cost < least:
+            best, least = k, cost
+    value = values[-1] = states[-1, best] + 0j
     for n in range(rows - 2, -1, -1):
         weight = doubts[n, best] / (doubts[n, best] + _WANDERS[best])
-        values[n] = states[n, best] + weight * (values[n + 1] - states[n, best])
+        change = value - states[n, best]
+        value = values[n] = states[n, best] + complex(weight * change.real, weight * change.imag)
 
 
 def smooth_ratios(ratios: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -7,10 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrsic.system.jit import kernel
+from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan import phy
 from sdrsic.wlan.detect import PERIOD_SAMPLES
-from sdrsic.wlan.lanes import HALF, WHOLE, conj, fft, load, load_half, power, store, total
+from sdrsic.wlan.lanes import (
+    FEW,
+    HALF,
+    WHOLE,
+    absolute,
+    conj,
+    fft,
+    imag,
+    load,
+    load_few,
+    load_half,
+    power,
+    real,
+    store,
+    total,
+)
 from sdrsic.wlan.transmitter import modulate
 
 Reader = Callable[[int, int], np.ndarray]  # (start, count) -> samples
@@ -25,7 +40,7 @@ _MIN_MATCH = 0.17
 _WEAKEST_PATH = 4e-3  # The empty centre subcarrier fakes paths up to this share of the power.
 _TAPERED_TRAINING = np.zeros(phy.FFT_SAMPLES, np.float32)
 _TAPERED_TRAINING[phy.CARRIERS] = phy.LONG_TRAINING.real * np.hamming(53)[phy.CARRIERS + 26]
-_DC_WINDOW = np.hanning(_FIELD) / np.hanning(_FIELD).sum()
+_DC_WINDOW = (np.hanning(_FIELD) / np.hanning(_FIELD).sum()).astype(np.float32)
 
 # A symbol is read as 128 samples, centred on its 80. Each of its 64 values is there twice.
 EARLY_SAMPLES = 24
@@ -51,38 +66,53 @@ class Lock(NamedTuple):
 def lock_on(read: Reader, rough_start: int, rough_offset: float) -> Lock | None:
     """Find the long training near `rough_start`; `None` if it is not there."""
     raw = read(rough_start - _SEARCH, phy.PREAMBLE_SAMPLES + 2 * _SEARCH)
-    samples = np.zeros(len(raw) + HALF, np.complex64)
-    dc, scale = _level(raw, rough_offset, samples)
-    paths = np.zeros(len(_DELAYS), np.float32)
-    strongest, mirrored = _find_paths(samples, np.empty((2, 3 * WHOLE), np.float32), paths)
-    if strongest < 0:
-        return None
-    preamble = samples[strongest:]
-    fine_offset, noise_share = _repetition(preamble)
-    offset = rough_offset + fine_offset
     window = np.empty(len(_POSITIONS), np.float32)
-    _fold_window(preamble.conj() if mirrored else preamble, paths, noise_share, window)
-    start = rough_start - _SEARCH + strongest
-    return Lock(start, -offset if mirrored else offset, mirrored, scale, dc, window)
+    lag, offset, mirrored, scale, dc = _lock(raw, rough_offset, window)
+    if lag < 0:
+        return None
+    return Lock(rough_start - _SEARCH + lag, offset, mirrored, scale, dc, window)
 
 
 @kernel
+def _lock(
+    raw: np.ndarray, rough_offset: float, window: np.ndarray
+) -> tuple[int, float, bool, float, complex]:
+    samples = np.empty(len(raw) + HALF, np.complex64)
+    matches = np.empty((3, 3 * WHOLE), np.float32)
+    paths = matches[2]
+    dc, scale = _level(raw, rough_offset, samples)
+    strongest, mirrored = _find_paths(samples, matches, paths)
+    offset = 0.0
+    if strongest >= 0:
+        offset, noise_share = _repetition(samples[strongest:])
+        _fold_window(samples[strongest:], mirrored, paths, noise_share, window)
+    return strongest, (rough_offset + offset) * (-1 if mirrored else 1), mirrored, scale, dc
+
+
+@inner
 def _level(raw: np.ndarray, offset: float, samples: np.ndarray) -> tuple[complex, float]:
-    """Fill `samples` with `raw` less its DC and `offset`, at a peak of 1. Gives DC and scale."""
-    dc, scale = 0j, 0.0
-    for n in range(_FIELD):
-        dc += raw[_SEARCH + n] * _DC_WINDOW[n]
-    for n in range(len(raw)):
-        scale = max(scale, max(abs(raw[n].real - dc.real), abs(raw[n].imag - dc.imag)))
-    scale = scale if scale > 1e-300 else 1.0
-    turn, step = 1 / scale + 0j, cmath.exp(-2j * math.pi * offset)
-    for n in range(len(raw)):
-        samples[n] = (raw[n] - dc) * turn
+    """Fill `samples` with `raw` less DC and `offset`, at about unit size. Gives DC and scale."""
+    sums = load_half(raw, 0) * 0
+    for n in range(0, _FIELD, HALF):
+        sums += load_half(raw, _SEARCH + n) * load_half(_DC_WINDOW, n)
+    dc, sizes = total(sums) + 0j, real(sums) * 0
+    for n in range(0, len(raw), HALF):
+        part = load_half(raw, n) - dc
+        sizes += absolute(real(part)) + absolute(imag(part))
+    scale = total(sizes) / len(raw) + 1e-30
+    turn, step = 1 + 0j, cmath.exp(-2j * math.pi * offset)
+    for n in range(HALF):
+        samples[n] = turn
         turn *= step
+    turns = load_half(samples, 0) * (1 / scale)
+    for n in range(0, len(raw), HALF):
+        store(samples, n, (load_half(raw, n) - dc) * turns)
+        turns *= turn
+    store(samples, len(raw), turns * 0)
     return dc, scale
 
 
-@kernel
+@inner
 def _find_paths(samples: np.ndarray, matches: np.ndarray, paths: np.ndarray) -> tuple[int, bool]:
     """The lag of the strongest path, or -1, and whether I and Q are swapped.
 
@@ -109,6 +139,7 @@ def _find_paths(samples: np.ndarray, matches: np.ndarray, paths: np.ndarray) -> 
     explained, match = 0.0, matches[side]
     for index in range(len(_DELAYS)):
         lag = strongest + _DELAYS[index]
+        paths[index] = 0
         if 0 <= lag < _LAGS:
             paths[index] = match[lag] / energy
             # A path is five times the median lag or more. A tone matches a little at all of them.
@@ -120,30 +151,29 @@ def _find_paths(samples: np.ndarray, matches: np.ndarray, paths: np.ndarray) -> 
     return strongest if explained > _MIN_MATCH else -1, side == 1
 
 
-@kernel
+@inner
 def _repetition(preamble: np.ndarray) -> tuple[float, float]:
     """The carrier offset that is left, and the share of the power that is noise."""
     turned = weights = 1e-30
-    product = 0j
     for multiple in range(1, _FIELD // PERIOD_SAMPLES):
         begin, end, lag = PERIOD_SAMPLES, _FIELD, multiple * PERIOD_SAMPLES
         if begin + lag == end:  # Last comes the long training.
             begin, end, lag = 168, 2 * _FIELD, phy.FFT_SAMPLES
-        early, late = preamble[begin : end - lag], preamble[begin + lag : end]
-        product = 0j
-        for n in range(len(early)):
-            product += early[n].conjugate() * late[n]
-        turned += abs(product) * lag * math.atan2(product.imag, product.real)
-        weights += abs(product) * lag * lag
-    energy = 1e-30
-    for n in range(len(early)):
-        energy += (early[n].conjugate() * early[n] + late[n].conjugate() * late[n]).real / 2
-    return turned / (2 * math.pi * weights), max(1 - abs(product) / energy, 1e-6)
+        products, energies = load_few(preamble, 0) * 0, power(load_few(preamble, 0)) * 0
+        for n in range(begin, end - lag, FEW):
+            early, late = load_few(preamble, n), load_few(preamble, n + lag)
+            products += conj(early) * late
+            energies += power(early) + power(late)
+        product, energy = total(products), total(energies) / 2 + 1e-30
+        size = math.sqrt((product * product.conjugate()).real)
+        turned += size * lag * math.atan2(product.imag, product.real)
+        weights += size * lag * lag
+    return turned / (2 * math.pi * weights), max(1 - size / energy, 1e-6)
 
 
-@kernel
+@inner
 def _fold_window(
-    preamble: np.ndarray, paths: np.ndarray, noise_share: float, window: np.ndarray
+    preamble: np.ndarray, mirrored: bool, paths: np.ndarray, noise_share: float, window: np.ndarray
 ) -> None:
     """Weigh the two copies of each value by how clean they are.
 
@@ -152,13 +182,14 @@ def _fold_window(
     """
     # Of the sharp correlation, keep only what a blurred but clean delay profile shows too.
     # The training is cut a guard early, so that the profile starts at the first of `_DELAYS`.
-    tapered = fft(load(preamble, 176) + load(preamble, 240)) * load(_TAPERED_TRAINING, 0)
+    training = load(preamble, 176) + load(preamble, 240)
+    tapered = fft(conj(training) if mirrored else training) * load(_TAPERED_TRAINING, 0)
     store(window, 0, power(fft(conj(tapered))))
     highest = 1e-30
-    for index in range(len(paths)):
+    for index in range(len(_DELAYS)):
         highest = max(highest, window[index])
     early = late = load(_SPILL, 0) * 0 + noise_share
-    for index in range(len(paths)):
+    for index in range(len(_DELAYS)):
         path = min(paths[index], 2 * window[index] * paths[phy.GUARD_SAMPLES] / highest)
         if path > max(4 * noise_share / _FIELD, _WEAKEST_PATH):
             early += load(_SPILL, 2 * index * WHOLE) * path

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.jit import inner
 from sdrsic.wlan import lanes, phy
 from sdrsic.wlan.equaliser import CLOCK_RANGE, CLOCK_SIGMA, LEAST_NOISE
 from sdrsic.wlan.lanes import WHOLE, conj, load, power, store, total
@@ -18,6 +18,7 @@ from sdrsic.wlan.smoothing import smooth_gain
 from sdrsic.wlan.viterbi import SUREST
 
 CLOCK_UNIT = 2 * math.pi * phy.SYMBOL_SAMPLES / phy.FFT_SAMPLES  # `clock` for an offset of 1.
+_CLOCK_PRIOR = 1 / (2 * (CLOCK_SIGMA * CLOCK_UNIT) ** 2)
 _K = phy.LANE_CARRIERS.astype(np.float32)
 _TRAINING = phy.in_lanes(phy.LONG_TRAINING.real)
 _USED = _TRAINING**2
@@ -35,9 +36,9 @@ def _ramp(clock: float) -> Any:
     return lanes.joined(1 - square * (0.5 - square * (1 / 24)), angle * (1 - square * (1 / 6)))
 
 
-@kernel
-def train(spectra: np.ndarray, channel: np.ndarray) -> float:
-    """Fill `channel` from the long training, and give the noise."""
+@inner
+def train(spectra: np.ndarray) -> tuple[Any, float]:
+    """The channel and the noise, from the long training."""
     one, two, used = load(spectra, 0), load(spectra, WHOLE), load(_USED, 0)
     measured = (one + two) * load(_TRAINING, 0) * 0.5
     noise = total(power(one - two) * used * 0.5 + power(measured) * LEAST_NOISE) / 52 + 1e-20
@@ -49,53 +50,45 @@ def train(spectra: np.ndarray, channel: np.ndarray) -> float:
     # What sets a subcarrier apart from its neighbours is dropped as far as noise explains it.
     detail = (measured - near / load(_AVERAGED, 0)) * used
     expected = noise / 2 * total((1 - 1 / load(_AVERAGED, 0)) * used)
-    store(channel, 0, measured - detail * min(expected / (total(power(detail)) + 1e-30), 1.0))
-    return noise
+    return measured - detail * min(expected / (total(power(detail)) + 1e-30), 1.0), noise
 
 
-@kernel
+@inner
 def measure(
     spectra: np.ndarray,
     sent: np.ndarray,
-    channel: np.ndarray,
+    channel: Any,
     clock: float,
     noise: float,
     gains: np.ndarray,
     variances: np.ndarray,
 ) -> float:
     """Fill in each row's own gain, with its variance. Gives `clock` after a step of Newton's."""
-    step, response = _ramp(clock), load(channel, 0) * _ramp(-clock / 2)
-    stiffness = noise / (2 * (CLOCK_SIGMA * CLOCK_UNIT) ** 2)
-    pull, k = -stiffness * clock, load(_K, 0)
+    step, response = _ramp(clock), channel * _ramp(-clock / 2)
+    k = load(_K, 0)
+    pulls = stiffnesses = k * 0
     for row in range(len(spectra)):
         expected = response * load(sent, row * WHOLE)
         matches, weights = load(spectra, row * WHOLE) * conj(expected), power(expected)
-        strength = total(weights) + 1e-20
-        gain = total(matches) * (1 / strength)
-        gains[row], variances[row] = gain, noise / strength
-        arm = k - total(weights * k) / strength  # The part of a ramp that no gain can mimic.
-        unit = gain.conjugate() * (1 / math.sqrt(gain.real**2 + gain.imag**2 + 1e-20))
-        pull += (row - 0.5) * total(lanes.imag(matches * unit) * arm)
-        stiffness += (row - 0.5) ** 2 * total(weights * arm * arm)
+        weakness = 1 / (total(weights) + 1e-20)
+        gain = total(matches) * weakness
+        gains[row], variances[row] = gain, noise * weakness
+        # The part of the ramp that no gain can mimic.
+        arm = (k - total(weights * k) * weakness) * (row - 0.5)
+        pulls += lanes.imag(matches * gain.conjugate()) * arm
+        stiffnesses += weights * arm * arm * (gain * gain.conjugate()).real
         response *= step
-    most = CLOCK_RANGE * CLOCK_UNIT
-    return min(max(clock + pull / stiffness, -most), most)
+    prior = noise * _CLOCK_PRIOR
+    clock += (total(pulls) - prior * clock) / (total(stiffnesses) + prior)
+    return min(max(clock, -CLOCK_RANGE * CLOCK_UNIT), CLOCK_RANGE * CLOCK_UNIT)
 
 
+@inner
 def smooth(gains: np.ndarray, variances: np.ndarray) -> float:
     """Smooth `gains` in place, and give the rate at which they turn, in radians a row."""
-    slope_rad = _phase_slope(gains, variances)
-    _turn(gains, -slope_rad)
-    smooth_gain(gains, variances)
-    _turn(gains, slope_rad)
-    return slope_rad
-
-
-@kernel
-def _phase_slope(gains: np.ndarray, variances: np.ndarray) -> float:
     phase = weights = times = squares = phases = products = 0.0
     for row in range(len(gains)):
-        change = gains[row] * gains[max(row - 1, 0)].conjugate()
+        change = gains[row] * gains[row - (row > 0)].conjugate()
         phase += math.atan2(change.imag, change.real)
         weight = 2 / variances[row]
         weights += weight
@@ -103,34 +96,37 @@ def _phase_slope(gains: np.ndarray, variances: np.ndarray) -> float:
         squares += weight * row * row
         phases += weight * phase
         products += weight * row * phase
-    spread = squares - times * times / weights + 1 / _DRIFT_RAD**2
-    return (products - times * phases / weights) / spread
+    spread = squares - times * times / weights + 1 / (_DRIFT_RAD * _DRIFT_RAD)
+    slope_rad = (products - times * phases / weights) / spread
 
-
-@kernel
-def _turn(gains: np.ndarray, slope_rad: float) -> None:
     turn, step = 1 + 0j, cmath.exp(1j * slope_rad)
+    for row in range(len(gains)):
+        gains[row] *= turn.conjugate()
+        turn *= step
+    smooth_gain(gains, variances)
+    turn = 1 + 0j
     for row in range(len(gains)):
         gains[row] *= turn
         turn *= step
+    return slope_rad
 
 
-@kernel
+@inner
 def demap(
     spectra: np.ndarray,
-    channel: np.ndarray,
+    channel: Any,
     clock: float,
     gains: np.ndarray,
     unit: float,
     soft: np.ndarray,
 ) -> None:
-    """Fill `soft[row, axis, bit]` with each bit's distance from its nearest boundary.
+    """Fill each row of `soft` with every bit's distance from its nearest boundary.
 
-    `unit` is half the distance between two points of the constellation.
+    A row holds 64 lanes for each bit of I, then of Q. `unit` is half the points' spacing.
     """
-    step, response = _ramp(clock), load(channel, 0) * _ramp(-clock / 2)
+    step, response = _ramp(clock), channel * _ramp(-clock / 2)
     scale = _SOFT_LEVEL * 52 / (unit * total(power(response)) + 1e-20)
-    bits = soft.shape[2]
+    bits = soft.shape[1] // (2 * WHOLE)
     for row in range(len(spectra)):
         faded = response * gains[row]
         matched = load(spectra, row * WHOLE) * conj(faded) * scale
@@ -145,10 +141,8 @@ def demap(
         response *= step
 
 
-@kernel
-def refit_channel(
-    spectra: np.ndarray, sent: np.ndarray, clock: float, gains: np.ndarray, channel: np.ndarray
-) -> None:
+@inner
+def refit_channel(spectra: np.ndarray, sent: np.ndarray, clock: float, gains: np.ndarray) -> Any:
     step, ramp = _ramp(clock), _ramp(-clock / 2)
     matches, weights = ramp * 0, load(_K, 0) * 0 + 1e-20
     for row in range(len(spectra)):
@@ -156,20 +150,20 @@ def refit_channel(
         matches += load(spectra, row * WHOLE) * conj(expected)
         weights += power(expected)
         ramp *= step
-    store(channel, 0, matches / weights)
+    return matches / weights
 
 
-@kernel
+@inner
 def equalise(
     spectra: np.ndarray,
     sent: np.ndarray,
-    channel: np.ndarray,
+    channel: Any,
     clock: float,
     gains: np.ndarray,
     points: np.ndarray,
 ) -> float:
     """Fill `points` with the data subcarriers of the last rows; give their mean squared error."""
-    step, response = _ramp(clock), load(channel, 0) * _ramp(-clock / 2)
+    step, response = _ramp(clock), channel * _ramp(-clock / 2)
     floor = LEAST_NOISE * total(power(response)) / 52 + 1e-20
     head, errors = len(spectra) - len(points), load(_K, 0) * 0
     cells = np.empty(WHOLE, np.complex64)

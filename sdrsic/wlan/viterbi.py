@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from sdrsic.system.jit import kernel
+from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan import phy
 from sdrsic.wlan.coding import GENERATOR_DELAYS
-from sdrsic.wlan.lanes import HALF, exceeds, first, greater, load_half, store, zip_high, zip_low
+from sdrsic.wlan.lanes import HALF, evens, exceeds, first, greater, load_half, odds, store
 
-# A state holds the last six bits, the newest lowest. These are the coder's outputs, as signs, when
-# a 0 follows each of the first 32. Both generators tap the newest and the oldest bit, so flipping
-# either flips both outputs.
+# A state holds the last six bits, the newest highest. These are the coder's outputs, as signs, when
+# a 0 follows each even state. Both generators tap the newest and the oldest bit, so flipping either
+# flips both outputs.
 _SIGNS = np.array(
     [
-        [2 * (sum(state << 1 >> delay for delay in delays) & 1) - 1 for state in range(32)]
+        [2 * (sum(even >> 6 - delay for delay in delays) & 1) - 1 for even in range(0, 64, 2)]
         for delays in GENERATOR_DELAYS
     ],
     np.float32,
@@ -50,22 +50,10 @@ def soft_bits(points: np.ndarray, snr: np.ndarray, rate: phy.Rate) -> np.ndarray
     return ratios.ravel()
 
 
-def likeliest_bits(soft: np.ndarray, places: np.ndarray, tail_end: int) -> np.ndarray:
-    """The best path alone, fast. `soft[symbol, places]` are ratios, as int16 within `SUREST`."""
-    bits = np.empty(len(soft) * len(places) // 2, np.uint8)
-    _best_path(soft, places, tail_end, np.empty(len(bits), np.int64), np.empty(64, np.int16), bits)
-    return bits
-
-
-@kernel
-def _best_path(
-    soft: np.ndarray,
-    places: np.ndarray,
-    tail_end: int,
-    choices: np.ndarray,
-    scores: np.ndarray,
-    bits: np.ndarray,
-) -> None:
+@inner
+def best_path(soft: np.ndarray, places: np.ndarray, tail_end: int, bits: np.ndarray) -> None:
+    """Fill `bits` with the likeliest, fast. `soft[symbol, places]` are int16 within `SUREST`."""
+    choices, scores = np.empty(len(bits), np.int64), np.empty(2 * HALF, np.int16)
     signs_a, signs_b = load_half(_SHORT_SIGNS, 0), load_half(_SHORT_SIGNS, HALF)
     low, high = load_half(_AT_REST, 0), load_half(_AT_REST, HALF)
     n = 0
@@ -73,10 +61,10 @@ def _best_path(
         for pair in range(len(places) // 2):
             branch = signs_a * soft[symbol, places[2 * pair]]
             branch += signs_b * soft[symbol, places[2 * pair + 1]]
-            low_0, high_0, low_1, high_1 = low + branch, high - branch, low - branch, high + branch
-            choices[n] = exceeds(high_0, low_0) | exceeds(high_1, low_1) << HALF
-            after_0, after_1 = greater(low_0, high_0), greater(low_1, high_1)
-            low, high = zip_low(after_0, after_1), zip_high(after_0, after_1)
+            even, odd = evens(low, high), odds(low, high)
+            even_0, odd_0, even_1, odd_1 = even + branch, odd - branch, even - branch, odd + branch
+            choices[np.uint64(n)] = exceeds(odd_0, even_0) | exceeds(odd_1, even_1) << HALF
+            low, high = greater(even_0, odd_0), greater(even_1, odd_1)
             n += 1
             if n % _STEPS_A_LEVELLING == 0 or n == tail_end:
                 low, high = low - first(low), high - first(low)
@@ -84,14 +72,12 @@ def _best_path(
                     low, high = load_half(_AT_REST, 0), load_half(_AT_REST, HALF)
     store(scores, 0, low)
     store(scores, HALF, high)
-    state = 0
-    for other in range(2 * HALF):
-        state = other if scores[other] > scores[state] else state
-    # A state's choice lies at the state turned right by one bit, so that is what is carried.
-    place = state >> 1 | (state & 1) << 5
+    path = 0
+    for state in range(2 * HALF):
+        path = state if scores[state] > scores[path] else path
     for n in range(len(bits) - 1, -1, -1):
-        bits[n] = place >> 5
-        place = (place >> 1 & 15 | (place & 1) << 5) | (choices[n] >> place & 1) << 4
+        bits[np.uint64(n)] = path >> 5 & 1
+        path = 2 * path + (choices[np.uint64(n)] >> (path & 63) & 1)
 
 
 class Trellis:
@@ -99,30 +85,30 @@ class Trellis:
 
     def __init__(self, ratios: np.ndarray, tail_end: int) -> None:
         self._tail_end = tail_end
-        self._margins = np.empty((len(ratios) // 2, 2, 32), np.float32)
+        self._margins = np.empty((len(ratios) // 2, 64), np.float32)
         self._states = np.full(len(self._margins) + 1, -1, np.int8)
         scores = np.empty(64, np.float32)
         _forward(ratios, tail_end, self._margins, scores)
         self._states[-1] = scores.argmax()
         _trace(self._margins, self._states, len(self._margins), False)
-        self.bits = (self._states[1:] & 1).astype(np.uint8)
+        self.bits = (self._states[1:] >> 5).astype(np.uint8)
 
     def detours(self, most: int, max_cost: float) -> list[tuple[float, np.ndarray]]:
         """The cheapest departures from the best path: their log-likelihood cost and bit flips."""
         states = self._states[1 : self._tail_end + 1]
-        costs = np.abs(self._margins[np.arange(len(states)), states & 1, states >> 1])
+        costs = np.abs(self._margins[np.arange(len(states)), states])
         found = []
         for step in np.argsort(costs)[:most]:
             if costs[step] < max_cost:
                 other = self._states.copy()
                 _trace(self._margins, other, int(step) + 1, True)
-                found.append((float(costs[step]), (other[1:] & 1).astype(np.uint8) ^ self.bits))
+                found.append((float(costs[step]), (other[1:] >> 5).astype(np.uint8) ^ self.bits))
         return found
 
 
 @kernel
 def _forward(ratios: np.ndarray, tail_end: int, margins: np.ndarray, scores: np.ndarray) -> None:
-    """Fill `margins[n, bit, state]`: by how much the parent with an oldest 1 beat the other."""
+    """Fill `margins[n, state]`: by how much the parent with an oldest 1 beat the other."""
     signs_a, signs_b = load_half(_SIGNS, 0) * 0.5, load_half(_SIGNS, HALF) * 0.5
     low = high = signs_a
     for n in range(len(margins) + 1):
@@ -132,11 +118,11 @@ def _forward(ratios: np.ndarray, tail_end: int, margins: np.ndarray, scores: np.
             break
         low, high = low - first(low), high - first(low)
         branch = signs_a * ratios[2 * n] + signs_b * ratios[2 * n + 1]
-        low_0, high_0, low_1, high_1 = low + branch, high - branch, low - branch, high + branch
-        store(margins, 2 * n * HALF, high_0 - low_0)
-        store(margins, (2 * n + 1) * HALF, high_1 - low_1)
-        after_0, after_1 = greater(low_0, high_0), greater(low_1, high_1)
-        low, high = zip_low(after_0, after_1), zip_high(after_0, after_1)
+        even, odd = evens(low, high), odds(low, high)
+        even_0, odd_0, even_1, odd_1 = even + branch, odd - branch, even - branch, odd + branch
+        store(margins, 2 * n * HALF, odd_0 - even_0)
+        store(margins, (2 * n + 1) * HALF, odd_1 - even_1)
+        low, high = greater(even_0, odd_0), greater(even_1, odd_1)
     store(scores, 0, low)
     store(scores, HALF, high)
 
@@ -146,8 +132,8 @@ def _trace(margins: np.ndarray, states: np.ndarray, end: int, contrary: bool) ->
     """Walk back from `states[end]` until the path meets the one that `states` already holds."""
     for n in range(end - 1, -1, -1):
         state = states[n + 1]
-        oldest = (margins[n, state & 1, state >> 1] > 0) != (contrary and n == end - 1)
-        parent = (state >> 1) + 32 * oldest
+        oldest = (margins[n, state] > 0) != (contrary and n == end - 1)
+        parent = 2 * (state & 31) + oldest
         if states[n] == parent:
             break
         states[n] = parent
