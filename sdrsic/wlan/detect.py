@@ -41,19 +41,22 @@ def find_candidates(samples: np.ndarray) -> list[tuple[int, float]]:
     This is the likelihood-ratio test for a periodic signal of unknown shape and offset, so
     multipath does not matter to it. `samples` are complex64, with a peak of about 1 at most.
     """
-    periods = len(samples) // PERIOD_SAMPLES
-    width = periods + 2 * HALF  # The kernels read past the end.
-    planes = np.zeros((2, PERIOD_SAMPLES, width), np.float32)
-    _transpose(samples, planes)
-    products = np.zeros((2, _PERIODS, width), np.float32)
-    _correlate(planes, periods, products)
-    found = np.empty((periods + 1, 2), np.intp)
-    sums = np.empty((_PERIODS, HALF), np.complex64)
-    count = _find_peaks(products, periods - _PERIODS + 1, planes[0], sums, found)
-    return [(start, _CYCLES[offset]) for start, offset in found[:count].tolist()]
+    return [(start, _CYCLES[offset]) for start, offset in _search(samples).tolist()]
 
 
 @kernel
+def _search(samples: np.ndarray) -> np.ndarray:
+    periods = len(samples) // PERIOD_SAMPLES
+    width = periods + 2 * HALF  # Whole vectors are read past the end.
+    planes = np.zeros((2, PERIOD_SAMPLES, width), np.float32)
+    products = np.zeros((2, _PERIODS, width), np.float32)
+    _transpose(samples, planes)
+    _correlate(planes, periods, products)
+    sums, found = np.empty((_PERIODS, HALF), np.complex64), np.empty((periods, 2), np.int64)
+    return found[: _find_peaks(products, periods - _PERIODS + 1, planes[0], sums, found)]
+
+
+@inner
 def _transpose(samples: np.ndarray, planes: np.ndarray) -> None:
     """Each period becomes a column, less its mean, since DC repeats too."""
     for period in range(len(samples) // PERIOD_SAMPLES):
@@ -73,7 +76,7 @@ def _load_row(planes: np.ndarray, row: int, column: int) -> Any:
     return joined(load_half(planes, index), load_half(planes, index + rows * width))
 
 
-@kernel
+@inner
 def _correlate(planes: np.ndarray, periods: int, products: np.ndarray) -> None:
     """`products[:, lag, n]` is the inner product of period n with period n + lag."""
     width = planes.shape[2]
@@ -86,7 +89,7 @@ def _correlate(planes: np.ndarray, periods: int, products: np.ndarray) -> None:
             store(products, (_PERIODS + lag) * width + column, imag(product))
 
 
-@kernel
+@inner
 def _find_peaks(
     products: np.ndarray, count: int, scratch: np.ndarray, sums: np.ndarray, found: np.ndarray
 ) -> int:

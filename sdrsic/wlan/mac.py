@@ -8,6 +8,7 @@ FAR_END_ADDRESS = "02:53:44:52:00:02"
 _NETWORK = "02:53:44:52:00:00"
 # LLC/SNAP with the EtherType that IEEE 802 keeps for local experiments.
 _LLC = bytes.fromhex("aaaa0300000088b5")
+_RESIDUE = 0x2144DF1C  # The CRC-32 of any octets followed by their own.
 OVERHEAD_OCTETS = 24 + len(_LLC) + 4
 
 
@@ -17,7 +18,7 @@ def with_fcs(octets: bytes) -> bytes:
 
 
 def fcs_ok(psdu: bytes) -> bool:
-    return len(psdu) > 4 and with_fcs(psdu[:-4]) == psdu
+    return len(psdu) > 4 and zlib.crc32(psdu) == _RESIDUE
 
 
 def data_frame(payload: bytes, *, source: str, sequence: int) -> bytes:

@@ -1,11 +1,10 @@
-"""Measures the receiver for docs/wlan.md: python -m tests.wlan.sensitivity"""
+"""Measures the receiver's sensitivity for docs/wlan.md: python -m tests.wlan.sensitivity"""
 
 import sys
-import time
 
 import numpy as np
 
-from sdrsic.wlan import coding, decode, phy, traffic, viterbi
+from sdrsic.wlan import coding, decode, phy, viterbi
 from tests.wlan.air import add_noise, burst, noise, shift, stretch
 
 OCTETS, FRAMES = 1000, 200
@@ -44,17 +43,7 @@ def report(label, *values):
     sys.stdout.write(f"{label:<32}" + "".join(f"{value:8.1f}" for value in values) + "\n")
 
 
-def report_speed(label, work, *arguments):
-    started_s = time.process_time()
-    work(*arguments)
-    report(f"{label}, MS/s", 4 / (time.process_time() - started_s))
-
-
 if __name__ == "__main__":
     for mbps in phy.RATES:
         levels_db = (sensitivity_db(each, mbps) for each in (receiver_losses, plain_viterbi_losses))
         report(f"{mbps} Mb/s: ours, plain, dB", *levels_db)
-    generator = np.random.default_rng(0)
-    report_speed("transmitting", traffic, 4_000_000, generator)
-    report_speed("receiving frames", decode, traffic(4_000_000, generator))
-    report_speed("searching noise", decode, noise(generator, 4_000_000))

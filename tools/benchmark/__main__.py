@@ -1,10 +1,12 @@
 import platform
 import sys
 
-from tools.benchmark import command, depth, firmware, speed
+from tools.benchmark import command, depth, firmware, receiver, speed, twin
 
 PARTS = {
     "speed": speed.run,
+    "receiver": receiver.run,
+    "twin": twin.run,
     "command": command.whole_command,
     "length": command.length,
     "precision": depth.precision,
