@@ -14,32 +14,41 @@ from sdrsic.version import __version__
 if TYPE_CHECKING:
     from sdrsic.core.canceller import Canceller
     from sdrsic.recording import Capture, load
+    from sdrsic.run.compare import Comparison, compare, score
     from sdrsic.run.live import cancel_live
     from sdrsic.run.offline import cancel
-    from sdrsic.run.result import Result
+    from sdrsic.run.result import Result, Score
 
 __all__ = [
     "Canceller",
     "Capture",
+    "Comparison",
     "DivergenceError",
     "InputError",
     "RadioError",
     "Result",
+    "Score",
     "SdrsicError",
     "__version__",
     "cancel",
     "cancel_live",
+    "compare",
     "load",
+    "score",
 ]
 
 # Imported on first use, so that `sdrsic --help` does not wait for NumPy.
 _HOMES = {
     "Canceller": "core.canceller",
     "Capture": "recording",
+    "Comparison": "run.compare",
     "Result": "run.result",
+    "Score": "run.result",
     "cancel": "run.offline",
     "cancel_live": "run.live",
+    "compare": "run.compare",
     "load": "recording",
+    "score": "run.compare",
 }
 
 

@@ -1,50 +1,22 @@
-"""The figures of one run, and the evidence that plots are drawn from."""
+"""The figures of one run, as a summary and as JSON."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
-
-from sdrsic.assess.score import PowerCurve
+from sdrsic.assess.evidence import Evidence
+from sdrsic.assess.phase_noise import PhaseNoise
 from sdrsic.assess.verdict import Limit
-from sdrsic.core.model import Model
 from sdrsic.core.watchdog import Event
 
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What figures are drawn from, in a size that does not grow with the recording. Internal.
-
-    `rx` and `residual` are the end of the scored span, from sample `start`. `model` is the final
-    one, with its delay restated against `tx` and `rx` here. Powers are in the units of RX, squared.
-    """
-
-    model: Model
-    tx: np.ndarray
-    rx: np.ndarray
-    residual: np.ndarray
-    noise: np.ndarray | None
-    start: int
-    curve: PowerCurve
-    lead_in: range
-    scored: range
-    frozen_at: int | None
-    rx_power: float
-    noise_power: float | None
+_MUCH_OF_RX = 0.1
+_LISTED_SPANS = 3
+_SOMETHING = 0.01  # Cycles of carrier, or samples of delay,
+_TRACKED_SAMPLES = 1 << 20  # over the recording or this much of it.
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Assessment:
-    """The figures are over the scored span.
-
-    - `cancellation_db`: variance of RX over the power of the residual.
-    - `above_noise_db`: the residual, less any known far end, over the noise floor.
-    - `sinr_db`: the known far end over all else in the residual.
-    - `weights`: how many complex weights the model has, DC apart; `model` says it in words.
-    - `converged_samples`: from the start of TX until the residual is within 1 dB of its end.
-    - `limit`: the `cause` that holds the result back, and `advice` on it.
-    - `events`: where the canceller had to realign or refit.
-    """
+    """`sdrsic.Score` documents the figures."""
 
     algorithm: str
     samples: int
@@ -53,42 +25,46 @@ class Assessment:
     cancellation_db: float
     above_noise_db: float | None
     sinr_db: float | None
+    overall_db: float
+    uncancelled_samples: int
     delay_samples: int
+    carrier_offset_cycles: float
+    clock_offset_ppm: float
+    phase_noise: PhaseNoise | None
     weights: int
     model: str
     converged_samples: int
     limit: Limit
     events: tuple[Event, ...]
     warnings: tuple[str, ...]
-    settings: dict[str, Any] = field(repr=False)
+    settings: dict[str, Any]
     _evidence: Evidence = field(repr=False)
 
     def fields(self) -> list[tuple[str, str]]:
         """The summary, as pairs of a name and a text."""
         rows = [("cancellation", f"{self.cancellation_db:.1f} dB")]
         if self.above_noise_db is not None:
-            rows.append(("above noise", f"{round(self.above_noise_db, 1) + 0:.1f} dB"))
+            rows.append(("above noise", f"{_tenths(self.above_noise_db)} dB"))
         if self.sinr_db is not None:
             rows.append(("far-end SINR", f"{self.sinr_db:.1f} dB"))
-        lead_in = len(self._evidence.lead_in) if self.algorithm in ("auto", "ls") else 0
-        return [
-            *rows,
-            ("delay", f"{self.delay_samples:,} sample{'s' * (abs(self.delay_samples) != 1)}"),
-            (
-                "model",
-                f"{self.algorithm}{' (textbook)' * ('textbook' in self.settings)}, {self.model}",
-            ),
-            (
-                "converged",
-                f"after {self.converged_samples:,} samples"
-                + (f" (starts from a fit on {lead_in:,})" if lead_in else ""),
-            ),
-            ("limited by", f"{self.limit.cause}. {self.limit.advice}"),
-        ]
+        overall = [("overall", f"{_tenths(self.overall_db)} dB over all of RX"), *_left_alone(self)]
+        rows = overall + rows if overall_comes_first(self) else rows + overall
+        rows.append(
+            ("delay", f"{self.delay_samples:,} sample{'s' * (abs(self.delay_samples) != 1)}")
+        )
+        rows += _offsets(self)
+        if self.phase_noise is not None:
+            rows.append(("phase noise", self.phase_noise.describe()))
+        textbook = " (textbook)" * ("textbook" in self.settings)
+        rows.append(("model", f"{self.algorithm}{textbook}, {self.model}"))
+        if took_time_to_converge(self):
+            rows.append(("converged", f"after {self.converged_samples:,} samples"))
+        return [*rows, ("limited by", f"{self.limit.cause}. {self.limit.advice}")]
 
     def to_json(self) -> dict[str, Any]:
         """Every figure, without the samples."""
-        levels = ("cancellation_db", "above_noise_db", "sinr_db")
+        levels = ("cancellation_db", "above_noise_db", "sinr_db", "overall_db")
+        structure, noise = self._evidence.structure, self.phase_noise
         return {
             "algorithm": self.algorithm,
             "samples": self.samples,
@@ -97,14 +73,88 @@ class Assessment:
             "weights": self.weights,
             "delay_samples": self.delay_samples,
             **{name: _rounded(getattr(self, name)) for name in levels},
+            "uncancelled_samples": self.uncancelled_samples,
+            "carrier_offset_cycles": self.carrier_offset_cycles,
+            "clock_offset_ppm": self.clock_offset_ppm,
+            "phase_noise": noise
+            and {
+                "level_dbc": _rounded(noise.level_dbc),
+                "left_dbc": _rounded(noise.left_dbc),
+                "tracked": noise.tracked,
+            },
             "converged_samples": self.converged_samples,
             "model": self.model,
-            "terms": self._evidence.model.terms(),
+            "terms": structure.terms if structure else {},
             "limit": asdict(self.limit),
             "events": [asdict(event) for event in self.events],
             "settings": self.settings,
             "warnings": list(self.warnings),
         }
+
+
+def extent(result: Assessment) -> str:
+    """Such as "40,000 samples at 20 MS/s, simulated"."""
+    rate = f" at {result.sample_rate_hz / 1e6:g} MS/s" if result.sample_rate_hz else ""
+    return f"{result.samples:,} samples{rate}{', simulated' * result.simulated}"
+
+
+def overall_comes_first(result: Assessment) -> bool:
+    """Whether the score alone would mislead."""
+    return left_much_alone(result) or result._evidence.bare_carrier
+
+
+def left_much_alone(result: Assessment) -> bool:
+    return result.uncancelled_samples > _MUCH_OF_RX * result.samples
+
+
+def took_time_to_converge(result: Assessment) -> bool:
+    """Where a canceller starts from a fit, the figure only repeats the length of the lead-in."""
+    evidence = result._evidence
+    fitted_samples = evidence.lead_in.stop - max(evidence.on_air.start, 0)
+    starts_fitted = result.algorithm in ("auto", "ls")
+    return result.converged_samples > max(fitted_samples * starts_fitted, 0) + 1024
+
+
+def _left_alone(result: Assessment) -> list[tuple[str, str]]:
+    evidence, count = result._evidence, result.uncancelled_samples
+    on_air = evidence.on_air
+    # The first few samples always lack TX, since they come before the delay is over.
+    without_tx = [range(on_air.start), range(on_air.stop, result.samples)]
+    without_tx = [span for span in without_tx if len(span) > min(1024, result.samples // 100)]
+    passed = [range(max(s.start, on_air.start), min(s.stop, on_air.stop)) for s in evidence.passed]
+    places = [
+        f"{words} {_spans(spans)}"
+        for words, spans in (("RX passed at", [*filter(None, passed)]), ("no TX at", without_tx))
+        if spans
+    ]
+    share = f"{count:,} samples ({100 * count / result.samples:.3g} %)"
+    return [("left alone", f"{share}: {'; '.join(places)}")] if places else []
+
+
+def _spans(spans: list[range]) -> str:
+    longest = sorted(sorted(spans, key=len, reverse=True)[:_LISTED_SPANS], key=lambda s: s.start)
+    listed = ", ".join(f"{span.start:,} to {span.stop - 1:,}" for span in longest)
+    return listed + " and elsewhere" * (len(spans) > _LISTED_SPANS)
+
+
+def _offsets(result: Assessment) -> list[tuple[str, str]]:
+    """A tracker's estimate is never quite zero, so only those that come to something are told."""
+    rows, cycles, ppm = [], result.carrier_offset_cycles, result.clock_offset_ppm
+    samples = min(result.samples, _TRACKED_SAMPLES)
+    if abs(cycles) * samples > _SOMETHING:
+        text = f"{cycles:+.4g} cycles a sample"
+        if result.sample_rate_hz:
+            hertz = cycles * result.sample_rate_hz
+            text = f"{hertz:+,.0f} Hz" if abs(hertz) >= 100 else f"{hertz:+.2g} Hz"
+        rows.append(("carrier offset", text))
+    if abs(ppm) * 1e-6 * samples > _SOMETHING:
+        rows.append(("clock offset", f"{ppm:+.3g} ppm"))
+    return rows
+
+
+def _tenths(level_db: float) -> str:
+    """Never "-0.0"."""
+    return f"{round(level_db, 1) + 0:.1f}"
 
 
 def _rounded(level_db: float | None) -> float | None:

@@ -1,16 +1,20 @@
 """Turns a finished run into an `Assessment`: the figures, what limits them, and the warnings."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from sdrsic.assess.assessment import Assessment, Evidence
+from sdrsic.assess import cautions
+from sdrsic.assess.assessment import Assessment
+from sdrsic.assess.evidence import Evidence, Structure, ending_of
 from sdrsic.assess.meter import TAIL_SAMPLES, Meter
+from sdrsic.assess.phase_noise import measure_phase_noise
 from sdrsic.assess.score import scored_span, variance
-from sdrsic.assess.verdict import clipped_share, find_limit
-from sdrsic.core.acquire.delay import LEAST_COHERENCE, Alignment, unrelated
+from sdrsic.assess.spectrum import likeness
+from sdrsic.assess.verdict import History, find_limit
+from sdrsic.core.acquire.delay import Alignment, unrelated
 from sdrsic.core.describe import describe
 from sdrsic.core.model import DC, Model
 from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
@@ -21,8 +25,10 @@ from sdrsic.recording.capture import Recording
 from sdrsic.units import to_db
 
 _NOISE_SAMPLES = 1 << 18
-_TX_MARGIN = 512
-_LISTED_EVENTS = 5
+_ARRIVAL_SAMPLES = 512
+_LEAST_ENDING = 1 << 14  # Where the scored span is shorter, the evidence reaches back before it.
+_MENDING_SAMPLES = 64
+_EXACT = 1e-30  # Of the power of RX: an exact fit must still give a finite figure.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,93 +53,141 @@ class Run:
 
 
 def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
-    settings, model, samples = run.settings, run.model, len(recording.rx)
-    scored = scored_span(len(run.tx), samples, model.delay_samples) or meter.planned
-    rx_power = variance(recording.rx, scored)
-    if not rx_power > 0:
-        raise InputError("RX is silent in its last tenth, which is what is scored. Cut that off.")
-    floor = 1e-30 * rx_power  # An exact fit must still give a finite figure.
-    residual_power = meter.residual.mean(scored) + floor
-    if residual_power > 4 * (rx_power + abs(model.dc * model.rx_rms) ** 2) and _ran_away(
-        recording, run, meter
-    ):
-        raise DivergenceError(
-            "the canceller diverged: its residual ends louder than RX. Use a smaller step, or "
-            "leave the step out."
-        )
-    doubtful = settings.delay_samples is None and run.alignment.coherence < 0.3
-    if doubtful and residual_power > 0.98 * rx_power:
-        raise unrelated("what they have in common, such as a preamble, cancels nothing")
-    error_power = meter.error.mean(scored) + floor if meter.error else residual_power
-    noise = _noise(recording)
-    noise_power = None if noise is None else variance(noise, range(len(noise))) or None
-    above_noise_db = None if noise_power is None else to_db(error_power / noise_power)
-
-    on_air, stop = max(run.first_delay, 0), min(scored.stop, len(meter.tail))
-    if stop < meter.tail.start + 8:  # The delay moved further than the meter knew.
-        stop = min(meter.planned.stop, len(meter.tail))
-    earliest = max(meter.tail.start, stop - TAIL_SAMPLES, (on_air + stop) // 2)
-    start = min(max(earliest, min(scored.start, stop - 8192)), stop - 8)
-    rx, residual = recording.rx[start:stop], meter.tail[start:stop]
-    error, sinr_db = residual, None
-    if recording.wanted is not None:
-        wanted = excerpt(recording.wanted, start, stop)
-        if not math.isfinite(error_power):
-            raise InputError("`wanted` holds NaN or infinite samples; mend it, or leave it out.")
-        error = residual - wanted
-        inside = range(scored.start, min(scored.stop, len(recording.wanted)))
-        wanted_power = variance(recording.wanted, inside) if inside else 0
-        sinr_db = to_db(wanted_power / error_power) if wanted_power > 0 else None
-
-    converged = meter.residual.settles_at(on_air, residual_power)
-    if settings.algorithm in ("auto", "ls"):
-        converged = max(converged, run.lead_in.stop)
+    settings, model = run.settings, run.model
+    evidence = _gather(recording, run, meter)
+    _require_success(run, evidence)
     # What is mended as TX arrives did not happen then: the fit was on a later part of the lead-in.
-    events = tuple(event for event in run.events if event.sample > on_air + _TX_MARGIN)
-    shift = sum(event.shift_samples for event in run.events if event not in events)
-    margin = _TX_MARGIN + max(map(abs, model.reach))
-    first = start - model.delay_samples - margin
+    arrived = max(run.first_delay, 0) + _ARRIVAL_SAMPLES
+    events = tuple(event for event in run.events if event.sample > arrived)
+    delay = run.first_delay + sum(e.shift_samples for e in run.events if e not in events)
+    if run.period_samples:  # Against the one period in the file.
+        delay -= (run.first_delay + 64) // run.period_samples * run.period_samples
+    levels = _levels(recording, meter, evidence)
+    if settings.algorithm in ("auto", "ls"):
+        fitted_samples = run.lead_in.stop - max(run.first_delay, 0)
+        levels["converged_samples"] = max(levels["converged_samples"], fitted_samples)
+    assert evidence.structure is not None
+    history = History(
+        above_noise_db=levels["above_noise_db"],
+        own_lags=evidence.structure.linear_lags,
+        fixed_basis=settings.basis_name != "auto",
+        keeps_doppler="keep_doppler_hz" in settings.chosen(),
+        once_better=_once_better(run, evidence),
+        interrupted=_interrupted(meter, evidence, events),
+    )
+    turn_rad = model.rotation_rad + getattr(model, "tuning_rad", 0.0)
     result = Assessment(
         algorithm=settings.algorithm,
-        samples=samples,
+        samples=len(recording.rx),
         sample_rate_hz=recording.sample_rate_hz,
         simulated=recording.meta.get("simulated") is True,
-        cancellation_db=to_db(rx_power / residual_power),
-        above_noise_db=above_noise_db,
-        sinr_db=sinr_db,
-        delay_samples=run.first_delay + shift + _unwrapping(run),
+        **levels,
+        delay_samples=delay,
+        carrier_offset_cycles=math.remainder(turn_rad / math.tau, 1),
+        clock_offset_ppm=float(getattr(model, "clock_offset_ppm", 0.0)),
+        phase_noise=measure_phase_noise(evidence.ending, run.phase_tracking),
         weights=sum(tap != DC for tap in model.taps),
         model=describe(model, settings.basis_name),
-        converged_samples=converged - on_air,
-        limit=find_limit(rx, error, rx - residual, above_noise_db, settings.basis_name),
+        limit=find_limit(evidence.ending, history),
         events=events,
         warnings=(),
         settings=settings.chosen(),
-        _evidence=Evidence(
-            model=replace(model, delay_samples=-margin),
-            tx=np.array(excerpt(run.tx, first, first + len(rx) + 2 * margin)),
-            rx=np.array(rx),
-            residual=np.array(residual),
-            noise=None if noise is None else np.array(noise[: 1 << 15]),
-            start=start,
-            curve=meter.residual,
-            lead_in=run.lead_in,
-            scored=scored,
-            frozen_at=run.frozen_at,
-            rx_power=rx_power,
-            noise_power=noise_power,
-        ),
+        _evidence=evidence,
     )
-    warnings = tuple(dict.fromkeys(_warnings(recording, run, result)))
-    return replace(result, warnings=warnings)
+    warnings = (
+        *cautions.about_recording(recording, result),
+        *cautions.about_alignment(result, run.alignment, run.period_samples),
+        *cautions.about_run(result, run.alignment),
+    )
+    return replace(result, warnings=tuple(dict.fromkeys(warnings)))
 
 
-def _ran_away(recording: Recording, run: Run, meter: Meter) -> bool:
-    """A loud residual can be the rule's fault only where its step is not our own."""
-    settings = run.settings
-    chosen = settings.textbook or settings.step is not None
-    tail = recording.rx[max(meter.planned.start, meter.planned.stop - 4096) : meter.planned.stop]
-    return chosen and meter.residual.mean(meter.planned) > 2 * mean_power(tail)
+def assess_other(
+    recording: Recording, residual: np.ndarray, name: str, ours: Assessment
+) -> Assessment:
+    """Someone else's residual, over the spans that `ours` found in the same recording."""
+    known = ours._evidence
+    # Only the length of TX matters to a meter.
+    meter = Meter(recording, np.broadcast_to(0j, len(known.on_air)), known.on_air.start)
+    for start in range(0, len(residual), TAIL_SAMPLES):
+        block = residual[start : start + TAIL_SAMPLES]
+        meter.add(start, recording.rx[start : start + len(block)], block)
+    ending = known.ending
+    ending = replace(ending, residual=residual[ending.start :][: len(ending)] / ending.rx_rms + 0j)
+    evidence = replace(
+        known,
+        ending=ending,
+        structure=None,
+        curve=meter.residual,
+        rx_curve=meter.rx,
+        passed=tuple(meter.passed),
+        lead_in=range(0),
+        frozen_at=None,
+    )
+    levels = _levels(recording, meter, evidence)
+    result = replace(
+        Assessment(**{key: vars(ours)[key] for key in Assessment.__dataclass_fields__}),
+        algorithm=name,
+        **levels,
+        phase_noise=measure_phase_noise(ending, tracked=False),
+        weights=0,
+        model="a residual made elsewhere",
+        limit=find_limit(ending, History(above_noise_db=levels["above_noise_db"])),
+        events=(),
+        settings={},
+        _evidence=evidence,
+    )
+    return replace(result, warnings=tuple(cautions.about_recording(recording, result)))
+
+
+def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
+    model, samples = run.model, len(recording.rx)
+    scored = scored_span(len(run.tx), samples, model.delay_samples) or meter.planned
+    rx_power, dc_power = variance(recording.rx, scored), 0.0
+    if (whole_power := meter.rx.mean(scored)) > 1e14 * rx_power:
+        rx_power = whole_power  # A carrier without noise has no variance to score against.
+    else:
+        dc_power = max(whole_power - rx_power, 0)
+    if not rx_power > 0:
+        raise InputError("RX is silent in its last tenth, which is what is scored. Cut that off.")
+    if meter.error and not math.isfinite(meter.error.mean(scored)):
+        raise InputError("`wanted` holds NaN or infinite samples; mend it, or leave it out.")
+    span = _ending_span(run, meter, scored)
+    first = span.start - model.delay_samples
+    noise = _noise(recording)
+    return Evidence(
+        ending=ending_of(model, run.tx, recording.rx, recording.wanted, meter, span),
+        sent=np.array(excerpt(run.tx, first, first + len(span))),
+        structure=Structure.of(model),
+        noise=None if noise is None else np.array(noise[:TAIL_SAMPLES]),
+        rx_curve=meter.rx,
+        curve=meter.residual,
+        on_air=range(run.first_delay, len(run.tx) + model.delay_samples),
+        passed=tuple(meter.passed),
+        lead_in=run.lead_in,
+        scored=scored,
+        frozen_at=run.frozen_at,
+        rx_power=rx_power,
+        rx_dc_power=dc_power,
+        noise_power=None if noise is None else variance(noise, range(len(noise))) or None,
+        meta=recording.meta,
+    )
+
+
+def _ending_span(run: Run, meter: Meter, scored: range) -> range:
+    stop = min(scored.stop, len(meter.tail))
+    if stop < meter.tail.start + 8:  # The delay moved further than the meter knew.
+        stop = min(meter.planned.stop, len(meter.tail))
+    # The final model says nothing of what came before the canceller last had to mend it.
+    mended = [event.sample + _MENDING_SAMPLES for event in run.events]
+    start = max(
+        min(scored.start, stop - _LEAST_ENDING),
+        stop - TAIL_SAMPLES,
+        meter.tail.start,
+        (max(run.first_delay, 0) + stop) // 2,
+        *(sample for sample in mended if sample < stop - 256),
+    )
+    return range(min(start, stop - 8), stop)
 
 
 def _noise(recording: Recording) -> np.ndarray | None:
@@ -144,46 +198,65 @@ def _noise(recording: Recording) -> np.ndarray | None:
     return noise
 
 
-def _unwrapping(run: Run) -> int:
-    """Whole periods that turn a delay against repeated TX into one against the file's."""
-    period = run.period_samples
-    return -((run.first_delay + 64) // period) * period if period else 0
+def _require_success(run: Run, evidence: Evidence) -> None:
+    settings, curve = run.settings, evidence.curve
+    power, rx_power = curve.mean(evidence.scored), evidence.rx_power
+    # A loud residual can be the rule's fault only where its step is not our own.
+    chosen = settings.textbook or settings.step is not None
+    if chosen and not power <= 4 * (rx_power + evidence.rx_dc_power):
+        raise DivergenceError(
+            "the canceller diverged: its residual ends louder than RX. Use a smaller step, or "
+            "leave the step out."
+        )
+    doubtful = settings.delay_samples is None and run.alignment.coherence < 0.3
+    if doubtful and power > 0.98 * rx_power and not evidence.bare_carrier:
+        unseen = range(min(run.lead_in.stop, evidence.scored.start), evidence.scored.stop)
+        if curve.mean(unseen) > 0.98 * (evidence.rx_curve.mean(unseen) - evidence.rx_dc_power):
+            raise unrelated("what they have in common, such as a preamble, cancels nothing")
 
 
-def _warnings(recording: Recording, run: Run, result: Assessment) -> Iterator[str]:
-    stored = recording.meta.get("warnings")
-    yield from map(str, stored if isinstance(stored, list) else ())
-    gaps = recording.meta.get("gaps")
-    if isinstance(gaps, list) and gaps:
-        yield (
-            "the recording notes that samples were lost; `sdrsic info` says where. The score "
-            "counts what each gap spoils; `sdrsic live --replay` leaves that out."
-        )
-    evidence = result._evidence
-    lead_in = recording.rx[run.lead_in.start : run.lead_in.stop]
-    if share := clipped_share(np.concatenate([lead_in, evidence.rx])):
-        yield (
-            f"RX is clipping: {100 * share:.2g} % of its samples sit at the rail, and no canceller "
-            "can undo that. Lower the RX gain, or the TX gain."
-        )
-    if run.alignment.conjugated:
-        yield "I and Q are swapped between TX and RX; the model allows for it."
-    if run.period_samples:
-        yield f"TX was sent in a loop of {run.period_samples:,} samples, and is repeated to match."
-    if recording.wanted is not None and len(recording.wanted) != result.samples:
-        yield f"`wanted` has {len(recording.wanted):,} samples, unlike RX; the SINR may be wrong."
-    if result.cancellation_db < 3 and run.alignment.coherence < LEAST_COHERENCE:
-        yield "TX explains almost none of RX at the delay given; check it, or leave it out."
-    elif result.cancellation_db < 3:
-        yield (
-            "almost nothing was cancelled at the end of the recording: TX may be silent there, "
-            "or another signal may be stronger than the interference."
-        )
-    for event in result.events[:_LISTED_EVENTS]:
-        yield event.describe()
-    if len(result.events) > _LISTED_EVENTS:
-        yield f"the model was mended {len(result.events) - _LISTED_EVENTS} more times."
-    if evidence.scored.stop < result.samples - 1024:
-        yield f"TX ends at RX sample {evidence.scored.stop + 32:,}; the score is taken before that."
-    if result.above_noise_db is not None and result.above_noise_db < -1.5:
-        yield "the residual is below the noise recording, which may have had another gain."
+def _levels(recording: Recording, meter: Meter, evidence: Evidence) -> dict[str, Any]:
+    """The figures that need no more than the residual."""
+    scored, on_air, samples = evidence.scored, evidence.on_air, len(recording.rx)
+    floor = _EXACT * evidence.rx_power
+    residual_power = meter.residual.mean(scored) + floor
+    error_power = (meter.error or meter.residual).mean(scored) + floor
+    noise_power, wanted_power = evidence.noise_power, 0.0
+    if recording.wanted is not None:
+        inside = range(scored.start, min(scored.stop, len(recording.wanted)))
+        wanted_power = variance(recording.wanted, inside) if inside else 0
+    first, stop = max(on_air.start, 0), min(on_air.stop, samples)
+    passed_without_tx = sum(
+        len(span) - len(range(max(span.start, first), min(span.stop, stop)))
+        for span in meter.passed
+    )
+    without_tx = samples - len(range(first, stop))
+    return {
+        "cancellation_db": to_db(evidence.rx_power / residual_power),
+        "above_noise_db": None if noise_power is None else to_db(error_power / noise_power),
+        "sinr_db": to_db(wanted_power / error_power) if wanted_power > 0 else None,
+        "overall_db": to_db(meter.rx.energy / (meter.residual.energy + floor * samples)),
+        "uncancelled_samples": min(without_tx + meter.passed_samples - passed_without_tx, samples),
+        "converged_samples": meter.residual.settles_at(first, residual_power) - first,
+    }
+
+
+def _once_better(run: Run, evidence: Evidence) -> bool:
+    lead_in = run.lead_in[-4096:]
+    if not lead_in:
+        return False
+    curve, rx_curve, scored = evidence.curve, evidence.rx_curve, evidence.scored
+    if 2 * curve.mean(lead_in) * rx_curve.mean(scored) > curve.mean(scored) * rx_curve.mean(
+        lead_in
+    ):
+        return False
+    # Under a sweep, it is TX that has moved and not the channel.
+    then = excerpt(run.tx, lead_in.start - run.first_delay, lead_in.stop - run.first_delay)
+    return likeness(then, evidence.sent) > 0.7
+
+
+def _interrupted(meter: Meter, evidence: Evidence, events: tuple[Event, ...]) -> bool:
+    ending, scored = evidence.ending, evidence.scored
+    since = mean_power(ending.error) * ending.rx_rms**2
+    scored_power = (meter.error or meter.residual).mean(scored)
+    return any(event.sample in scored for event in events) and scored_power > 2 * since

@@ -1,10 +1,26 @@
-"""What keeps the residual where it is, judged from its shape, and what to try next."""
+"""What keeps the residual where it is, and what to try next.
+
+Each cause has a test that gives its share of the error. The largest is named, if it matters.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from sdrsic.core.samples import delayed, mean_power
+from sdrsic.assess.clipping import at_rails
+from sdrsic.assess.evidence import Ending
+from sdrsic.assess.leftover import Suspects
+from sdrsic.assess.phase_noise import about_slow_gain, phase_variance
+from sdrsic.assess.regression import fitted
+from sdrsic.core.samples import mean_power
+
+_AT_FLOOR_DB = 1.0
+_ROUNDING = 1e-11  # Of the power of RX.
+_LEAST_SAMPLES, _MOST_SAMPLES = 200, 1 << 14
+_WORTH_NAMING = 0.3  # Of the error above the noise: mending less would gain under 1.5 dB.
+_BEYOND_DOUBT = 0.1  # Of the whole error, however little of that is above the noise.
+_MOVES = 0.02  # Of the error. A still channel shows under a tenth of this.
+_GROWS = 1.3
 
 
 @dataclass(frozen=True)
@@ -17,90 +33,110 @@ class Limit:
 
 ADVICE = {
     "noise floor": "Nothing is left to cancel; only a quieter receiver would do better.",
-    "clipping": "Lower the RX gain, or the TX gain, and record again.",
-    "phase noise": "Run TX and RX from one oscillator, and shorten the path between them.",
-    "drift": "The weights lag the channel. Let enough of them adapt, and steady the set-up.",
-    "unmodelled distortion": "Back the amplifier off, or record for longer to fit a richer model.",
-    "noise or another signal": "What is left does not follow TX: receiver noise, or a far end.",
     "precision": "The residual is at the rounding error of single precision.",
+    "abrupt change": "The score counts the samples before the canceller had mended its model.",
+    "clipping": "The error sits in the clipped samples. Lower the RX gain, or the TX gain.",
+    "echo": "A delayed copy of TX is left.",
+    "unmodelled distortion": "Back the amplifier off, or record for longer to fit a richer model.",
+    "phase noise": "Run TX and RX from one oscillator, and shorten the path between them.",
+    "drift": "The channel moves, and the weights lag it. Let them adapt, and steady the set-up.",
+    "unsettled weights": "The channel is still, but the weights are off. Record for longer, or "
+    "change the step.",
+    "DC offset": "A constant is left. Let the canceller adapt, or subtract the mean.",
+    "noise or another signal": "No test ties what is left to TX: receiver noise, or a far end.",
+    "unknown": "No test names a cause for what is left, or rules out that it comes from TX.",
 }
-_FIXED_BASIS_ADVICE = "Try the auto algorithm, whose basis is richer."
 
 
-def clipped_share(rx: np.ndarray) -> float:
-    """The share of samples piled up at a rail: an extreme of I, of Q or of the envelope."""
-    clipped = np.zeros(len(rx), bool)
-    for values in (rx.real, -rx.real, rx.imag, -rx.imag, np.abs(rx)):
-        top, spread = float(values.max()), float(np.ptp(values))
-        at_rail = values >= top - 1e-6 * spread
-        # A signal thins out towards its peak; only a limiter gathers more samples on it.
-        below = np.count_nonzero(values >= top - 0.02 * spread) - at_rail.sum()
-        # A repeating signal meets its own peak again, so count different samples.
-        piled = at_rail.sum() >= 0.7 * below and len(set(rx[at_rail].tolist())) >= 3
-        if piled and not at_rail.all():  # With coarse steps, a few samples share any value.
-            lower = values[~at_rail].max()
-            piled = top - lower < 0.002 * spread or at_rail.sum() > 4 + 2 * (values == lower).sum()
-        if piled and len(set(values[:4096].tolist())) > 24:
-            clipped |= at_rail
-    return float(clipped.mean())
+@dataclass(frozen=True, kw_only=True)
+class History:
+    """What the ending alone does not show.
+
+    `own_lags` are those of the model's linear taps, or None if the residual is not ours.
+    `once_better`: the same kind of TX was cancelled clearly deeper earlier on. `interrupted`: most
+    of the error that was scored came before the model was last mended.
+    """
+
+    above_noise_db: float | None = None
+    own_lags: frozenset[int] | None = None
+    fixed_basis: bool = False
+    keeps_doppler: bool = False
+    once_better: bool = False
+    interrupted: bool = False
 
 
-def find_limit(
-    rx: np.ndarray,
-    error: np.ndarray,
-    estimate: np.ndarray,
-    above_noise_db: float | None,
-    basis: str,
-) -> Limit:
-    """`estimate` is what was taken from `rx`, and `error` the residual less any known far end."""
-    scale = mean_power(estimate - estimate.mean()) ** 0.5 or 1.0
-    p, e = (estimate - estimate.mean()).astype(complex) / scale, error.astype(complex) / scale
-    if above_noise_db is not None and above_noise_db < 1:
-        cause = "noise floor"
-    elif mean_power(e) < 1e-11:
-        cause = "precision"
-    elif clipped_share(rx):
-        cause = "clipping"
-    else:
-        cause = _cause_by_shape(p, e)
-    fixed = cause == "unmodelled distortion" and basis != "auto"
-    return Limit(cause, _FIXED_BASIS_ADVICE if fixed else ADVICE[cause])
+def find_limit(ending: Ending, history: History) -> Limit:
+    cause = _cause(ending.last(_MOST_SAMPLES), history)
+    advice = ADVICE[cause]
+    if history.keeps_doppler and cause in ("echo", "drift"):
+        advice = "An echo of TX is left; those that move are kept, as you asked."
+    elif history.fixed_basis and cause == "unmodelled distortion":
+        advice = "Try the auto algorithm, whose basis is richer."
+    elif history.fixed_basis and cause == "echo":
+        advice += " Try the auto algorithm, or more taps."
+    elif cause == "echo":
+        advice += " Record for longer, or remove what reflects it."
+    return Limit(cause, advice)
 
 
-def _cause_by_shape(p: np.ndarray, e: np.ndarray) -> str:
-    along = e * p.conj()
-    # Phase noise is at right angles to the interference, and moves slowly beside it.
-    size = 8
-    smooth = along[: len(e) // size * size].reshape(-1, size).sum(axis=1)
-    strong = np.abs(p) > _median(np.abs(p))
-    wander = np.mean(np.minimum(smooth.imag**2, 10 * _median(smooth.imag**2)))
-    swell = np.mean(np.minimum(smooth.real**2, 10 * _median(smooth.real**2)))
-    cubic = p * np.abs(p) ** 2
-    quintic = cubic * np.abs(p) ** 2
-    still = _explained([p], e, len(e))
-    if _explained([p, cubic, quintic], e, len(e)) > still + 0.2:
-        return "unmodelled distortion"
-    if wander > 2.5 * swell and still < 0.5:
-        return "phase noise"
-    if _explained([p], e, 512) > 0.25:
-        return "drift"
-    if mean_power(e[strong]) > 1.3 * mean_power(e[~strong]):
-        return "unmodelled distortion"
-    return "noise or another signal"
+def _cause(ending: Ending, history: History) -> str:
+    above_db, error = history.above_noise_db, ending.error
+    power = mean_power(error)
+    if above_db is not None and above_db < _AT_FLOOR_DB:
+        return "noise floor"
+    if history.interrupted:
+        return "abrupt change"
+    if power < _ROUNDING:
+        return "precision"
+    if len(error) < _LEAST_SAMPLES:
+        return "unknown"
+    above_noise = 1 if above_db is None else 1 - 10 ** (-above_db / 10)
+    least = power * max(_WORTH_NAMING * above_noise, _BEYOND_DOUBT)
+    # First, since clipping would pass for distortion too.
+    unclipped = error[~at_rails(ending.rx, ending.tx)]
+    if power - mean_power(unclipped) > least:
+        return "clipping"
+
+    suspects = Suspects(ending, history.own_lags or frozenset())
+    powers, rest = _powers(ending, history, suspects)
+    cause = max(powers, key=lambda name: powers[name])
+    if powers[cause] > least:
+        return cause
+    unexplained = mean_power(rest) - powers["phase noise"] - powers["drift"]
+    apart = power - unexplained < 1.5 * least + 100 / len(error) * power
+    return "noise or another signal" if apart and suspects.growth(rest) < _GROWS else "unknown"
 
 
-def _explained(signals: list[np.ndarray], e: np.ndarray, length: int) -> float:
-    """The share of `e` that short filters on `signals` explain, fitted anew every `length`."""
-    rows = np.array([delayed(signal, lag) for signal in signals for lag in range(-2, 3)])
-    length = min(length, len(e))
-    count = len(e) // length
-    a = rows[:, : count * length].reshape(len(rows), count, length).transpose(1, 0, 2)
-    products = a.conj() @ e[: count * length].reshape(count, length, 1)
-    gram = a.conj() @ a.transpose(0, 2, 1) + 1e-6 * length * np.eye(len(rows))
-    energy = np.vdot(products, np.linalg.solve(gram, products)).real
-    return float(energy / (mean_power(e) * count * length) - 2 * len(rows) / length)
+def _powers(
+    ending: Ending, history: History, suspects: Suspects
+) -> tuple[dict[str, float], np.ndarray]:
+    """The power that each cause accounts for, and the error less all that is steady."""
+    power = mean_power(ending.error)
+    parts = suspects.take_apart(ending.error)
+    interference, _ = about_slow_gain(ending)
+    # A steady turn of phase is a carrier offset, and no noise.
+    ramp = interference * np.linspace(-1, 1, len(interference))
+    untilted = parts.rest - fitted(ramp[None], parts.rest)
+    phase = phase_variance(interference, untilted) * mean_power(interference)
+    moving = max(suspects.moving_power(parts.rest) - phase, 0)
 
-
-def _median(values: np.ndarray) -> float:
-    """np.median imports numpy.ma, which takes longer than the whole diagnosis."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    # Whether the channel moves is asked of RX, since the residual moves with the weights too.
+    heard = ending.rx - ending.wanted
+    still = np.vstack([suspects.output, np.ones(len(heard)), suspects.own])
+    unmodelled = heard - fitted(still, heard)
+    moves = suspects.moving_power(suspects.take_apart(unmodelled).rest) > _MOVES * power
+    off = parts.own + moving
+    if history.own_lags is not None and not moves:
+        off = max(
+            off, power - mean_power(unmodelled) * (1 + 4 * len(still) / len(heard)) - parts.dc
+        )
+    drifts = moves or history.once_better
+    powers = {
+        "echo": parts.near - parts.own + parts.far,
+        "unmodelled distortion": parts.distortion + suspects.peaky_power(parts.rest),
+        "phase noise": phase,
+        "drift": off * drifts,
+        "unsettled weights": off * (not drifts),
+        "DC offset": parts.dc,
+    }
+    return powers, parts.rest

@@ -7,7 +7,7 @@ import typer
 
 from sdrsic.cli.canceller_options import Delay, FreezeAfter
 from sdrsic.cli.options import Json
-from sdrsic.cli.output import print_json, print_table, progress, warn
+from sdrsic.cli.output import print_json, progress, warn
 from sdrsic.cli.read_options import ReadOptions
 
 
@@ -17,42 +17,36 @@ def command(
     freeze_after: FreezeAfter = None,
     delay_samples: Delay = None,
     rls: Annotated[bool, typer.Option("--rls", help="Add RLS, which is slow.")] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option("--plot", metavar="FILE", help="Draw them side by side: .png, .svg, .pdf."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Rank linear, ALMS, ANLMS, least squares and auto on one recording."""
-    from sdrsic.run.batch import radio_json
+    from sdrsic.run.batch import Outputs, radio_json
     from sdrsic.run.compare import ALGORITHMS, compare
 
+    if plot is not None:
+        Outputs(plot=plot).check()
     recording = reading.open(file)
     with progress("comparing") as update:
-        entries = compare(
+        ranking = compare(
             recording,
-            ALGORITHMS + ("rls",) * rls,
+            algorithms=ALGORITHMS + ("rls",) * rls,
             freeze_after=freeze_after,
             delay_samples=delay_samples,
             on_progress=update,
         )
     if as_json:
-        for entry in entries:
-            speed = {"speed_sps": round(entry.speed_sps)}
-            print_json(entry.result.to_json() | radio_json(recording) | speed)
-        return
-    best = entries[0].result
-    print(f"{file or reading.rx}: {best.samples:,} samples{', simulated' * best.simulated}")
-    print_table(
-        ["algorithm", "cancels dB", "above noise dB", "weights", "converged at", "MS/s"],
-        (
-            [
-                "least squares" if result.algorithm == "ls" else result.algorithm,
-                f"{result.cancellation_db:.1f}",
-                "-" if result.above_noise_db is None else f"{result.above_noise_db:.1f}",
-                str(result.weights),
-                f"{result.converged_samples:,}",
-                f"{entry.speed_sps / 1e6:.3g}",
-            ]
-            for entry in entries
-            for result in [entry.result]
-        ),
-    )
-    for warning in best.warnings:
-        warn(warning)
+        for name, result in ranking.items():
+            speed = {"speed_sps": round(ranking.speeds_sps[name])}
+            print_json(result.to_json() | radio_json(recording) | speed)
+    else:
+        print(f"{file or reading.rx}: {ranking}", flush=True)
+        for warning in next(iter(ranking.values())).warnings:
+            warn(warning)
+    if plot is not None:
+        from sdrsic.report.style import save_figure
+
+        save_figure(ranking.plot(), plot)

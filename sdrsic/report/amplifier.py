@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from sdrsic.assess.regression import solve
+from sdrsic.assess.spectrum import decibels
 from sdrsic.core.samples import mean_power
 from sdrsic.report.in_band import InBand, UnmeasurableError
-from sdrsic.report.regression import solve
-from sdrsic.report.spectrum import decibels
 
 SMALL_SIGNAL_DB = -15.0  # Against mean TX power. Gain and phase are stated against theirs here.
 

@@ -1,13 +1,23 @@
 """A result in plain words, the same on the figure and on the page."""
 
-from sdrsic.assess.assessment import Assessment
+from sdrsic.assess.assessment import Assessment, left_much_alone
+from sdrsic.units import to_db
 
 _AT_FLOOR_DB = 1.0
 _NEXT_TO_NOTHING_DB = 3.0
 
 
 def headline(result: Assessment) -> str:
-    depth_db, above_db = result.cancellation_db, result.above_noise_db
+    if not left_much_alone(result):
+        return _depth(result)
+    share = 100 * result.uncancelled_samples / result.samples
+    depth = _depth(result)
+    return f"{share:.0f} % of RX left alone; at the end, {depth[0].lower()}{depth[1:]}"
+
+
+def _depth(result: Assessment) -> str:
+    evidence, above_db = result._evidence, result.above_noise_db
+    depth_db = result.cancellation_db + to_db(evidence.shown_power / evidence.rx_power)
     if depth_db < 0.05:
         return "Nothing was cancelled"
     depth = f"{depth_db:.1f} dB cancelled"

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from sdrsic.assess.regression import regression_on, solve
+from sdrsic.assess.spectrum import Band
 from sdrsic.core.samples import mean_power
-from sdrsic.report.breakdown import Ending
-from sdrsic.report.regression import regression_on, solve
-from sdrsic.report.spectrum import Band
+from sdrsic.report.breakdown import Breakdown
 
 _TAPER_BETA = 7.0  # Sidelobes 52 dB down, so that they do not pass for echoes.
 _RESPONSE_POINTS = 512
@@ -36,7 +36,7 @@ class Response:
 class InBand:
     """Filters on x and conj(x), fitted to RX over the DFT bins that those two occupy."""
 
-    def __init__(self, ending: Ending, band: Band) -> None:
+    def __init__(self, ending: Breakdown, band: Band) -> None:
         self.ending, self.band = ending, band
         frequency = np.fft.fftfreq(len(ending.rx))
         self._kept = band.holds(frequency) | band.mirrored().holds(frequency)
@@ -46,7 +46,9 @@ class InBand:
         self.inputs = {"linear": x}
         if abs(np.mean(ending.tx**2)) < 0.9 * mean_power(ending.tx):  # A real TX is its own image.
             self.inputs["image"] = x.conj()
-        rows = np.vstack([self.bins(ending.lagged(each)) for each in self.inputs.values()])
+        rows = np.vstack(
+            [self.bins(ending.lagged(each, ending.lags)) for each in self.inputs.values()]
+        )
         self.y = self.bins(ending.steady_rx())
         self._fit(rows)
 
@@ -82,7 +84,7 @@ class InBand:
         names, rows = list(self.inputs), self.rows
         if distortion is not None:
             names.append("nonlinear")
-            rows = np.vstack([rows, self.bins(self.ending.lagged(distortion))])
+            rows = np.vstack([rows, self.bins(self.ending.lagged(distortion, self.ending.lags))])
         weights = solve(rows, self.y)
         # Each weight takes up about one bin's worth of noise, whether or not there is a path.
         chance = len(self.ending.lags) * mean_power(self.y - weights @ rows) / len(self.y)

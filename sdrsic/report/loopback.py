@@ -11,11 +11,11 @@ from typing import Self
 
 import numpy as np
 
+from sdrsic.assess.spectrum import Band
 from sdrsic.core.samples import mean_power
 from sdrsic.report.amplifier import Amplifier, measure_amplifier
-from sdrsic.report.breakdown import Ending
+from sdrsic.report.breakdown import Breakdown
 from sdrsic.report.in_band import InBand, Response, UnmeasurableError
-from sdrsic.report.spectrum import Band
 
 _LEAST_SAMPLES = 200
 
@@ -32,12 +32,12 @@ class Loop:
     amplifier: Amplifier | str
 
     @classmethod
-    def of(cls, ending: Ending) -> Self:
+    def of(cls, ending: Breakdown) -> Self:
         x = ending.tx
         if len(x) < _LEAST_SAMPLES:
             raise UnmeasurableError("The recording is too short to measure this.")
-        if np.var(x) < 1e-6:
-            raise UnmeasurableError("TX is silent at the end of the recording.")
+        if np.var(x) < 1e-3:
+            raise UnmeasurableError("TX is silent at the end of the recording, or a bare carrier.")
         band = Band.of(x)
         if not band.filled:
             raise UnmeasurableError(

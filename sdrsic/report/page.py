@@ -12,7 +12,7 @@ import numpy as np
 from sdrsic.assess.assessment import Assessment
 from sdrsic.report import panels, provenance
 from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
-from sdrsic.report.breakdown import Ending, stages_of
+from sdrsic.report.breakdown import Breakdown, stages_of
 from sdrsic.report.headline import headline
 from sdrsic.report.in_band import UnmeasurableError
 from sdrsic.report.loopback import Loop
@@ -43,7 +43,7 @@ def write_report(
 ) -> None:
     """Write the page for `result`, whose recording is called `name` and carries `meta`."""
     short_name = PurePath(name).name or name
-    ending, terms = Ending.of(result), provenance.term_rows(result)
+    ending = Breakdown.of(result)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -57,12 +57,13 @@ def write_report(
         "main",
         tag("header", *_verdict(result, short_name, link)),
         _cancellation(result, ending),
+        *_phase_noise(result),
         *_loop(result, ending),
         *([_far_end(link)] if link else []),
         _section(
             "Settings",
             tag("div", tag("h3", "Canceller"), table(provenance.settings_rows(result))),
-            tag("div", tag("h3", "Terms, and their lags"), table(terms), tag("small", _TERMS)),
+            *_terms(result),
         ),
         _provenance(result, name, meta),
     )
@@ -73,6 +74,11 @@ def write_report(
 
 def _section(title: str, *blocks: Html) -> Html:
     return tag("section", tag("h2", title), tag("div", *blocks, class_="columns"))
+
+
+def _terms(result: Assessment) -> Iterator[Html]:
+    if terms := provenance.term_rows(result):
+        yield tag("div", tag("h3", "Terms, and their lags"), table(terms), tag("small", _TERMS))
 
 
 def _verdict(result: Assessment, name: str, link: "LinkReport | None") -> Iterator[Html]:
@@ -110,18 +116,23 @@ def _verdict(result: Assessment, name: str, link: "LinkReport | None") -> Iterat
     yield table(rows if result.warnings else [*rows, ("warnings", "none")])
 
 
-def _cancellation(result: Assessment, ending: Ending) -> Html:
+def _cancellation(result: Assessment, ending: Breakdown) -> Html:
     stages, evidence = stages_of(result, ending), result._evidence
-    levels = [f"{panels.STAGES[s.name][0].lower()} {signed(s.level_db)} dB" for s in stages[1:]]
+    levels = [f"{s.label.lower()} {signed(s.level_db)} dB" for s in stages[1:]]
     if (floor_db := panels.noise_floor_db(result)) is not None:
         levels.append(f"noise floor {signed(floor_db)} dB")
     spectra = plot(
         "Spectrum after each stage",
         partial(panels.draw_spectra, result=result, stages=stages),
         alt=f"Spectra of RX and of what each stage leaves. Against RX: {', '.join(levels)}.",
-        caption=f"Over {provenance.span_text(ending.shown_samples)}, without the DC of RX. The "
-        "legend gives total power against RX, in the scored span. Stages take away the final model "
-        "a part at a time; the residual is what the whole canceller left as it ran.",
+        caption=f"Over {provenance.span_text(ending.shown_samples)}"
+        + ", without the DC of RX" * (not evidence.bare_carrier)
+        + ". The legend gives total power against RX, in the scored span."
+        + (
+            " Stages take away the final model a part at a time; the residual is what the whole "
+            "canceller left as it ran."
+        )
+        * (len(stages) > 2),
     )
     caption = "The score is taken over the blue span."
     if evidence.lead_in:
@@ -129,17 +140,39 @@ def _cancellation(result: Assessment, ending: Ending) -> Html:
             " The canceller was set up on the grey lead-in, so only what follows it is a test on "
             "unseen samples."
         )
-    learning = plot(
-        "Learning curve",
-        partial(panels.draw_learning, result=result),
-        alt=f"Residual power along the recording. It settles after {result.converged_samples:,} "
-        f"samples, and ends at {signed(-result.cancellation_db)} dB against RX.",
+    history = plot(
+        "Along the recording",
+        partial(panels.draw_history, result=result),
+        alt=f"The power of RX and of the residual along the recording. The residual ends at "
+        f"{signed(stages[-1].level_db)} dB against RX.",
         caption=caption,
     )
-    return _section("Cancellation", spectra, learning)
+    return _section("Cancellation", spectra, history)
 
 
-def _loop(result: Assessment, ending: Ending) -> Iterator[Html]:
+def _phase_noise(result: Assessment) -> Iterator[Html]:
+    if (noise := result.phase_noise) is None:
+        return
+    words = (
+        f"Between TX and RX there is phase noise of {noise.describe()}. It is measured at the end "
+        "of the recording, as the power across the interference less the power along it, which "
+        "leaves out noise and any far end."
+    )
+    blocks = [tag("p", words)]
+    if noise.has_spectrum:
+        blocks.append(
+            plot(
+                "Spectrum of the phase noise",
+                partial(panels.draw_phase_noise, noise=noise, sample_rate_hz=result.sample_rate_hz),
+                alt=f"Phase noise against offset from the carrier: {noise.describe()}.",
+                caption="One sideband, of both oscillators together, less what they share. Offsets "
+                "at which it does not stand out of the noise are left blank.",
+            )
+        )
+    yield _section("Phase noise", *blocks)
+
+
+def _loop(result: Assessment, ending: Breakdown) -> Iterator[Html]:
     try:
         loop = Loop.of(ending)
     except UnmeasurableError as reason:

@@ -1,5 +1,6 @@
-"""Each plot, drawn on axes that the caller owns. No text of the user's ever reaches matplotlib."""
+"""Each plot, drawn on axes that the caller owns. A user's text comes only through `literal`."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,25 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from sdrsic.assess.assessment import Assessment
+from sdrsic.assess.assessment import Assessment, left_much_alone, took_time_to_converge
+from sdrsic.assess.phase_noise import PhaseNoise
+from sdrsic.assess.spectrum import bins_for, decibels, density, frequencies
 from sdrsic.report.amplifier import Amplifier
 from sdrsic.report.breakdown import Stage
 from sdrsic.report.in_band import Response
 from sdrsic.report.loopback import Loop
-from sdrsic.report.spectrum import bins_for, decibels, density, frequencies
 from sdrsic.report.style import COLOURS
 from sdrsic.units import to_db
 
 if TYPE_CHECKING:
     from sdrsic.assess.link import Reception
 
-STAGES = {
-    "rx": ("RX", COLOURS["red"]),
-    "linear": ("After linear", COLOURS["orange"]),
-    "image": ("After image", COLOURS["green"]),
-    "nonlinear": ("After nonlinear", COLOURS["purple"]),
-    "residual": ("Residual", COLOURS["blue"]),
-}
 _PATHS = {
     "linear": ("Linear", COLOURS["orange"]),
     "image": ("I/Q image", COLOURS["green"]),
@@ -46,46 +41,95 @@ def signed(value: float, digits: int = 1) -> str:
 def noise_floor_db(result: Assessment) -> float | None:
     """Against the power of RX."""
     evidence = result._evidence
-    return to_db(evidence.noise_power / evidence.rx_power) if evidence.noise_power else None
+    return to_db(evidence.noise_power / evidence.shown_power) if evidence.noise_power else None
 
 
-def draw_spectra(axes: Axes, result: Assessment, stages: list[Stage]) -> None:
-    bins = bins_for(len(stages[0].samples))
+def draw_spectra(
+    axes: Axes, result: Assessment, stages: list[Stage], with_levels: bool = True
+) -> None:
+    bins = bins_for(min(len(stage.samples) for stage in stages))
     frequency = _frequency_axis(axes, result.sample_rate_hz) * frequencies(bins)
     levels = [decibels(density(stage.samples, bins)) for stage in stages]
     peak = levels[0].max()
     for stage, level in zip(stages, levels, strict=True):
-        label, colour = STAGES[stage.name]
-        if stage.name != "rx":
-            label += f", {signed(stage.level_db)} dB"
-        axes.plot(frequency, level - peak, color=colour, linewidth=1.3, label=label)
+        label = stage.label + f", {signed(stage.level_db)} dB" * (
+            with_levels and stage.name != "rx"
+        )
+        axes.plot(frequency, level - peak, color=stage.colour, linewidth=1.3, label=label)
     evidence, floor_db = result._evidence, noise_floor_db(result)
     if evidence.noise is not None and floor_db is not None:
-        noise = evidence.noise.astype(complex) / evidence.rx_power**0.5
+        noise = evidence.noise.astype(complex) / evidence.shown_power**0.5
         levels.append(decibels(density(noise - noise.mean(), bins)))
-        label = f"Noise floor, {signed(floor_db)} dB"
+        label = "Noise floor" + f", {signed(floor_db)} dB" * with_levels
         axes.plot(frequency, levels[-1] - peak, label=label, **_FLOOR)
     bottom = max(np.percentile(levels, 3, axis=1).min(), stages[-1].level_db - 50) - peak
     axes.set_ylim(max(bottom, -180) - 6, np.max(levels) - peak + 4)
     axes.set_ylabel("Density (dB from peak of RX)")
-    _legend(axes, columns=2)
+    _legend(axes, columns=2 if with_levels else 3)
 
 
-def draw_learning(axes: Axes, result: Assessment) -> None:
+def draw_depths(
+    axes: Axes, result: Assessment, stages: list[Stage], notes: Sequence[str] = ()
+) -> None:
+    """A bar for each of `stages`, from the top down."""
+    depths_db = [-stage.level_db for stage in stages]
+    places = range(len(stages))
+    axes.barh(places, depths_db, 0.5, color=[stage.colour for stage in stages])
+    for place, depth_db, note in zip(places, depths_db, notes or [""] * len(stages), strict=True):
+        axes.annotate(
+            f"{signed(depth_db)} dB{note}",
+            (0, place - 0.25),
+            (4, 3),
+            textcoords="offset points",
+            fontsize=10,
+        )
+    if (floor_db := noise_floor_db(result)) is not None:
+        axes.axvline(-floor_db, label=f"Noise floor, {signed(-floor_db)} dB", **_FLOOR)
+        _legend(axes, columns=1)
+    axes.set_yticks(places, [stage.label for stage in stages], fontsize=10)
+    axes.set(ylim=(max(len(stages), 3) - 0.5, -0.7), xlabel="Cancellation (dB)")
+    axes.set_xlim(min(0, *depths_db), 1.05 * max(*depths_db, -(floor_db or 0), 1))
+    axes.grid(visible=False, axis="y")
+
+
+def draw_phase_noise(axes: Axes, noise: PhaseNoise, sample_rate_hz: float | None) -> None:
+    rate = sample_rate_hz or 1.0
+    level = decibels(noise.density / rate)
+    axes.plot(rate * noise.offsets, level, ".-", color=COLOURS["blue"], linewidth=1.3)
+    axes.set_xscale("log")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlim(0.8 * rate * noise.offsets[0], rate / 2)
+    axes.set_ylim(np.nanmin(level) - 10, np.nanmax(level) + 10)
+    if sample_rate_hz:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.set(xlabel="Offset from carrier (Hz)", ylabel="Phase noise (dBc/Hz)")
+    else:
+        axes.set(xlabel="Offset (cycles a sample)", ylabel="Phase noise (dBc per cycle a sample)")
+
+
+def draw_history(axes: Axes, result: Assessment) -> None:
     evidence = result._evidence
-    edges, energies = evidence.curve.edges, evidence.curve.power * np.diff(evidence.curve.edges)
+    edges = evidence.curve.edges
     if result.samples - evidence.scored.stop < 1024:
         # The last few samples depend on TX from beyond the recording; the score omits them too.
         edges = edges[: max(np.searchsorted(edges, evidence.scored.stop, "right"), 3)]
-    logarithmic = result.samples > _LONG_SAMPLES  # Or convergence would not fill one pixel.
+    # Convergence would not fill one pixel of a long recording, but what comes later must show too.
+    later = result.events or left_much_alone(result)
+    logarithmic = result.samples > _LONG_SAMPLES and took_time_to_converge(result) and not later
     grid = (np.geomspace if logarithmic else np.linspace)(edges[1], edges[-1], _CURVE_POINTS)
     kept = np.unique([0, *np.searchsorted(edges, grid).clip(max=len(edges) - 1)])
-    energy = np.add.reduceat(energies[: len(edges) - 1], kept[:-1])
-    level = decibels(energy / np.diff(edges[kept]) / evidence.rx_power)
+    rx_level, level = (
+        decibels(
+            np.add.reduceat((curve.power * np.diff(curve.edges))[: len(edges) - 1], kept[:-1])
+            / np.diff(edges[kept])
+            / evidence.shown_power
+        )
+        for curve in (evidence.rx_curve, evidence.curve)
+    )
     centres = (edges[kept][:-1] + edges[kept][1:]) / 2
 
-    axes.axhline(0, color=STAGES["rx"][1], linewidth=1.3, label="RX, as scored")
-    axes.plot(centres, level, color=STAGES["residual"][1], linewidth=1.3, label="Residual")
+    axes.plot(centres, rx_level, color=COLOURS["red"], linewidth=1.3, label="RX")
+    axes.plot(centres, level, color=COLOURS["blue"], linewidth=1.3, label="Residual")
     floor_db = noise_floor_db(result)
     if floor_db is not None:
         axes.axhline(floor_db, label="Noise floor", **_FLOOR)
@@ -95,6 +139,11 @@ def draw_learning(axes: Axes, result: Assessment) -> None:
     ):
         if span:
             axes.axvspan(span.start, span.stop, color=colour, alpha=0.16, linewidth=0, label=label)
+    height = axes.get_xaxis_transform()
+    if passed := [(s.start, len(s)) for s in evidence.passed if len(s) > result.samples // 1000]:
+        axes.broken_barh(
+            passed, (0, 0.04), color=COLOURS["red"], label="RX passed", transform=height
+        )
     frozen = [] if evidence.frozen_at is None else [evidence.frozen_at]
     for samples, colour, label in (
         (frozen, COLOURS["green"], "Frozen"),
@@ -106,12 +155,11 @@ def draw_learning(axes: Axes, result: Assessment) -> None:
         ([e.sample for e in result.events if e.kind == "refitted"], COLOURS["purple"], "Refitted"),
     ):
         if samples:
-            height = axes.get_xaxis_transform()
             axes.vlines(samples, 0, 1, colour, ":", label=label, transform=height)
 
     lowest = min(np.percentile(level, 2), -result.cancellation_db, floor_db or 0, -10)
     lowest = max(lowest, min(-result.cancellation_db - 30, floor_db or 0), -180)
-    axes.set_ylim(lowest - 6, max(level.max(), 0) + 4)
+    axes.set_ylim(lowest - 6, max(level.max(), rx_level.max(), 0) + 4)
     if logarithmic:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(NullFormatter())
@@ -123,7 +171,7 @@ def draw_learning(axes: Axes, result: Assessment) -> None:
     if result.sample_rate_hz:
         seconds = float(f"{result.samples / result.sample_rate_hz:.3g}")
         duration = f" ({EngFormatter('s')(seconds)} in all)"
-    axes.set(xlabel=f"RX sample{duration}", ylabel="Power (dB from RX)")
+    axes.set(xlabel=f"RX sample{duration}", ylabel="Power (dB from RX as scored)")
     _legend(axes, columns=3)
 
 

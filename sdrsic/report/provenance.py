@@ -21,6 +21,8 @@ _MOST_CHARACTERS = 600
 def settings_rows(result: Assessment) -> Rows:
     evidence = result._evidence
     rows = [("algorithm", algorithm_name(result))]
+    if evidence.structure is None:
+        return [*rows, ("scored", span_text(evidence.scored))]
     rows += [
         (name, _text(value))
         for name, value in result.settings.items()
@@ -35,7 +37,8 @@ def settings_rows(result: Assessment) -> Rows:
 
 
 def term_rows(result: Assessment) -> Rows:
-    return [(name, _runs(lags)) for name, lags in result._evidence.model.terms().items()]
+    structure = result._evidence.structure
+    return [(name, _runs(lags)) for name, lags in structure.terms.items()] if structure else []
 
 
 def origin_rows(result: Assessment, name: str, meta: dict[str, Any]) -> Rows:

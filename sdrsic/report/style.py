@@ -42,6 +42,17 @@ def new_figure(
     return figure, axes
 
 
+def literal(text: str) -> str:
+    """A name of the user's as a label: never read as mathematics, nor hidden from a legend."""
+    shown = "".join(c if c.isascii() and c.isprintable() else _drawable(c) for c in text)
+    return (" " * shown.startswith("_") + shown).replace("$", r"\$")
+
+
+def _drawable(character: str) -> str:
+    """The default font has Latin, Greek and Cyrillic."""
+    return character if character.isalpha() and character < "\u0500" else ascii(character)[1:-1]
+
+
 def save_figure(
     figure: "Figure", path: str | os.PathLike[str], *, overwrite: bool = True, dpi: int = 130
 ) -> None:

@@ -9,6 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from sdrsic.assess.assessment import extent
 from sdrsic.core import storage
 from sdrsic.errors import InputError
 from sdrsic.recording import Recording, stream_writer
@@ -102,9 +103,7 @@ def cancel_file(
         written.append(outputs.plot)
     if written:
         fields.append(("wrote", ", ".join(map(str, written))))
-    rate = f" at {result.sample_rate_hz / 1e6:g} MS/s" if result.sample_rate_hz else ""
-    title = f"{name}: {result.samples:,} samples{rate}{', simulated' * result.simulated}"
-    return Summary(title, fields, result.warnings, entry)
+    return Summary(f"{name}: {extent(result)}", fields, result.warnings, entry)
 
 
 def radio_json(recording: Recording) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def test_the_summary_gives_each_figure(cli):
         "above noise",
         "delay",
         "model",
-        "converged",
+        "overall",
         "limit",
     ):
         assert words in run.out

@@ -4,13 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdrsic
-from sdrsic.report.breakdown import Ending, stages_of
-from sdrsic.report.spectrum import Band, density, frequencies
+from sdrsic.assess.spectrum import Band, density, frequencies
+from sdrsic.report.breakdown import Breakdown, stages_of
 from tests.scenes import Scene, band_limited, db, leak, power, white
 
 
 def levels_db(result):
-    return {stage.name: stage.level_db for stage in stages_of(result, Ending.of(result))}
+    return {stage.name: stage.level_db for stage in stages_of(result, Breakdown.of(result))}
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,7 @@ def test_stages_start_after_lost_samples():
     scene = Scene.seeded(5, 24_000)
     whole = levels_db(sdrsic.cancel(scene.capture()))
     result = sdrsic.cancel(scene.capture(np.delete(leak(scene.tx, scene.h), slice(18_000, 18_100))))
-    assert Ending.of(result).start > 18_000
+    assert Breakdown.of(result).start > 18_000
     assert levels_db(result) == pytest.approx(whole, abs=1)
 
 

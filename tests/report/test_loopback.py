@@ -6,7 +6,7 @@ import sdrsic
 from sdrsic.model import Twin, TwinSettings
 from sdrsic.model.filters import convolve, delay_filter, draw_filters
 from sdrsic.model.impairments import amplify
-from sdrsic.report.breakdown import Ending
+from sdrsic.report.breakdown import Breakdown
 from sdrsic.report.in_band import Response, UnmeasurableError
 from sdrsic.report.loopback import Loop
 from sdrsic.wlan import traffic
@@ -17,7 +17,7 @@ ECHO = {"delay_samples": 40.5, "dc_dbc": -20, "channel_profile_db": (0, *[-200] 
 
 def loop_of(capture, algorithm="auto", **settings):
     result = sdrsic.cancel(capture, algorithm, **settings)
-    return Loop.of(Ending.of(result)), result.delay_samples
+    return Loop.of(Breakdown.of(result)), result.delay_samples
 
 
 def assert_curve(amplifier, true_amplifier, within_db, within_degrees):

@@ -15,7 +15,9 @@ import sdrsic
 from sdrsic.report.headline import headline
 from sdrsic.report.markup import tag
 from sdrsic.report.page import write_report
+from sdrsic.report.panels import draw_history
 from sdrsic.report.provenance import metadata_rows
+from sdrsic.report.style import new_figure
 from tests.scenes import Scene
 
 CAPTURES = Path(__file__).parents[2] / "captures"
@@ -58,7 +60,7 @@ def test_the_whole_page_is_in_order_and_fetches_nothing(cli, tmp_path):
     depth = re.search(r"cancellation +(\S+ dB)", ran.out)[1]
     order = [
         f"{depth} cancelled", "Far-end frames decoded", "Simulated capture", "Spectrum after",
-        "Learning curve", "Impulse responses", "AM/AM", "AM/PM", "Constellation after",
+        "Along the recording", "Impulse responses", "AM/AM", "AM/PM", "Constellation after",
         "Settings", "Provenance", "twin.tx_power_dbm",
     ]  # fmt: skip
     assert sorted(order, key=page.text.index) == order
@@ -102,7 +104,8 @@ def test_bulky_metadata_is_cut_and_says_so():
 def test_a_measured_multitone_says_what_it_cannot_show(data, tmp_path):
     capture = sdrsic.load(next((data / "usrp-multitone").glob("*.mat")))
     page = report(tmp_path, sdrsic.cancel(capture, "anlms"))
-    assert len(page.images) == 2
+    assert len(page.images) == 3
+    assert "Spectrum of the phase noise" in page.text
     assert "Not shown. TX is a few tones" in page.text
 
 
@@ -127,10 +130,10 @@ def test_the_main_figure_shows_in_a_notebook_with_true_axes(run1):
     assert "simulated" in figure.get_suptitle()
     megahertz, level_db = figure.axes[0].lines[0].get_data()
     assert np.ptp(megahertz[level_db > -10]) == pytest.approx(16.6, abs=0.7)  # 802.11a.
-    _, residual, floor = figure.axes[1].lines
-    assert residual.get_ydata()[-20:].mean() == pytest.approx(-run1.cancellation_db, abs=0.3)
-    assert floor.get_ydata()[0] == pytest.approx(
-        -run1.cancellation_db - run1.above_noise_db, abs=0.01
+    depths = figure.axes[1]
+    assert depths.patches[-1].get_width() == pytest.approx(run1.cancellation_db, abs=0.01)
+    assert depths.lines[0].get_xdata()[0] == pytest.approx(
+        run1.cancellation_db + run1.above_noise_db, abs=0.01
     )
 
 
@@ -147,9 +150,10 @@ def test_every_rule_and_length_is_drawn_at_its_own_depth(samples, settings):
     capture = Scene.seeded(2, samples).capture()
     scaled = sdrsic.Capture(2048 * capture.tx, 1e-6 * capture.rx)
     result = sdrsic.cancel(scaled, **settings)
-    spectra, learning = result.plot().axes
+    spectra, _ = result.plot().axes
+    _, learning = new_figure()
+    draw_history(learning, result)
     assert "cycles a sample" in spectra.get_xlabel()
-    assert learning.get_xscale() == ("log" if samples > 10**6 else "linear")
     stated = spectra.lines[-1].get_label().split()[1].replace("\N{MINUS SIGN}", "-")
     assert float(stated) == pytest.approx(-result.cancellation_db, abs=0.3)
     assert learning.get_ylim()[0] < -result.cancellation_db < learning.get_ylim()[1]

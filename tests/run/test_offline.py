@@ -9,7 +9,7 @@ import sdrsic
 from sdrsic.model import TwinSettings
 from sdrsic.radio.base import RadioSettings
 from sdrsic.radio.twin import TwinRadio
-from tests.scenes import Scene, band_limited, db, lag, leak, power, rapp, score_db, white
+from tests.scenes import Scene, band_limited, db, lag, leak, power, score_db, white
 
 
 @pytest.mark.parametrize("samples", [600, 5001, 140_000])
@@ -72,27 +72,8 @@ def test_the_twins_hardest_case_reaches_its_noise(sample_rate_hz):
     assert sdrsic.cancel(radio.capture(60_000)).above_noise_db < 0.5
 
 
-def phase_noise(scene):
-    return leak(scene.tx, scene.h) * np.exp(2e-3j * np.cumsum(scene.rng.standard_normal(20_000)))
-
-
 def fading(scene):
     return leak(scene.tx, scene.h) + lag(scene.tx, 2) * np.linspace(0, 0.1j, 20_000)
-
-
-@pytest.mark.parametrize(
-    ("cause", "leaked", "options"),
-    [
-        ("noise floor", lambda scene: None, {}),
-        ("phase noise", phase_noise, {}),
-        ("drift", fading, {"freeze_after": 0.5}),
-        ("unmodelled distortion", lambda s: leak(s.tx, s.h, rapp(3)), {"algorithm": "anlms"}),
-        ("noise or another signal", lambda s: leak(s.tx, s.h) + 0.02 * white(s.rng, 20_000), {}),
-    ],
-)
-def test_it_says_what_limits_the_result(cause, leaked, options):
-    scene = Scene.seeded(5, 20_000)
-    assert sdrsic.cancel(scene.capture(leaked(scene)), **options).limit.cause == cause
 
 
 def test_a_fading_channel_is_followed():

@@ -59,3 +59,9 @@ class Band:
 
     def holds(self, frequency: np.ndarray) -> np.ndarray:
         return (frequency >= self.low) & (frequency <= self.high)
+
+
+def likeness(a: np.ndarray, b: np.ndarray) -> float:
+    """The share of their power that two signals put at the same frequencies."""
+    levels = [density(values.astype(complex), 32) for values in (a, b)]
+    return float(np.minimum(*(level / (level.sum() or 1.0) for level in levels)).sum())

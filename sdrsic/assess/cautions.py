@@ -1,0 +1,75 @@
+"""Warnings: what the user should know before trusting the figures."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sdrsic.assess.assessment import Assessment
+from sdrsic.assess.clipping import at_rails
+from sdrsic.assess.exchange import signs_of_exchange
+from sdrsic.core.acquire.delay import LEAST_COHERENCE, Alignment
+from sdrsic.recording.capture import Recording
+from sdrsic.units import to_db
+
+_LISTED_EVENTS = 5
+_NEXT_TO_NOTHING_DB = 3
+
+
+def about_recording(recording: Recording, result: Assessment) -> Iterator[str]:
+    stored = recording.meta.get("warnings")
+    yield from map(str, stored if isinstance(stored, list) else ())
+    gaps = recording.meta.get("gaps")
+    if isinstance(gaps, list) and gaps:
+        yield (
+            "the recording notes that samples were lost; `sdrsic info` says where. The score "
+            "counts what each gap spoils; `sdrsic live --replay` leaves that out."
+        )
+    evidence = result._evidence
+    ending, lead_in = evidence.ending, evidence.lead_in[: 1 << 15]
+    spans = ((lead_in.start, lead_in.stop), (ending.start, ending.start + len(ending)))
+    rx = np.concatenate([recording.rx[start:stop] for start, stop in spans if start < stop])
+    if share := at_rails(rx, ending.tx).mean():
+        yield (
+            f"RX is clipping: {100 * min(share, 0.99):.2g} % of its samples sit at the rail, where "
+            "a far end's signal is lost. Lower the RX gain, or the TX gain."
+        )
+    if recording.wanted is not None and len(recording.wanted) != result.samples:
+        yield f"`wanted` has {len(recording.wanted):,} samples, unlike RX; the SINR may be wrong."
+    if evidence.scored.stop < result.samples - 1024:
+        yield f"TX ends at RX sample {evidence.scored.stop + 32:,}; the score is taken before that."
+    if evidence.bare_carrier and evidence.rx_dc_power > evidence.rx_power:
+        depth_db = result.cancellation_db + to_db(1 + evidence.rx_dc_power / evidence.rx_power)
+        yield (
+            "TX is a bare carrier, which arrives as DC, and the score leaves DC out. Counting it, "
+            f"{depth_db:.1f} dB is cancelled."
+        )
+    if result.above_noise_db is not None and result.above_noise_db < -1.5:
+        yield "the residual is below the noise recording, which may have had another gain."
+
+
+def about_alignment(
+    result: Assessment, alignment: Alignment, period_samples: int | None
+) -> Iterator[str]:
+    # The delay against a loop says only where it was started.
+    leads = result.delay_samples < 0 and not period_samples
+    if signs := signs_of_exchange(result._evidence.ending, result._evidence.sent, leads):
+        yield f"TX and RX look exchanged: {', and '.join(signs)}. Check which is which."
+    if alignment.conjugated:
+        yield "I and Q are swapped between TX and RX; the model allows for it."
+    if period_samples:
+        yield f"TX was sent in a loop of {period_samples:,} samples, and is repeated to match."
+
+
+def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
+    if result.cancellation_db < _NEXT_TO_NOTHING_DB and not result._evidence.bare_carrier:
+        if alignment.coherence < LEAST_COHERENCE and "delay_samples" in result.settings:
+            yield "TX explains almost none of RX at the delay given; check it, or leave it out."
+        else:
+            yield (
+                "little was cancelled at the end of the recording: TX may be silent there, or "
+                "noise or another signal may be as strong as the interference."
+            )
+    for event in result.events[:_LISTED_EVENTS]:
+        yield event.describe()
+    if len(result.events) > _LISTED_EVENTS:
+        yield f"the model was mended {len(result.events) - _LISTED_EVENTS} more times."

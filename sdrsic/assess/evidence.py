@@ -1,0 +1,163 @@
+"""What verdicts and plots are drawn from, in a size that does not grow with the recording."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sdrsic.assess.meter import Meter
+from sdrsic.assess.score import PowerCurve
+from sdrsic.core.model import Model
+from sdrsic.core.samples import Source, excerpt, mean_power
+from sdrsic.core.signals import ONE, TX, Tap, reach_of
+
+ECHO_REACH = 8192
+NEAR_REACH = 256  # A tap that reads TX from further off than this is a distant echo.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ending:
+    """The end of the scored span from sample `start`, over the RMS of RX there (`rx_rms`).
+
+    `padded_tx` is TX as the receiver hears it, at unit power: aligned with `rx`, and with `margin`
+    more samples on each side. `output` is the final model's, at unit power and without its DC,
+    and `distant` the part of it that is distant echoes. None is turned by the carrier offset,
+    `rotation_rad` a sample. `wanted` is the far end where that is known, and otherwise zero.
+    """
+
+    start: int
+    rx_rms: float
+    padded_tx: np.ndarray
+    margin: int
+    output: np.ndarray
+    distant: np.ndarray
+    rotation_rad: float
+    rx: np.ndarray
+    residual: np.ndarray
+    wanted: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rx)
+
+    @property
+    def tx(self) -> np.ndarray:
+        return self.aligned(self.padded_tx)
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.residual - self.wanted
+
+    def aligned(self, padded: np.ndarray, lag: int = 0) -> np.ndarray:
+        """A function of `padded_tx`, `lag` samples late, at the samples of `rx`."""
+        return excerpt(padded, self.margin - lag, self.margin - lag + len(self))
+
+    def lagged(self, padded: np.ndarray, lags: range) -> np.ndarray:
+        return np.array([self.aligned(padded, lag) for lag in lags])
+
+    def turn(self) -> np.ndarray:
+        """The carrier offset, at each sample."""
+        return np.exp(1j * self.rotation_rad * np.arange(-len(self), 0))
+
+    def last(self, samples: int, margin: int | None = None) -> "Ending":
+        """At most `samples` of it, with a narrower margin if one is given."""
+        first = max(len(self) - samples, 0)
+        margin = self.margin if margin is None else min(margin, self.margin)
+        cut = self.margin - margin
+        return replace(
+            self,
+            start=self.start + first,
+            padded_tx=self.padded_tx[first + cut : len(self.padded_tx) - cut],
+            margin=margin,
+            output=self.output[first:],
+            distant=self.distant[first:],
+            rx=self.rx[first:],
+            residual=self.residual[first:],
+            wanted=self.wanted[first:],
+        )
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What kinds of term a model has. `terms` are the lags of each, by its name."""
+
+    terms: dict[str, list[int]]
+    linear_lags: frozenset[int]
+    has_image: bool
+    has_distortion: bool
+
+    @classmethod
+    def of(cls, model: Model) -> "Structure":
+        return cls(
+            model.terms(),
+            frozenset(tap.lag for tap in model.taps if tap.signal is TX and not tap.conjugate),
+            bool(model.image) or any(tap.conjugate for tap in model.taps),
+            any(tap.signal not in (TX, ONE) for tap in model.taps),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evidence:
+    """Plain data, and internal. Powers are in the units of RX, squared.
+
+    `structure` is None where the residual is not ours. `on_air` is the span that TX covers, which
+    may reach past both ends of RX. `sent` is TX as it was given, from the start of `ending`.
+    `rx_power` is the variance of RX in the scored span, and `rx_dc_power` the rest of its power.
+    """
+
+    ending: Ending
+    sent: np.ndarray
+    structure: Structure | None
+    noise: np.ndarray | None
+    rx_curve: PowerCurve
+    curve: PowerCurve
+    on_air: range
+    passed: tuple[range, ...]
+    lead_in: range
+    scored: range
+    frozen_at: int | None
+    rx_power: float
+    rx_dc_power: float
+    noise_power: float | None
+    meta: dict[str, Any]
+
+    @property
+    def bare_carrier(self) -> bool:
+        """Whether TX ends as a constant, which the score cannot tell from the receiver's DC."""
+        x = self.ending.tx
+        return bool(np.var(x) < 1e-3 * mean_power(x))
+
+    @property
+    def shown_power(self) -> float:
+        """What levels in plots are against: RX as it is scored, but with a bare carrier in it."""
+        return self.rx_power + self.rx_dc_power * self.bare_carrier
+
+
+def ending_of(
+    model: Model, tx: Source, rx: Source, wanted: Source | None, meter: Meter, span: range
+) -> Ending:
+    start, stop = span.start, span.stop
+    received = rx[start:stop].astype(complex)
+    rx_rms = mean_power(received) ** 0.5 or 1.0
+    lone_path = replace(model, taps=(Tap(TX),), weights=np.ones(1, complex))
+    padded = lone_path.interference(tx, start - ECHO_REACH, stop + ECHO_REACH)
+    aligned = padded[ECHO_REACH:-ECHO_REACH]
+    padded /= mean_power(aligned) ** 0.5 or 1.0
+    output = model.interference(tx, start, stop)
+    is_distant = [max(map(abs, reach_of([tap]))) > NEAR_REACH for tap in model.taps]
+    distant = np.zeros_like(output)
+    if any(is_distant):
+        distant = replace(model, weights=model.weights * is_distant).interference(tx, start, stop)
+    output_rms = mean_power(output) ** 0.5
+    far_end = np.zeros(len(span)) if wanted is None else excerpt(wanted, start, stop)
+    return Ending(
+        start=start,
+        rx_rms=rx_rms,
+        padded_tx=padded,
+        margin=ECHO_REACH,
+        output=output / output_rms if output_rms else aligned,
+        distant=distant / (output_rms or 1.0),
+        rotation_rad=model.rotation_rad,
+        rx=received / rx_rms,
+        residual=meter.tail[start:stop].astype(complex) / rx_rms,
+        wanted=far_end.astype(complex) / rx_rms,
+    )

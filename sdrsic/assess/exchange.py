@@ -1,0 +1,68 @@
+"""Whether TX and RX were given the wrong way round. Either explains the other almost as well."""
+
+import numpy as np
+
+from sdrsic.assess.evidence import Ending
+from sdrsic.assess.leftover import NEAR_LAGS
+from sdrsic.assess.regression import fitted
+from sdrsic.assess.spectrum import density
+from sdrsic.core.samples import mean_power
+
+_LEAST_SAMPLES, _MOST_SAMPLES = 512, 1 << 13
+_REPEAT_SAMPLES = 8  # Noise never lets this many samples in a row come again.
+_BINS = 64
+_FAR_CLEANER = 100
+
+
+def signs_of_exchange(ending: Ending, sent: np.ndarray, rx_leads: bool) -> list[str]:
+    """In words; none unless there is one that nothing else explains, or two that something may.
+
+    A recorder that starts late makes RX lead, a filter cleans its skirts, and some amplifiers
+    expand.
+    """
+    if len(ending) < _LEAST_SAMPLES:
+        return []
+    if _only_rx_repeats(ending.rx[-_MOST_SAMPLES:], sent[-_MOST_SAMPLES:]):
+        return ["RX repeats itself to the bit, as no receiver's output does, and TX does not"]
+    ending = ending.last(_MOST_SAMPLES, 2 * NEAR_LAGS.stop)
+    tx, rx, residual = (
+        density(values - values.mean(), _BINS) / (np.var(whole) + 1e-300)
+        for values, whole in ((ending.tx,) * 2, (ending.rx,) * 2, (ending.residual, ending.rx))
+    )
+    tx_floor, rx_floor = (np.sort(levels)[_BINS // 20] for levels in (tx, rx))
+    cleaner = tx_floor > _FAR_CLEANER * rx_floor and tx_floor > 1e-9
+    if cleaner and 1 / 4 < tx_floor * tx.sum() / (tx @ residual + 1e-300) < 4:
+        return ["TX has a noise floor at the level of the residual, and RX has none"]
+    signs = ["RX comes before TX"] * rx_leads + ["RX is cleaner than TX"] * bool(cleaner)
+    if signs and _expands(ending):
+        signs.append("the gain rises at the peaks, where an amplifier's falls")
+    return signs if len(signs) > 1 else []
+
+
+def _only_rx_repeats(rx: np.ndarray, tx: np.ndarray) -> bool:
+    rx, tx = ((v - v.mean()) / (v.std() or 1.0) for v in (rx, tx.astype(complex)))
+    steps = np.diff(np.sort(rx.real))
+    if not (steps.any() and _repeats(rx)):
+        return False
+    # A tone repeats once it is rounded, so round TX as coarsely as RX is.
+    step = max(steps[steps > 0].min(), 1e-6)
+    return not _repeats(np.round(tx / step) * step)
+
+
+def _repeats(values: np.ndarray) -> bool:
+    """Quiet stretches do not count, nor does one that stands still, as at a rail."""
+    marks = np.convolve(values, np.exp(1j * np.arange(_REPEAT_SAMPLES) ** 2), "valid")
+    marks = np.sort((marks.real + np.e * marks.imag)[np.abs(marks) > 1])
+    again = marks[1:][np.diff(marks) == 0]
+    return bool(np.count_nonzero(np.diff(again)) >= 2 * _REPEAT_SAMPLES)
+
+
+def _expands(ending: Ending) -> bool:
+    """Seen backwards, the amplifier comes after the filter."""
+    rows = np.vstack([ending.lagged(ending.padded_tx, NEAR_LAGS) * ending.turn(), ending.turn()])
+    rx = ending.rx - ending.rx.mean()
+    linear = fitted(rows, rx)
+    cubic = linear * np.abs(linear) ** 2
+    cubic, error = cubic - fitted(rows, cubic), rx - linear
+    chance = (mean_power(cubic) * mean_power(error) * len(error)) ** 0.5
+    return bool(np.vdot(cubic, error).real > 8 * chance)

@@ -1,0 +1,162 @@
+"""Takes an error apart: how much of its power each kind of function of TX can explain.
+
+Every fit is also tried on a decoy, the error played backwards. That has the same spectrum and no
+tie to TX, so what a fit explains of it is chance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from sdrsic.assess.evidence import Ending
+from sdrsic.assess.regression import fitted, solve
+from sdrsic.assess.spectrum import density, frequencies
+from sdrsic.core.samples import mean_power
+
+NEAR_LAGS = range(-8, 25)
+_PIECE_SAMPLES = 1024  # A filter on the near lags is fitted anew this often,
+_GAIN_SAMPLES = 32  # and a lone gain this often.
+_WHITENED_RANGE = 1e-3  # TX is whitened down to this share of its mean density.
+_ECHO_LAGS = 16  # An echo is a stretch of this many lags,
+_ECHO_RATIO = 4.0  # whose correlation has this many times the usual power.
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Powers beyond chance, each of what those before it left. `rest` is what all of them leave.
+
+    `near` is a filter on the lags round the main path, of which `own` needs only those in the
+    model. `far` is a filter on any lag. All are steady.
+    """
+
+    dc: float
+    own: float
+    near: float
+    distortion: float
+    far: float
+    rest: np.ndarray
+
+
+class Suspects:
+    """The functions of TX over `ending`, turned by its carrier offset."""
+
+    def __init__(self, ending: Ending, own_lags: frozenset[int] = frozenset()) -> None:
+        self._ending, self._turn = ending, ending.turn()
+        self.output = ending.output * self._turn
+        self._near = ending.lagged(ending.padded_tx, NEAR_LAGS) * self._turn
+        self.own = self._near[[lag in own_lags for lag in NEAR_LAGS]]
+        self._channel = solve(self._near, self.output)
+        self._distortion = self._distortion_rows()
+        self._white = _whitened(ending.padded_tx, ending.tx)
+
+    def take_apart(self, error: np.ndarray) -> Parts:
+        dc = complex(error.mean())
+        error = error - dc
+        own = _explain(lambda e: fitted(self.own, e), error)[0] if len(self.own) else 0.0
+        near, error = _explain(lambda e: fitted(self._near, e), error)
+        # Before far echoes: the distortion of a short loop of TX is also a long filter on it.
+        distortion, error = _explain(lambda e: fitted(self._distortion, e), error)
+        far, error = _explain(_each(self._echoes), error)
+        return Parts(abs(dc) ** 2, min(own, near), near, distortion, far, error)
+
+    def without_distortion(self, error: np.ndarray) -> np.ndarray:
+        return error - fitted(self._distortion, error)
+
+    def moving_power(self, error: np.ndarray) -> float:
+        """What a short filter or a gain explains, fitted anew for each piece or at a Doppler."""
+        fits = (self._piecewise_filter, self._piecewise_gain, _each(self._doppler_echo))
+        return max(_explain(fit, error)[0] for fit in fits)
+
+    def peaky_power(self, error: np.ndarray) -> float:
+        """The error at the peaks of TX, beyond any that is in proportion to the signal."""
+        squared, excess = np.abs(error) ** 2, 0.0
+        for signal in (self.output, self._ending.tx):
+            level = np.abs(signal) ** 2
+            order = np.argsort(level)
+            middle, top = np.split(order[len(order) // 2 :], [len(order) * 9 // 20])
+            if level[top].mean() > 1.5 * level[middle].mean() > 0:
+                in_proportion = squared[middle].sum() * level[top].sum() / level[middle].sum()
+                excess = max(excess, (squared[top].sum() - in_proportion) / len(error))
+        return excess
+
+    def growth(self, error: np.ndarray) -> float:
+        """The power of the error where the interference is strong, over that where it is weak."""
+        weak, strong = np.array_split(error[np.argsort(np.abs(self.output))], 2)
+        return mean_power(strong) / (mean_power(weak) + 1e-300)
+
+    def _distortion_rows(self) -> np.ndarray:
+        """Gain curves and an I/Q image: ahead of the channel, after it, and on their own."""
+        short = self._ending.last(len(self._ending), 2 * NEAR_LAGS.stop)
+        x = short.padded_tx
+        size = np.abs(x) / (np.abs(x).max() or 1.0)
+        curves = [x * size**power for power in (1, 2, 3, 4, 6)]
+        shapes = [curve - fitted(x[None], curve) for curve in curves] + [x.conj()]
+        rows = [short.lagged(shape, range(-2, 3)) for shape in shapes]
+        # The channel may be longer than those few lags, but is known only where TX has power.
+        rows += [short.aligned(np.convolve(s, self._channel), NEAR_LAGS.start) for s in shapes]
+        v, level = self.output, np.abs(self.output) ** 2
+        after = [v, v.conj(), v * level, v * level**2, v.conj() ** 3]
+        return np.vstack([np.vstack(rows) * self._turn, after])
+
+    def _echoes(self, error: np.ndarray) -> np.ndarray:
+        """Each half of the error, as the echoes that stand out in the other half predict it."""
+        margin, count = self._ending.margin, len(error)
+        still, size = error * self._turn.conj(), len(self._white)
+        halves, predicted = (slice(0, count // 2), slice(count // 2, count)), np.zeros_like(error)
+        for seen, unseen in (halves, halves[::-1]):
+            part = np.zeros(size, complex)
+            part[margin:][seen] = still[seen]
+            taps = np.roll(np.fft.ifft(np.fft.fft(part) * self._white.conj()), margin)
+            taps[2 * margin :] = 0
+            power = (np.abs(taps[: 2 * margin]) ** 2).reshape(-1, _ECHO_LAGS).mean(axis=1)
+            # Lags at which TX was silent say nothing of what is usual.
+            heard = np.sort(power[power >= 1e-6 * power.mean()])
+            stands_out = power > _ECHO_RATIO * heard[len(heard) // 2]
+            taps[: 2 * margin] *= np.repeat(stands_out, _ECHO_LAGS)
+            echo = np.fft.ifft(np.fft.fft(np.roll(taps, -margin)) * self._white)[margin:][unseen]
+            predicted[unseen] = fitted(echo[None], still[unseen])
+        return predicted * self._turn
+
+    def _piecewise_filter(self, errors: np.ndarray) -> np.ndarray:
+        count = errors.shape[1]
+        edges = np.linspace(0, count, max(count // _PIECE_SAMPLES, 2) + 1).astype(int)
+        return np.hstack([fitted(self._near[:, a:b], errors[:, a:b]) for a, b in pairwise(edges)])
+
+    def _piecewise_gain(self, errors: np.ndarray) -> np.ndarray:
+        v, starts = self.output, np.arange(0, errors.shape[1], _GAIN_SAMPLES)
+        energies = np.add.reduceat(np.abs(v) ** 2, starts) + 1e-3 * _GAIN_SAMPLES
+        gains = np.add.reduceat(errors * v.conj(), starts, axis=1) / energies
+        return np.repeat(gains, _GAIN_SAMPLES, axis=1)[:, : len(v)] * v
+
+    def _doppler_echo(self, error: np.ndarray) -> np.ndarray:
+        count = len(error) // _GAIN_SAMPLES * _GAIN_SAMPLES
+        products = (self._near[:, :count] * error[:count].conj()).reshape(
+            len(NEAR_LAGS), -1, _GAIN_SAMPLES
+        )
+        spectra = np.abs(np.fft.ifft(products.sum(axis=2), 8 * products.shape[1]))
+        lag, line = np.unravel_index(spectra.argmax(), spectra.shape)
+        cycles = np.fft.fftfreq(spectra.shape[1], _GAIN_SAMPLES)[line]
+        turn = np.exp(2j * np.pi * cycles * np.arange(len(error)))
+        return fitted(self._near[max(int(lag) - 2, 0) : lag + 3] * turn, error)
+
+
+def _each(fit: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda errors: np.array([fit(error) for error in errors])
+
+
+def _explain(
+    fit: Callable[[np.ndarray], np.ndarray], error: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The power that `fit` explains beyond twice what chance gave, and what it leaves."""
+    real, decoy = fit(np.array([error, error[::-1].conj()]))
+    return max(mean_power(real) - 2 * mean_power(decoy), 0.0), error - real
+
+
+def _whitened(padded: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """The spectrum of `padded`, made flat over the band that `typical` fills."""
+    size, bins = 1 << (len(padded) - 1).bit_length(), 64
+    levels = density(typical, bins)
+    levels = np.interp(np.fft.fftfreq(size), frequencies(bins), levels, period=1)
+    return np.fft.fft(padded, size) / np.sqrt(levels + _WHITENED_RANGE)

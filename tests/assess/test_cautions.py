@@ -1,0 +1,55 @@
+"""Each warning comes when it is true, and not when something only looks like it."""
+
+import numpy as np
+import pytest
+
+import sdrsic
+from sdrsic.assess.clipping import at_rails
+from tests.scenes import Scene, lag, leak, white
+from tools.benchmark.recordings import load_measured
+
+
+def looks_exchanged(tx, rx):
+    result = sdrsic.cancel(sdrsic.Capture(tx, rx), "ls", order=3, lead_in_samples=4000)
+    return any("look exchanged" in warning for warning in result.warnings)
+
+
+def made(amplifier=True, delay=0, occupancy=0.45):
+    scene = Scene.seeded(1, 12_000, occupancy)
+    leaked = leak(scene.tx, scene.h) if amplifier else scene.tx * 0.7j
+    return scene.capture(lag(leaked, delay))
+
+
+@pytest.mark.parametrize(
+    "capture",
+    [
+        lambda: sdrsic.load("captures/run1.npz"),
+        lambda: made(amplifier=False),
+        lambda: made(delay=20),
+        lambda: made(delay=20, occupancy=1.01),
+    ],
+)
+def test_exchanged_signals_are_noticed(capture):
+    pair = capture()
+    assert looks_exchanged(pair.rx, pair.tx)
+    assert not looks_exchanged(pair.tx, pair.rx)
+    assert not looks_exchanged(pair.tx, pair.rx[500:])  # The recorder started late.
+
+
+@pytest.mark.parametrize("name", ["epfl-10dbm", "opendpd-apa", "weblab-ofdm", "usrp-multitone"])
+def test_measured_pairs_look_exchanged_only_when_they_are(data, name):
+    pair = load_measured(data)[name]
+    tx, rx = pair.tx[:20_000], pair.rx[:20_000]
+    assert looks_exchanged(rx, tx)
+    assert not looks_exchanged(tx, rx)
+
+
+@pytest.mark.parametrize("counts", [30, 100, 1500, 1e9])
+@pytest.mark.parametrize("noise_counts", [0, 0.3])
+def test_a_constant_envelope_is_not_clipping_until_it_is_cut(counts, noise_counts):
+    rng = np.random.default_rng(0)
+    tx = np.exp(1j * np.cumsum(0.3 + 0.1 * rng.standard_normal(20_000)))
+    rx = np.round(counts * tx + noise_counts * white(rng, 20_000))
+    assert not at_rails(rx, tx).any()
+    cut = np.clip(rx.view(float), -0.8 * counts, 0.8 * counts).view(complex)
+    assert at_rails(cut, tx)[cut != rx].all()

@@ -1,0 +1,149 @@
+"""One impairment in, that cause out. The cancellers are frozen or fixed, so that it stays in."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import sdrsic
+from tests.scenes import Scene, band_limited, lag, leak, rapp, white
+
+FROZEN = {"algorithm": "ls", "basis": "anlms"}
+
+
+def plain(scene, amplifier=lambda u: u):
+    return np.convolve(amplifier(scene.tx), scene.h)[: len(scene.tx)]
+
+
+def time(scene):
+    return np.linspace(0, 1, len(scene.tx))
+
+
+def plus(extra):
+    return lambda scene: plain(scene) + extra(scene)
+
+
+def echo(delay, gain=0.03):
+    return plus(lambda scene: gain * lag(plain(scene), delay))
+
+
+def long_tail(scene):
+    tail = white(scene.rng, 1200) * np.exp(-np.arange(1200) / 200)
+    return 0.003 * signal.fftconvolve(lag(scene.tx, 200), tail)[: len(scene.tx)]
+
+
+def phase_noise(corner):
+    def make(scene):
+        phase = signal.lfilter([1], [1, corner - 1], scene.rng.standard_normal(len(scene.tx)))
+        return plain(scene) * np.exp(0.01j * phase / phase.std())
+
+    return make
+
+
+def far_end(occupancy, duty=1.0):
+    def make(scene):
+        on = np.arange(len(scene.tx)) % 1700 < 1700 * duty
+        return 0.03 * band_limited(scene.rng, len(scene.tx), occupancy) * on
+
+    return plus(make)
+
+
+def rails(values, level):
+    return np.clip(values.view(float), -level, level).view(complex)
+
+
+def moved(scene):
+    return lag(scene.tx, 2) * 0.02 * (time(scene) > 0.6)
+
+
+TABLE = {
+    "nothing": ("noise floor", plain, FROZEN),
+    "a near echo": ("echo", echo(14), FROZEN | {"taps": 5, "imd_taps": 0}),
+    "a far echo": ("echo", echo(900), FROZEN),
+    "an early echo": ("echo", echo(-400), FROZEN),
+    "a long tail": ("echo", plus(long_tail), FROZEN),
+    "compression": ("unmodelled distortion", lambda s: plain(s, rapp(3)), FROZEN),
+    "a cubic": ("unmodelled distortion", lambda s: leak(s.tx, s.h), FROZEN | {"basis": "alms"}),
+    "AM/PM": (
+        "unmodelled distortion",
+        lambda s: plain(s, lambda u: u * np.exp(0.01j * np.abs(u) ** 2)),
+        FROZEN | {"basis": "alms"},
+    ),
+    "an image": (
+        "unmodelled distortion",
+        lambda s: plain(s, lambda u: u + 0.03 * u.conj()),
+        FROZEN | {"basis": "linear"},
+    ),
+    "a DAC that clips": (
+        "unmodelled distortion",
+        lambda s: plain(s, lambda u: rails(u, 1.6)),
+        FROZEN,
+    ),
+    "synthesizer noise": ("phase noise", phase_noise(0.03), FROZEN),
+    "white phase noise": ("phase noise", phase_noise(1), FROZEN),
+    "fading": ("drift", plus(lambda s: lag(s.tx, 2) * 0.1j * time(s) ** 2), FROZEN),
+    "a reflector": ("drift", plus(lambda s: lag(s.tx, 9) * 0.03 * np.exp(40j * time(s))), FROZEN),
+    "a channel that has moved": ("drift", plus(moved), FROZEN),
+    "a slow start": (
+        "unsettled weights",
+        plain,
+        {"algorithm": "alms", "textbook": True, "taps": 8, "mu": 1e-5, "delay_samples": 0},
+    ),
+    "a large step": (
+        "unsettled weights",
+        plain,
+        {"algorithm": "alms", "textbook": True, "taps": 8, "mu": 0.04, "delay_samples": 0},
+    ),
+    "white noise": ("noise or another signal", far_end(1.01), FROZEN),
+    "a far end": ("noise or another signal", far_end(0.45), FROZEN),
+    "a narrow far end": ("noise or another signal", far_end(0.02), FROZEN),
+    "far-end packets": ("noise or another signal", far_end(0.45, 0.3), FROZEN),
+    "a spur": (
+        "noise or another signal",
+        plus(lambda s: 0.03 * np.exp(0.4j * np.arange(len(s.tx)))),
+        FROZEN,
+    ),
+    "noise in proportion": (
+        "unknown",
+        lambda s: plain(s) * (1 + 0.02 * white(s.rng, len(s.tx))),
+        FROZEN,
+    ),
+}
+
+
+@pytest.mark.parametrize(("seed", "samples"), [(0, 3000), (1, 7000), (2, 20_000)])
+@pytest.mark.parametrize("name", TABLE)
+def test_one_impairment_in_and_that_cause_out(name, seed, samples):
+    cause, leaked, settings = TABLE[name]
+    scene = Scene.seeded(seed, samples)
+    assert sdrsic.cancel(scene.capture(leaked(scene)), **settings).limit.cause == cause
+
+
+@pytest.mark.parametrize("delay", [4000, -7000])
+def test_a_distant_echo_is_found_under_a_carrier_offset(delay):
+    scene = Scene.seeded(3)
+    turn = np.exp(2j * np.pi * 2e-5 * np.arange(40_000))
+    capture = scene.capture(echo(delay)(scene) * turn)
+    assert sdrsic.cancel(capture, **FROZEN).limit.cause == "echo"
+
+
+def test_clipping_is_the_limit_only_where_the_error_sits_in_the_clipped_samples():
+    scene = Scene.seeded(4, 16_000)
+    for leaked, cause in ((plain, "clipping"), (echo(900, 0.2), "echo")):
+        rx = rails(scene.capture(leaked(scene)).rx, 2)
+        result = sdrsic.cancel(sdrsic.Capture(scene.tx, rx), "alms")
+        assert result.limit.cause == cause
+        assert any("RX is clipping" in warning for warning in result.warnings)
+
+
+def test_samples_lost_in_the_scored_span_are_the_limit():
+    scene = Scene.seeded(5)
+    capture = scene.capture(np.delete(plain(scene), range(36_500, 36_600)))
+    assert sdrsic.cancel(capture).limit.cause == "abrupt change"
+
+
+@pytest.mark.parametrize("samples", [1500, 3000, 6000])
+def test_a_short_capture_from_one_oscillator_has_no_phase_noise_or_drift(samples):
+    whole = sdrsic.load("captures/run1.npz")
+    result = sdrsic.cancel(sdrsic.Capture(whole.tx[:samples], whole.rx[:samples]))
+    assert result.limit.cause not in ("phase noise", "drift", "echo")
+    assert result.phase_noise is None
