@@ -61,7 +61,8 @@ def about_alignment(
 
 
 def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
-    if result.cancellation_db < _NEXT_TO_NOTHING_DB and not result._evidence.bare_carrier:
+    explained = result._evidence.bare_carrier or result.limit.cause == "abrupt change"
+    if result.cancellation_db < _NEXT_TO_NOTHING_DB and not explained:
         if alignment.coherence < LEAST_COHERENCE and "delay_samples" in result.settings:
             yield "TX explains almost none of RX at the delay given; check it, or leave it out."
         else:

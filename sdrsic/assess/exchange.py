@@ -3,7 +3,6 @@
 import numpy as np
 
 from sdrsic.assess.evidence import Ending
-from sdrsic.assess.leftover import NEAR_LAGS
 from sdrsic.assess.regression import fitted
 from sdrsic.assess.spectrum import density
 from sdrsic.core.samples import mean_power
@@ -11,6 +10,7 @@ from sdrsic.core.samples import mean_power
 _LEAST_SAMPLES, _MOST_SAMPLES = 512, 1 << 13
 _REPEAT_SAMPLES = 8  # Noise never lets this many samples in a row come again.
 _BINS = 64
+_LAGS = range(-24, 25)  # The inverse of a channel reaches both ways.
 _FAR_CLEANER = 100
 
 
@@ -24,7 +24,7 @@ def signs_of_exchange(ending: Ending, sent: np.ndarray, rx_leads: bool) -> list[
         return []
     if _only_rx_repeats(ending.rx[-_MOST_SAMPLES:], sent[-_MOST_SAMPLES:]):
         return ["RX repeats itself to the bit, as no receiver's output does, and TX does not"]
-    ending = ending.last(_MOST_SAMPLES, 2 * NEAR_LAGS.stop)
+    ending = ending.last(_MOST_SAMPLES, _LAGS.stop)
     tx, rx, residual = (
         density(values - values.mean(), _BINS) / (np.var(whole) + 1e-300)
         for values, whole in ((ending.tx,) * 2, (ending.rx,) * 2, (ending.residual, ending.rx))
@@ -59,7 +59,7 @@ def _repeats(values: np.ndarray) -> bool:
 
 def _expands(ending: Ending) -> bool:
     """Seen backwards, the amplifier comes after the filter."""
-    rows = np.vstack([ending.lagged(ending.padded_tx, NEAR_LAGS) * ending.turn(), ending.turn()])
+    rows = np.vstack([ending.lagged(ending.padded_tx, _LAGS) * ending.turn(), ending.turn()])
     rx = ending.rx - ending.rx.mean()
     linear = fitted(rows, rx)
     cubic = linear * np.abs(linear) ** 2

@@ -178,15 +178,19 @@ def _ending_span(run: Run, meter: Meter, scored: range) -> range:
     stop = min(scored.stop, len(meter.tail))
     if stop < meter.tail.start + 8:  # The delay moved further than the meter knew.
         stop = min(meter.planned.stop, len(meter.tail))
-    # The final model says nothing of what came before the canceller last had to mend it.
-    mended = [event.sample + _MENDING_SAMPLES for event in run.events]
     start = max(
         min(scored.start, stop - _LEAST_ENDING),
         stop - TAIL_SAMPLES,
         meter.tail.start,
         (max(run.first_delay, 0) + stop) // 2,
-        *(sample for sample in mended if sample < stop - 256),
     )
+    # The final model says nothing of what came before the canceller had last mended it.
+    last_power = mean_power(meter.tail[max(stop - 1024, start) : stop])
+    for event in run.events:
+        broken = event.sample + _MENDING_SAMPLES
+        if start - TAIL_SAMPLES < broken < stop - 256:
+            mended = meter.residual.settles_at(broken, 2 * last_power)
+            start = max(start, mended if mended < stop - 256 else broken)
     return range(min(start, stop - 8), stop)
 
 

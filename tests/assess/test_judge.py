@@ -14,7 +14,7 @@ from sdrsic.core.settings import Settings
 from sdrsic.core.signals import TX, Tap
 from sdrsic.report.figures import main_figure
 from sdrsic.report.page import write_report
-from tests.scenes import band_limited, db, power, white
+from tests.scenes import band_limited, db, lag, power, white
 
 SAMPLES = 32_000
 
@@ -73,6 +73,15 @@ def test_a_carrier_offset_is_told_in_hertz(parts):
     assert dict(result.fields())["carrier offset"] == "-110,000 Hz"
 
 
+@pytest.mark.parametrize("delay", [4000, -7000])
+def test_a_distant_echo_is_found_under_a_carrier_offset(parts, delay):
+    tx, noise = parts
+    turn = np.exp(0.7j * np.arange(SAMPLES))
+    residual = 0.02 * lag(tx, delay) * turn + noise
+    result = judged(sdrsic.Capture(tx, tx * turn + residual), residual, rotation_rad=0.7)
+    assert result.limit.cause == "echo"
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("noise_rms", "depth"), [(1, "40.0"), (0, "300.0")])
 def test_a_bare_carrier_is_scored_and_drawn(parts, tmp_path, noise_rms, depth):
@@ -82,4 +91,6 @@ def test_a_bare_carrier_is_scored_and_drawn(parts, tmp_path, noise_rms, depth):
     assert result.fields()[0] == ("overall", f"{depth} dB over all of RX")
     assert not any("little was" in text or "clipping" in text for text in result.warnings)
     write_report(tmp_path / "a.html", result, name="carrier", meta={})
-    assert float(main_figure(result).get_suptitle().split()[0]) == pytest.approx(float(depth), abs=0.3)
+    assert float(main_figure(result).get_suptitle().split()[0]) == pytest.approx(
+        float(depth), abs=0.3
+    )

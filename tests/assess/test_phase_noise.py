@@ -32,7 +32,8 @@ def test_the_plot_is_the_spectrum_that_was_put_in(kind):
     offsets_hz, found = axes.lines[0].get_data()
     shape = (1 - POLE**2) / np.abs(1 - POLE * np.exp(2j * np.pi * offsets_hz / RATE_HZ)) ** 2
     errors_db = found - (LEVEL_DBC + db(shape / RATE_HZ))
-    assert np.abs(errors_db[(offsets_hz > 50e3) & (offsets_hz < 500e3)]).max() < 2.5
+    hidden_from_hz = 300e3 if "far_end_db" in kind else 2e6
+    assert np.abs(errors_db[(offsets_hz > 50e3) & (offsets_hz < hidden_from_hz)]).max() < 2.5
     assert abs(np.nanmedian(errors_db)) < 1
     assert np.nanmax(np.abs(errors_db)) < 5
 

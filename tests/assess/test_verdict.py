@@ -118,14 +118,6 @@ def test_one_impairment_in_and_that_cause_out(name, seed, samples):
     assert sdrsic.cancel(scene.capture(leaked(scene)), **settings).limit.cause == cause
 
 
-@pytest.mark.parametrize("delay", [4000, -7000])
-def test_a_distant_echo_is_found_under_a_carrier_offset(delay):
-    scene = Scene.seeded(3)
-    turn = np.exp(2j * np.pi * 2e-5 * np.arange(40_000))
-    capture = scene.capture(echo(delay)(scene) * turn)
-    assert sdrsic.cancel(capture, **FROZEN).limit.cause == "echo"
-
-
 def test_clipping_is_the_limit_only_where_the_error_sits_in_the_clipped_samples():
     scene = Scene.seeded(4, 16_000)
     for leaked, cause in ((plain, "clipping"), (echo(900, 0.2), "echo")):
