@@ -42,7 +42,8 @@ def test_the_tool_makes_captures_like_the_shipped_ones(tmp_path):
         fresh, shipped = sdrsic.load(path), sdrsic.load(CAPTURES / path.name)
         assert shipped.meta["simulated"] is True
         assert shipped.meta["twin"].items() <= fresh.meta["twin"].items()
-        assert np.var(fresh.rx) == pytest.approx(np.var(shipped.rx), rel=0.1)
+        # Another host may round otherwise, and so tip the odd sample over a step of the ADC.
+        assert np.mean(abs(fresh.rx - shipped.rx) > 1e-6) < 0.01
         assert f"`{path.name}`" in (CAPTURES / "README.md").read_text()
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.errors import InputError
+from sdrsic.system.jit import kernel
 from sdrsic.wlan import mac, phy
 from sdrsic.wlan.resample import Resampler
 from sdrsic.wlan.waveform import Traffic
@@ -97,13 +98,22 @@ class FarEnd:
         self._sent = np.concatenate([self._sent, fresh])[begin - self._sent_from :]
         self._sent_from = begin
 
-        faded = np.zeros(len(self._sent) - echo, np.complex64)
-        for path, gain in enumerate(self._paths):
-            faded += gain * self._sent[echo - path * self._spacing :][: len(faded)]
+        faded = np.empty(len(self._sent) - echo, np.complex64)
+        _fade(self._sent, self._paths, self._spacing, faded)
         chunk = resampler.read(faded, first - begin - echo, _CHUNK_SAMPLES)
         phase = np.complex64(np.exp(2j * np.pi * self._cycles_per_sample * self._made))
         self._made += _CHUNK_SAMPLES
-        return chunk * self._turns * phase
+        chunk *= self._turns
+        chunk *= phase
+        return chunk
+
+
+@kernel
+def _fade(sent: np.ndarray, paths: np.ndarray, spacing: int, faded: np.ndarray) -> None:
+    direct, near, far = paths[0], paths[1], paths[2]
+    now, before = sent[2 * spacing :], sent[spacing:]
+    for n in range(len(faded)):
+        faded[n] = direct * now[n] + near * before[n] + far * sent[n]
 
 
 def _draw_paths(rng: np.random.Generator) -> np.ndarray:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sdrsic.model.settings import TwinSettings
+from sdrsic.system.jit import kernel
 from sdrsic.units import from_db
 
 SINC_HALF_WIDTH = 16
+_LEAST_COMPILED = 2048  # Handing a generator to a kernel costs as much as so many draws save.
 
 
 class IqFilters(NamedTuple):
@@ -78,6 +80,19 @@ def convolve(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
 
 def gaussian(samples: int, power: float, rng: np.random.Generator) -> np.ndarray:
     """Proper white Gaussian noise. Drawing it in pieces gives the same samples."""
-    pairs = rng.standard_normal(2 * samples)
-    pairs *= math.sqrt(power / 2)
-    return pairs.view(np.complex128)
+    return normal(2 * samples, math.sqrt(power / 2), rng).view(np.complex128)
+
+
+def normal(count: int, deviation: float, rng: np.random.Generator) -> np.ndarray:
+    """What `rng.standard_normal` would give, scaled. Compiled, long runs come twice as fast."""
+    if count < _LEAST_COMPILED:
+        return deviation * rng.standard_normal(count)
+    values = np.empty(count)
+    _draw(rng, deviation, values)
+    return values
+
+
+@kernel
+def _draw(rng: np.random.Generator, deviation: float, values: np.ndarray) -> None:
+    for n in range(len(values)):
+        values[n] = deviation * rng.standard_normal()

@@ -6,6 +6,7 @@ from sdrsic.model.impairments import Drift, FarEndSource, Fir, History
 from sdrsic.model.response import Term, shape
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.waveforms import ColouredGaussian
+from sdrsic.system.seeds import spawn
 from sdrsic.units import from_db
 
 
@@ -29,7 +30,7 @@ class FittedPath:
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
         assert settings.response is not None
         response = settings.response
-        noise_rng, silent_rng, drift_rng = rng.spawn(3)
+        noise_rng, silent_rng, drift_rng = spawn(rng, 3)
         self.noise_power = response.noise_power
         # A capture has no scale in dBm, so its noise is taken to be at the thermal floor.
         floor_dbm = settings.sensitivity_dbm - settings.required_snr_db

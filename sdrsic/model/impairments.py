@@ -8,12 +8,14 @@ import numpy as np
 from sdrsic.model.budget import pa_drive
 from sdrsic.model.filters import IqFilters, gaussian
 from sdrsic.model.settings import TwinSettings
+from sdrsic.system.jit import inner, kernel
+from sdrsic.system.seeds import spawn
 from sdrsic.units import from_db
 
 FarEndSource = Callable[[int], np.ndarray | None]  # Its next samples, if there is a far end.
 
-_MOST_SHIFTED_TAPS = 12
-_DITHER_LEVELS = 8
+_TAPS_A_PASS = 4
+_DITHER_BITS = 3
 _DRIFT_RAYS = 16
 _DRIFT_KNOT_SAMPLES = 64
 
@@ -36,34 +38,67 @@ class History:
 
 class Fir:
     def __init__(self, taps: np.ndarray) -> None:
-        self._taps = taps
-        self._history = History(len(taps) - 1)
+        self._taps = np.pad(np.asarray(taps, complex), (0, -len(taps) % _TAPS_A_PASS))
+        self._history = History(len(self._taps) - 1)
 
-    def __call__(self, block: np.ndarray, taps: np.ndarray | None = None) -> np.ndarray:
-        """Filter `block`. Taps of shape (lags, samples) vary in time and replace the fixed ones."""
-        taps = self._taps if taps is None else taps
-        joined = self._history.extend(block)
-        last = len(taps) - 1
-        if taps.ndim == 1 and last > _MOST_SHIFTED_TAPS and len(block):
-            return np.convolve(joined, taps, "valid")
-        # For a few taps, shifted sums are several times faster than np.convolve.
-        out = joined[last:] * taps[0]
-        for lag in range(1, len(taps)):
-            out += joined[last - lag : len(joined) - lag] * taps[lag]
+    def __call__(self, block: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+        """Filter `block`. `shares[lag, n]` is what each tap gains at sample n, against itself."""
+        joined, out = self._history.extend(block), np.zeros(len(block), complex)
+        _add_filtered(joined, self._taps, out)
+        if shares is not None:
+            _add_varying(joined, self._taps, shares, out)
         return out
+
+
+@kernel
+def _add_filtered(joined: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    for lag in range(0, len(taps), _TAPS_A_PASS):
+        a, b, c, d = taps[lag + 3], taps[lag + 2], taps[lag + 1], taps[lag]
+        x = joined[len(taps) - _TAPS_A_PASS - lag :]
+        for n in range(len(out)):
+            out[n] += a * x[n] + b * x[n + 1] + c * x[n + 2] + d * x[n + 3]
+
+
+@kernel
+def _add_varying(joined: np.ndarray, taps: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+    for lag in range(len(shares)):
+        tap, x = taps[lag], joined[len(taps) - 1 - lag :]
+        for n in range(len(out)):
+            out[n] += tap * shares[lag, n] * x[n]
 
 
 class Mixer:
-    """Frequency-dependent I/Q imbalance."""
+    """Frequency-dependent I/Q imbalance, over two taps, and a constant that leaks in after it."""
 
-    def __init__(self, filters: IqFilters, gain: float = 1.0) -> None:
-        self._direct = Fir(gain * filters.direct)
-        self._image = Fir(gain * filters.image)
+    def __init__(self, filters: IqFilters, gain: float = 1.0, leak: complex = 0j) -> None:
+        self._from_i = gain * (filters.direct + filters.image)
+        self._from_q = 1j * gain * (filters.direct - filters.image)
+        self._leak, self._last = complex(leak), 0j
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        out = self._direct(block)
-        out += self._image(block.conj())
+        out = np.empty(len(block), complex)
+        if len(block):
+            _mix(block, self._last, self._from_i, self._from_q, self._leak, out)
+            self._last = complex(block[-1])
         return out
+
+
+@kernel
+def _mix(
+    x: np.ndarray, last: complex, i: np.ndarray, q: np.ndarray, leak: complex, out: np.ndarray
+) -> None:
+    taps = i[0], q[0], i[1], q[1]
+    out[0] = leak + _mixed(x[0], last, taps)
+    for n in range(len(x) - 1):
+        out[n + 1] = leak + _mixed(x[n + 1], x[n], taps)
+
+
+@inner
+def _mixed(now: complex, last: complex, taps: tuple[complex, ...]) -> complex:
+    a, b, c, d = taps
+    real = a.real * now.real + b.real * now.imag + c.real * last.real + d.real * last.imag
+    imag = a.imag * now.real + b.imag * now.imag + c.imag * last.real + d.imag * last.imag
+    return complex(real, imag)
 
 
 def amplify(u: np.ndarray, settings: TwinSettings) -> np.ndarray:
@@ -72,32 +107,61 @@ def amplify(u: np.ndarray, settings: TwinSettings) -> np.ndarray:
     The cubic is u (1 - |u|^2 / IIP3), held at its peak where it would fold back. Rapp's curve is
     u / (1 + (|u|^2 / saturation)^p)^(1 / 2p).
     """
-    power = u.real**2 + u.imag**2
     if settings.pa_saturation_dbm is not None:
-        p = settings.pa_smoothness
+        p, power = settings.pa_smoothness, u.real**2 + u.imag**2
         power *= from_db(settings.tx_power_dbm - settings.pa_saturation_dbm)
         return u * (1 + power**p) ** (-0.5 / p)
-    power *= pa_drive(settings)
-    gain = 1 - power
-    beyond = power > 1 / 3
-    gain[beyond] = 2 / 3 / np.sqrt(3 * power[beyond])
-    return u * gain
+    out = np.empty(np.shape(u), complex)
+    _cubic(np.ascontiguousarray(u, complex).ravel(), pa_drive(settings), out.reshape(-1))
+    return out
+
+
+@kernel
+def _cubic(u: np.ndarray, drive: float, out: np.ndarray) -> None:
+    beyond = 0
+    for n in range(len(u)):
+        power = drive * (u[n].real * u[n].real + u[n].imag * u[n].imag)
+        out[n] = complex((1 - power) * u[n].real, (1 - power) * u[n].imag)
+        beyond += power > 1 / 3
+    for n in range(len(u) if beyond else 0):  # Apart, since a root would slow every sample.
+        power = drive * (u[n].real * u[n].real + u[n].imag * u[n].imag)
+        if power > 1 / 3:
+            out[n] = u[n] * (2 / 3 / math.sqrt(3 * power))
 
 
 class Drift:
     """Each tap's slowly fading share of itself, of mean power `level`, by Clarke's model."""
 
     def __init__(self, taps: int, level: float, cycles: float, rng: np.random.Generator) -> None:
-        shape = (taps, _DRIFT_RAYS, 1)
+        shape = (taps, _DRIFT_RAYS)
         self._cycles = cycles * np.cos(2 * np.pi * rng.random(shape))  # A sample.
         self._rays = math.sqrt(level / _DRIFT_RAYS) * np.exp(2j * np.pi * rng.random(shape))
 
     def between(self, start: int, stop: int) -> np.ndarray:
         """Shape (taps, stop - start), interpolated between knots at fixed sample numbers."""
-        step = _DRIFT_KNOT_SAMPLES
-        knots = np.arange(start - start % step, stop + step, step)
-        values = (self._rays * np.exp(2j * np.pi * self._cycles * knots)).sum(axis=1)
-        return np.array([np.interp(np.arange(start, stop), knots, row) for row in values])
+        before = start % _DRIFT_KNOT_SAMPLES
+        rays = self._rays * np.exp(2j * np.pi * self._cycles * (start - before))
+        spans = -((start - before - stop) // _DRIFT_KNOT_SAMPLES)
+        shares = np.empty((len(rays), spans * _DRIFT_KNOT_SAMPLES), complex)
+        _sum_rays(rays, np.exp(2j * np.pi * self._cycles * _DRIFT_KNOT_SAMPLES), shares)
+        return np.ascontiguousarray(shares[:, before : before + stop - start])
+
+
+@kernel
+def _sum_rays(rays: np.ndarray, turns: np.ndarray, shares: np.ndarray) -> None:
+    for tap in range(len(rays)):
+        earlier = 0j
+        for knot in range(0, shares.shape[1] + 1, _DRIFT_KNOT_SAMPLES):
+            value = 0j
+            for ray in range(_DRIFT_RAYS):
+                value += rays[tap, ray]
+                rays[tap, ray] *= turns[tap, ray]
+            if knot:
+                span = shares[tap, knot - _DRIFT_KNOT_SAMPLES :]
+                slope = (value - earlier) * (1 / _DRIFT_KNOT_SAMPLES)
+                for n in range(_DRIFT_KNOT_SAMPLES):
+                    span[n] = earlier + complex(n * slope.real, n * slope.imag)
+            earlier = value
 
 
 class Converter:
@@ -113,18 +177,22 @@ class Converter:
         self._steps = 2.0 ** (settings.adc_bits + settings.adc_overrange_bits - 1)
         self._thermal = thermal
         self._dithered = settings.adc_dither
-        self._noise_rng, self._dither_rng = rng.spawn(2)
+        self._noise_rng, self._dither_rng = spawn(rng, 2)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        rails = (block + gaussian(len(block), self._thermal, self._noise_rng)).view(np.float64)
-        rails *= self._steps
-        dither: np.ndarray | float = 0.0
+        rx = gaussian(len(block), self._thermal, self._noise_rng)
+        bits = np.zeros(len(block), np.uint64)
         if self._dithered:
-            uniform = self._dither_rng.random(len(rails), np.float32)
-            dither = np.floor(uniform * _DITHER_LEVELS) / _DITHER_LEVELS
-        rails += dither
-        np.rint(rails, out=rails)
-        rails -= dither
-        np.clip(rails, -self._steps, self._steps - 1, out=rails)
-        rails /= self._steps
-        return rails.view(np.complex128)
+            bits = self._dither_rng.integers(2**64, size=len(block), dtype=np.uint64)
+        _convert(block.view(np.float64), bits.view(np.uint32), self._steps, rx.view(np.float64))
+        return rx
+
+
+@kernel
+def _convert(signal: np.ndarray, bits: np.ndarray, steps: float, rails: np.ndarray) -> None:
+    """`rails` holds the noise, and then the output. The highest of `bits` are the dither."""
+    for n in range(len(rails)):
+        dither = np.int32(bits[n] >> 32 - _DITHER_BITS) / (1 << _DITHER_BITS)
+        level = np.rint((signal[n] + rails[n]) * steps + dither) - dither
+        level = -steps if level < -steps else steps - 1 if level > steps - 1 else level
+        rails[n] = level * (1 / steps)

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from sdrsic.model.filters import SINC_HALF_WIDTH, windowed_sinc
+from sdrsic.model.filters import SINC_HALF_WIDTH, normal, windowed_sinc
 from sdrsic.system.jit import kernel
+from sdrsic.wlan.lanes import WHOLE, complex_total, load
 
+_SMALL_RAD = 0.1  # Under which a short series gives sine and cosine to -200 dB.
 _CLOCK_PHASES = 256  # Interpolating between so many filters leaves errors under -95 dB.
 
 
@@ -51,7 +53,7 @@ class PhaseNoise:
         return noise
 
     def take(self, samples: int) -> np.ndarray:
-        steps = self._step_rad * self._rng.standard_normal(samples)
+        steps = normal(samples, self._step_rad, self._rng)
         carrier = np.empty(samples, complex)
         self._phase_rad = _wander(self._phase_rad, self._memory, steps, carrier)
         return carrier
@@ -61,7 +63,12 @@ class PhaseNoise:
 def _wander(phase_rad: float, memory: float, steps: np.ndarray, carrier: np.ndarray) -> float:
     for n in range(len(steps)):
         phase_rad = memory * phase_rad + steps[n]
-        carrier[n] = complex(math.cos(phase_rad), math.sin(phase_rad))
+        if abs(phase_rad) < _SMALL_RAD:
+            square = phase_rad * phase_rad
+            cosine = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720)))
+            carrier[n] = complex(cosine, phase_rad * (1 - square * (1 / 6 - square * (1 / 120))))
+        else:
+            carrier[n] = complex(math.cos(phase_rad), math.sin(phase_rad))
     return phase_rad
 
 
@@ -71,42 +78,36 @@ class SampleClock:
     def __init__(self, offset_ppm: float) -> None:
         self._offset = 1e-6 * offset_ppm
         fractions = np.arange(_CLOCK_PHASES + 1) / _CLOCK_PHASES
-        self._taps = np.array([windowed_sinc(part, SINC_HALF_WIDTH) for part in fractions])
-        self._held = np.zeros(SINC_HALF_WIDTH - 1, complex)
+        taps = [windowed_sinc(fraction, SINC_HALF_WIDTH) for fraction in fractions]
+        self._taps = np.array(taps, np.float32).repeat(2, axis=1)  # For I and for Q: all 64 lanes.
+        self._held = np.zeros(SINC_HALF_WIDTH - 1, np.complex64)
         self._dropped = self._made = 0
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        held = np.concatenate([self._held, block])
-        samples = np.arange(self._made, self._made + len(held) * 1.01).astype(np.int64)
-        slips = samples * self._offset  # Kept apart from the sample's number, for precision.
-        whole = np.floor(slips)
-        starts = samples + whole.astype(np.int64) - self._dropped
-        count = int(np.searchsorted(starts, len(held) - self._taps.shape[1], "right"))
-        out = np.empty(count, complex)
-        _interpolate(held.real.copy(), held.imag.copy(), starts, slips - whole, self._taps, out)
-        self._held = held[starts[count] :]
-        self._dropped += int(starts[count])
+        held = np.concatenate([self._held, block], dtype=np.complex64)
+        out = np.empty(math.ceil(len(held) / (1 + self._offset)), complex)
+        count, used = _interpolate(
+            held.view(np.float32), self._dropped, self._made, self._offset, self._taps, out
+        )
+        self._held = held[used:]
+        self._dropped += used
         self._made += count
-        return out
+        return out[:count]
 
 
 @kernel
 def _interpolate(
-    real: np.ndarray,
-    imag: np.ndarray,
-    starts: np.ndarray,
-    fractions: np.ndarray,
-    taps: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for n in range(len(out)):
-        place = fractions[n] * _CLOCK_PHASES
+    parts: np.ndarray, dropped: int, made: int, offset: float, taps: np.ndarray, out: np.ndarray
+) -> tuple[int, int]:
+    """Gives how many samples it made, and how many of the input no later one needs."""
+    count = 0
+    while True:
+        slip = (made + count) * offset  # Kept apart from the sample's number, for precision.
+        start = made + count + math.floor(slip) - dropped
+        if 2 * start + WHOLE > len(parts):
+            return count, start
+        place = (slip - math.floor(slip)) * _CLOCK_PHASES
         row = min(int(place), _CLOCK_PHASES - 1)
-        low, high, share = taps[row], taps[row + 1], place - row
-        near_real, near_imag = real[starts[n] :], imag[starts[n] :]
-        total_real = total_imag = 0.0
-        for k in range(2 * SINC_HALF_WIDTH):
-            tap = low[k] + share * (high[k] - low[k])
-            total_real += tap * near_real[k]
-            total_imag += tap * near_imag[k]
-        out[n] = complex(total_real, total_imag)
+        low, high = load(taps, row * WHOLE), load(taps, (row + 1) * WHOLE)
+        out[count] = complex_total((low + (high - low) * (place - row)) * load(parts, 2 * start))
+        count += 1

@@ -12,6 +12,7 @@ from sdrsic.model.budget import link_budget, pa_drive
 from sdrsic.model.filters import Filters, convolve, draw_filters, gaussian
 from sdrsic.model.impairments import FarEndSource, Fir
 from sdrsic.model.settings import TwinSettings
+from sdrsic.system.seeds import spawn
 from sdrsic.units import from_db
 
 
@@ -57,7 +58,7 @@ def paper_weights(settings: TwinSettings, filters: Filters) -> PaperWeights:
 
 class PaperPath:
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
-        filter_rng, self._thermal_rng, self._adc_rng, self._silent_rng = rng.spawn(4)
+        filter_rng, self._thermal_rng, self._adc_rng, self._silent_rng = spawn(rng, 4)
         self.weights = w = paper_weights(settings, draw_filters(settings, filter_rng))
         self._h, self._g, self._h_imd, self._g_imd = map(Fir, (w.h, w.g, w.h_imd, w.g_imd))
         budget = link_budget(settings)

@@ -9,14 +9,15 @@ from sdrsic.model.filters import delay_filter, draw_filters
 from sdrsic.model.impairments import Converter, Drift, FarEndSource, Fir, History, Mixer, amplify
 from sdrsic.model.oscillators import Carrier, PhaseNoise, SampleClock
 from sdrsic.model.settings import TwinSettings
+from sdrsic.system.seeds import spawn
 from sdrsic.units import from_db
 
 
 class PhysicalPath:
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
         self._settings = s = settings
-        filter_rng, adc_rng, silent_rng, tx_rng, rx_rng, drift_rng, dc_rng = rng.spawn(7)
-        leak_rng, *synthesizer_rngs = rng.spawn(3)
+        filter_rng, adc_rng, silent_rng, tx_rng, rx_rng, drift_rng, dc_rng = spawn(rng, 7)
+        leak_rng, *synthesizer_rngs = spawn(rng, 3)
         filters = draw_filters(s, filter_rng)
         budget = link_budget(s)
         amplitude = math.sqrt(budget.power(budget.interference_dbm))
@@ -26,17 +27,16 @@ class PhysicalPath:
         self._tx_tuning, self._rx_tuning, self._silent_tuning = (
             Carrier(s.offset_tuning_hz / s.rate_hz) for _ in range(3)
         )
-        self._tx_mixer = Mixer(filters.tx_iq, 1 / math.sqrt(from_db(s.input_power_db)))
-        self._carrier_leak = _phasor(s.carrier_leak_dbc, leak_rng)
+        to_unit_power = 1 / math.sqrt(from_db(s.input_power_db))
+        self._tx_mixer = Mixer(filters.tx_iq, to_unit_power, _phasor(s.carrier_leak_dbc, leak_rng))
         whole, fraction = delay_filter(s.delay_samples)
         self._delay_line, self._fraction = History(whole), Fir(fraction)
         self._clock = SampleClock(s.clock_offset_ppm) if s.clock_offset_ppm else None
-        self._taps = amplitude * filters.channel
-        self._channel = Fir(self._taps)
+        self._channel = Fir(amplitude * filters.channel)
         self._drift = None
         if s.drift_dbc is not None:
             cycles = s.drift_hz / s.rate_hz
-            self._drift = Drift(len(self._taps), from_db(s.drift_dbc), cycles, drift_rng)
+            self._drift = Drift(len(filters.channel), from_db(s.drift_dbc), cycles, drift_rng)
         self._carrier_offset = Carrier(s.carrier_offset_hz / s.rate_hz)
         self._tx_lo = PhaseNoise.free_running(s.lo_linewidth_hz, s.rate_hz, tx_rng)
         self._rx_lo = PhaseNoise.free_running(s.lo_linewidth_hz, s.rate_hz, rx_rng)
@@ -44,8 +44,9 @@ class PhysicalPath:
             PhaseNoise.locked(s.synthesizer_noise_deg, s.synthesizer_corner_hz, s.rate_hz, each)
             for each in synthesizer_rngs
         )
-        self._rx_mixer, self._wanted_mixer = Mixer(filters.rx_iq), Mixer(filters.rx_iq)
         self._dc = amplitude * _phasor(s.dc_dbc, dc_rng)
+        self._rx_mixer = Mixer(filters.rx_iq, leak=self._dc)
+        self._wanted_mixer = Mixer(filters.rx_iq)
         self._adc = Converter(s, budget.power(budget.thermal_dbm), adc_rng)
         self._silent_adc = Converter(s, budget.power(budget.thermal_dbm), silent_rng)
         self._sample = 0
@@ -61,7 +62,6 @@ class PhysicalPath:
         back = [each.conj() for each in tuning]
 
         signal = self._rx_mixer(_times(signal, downs))
-        signal += self._dc
         if far_end is None:
             return _times(self._adc(signal), back), None
         wanted = self._wanted_mixer(_times(far_end, downs + tuning))
@@ -79,10 +79,7 @@ class PhysicalPath:
         s = self._settings
         if s.offset_tuning_hz:
             tx = tx * self._tx_tuning.take(len(tx))
-        signal = self._tx_mixer(tx)
-        if self._carrier_leak:
-            signal += self._carrier_leak
-        signal = amplify(signal, s)
+        signal = amplify(self._tx_mixer(tx), s)
         # The delay stands for converters and buffers, so it does not decorrelate a shared LO.
         if s.delay_samples:
             signal = self._fraction(self._delay_line.delay(signal))
@@ -101,10 +98,8 @@ class PhysicalPath:
 
     def _leak(self, signal: np.ndarray) -> np.ndarray:
         start, self._sample = self._sample, self._sample + len(signal)
-        drifted = None
-        if self._drift:
-            drifted = self._taps[:, None] * (1 + self._drift.between(start, self._sample))
-        signal = self._channel(signal, drifted)
+        drift = self._drift.between(start, self._sample) if self._drift else None
+        signal = self._channel(signal, drift)
         if self._settings.carrier_offset_hz:
             signal *= self._carrier_offset.take(len(signal))
         return signal

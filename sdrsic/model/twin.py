@@ -12,8 +12,9 @@ from sdrsic.model.impairments import FarEndSource
 from sdrsic.model.paper import PaperPath, PaperWeights
 from sdrsic.model.physical import PhysicalPath
 from sdrsic.model.settings import TwinSettings
+from sdrsic.system.seeds import spawn
 
-_CHUNK_SAMPLES = 8192  # Keeps every intermediate array in the cache.
+_CHUNK_SAMPLES = 16384  # Keeps every intermediate array in the cache.
 
 
 class Reception(NamedTuple):
@@ -49,7 +50,7 @@ class Twin:
 
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
         self.settings = settings
-        path_rng, far_rng = rng.spawn(2)
+        path_rng, far_rng = spawn(rng, 2)
         self._path = _PATHS[settings.model](settings, path_rng)
         self._far_end = None
         self._far_samples = 0
@@ -111,12 +112,16 @@ class Twin:
         if self._far_end is None:
             return None
         self._far_samples += samples
-        return math.sqrt(self._path.wanted_power) * self._far_end.take(samples).astype(complex)
+        return _scaled(self._far_end.take(samples), math.sqrt(self._path.wanted_power))
 
     def _paper(self) -> PaperPath:
         if not isinstance(self._path, PaperPath):
             raise InputError('only the paper model is a sum of known terms; set model="paper".')
         return self._path
+
+
+def _scaled(samples: np.ndarray, gain: float) -> np.ndarray:
+    return np.multiply(samples.view(np.float32), gain, dtype=np.float64).view(complex)
 
 
 def _checked(tx: np.ndarray) -> np.ndarray:

@@ -79,7 +79,9 @@ class Transmitter:
         self._source = _source(settings, rng)
 
     def take(self, samples: int) -> np.ndarray:
-        tx = (self._amplitude * self._source.take(samples)).astype(np.complex64, copy=False)
+        tx = self._source.take(samples)
+        tx *= self._amplitude
+        tx = tx.astype(np.complex64, copy=False)
         if self._clips:
             rails = tx.view(np.float32)
             np.clip(rails, -1, 1, out=rails)

@@ -11,6 +11,7 @@ from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.checks import level_warnings
 from sdrsic.radio.send import check_rate, looped, own_waveform
 from sdrsic.recording.capture import Capture
+from sdrsic.system.seeds import spawn
 from sdrsic.units import to_db
 
 _BLOCK_SAMPLES = 1 << 16
@@ -41,7 +42,7 @@ class TwinRadio:
             twin = twin.replace(input_power_db=min(max(level_db, -100.0), 0.0))
         check_rate(settings, twin.rate_hz)
         self._settings = settings
-        twin_rng, waveform_rng = np.random.default_rng(settings.seed).spawn(2)
+        twin_rng, waveform_rng = spawn(np.random.default_rng(settings.seed), 2)
         self.twin = Twin(twin, twin_rng)
         self._transmitter = Transmitter(twin, waveform_rng)
         self._waiting: list[np.ndarray] = []

@@ -14,6 +14,7 @@ from sdrsic.report.style import COLOURS, new_figure
 from sdrsic.reproduce.drawing import legend_below, preset_title
 from sdrsic.reproduce.experiment import Job, Plot
 from sdrsic.run.offline import cancel
+from sdrsic.system.seeds import spawn
 from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ, RATES
 
 PRESETS = ("type1", "type2")
@@ -59,7 +60,7 @@ def measure(
         wanted_power_dbm=settings.sensitivity_dbm,
         wanted_rate_mbps=RATE_MBPS,
     )
-    twin_rng, waveform_rng = np.random.default_rng(seed).spawn(2)
+    twin_rng, waveform_rng = spawn(np.random.default_rng(seed), 2)
     twin = Twin(settings, twin_rng)
     truth = twin.far_end_truth()
     assert truth is not None

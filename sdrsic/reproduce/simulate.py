@@ -7,6 +7,7 @@ import numpy as np
 from sdrsic.core.canceller import Canceller
 from sdrsic.model import Transmitter, Twin, TwinSettings
 from sdrsic.model.theory import OperatingPoint, anlms
+from sdrsic.system.seeds import spawn
 
 
 class Trial(NamedTuple):
@@ -16,7 +17,7 @@ class Trial(NamedTuple):
 
 
 def simulate(settings: TwinSettings, samples: int, seed: int, trial: int) -> Trial:
-    twin_rng, waveform_rng = np.random.default_rng([seed, trial]).spawn(2)
+    twin_rng, waveform_rng = spawn(np.random.default_rng([seed, trial]), 2)
     twin = Twin(settings, twin_rng)
     tx = Transmitter(settings, waveform_rng).take(samples)
     return Trial(twin, tx, twin.process(tx))

@@ -1,6 +1,6 @@
 """From octets to subcarriers: SIGNAL and DATA fields, scrambler, coder and mapper."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -39,10 +39,17 @@ def signal_bits(rate: phy.Rate, octets: int) -> np.ndarray:
 def data_bits(psdu: bytes, rate: phy.Rate, scrambler_seed: int) -> np.ndarray:
     """SERVICE, PSDU, tail and padding, scrambled."""
     bits = scrambler_bits(scrambler_seed, rate.symbols(len(psdu)) * rate.data_bits).copy()
-    end = phy.SERVICE_BITS + 8 * len(psdu)
-    bits[phy.SERVICE_BITS : end] ^= np.unpackbits(np.frombuffer(psdu, np.uint8), bitorder="little")
-    bits[end : end + phy.TAIL_BITS] = 0
+    _add_psdu(np.frombuffer(psdu, np.uint8), bits)
     return bits
+
+
+@kernel
+def _add_psdu(psdu: np.ndarray, bits: np.ndarray) -> None:
+    for n in range(len(psdu)):
+        for bit in range(8):
+            bits[phy.SERVICE_BITS + 8 * n + bit] ^= psdu[n] >> bit & 1
+    for n in range(phy.TAIL_BITS):
+        bits[phy.SERVICE_BITS + 8 * len(psdu) + n] = 0
 
 
 @inner
@@ -94,15 +101,25 @@ def map_into(grid: np.ndarray, bits: np.ndarray, sources: np.ndarray, points: np
 
 
 def frame_spectra(psdu: bytes, rate: phy.Rate, scrambler_seed: int) -> np.ndarray:
-    """Every subcarrier of SIGNAL and DATA: shape (1 + symbols, 52)."""
-    return spectra_of(signal_bits(rate, len(psdu)), data_bits(psdu, rate, scrambler_seed), rate)
+    """Every lane of SIGNAL and DATA: shape (1 + symbols, 64)."""
+    return spectra_of(_signal(rate.mbps, len(psdu)), data_bits(psdu, rate, scrambler_seed), rate)
+
+
+@lru_cache(phy.MAX_OCTETS)
+def _signal(rate_mbps: int, octets: int) -> np.ndarray:
+    return signal_bits(phy.RATES[rate_mbps], octets)
 
 
 def spectra_of(signal: np.ndarray, data: np.ndarray, rate: phy.Rate) -> np.ndarray:
     """The same from the bits that enter the coder."""
-    points = np.concatenate([map_bits(signal, phy.SIGNAL_RATE), map_bits(data, rate)])
-    columns = np.concatenate([points, pilot_values(len(points))], axis=1)
-    return columns.take(_CARRIER_ORDER, axis=1)
+    spectra = _pilot_lanes()[: 1 + len(data) // rate.data_bits].copy()
+    map_into(spectra[:1], signal, phy.SIGNAL_RATE.bit_sources, phy.SIGNAL_RATE.points)
+    map_into(spectra[1:], data, rate.bit_sources, rate.points)
+    return spectra
 
 
-_CARRIER_ORDER = np.argsort(np.r_[phy.DATA_COLUMNS, phy.PILOT_COLUMNS])
+@cache
+def _pilot_lanes() -> np.ndarray:
+    lanes = np.zeros((phy.MOST_SYMBOLS, phy.FFT_SAMPLES), np.complex64)
+    lanes[:, phy.LANES[phy.PILOT_COLUMNS]] = pilot_values(len(lanes))
+    return lanes

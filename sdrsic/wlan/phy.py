@@ -66,12 +66,12 @@ class Rate:
     carrier_bits: int
     code_rate: tuple[int, int]
 
-    @property
+    @cached_property
     def number(self) -> int:
         """`field` as a number, first bit lowest."""
         return sum(bit << n for n, bit in enumerate(self.field))
 
-    @property
+    @cached_property
     def data_bits(self) -> int:
         """Information bits in one 4 us symbol."""
         return 4 * self.mbps
@@ -125,6 +125,7 @@ RATES = {
     )
 }
 SIGNAL_RATE = RATES[6]
+MOST_SYMBOLS = 1 + SIGNAL_RATE.symbols(MAX_OCTETS)  # With SIGNAL.
 NUMBERED = {rate.number: rate for rate in RATES.values()}
 
 

@@ -16,9 +16,8 @@ _RECENTRE = np.exp(
     2j * np.pi * phy.LANE_CARRIERS * (EARLY_SAMPLES + phy.GUARD_SAMPLES) / phy.FFT_SAMPLES
 ).astype(np.complex64)
 _USED = phy.in_lanes(np.ones(len(phy.CARRIERS), np.float32))
-_MOST_SYMBOLS = 1 + phy.SIGNAL_RATE.symbols(phy.MAX_OCTETS)
 STARTS = phy.frozen(
-    np.r_[176, 240, phy.PREAMBLE_SAMPLES + phy.SYMBOL_SAMPLES * np.arange(_MOST_SYMBOLS)]
+    np.r_[176, 240, phy.PREAMBLE_SAMPLES + phy.SYMBOL_SAMPLES * np.arange(phy.MOST_SYMBOLS)]
 )
 
 

@@ -26,14 +26,14 @@ from sdrsic.wlan.lanes import (
     store,
     total,
 )
-from sdrsic.wlan.transmitter import modulate
 
 Reader = Callable[[int, int], np.ndarray]  # (start, count) -> samples
 
 _SEARCH = 80  # Samples either side of the rough start.
 _LAGS = 2 * _SEARCH + 1
 _FIELD = phy.PREAMBLE_SAMPLES // 2  # The short training, and the long one.
-_LONG = modulate(np.zeros((0, 52), np.complex64))[_FIELD : 2 * _FIELD]
+_LONG_PERIOD = np.fft.ifft(np.fft.ifftshift(phy.in_lanes(phy.LONG_TRAINING)))
+_LONG = np.tile(_LONG_PERIOD, 3)[-_FIELD:].astype(np.complex64)
 _LONG /= np.linalg.norm(_LONG)
 # Share of the long training's energy that its paths must explain. At -3 dB they explain 0.33.
 _MIN_MATCH = 0.17

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from sdrsic.errors import InputError
+from sdrsic.system.jit import kernel
 from sdrsic.wlan import coding, phy
 
 
@@ -36,37 +37,90 @@ def check_oversampling(oversampling: int) -> None:
 
 def modulate(spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
     """The preamble, then one symbol for each row of `spectra`."""
-    head = _preamble(oversampling)
-    body = _sections(spectra, phy.SYMBOL_SAMPLES, phy.GUARD_SAMPLES, oversampling)
-    return _overlap(head, body, oversampling)
+    return modulate_frames([spectra], oversampling)
+
+
+def modulate_frames(
+    frames: list[np.ndarray], oversampling: int, gain: float = 1.0, gap_samples: int = 0
+) -> np.ndarray:
+    """As `modulate`, for frames in a row. Their windows overlap, unless a gap parts them."""
+    rows = np.array([len(spectra) for spectra in frames])
+    preamble, rise = _preamble(oversampling), _rise(oversampling)
+    steps = (phy.PREAMBLE_SAMPLES + phy.SYMBOL_SAMPLES * rows + gap_samples) * oversampling
+    samples = np.zeros(steps.sum() + len(rise), np.complex64)
+    periods = _periods(np.concatenate(frames), oversampling)
+    _add_frames(periods, rows, steps, preamble, rise, np.float32(gain), samples)
+    return samples
+
+
+def _periods(spectra: np.ndarray, oversampling: int) -> np.ndarray:
+    bins = np.zeros((len(spectra), phy.FFT_SAMPLES * oversampling), np.complex64)
+    bins[:, -32:], bins[:, :32] = spectra[:, :32], spectra[:, 32:]
+    if oversampling > 1:
+        bins.view(np.float32)[:] *= oversampling
+    return np.fft.ifft(bins).astype(np.complex64, copy=False)
+
+
+@cache
+def _rise(oversampling: int) -> np.ndarray:
+    """Over which each section fades into the next: 100 ns."""
+    steps = np.arange(1, 2 * oversampling, dtype=np.float32)
+    return np.sin(np.pi / 2 * steps / (2 * oversampling)) ** 2
 
 
 @cache
 def _preamble(oversampling: int) -> np.ndarray:
-    training = np.stack([phy.SHORT_TRAINING, phy.LONG_TRAINING])
-    return _sections(training, phy.PREAMBLE_SAMPLES // 2, 2 * phy.GUARD_SAMPLES, oversampling)
+    training = np.stack([phy.in_lanes(phy.SHORT_TRAINING), phy.in_lanes(phy.LONG_TRAINING)])
+    rise = _rise(oversampling)
+    samples = np.zeros(phy.PREAMBLE_SAMPLES * oversampling + len(rise), np.complex64)
+    _write_sections(_periods(training, oversampling), 2 * phy.GUARD_SAMPLES, 2, rise, samples)
+    return samples
 
 
-def _overlap(first: np.ndarray, second: np.ndarray, oversampling: int) -> np.ndarray:
-    shared = 2 * oversampling - 1
-    joined = np.concatenate([first, second[shared:]])
-    joined[len(first) - shared : len(first)] += second[:shared]
-    return joined
+@kernel
+def _add_frames(
+    periods: np.ndarray,
+    rows: np.ndarray,
+    steps: np.ndarray,
+    preamble: np.ndarray,
+    rise: np.ndarray,
+    gain: np.float32,
+    samples: np.ndarray,
+) -> None:
+    fading, row, start = np.empty(len(rise), np.complex64), 0, 0
+    for index in range(len(rows)):
+        frame = samples[start : start + steps[index] + len(rise)]
+        for n in range(len(rise)):
+            fading[n] = frame[n]
+        for n in range(len(preamble)):
+            frame[n] = preamble[n]
+        body = frame[len(preamble) - len(rise) :]
+        _write_sections(periods[row : row + rows[index]], phy.GUARD_SAMPLES, 1, rise, body)
+        for n in range(len(frame)):
+            frame[n] = complex(frame[n].real * gain, frame[n].imag * gain)
+        for n in range(len(rise)):
+            frame[n] += fading[n]
+        row, start = row + rows[index], start + steps[index]
 
 
-def _sections(spectra: np.ndarray, length: int, guard: int, oversampling: int) -> np.ndarray:
-    """Each spectrum as a periodic section, fading into the next over 100 ns."""
-    size = phy.FFT_SAMPLES * oversampling
-    bins = np.zeros((len(spectra), size), np.complex64)
-    bins[:, -26:], bins[:, 1:27] = spectra[:, :26], spectra[:, 26:]
-    periods = np.fft.ifft(bins * np.float32(oversampling))
-
-    shared = 2 * oversampling - 1
-    span = length * oversampling
-    index = (np.arange(span + shared) - (oversampling - 1) - guard * oversampling) % size
-    rise = np.sin(np.pi / 2 * np.arange(1, shared + 1, dtype=np.float32) / (shared + 1)) ** 2
-    samples = np.zeros((len(spectra) + 1, span), np.complex64)
-    samples[:-1] = periods.take(index[:span], axis=1)
-    samples[:-1, :shared] *= rise
-    samples[1:, :shared] += periods.take(index[span:], axis=1) * (1 - rise)
-    return samples.ravel()[: len(spectra) * span + shared]
+@kernel
+def _write_sections(
+    periods: np.ndarray, guard: int, repeats: int, rise: np.ndarray, samples: np.ndarray
+) -> None:
+    """Each period `repeats` times after a guard, rising out of what `samples` has at its start."""
+    size, shared = periods.shape[1], len(rise)
+    oversampling = size // phy.FFT_SAMPLES
+    lead = guard * oversampling + oversampling - 1
+    span = guard * oversampling + repeats * size
+    for row in range(len(periods)):
+        period, section = periods[row], samples[row * span :]
+        for n in range(shared):
+            section[n] += period[size - lead + n] * rise[n]
+        done, place = shared, size - lead + shared
+        while done < span + shared:
+            count = min(size - place, span + shared - done)
+            for n in range(count):
+                section[np.uint64(done + n)] = period[np.uint64(place + n)]
+            done, place = done + count, 0
+        for n in range(shared):
+            section[span + n] *= np.float32(1) - rise[n]

@@ -1,15 +1,19 @@
 """An endless stream of valid frames with random contents, for a radio or the twin to send."""
 
+import math
+
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.wlan import mac, phy
-from sdrsic.wlan.transmitter import check_oversampling, encode_frame
+from sdrsic.system.jit import kernel
+from sdrsic.wlan import coding, mac, phy
+from sdrsic.wlan.transmitter import check_oversampling, modulate_frames
 
 # No sample is larger: 12 dB above the mean power. About one in ten million is limited to it.
 PEAK_AMPLITUDE = 4.0
 # The window takes half a sample's energy from each symbol.
-_UNIT_POWER_GAIN = np.float32(np.sqrt(phy.FFT_SAMPLES**2 / len(phy.CARRIERS) * 80 / 79.5))
+_UNIT_POWER_GAIN = math.sqrt(phy.FFT_SAMPLES**2 / len(phy.CARRIERS) * 80 / 79.5)
+_BATCH_SAMPLES = 1 << 15  # Stays in the cache.
 
 
 class Traffic:
@@ -42,7 +46,7 @@ class Traffic:
         self._rng = rng
         self._oversampling = int(oversampling)
         self._rate = phy.rate_of(rate_mbps)
-        self._gap = np.zeros(gap_samples * self._oversampling, np.complex64)
+        self._gap_samples = gap_samples
         self._address = address
         self._sequence = 0
         self._ready = np.zeros(0, np.complex64)
@@ -50,36 +54,47 @@ class Traffic:
 
     def take(self, samples: int) -> np.ndarray:
         """The next `samples` samples, as complex64. Any chunking gives the same stream."""
-        block = np.empty(samples, np.complex64)
-        filled = 0
+        block, filled = np.empty(samples, np.complex64), 0
         while filled < samples:
             if not len(self._ready):
-                self._ready = self._next_frame()
+                self._ready = self._next_frames(min(samples - filled, _BATCH_SAMPLES))
             count = min(samples - filled, len(self._ready))
             block[filled : filled + count] = self._ready[:count]
             self._ready = self._ready[count:]
             filled += count
         return block
 
-    def _next_frame(self) -> np.ndarray:
-        octets = int(self._rng.integers(*self._octets, endpoint=True))
-        payload = self._rng.bytes(octets - mac.OVERHEAD_OCTETS)
-        frame = encode_frame(
-            mac.data_frame(payload, source=self._address, sequence=self._sequence),
-            self._rate.mbps,
-            scrambler_seed=int(self._rng.integers(1, 128)),
-            oversampling=self._oversampling,
-        )
-        self._sequence += 1
-        frame = np.concatenate([frame * _UNIT_POWER_GAIN, self._gap])
+    def _next_frames(self, samples: int) -> np.ndarray:
+        """As few frames as fill `samples`, modulated together, since each call has its cost."""
+        frames, rate, rng = [], self._rate, self._rng
+        while samples > 0:
+            least, most = self._octets
+            octets = least if least == most else int(rng.integers(least, most + 1))
+            payload = rng.bytes(octets - mac.OVERHEAD_OCTETS)
+            psdu = mac.data_frame(payload, source=self._address, sequence=self._sequence)
+            frames.append(coding.frame_spectra(psdu, rate, int(rng.integers(1, 128))))
+            self._sequence += 1
+            samples -= (rate.frame_samples(octets) + self._gap_samples) * self._oversampling
+        stream = modulate_frames(frames, self._oversampling, _UNIT_POWER_GAIN, self._gap_samples)
         shared = len(self._fading)
-        frame[:shared] += self._fading
-        frame, self._fading = frame[:-shared], frame[-shared:]
-        amplitude = np.abs(frame)
-        limit = PEAK_AMPLITUDE * (1 - 1e-6)  # Rounding must not lift a peak back over.
-        over = np.flatnonzero(amplitude > limit)
-        frame[over] *= limit / amplitude[over]
-        return frame
+        stream[:shared] += self._fading
+        stream, self._fading = stream[:-shared], stream[-shared:]
+        _limit(stream)
+        return stream
+
+
+@kernel
+def _limit(samples: np.ndarray) -> None:
+    limit = np.float32(PEAK_AMPLITUDE * (1 - 1e-6))  # Rounding must not lift a peak back over.
+    over = 0
+    for n in range(len(samples)):  # This vectorises, and nearly always finds nothing.
+        over += (
+            samples[n].real * samples[n].real + samples[n].imag * samples[n].imag > limit * limit
+        )
+    for n in range(len(samples) if over else 0):
+        size = np.float32(math.hypot(samples[n].real, samples[n].imag))
+        if size > limit:
+            samples[n] *= limit / size
 
 
 def traffic(

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sdrsic.errors import InputError
-from sdrsic.wlan import coding, decode, encode_frame, iter_frames, phy, traffic, with_fcs
+from sdrsic.wlan import coding, decode, encode_frame, iter_frames, phy, receiver, traffic, with_fcs
 from sdrsic.wlan.transmitter import modulate
 from tests.wlan.air import FRAME_POWER, add_noise, burst, noise, rayleigh, shift, stretch
 
@@ -146,6 +147,48 @@ def test_sensitivity(rng, rate_mbps, snr_db):
     assert set(intact(frames)) <= set(psdus)
     assert len(intact(frames)) >= 57
     assert np.median([frame.evm_db for frame in frames]) == pytest.approx(-snr_db, abs=0.7)
+
+
+def test_the_fast_path_alone_decodes_good_frames_and_reports_what_the_thorough_one_would(
+    rng, monkeypatch
+):
+    sent, psdus, _ = burst(rng, RATES, 600, oversampling=2)
+    sent = stretch(np.pad(sent, (0, 120_000 - len(sent))), 60_001)  # 17 ppm.
+    samples = add_noise(rng, shift(wander(rng, np.convolve(sent, [1, 0.4j]), 100), 0.004), 24)
+    both = []
+    for skipped in ("demodulate", "demodulate_quickly"):
+        with monkeypatch.context() as patch:
+            patch.setattr(receiver, skipped, lambda *_: None)
+            both.append(decode(samples))
+        assert intact(both[-1]) == psdus
+    for quick, thorough in zip(*both, strict=True):
+        assert quick.evm_db == pytest.approx(thorough.evm_db, abs=0.2)
+        assert quick.carrier_offset_hz == pytest.approx(thorough.carrier_offset_hz, abs=150)
+        assert np.mean(abs(quick.points - thorough.points) ** 2) < 1e-3
+
+
+def test_the_shortest_frame_is_found_under_a_spur_between_two_loud_ones(rng):
+    parts = [burst(rng, [rate], octets) for rate, octets in ((24, 500), (6, 5), (24, 500))]
+    samples = np.concatenate(
+        [x[:-2] * size for (x, _, _), size in zip(parts, (9, 1, 9), strict=True)]
+    )
+    samples = add_noise(rng, samples, 15) + shift(np.full(len(samples), 4), 0.1234)
+    assert intact(decode(samples)) == [psdus[0] for _, psdus, _ in parts]
+
+
+def test_linear_algebra_keeps_to_one_thread(rng, monkeypatch):
+    solve, threads = np.linalg.solve, set()
+
+    def watched(*arguments):
+        threads.update(
+            each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"
+        )
+        return solve(*arguments)
+
+    monkeypatch.setattr(np.linalg, "solve", watched)
+    with threadpool_limits(2):
+        decode(encode_frame(b"no valid FCS", 12))
+    assert threads == {1}
 
 
 def test_fading_channels(rng):

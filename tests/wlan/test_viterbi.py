@@ -1,11 +1,12 @@
 import itertools
 
+import numba
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from sdrsic.wlan import coding
-from sdrsic.wlan.viterbi import Trellis
+from sdrsic.wlan.viterbi import SUREST, Trellis, best_path
 
 MESSAGES = np.array([(*bits, *[0] * 6) for bits in itertools.product((0, 1), repeat=10)], np.uint8)
 CODEWORDS = np.array([coding.convolve(bits) for bits in MESSAGES])
@@ -28,3 +29,22 @@ def test_padding_after_the_tail_is_decoded_too():
     bits[34:40] = 0
     ratios = 2 * coding.convolve(bits).astype(np.float32) - 1
     np.testing.assert_array_equal(Trellis(ratios, 40).bits, bits)
+
+
+@numba.njit
+def quick_bits(soft, places, tail_end, bits):
+    best_path(soft, places, tail_end, bits)
+
+
+@given(st.integers(0, 2**32), st.sampled_from([3, 60, 10_000]), st.sampled_from([2000, 2400]))
+def test_sixteen_bits_find_as_likely_a_path_and_never_overflow(seed, size, tail_end):
+    rng = np.random.default_rng(seed)
+    sent = rng.integers(0, 2, 2400, dtype=np.uint8)
+    sent[tail_end - 6 : tail_end] = 0
+    ratios = size * (coding.convolve(sent) - 0.5 + rng.uniform(0, 0.7) * rng.normal(size=4800))
+    ratios = ratios.clip(-SUREST, SUREST).astype(np.int16)
+    bits = np.empty(2400, np.uint8)
+    quick_bits(ratios.reshape(-1, 48), np.arange(48, dtype=np.uint16), tail_end, bits)
+    best = Trellis(ratios.astype(np.float32), tail_end).bits
+    assert not bits[tail_end - 6 : tail_end].any()
+    assert coding.convolve(bits) @ ratios.astype(int) == coding.convolve(best) @ ratios.astype(int)

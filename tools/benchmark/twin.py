@@ -9,7 +9,7 @@ from sdrsic.radio import RadioSettings
 from sdrsic.radio.twin import TwinRadio
 from tools.benchmark import peers
 
-BLOCKS = 30
+BLOCKS = 12
 AT_20 = {"sample_rate_hz": 20e6}
 CASES = {
     "the default, sampling at 40 MS/s": {},
@@ -27,7 +27,7 @@ def run() -> None:
         blocks = TwinRadio(RadioSettings(), TwinSettings(**changes)).blocks()
         samples = BLOCKS * len(next(blocks).rx)
         speed, peer_speed = peers.beside_plain_lms(
-            lambda blocks=blocks: deque(islice(blocks, BLOCKS), maxlen=0), samples, passes=5
+            lambda blocks=blocks: deque(islice(blocks, BLOCKS), maxlen=0), samples
         )
         rows.append([case, f"{speed / 1e6:.1f}", f"{speed / peer_speed:.2f}"])
     print("The physical twin as a radio")

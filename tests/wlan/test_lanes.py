@@ -1,0 +1,58 @@
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+
+from sdrsic.wlan.lanes import (
+    HALF,
+    conj,
+    evens,
+    exceeds,
+    fft,
+    greater,
+    load,
+    load_half,
+    odds,
+    power,
+    store,
+    total,
+)
+
+
+@numba.njit
+def spectrum(a, b, out):
+    store(out, 0, fft(load(a, 1) * conj(load(b, 0)) / power(load(b, 0)) - 2j))
+    return total(load(a, 0) * 0.5)
+
+
+@numba.njit
+def select(scores, out):
+    low, high = load_half(scores, 0), load_half(scores, HALF)
+    store(out, 0, greater(evens(low, high) * 3, odds(low, high)))
+    return exceeds(low, high - 1)
+
+
+def test_complex_lanes_match_numpy():
+    a, b = np.random.default_rng(0).standard_normal((2, 130), np.float32).view(np.complex64)
+    out = np.empty(64, np.complex64)
+    np.testing.assert_allclose(spectrum(a, b, out), a[:64].sum() / 2, atol=1e-5)
+    np.testing.assert_allclose(out, np.fft.fft(a[1:] / b[:64] - 2j), atol=1e-4)
+
+
+def test_integer_lanes_match_numpy():
+    scores, out = np.random.default_rng(0).integers(-3, 3, 64, np.int16), np.empty(32, np.int16)
+    mask = select(scores, out)
+    assert [mask >> n & 1 for n in range(64)] == [*(scores[:32] >= scores[32:]), *[0] * 32]
+    np.testing.assert_array_equal(out, np.maximum(3 * scores[::2], scores[1::2]))
+
+
+def test_they_do_without_wide_instructions():
+    narrow = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    subprocess.run([sys.executable, "-P", __file__], env=narrow, check=True)
+
+
+if __name__ == "__main__":
+    test_complex_lanes_match_numpy()
+    test_integer_lanes_match_numpy()
