@@ -1,4 +1,4 @@
-"""`sdrsic capture`: send WLAN frames, and save what was sent and what came back."""
+"""`sdrsic capture`: transmit, and save what was sent and what came back."""
 
 import re
 import shlex
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sdrsic.recording import Capture
 
 _FOLDER = Path("captures")
+_SAMPLES = 1 << 18
 
 
 def command(
@@ -27,12 +28,15 @@ def command(
         typer.Option("--output", "-o", metavar="FILE", help="Default: the next captures/runN.npz."),
     ] = None,
     samples: Annotated[
-        int, typer.Option("--samples", metavar="N", min=1, help="How many to record.")
-    ] = 1 << 18,
+        int | None,
+        typer.Option(
+            "--samples", metavar="N", min=1, help="Default: 262,144, or all of --send if longer."
+        ),
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Transmit WLAN frames on a radio or the twin, and record what it receives."""
+    """Transmit WLAN frames or your waveform on a radio or the twin, and record what it receives."""
     from sdrsic.recording import save
     from sdrsic.recording.writing import check_output
     from sdrsic.system.atomic import check_writable
@@ -42,7 +46,8 @@ def command(
     else:
         check_writable(_FOLDER, overwrite=False)
     with radio.open(twin) as device:
-        capture = device.capture(samples)
+        sent = device.meta.get("sent", {})
+        capture = device.capture(samples or max(_SAMPLES, sent.get("samples", 0)))
     path = output or _next_run()  # Asked again, as another capture may have finished meanwhile.
     save(capture, path, overwrite=force and output is not None)
 
@@ -99,6 +104,8 @@ def _print(summary: dict[str, Any]) -> None:
         fields.append(("TX power", f"{settings['tx_power_dbm']:g} dBm"))
     elif "tx_gain_db" in settings and "rx_gain_db" in settings:
         fields.append(("gains", "TX {tx_gain_db:g} dB, RX {rx_gain_db:g} dB".format(**settings)))
+    if "tx_antenna" in settings and "rx_antenna" in settings:
+        fields.append(("ports", "TX {tx_antenna}, RX {rx_antenna}".format(**settings)))
     if summary["rx_dbfs"] is not None:
         level = f"{summary['rx_dbfs']:.1f} dBFS"
         if summary["noise_dbfs"] is not None:

@@ -52,7 +52,11 @@ def _installed(package: str, extra: str | None) -> str:
     try:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:
-        return f"not installed (optional: pip install 'sdrsic[{extra}]')" if extra else "missing"
+        return (
+            f"not installed (optional; in sdrsic's folder: pip install '.[{extra}]')"
+            if extra
+            else "missing"
+        )
 
 
 def _found(name: str, scan: Callable[[], list[str]]) -> list[tuple[str, str]]:
@@ -63,7 +67,7 @@ def _found(name: str, scan: Callable[[], list[str]]) -> list[tuple[str, str]]:
 
 
 def _self_test(options: RadioOptions) -> None:
-    from sdrsic.radio.checks import level_dbfs
+    from sdrsic.radio.checks import dead_rail, heard_dbfs, level_dbfs
     from sdrsic.radio.pluto.radio import PlutoRadio
 
     with options.open() as device:
@@ -75,9 +79,12 @@ def _self_test(options: RadioOptions) -> None:
             print_fields("Device", rows)
         capture = device.capture(_TEST_SAMPLES)
 
-    level = f"{level_dbfs(capture.rx):.1f} dBFS"
+    if fault := dead_rail(capture.tx, capture.rx):
+        raise RadioError(fault)
+    rx_dbfs = heard_dbfs(capture.tx, capture.rx)
+    level = f"{rx_dbfs:.1f} dBFS"
     if capture.noise is not None and capture.noise.std():
-        snr_db = level_dbfs(capture.rx) - level_dbfs(capture.noise)
+        snr_db = rx_dbfs - level_dbfs(capture.noise)
         level += f", {snr_db:.1f} dB above the noise floor"
     settings = [
         (name, f"{value:.10g}" if isinstance(value, float) else str(value))

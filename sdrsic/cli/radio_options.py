@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from sdrsic.recording.capture import Samples
 
 _PANEL = "Radio"
+_LEAST_LIKELY_HZ = 7500  # Above any radio's frequency in MHz, and below its slowest rate.
 
 
 def _option(flag: str, metavar: str | None, help: str, **more: Any) -> Any:
@@ -92,12 +94,26 @@ class RadioOptions:
                 warn(reworded(warning))
         return found
 
+    def _unit_hints(self) -> Iterator[str]:
+        """For values that look like MHz or GHz without their suffix."""
+        given = {
+            "sample-rate": self.sample_rate,
+            "frequency": self.frequency,
+            "bandwidth": self.bandwidth,
+        }
+        for name, value_hz in given.items():
+            if value_hz is not None and value_hz < _LEAST_LIKELY_HZ:
+                suffix = "G" if name == "frequency" and value_hz < 10 else "M"
+                yield f"--{name} {value_hz:g} is in Hz. Did you mean {value_hz:g}{suffix}?"
+
     def settings(self) -> "RadioSettings":
         from sdrsic.radio import RadioSettings
 
         for flag, gain_db in (("--tx-gain", self.tx_gain), ("--rx-gain", self.rx_gain)):
             if gain_db is not None and not math.isfinite(gain_db):
                 raise InputError(f"{flag} must be a number of dB, not {gain_db}.")
+        for hint in self._unit_hints():
+            warn(hint)
         send, send_rate_hz = self.waveform
         return RadioSettings(
             sample_rate_hz=self.sample_rate,

@@ -1,117 +1,89 @@
-"""Judges a capture from its samples alone, since radios do not report every fault.
+"""Judges the levels of a capture from its samples alone. Full scale is 1.0 for I and for Q."""
 
-Full scale is 1.0 for I and for Q.
-"""
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from sdrsic.errors import RadioError
-from sdrsic.units import to_db
+from sdrsic.units import from_db, to_db
 
-PROBE_SAMPLES = 8192  # Mostly random payload, so the preamble that all frames share cannot match.
+ROUNDING_DBFS = -74.0  # Of a 12-bit ADC, which a silent RX may be too quiet to show.
+FLOOR_SAMPLES = 1 << 15
+LISTEN_SAMPLES = 4 * FLOOR_SAMPLES  # For a floor: long enough to outlast most Wi-Fi packets.
 
-_LEAST_MATCH = 0.3  # Other WLAN traffic reaches about 0.2, through its preambles and pilots.
 _CLIP_LEVEL = 0.995
 _WEAK_SNR_DB = 20.0
 _WEAK_LEVEL_DBFS = -45.0  # Under 30 dB above the rounding noise of 12 bits.
-_WINDOW_SAMPLES = 512
-_FIT_SAMPLES = 2048
-_FIT_REACH = 16
+_WINDOW_SAMPLES = 256
+_ON_AIR = 0.25  # Of TX's loudest windows.
+_QUIET_SHARE = 0.2  # Of the time, at least, no neighbour is on the air.
+_PACKET = 2.0  # Times the floor. A window of noise strays by about a tenth.
+_RAISED = 1.15  # The same for eight windows together.
+_DEAD_RAIL = 0.01  # Of the other's power. I/Q imbalance is a few percent.
 
 
 class WaveformMissing(RadioError):
     """RX holds no trace of what TX sent."""
 
-    def __init__(self, ports: str) -> None:
+    def __init__(self, ports: str, *, crowded: bool = False) -> None:
         super().__init__(
             f"our waveform is not in what the radio received. Check the cable and attenuator (or "
             f"the antennas) from {ports}. If they are right, raise --tx-gain or --rx-gain."
+            + " Another transmitter was heard, and may hide it: try another --frequency."
+            * crowded
         )
 
 
-def correlate(probe: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """The complex correlation coefficient of `probe` with each stretch of `signal`, without DC."""
-    from scipy import fft
+class Floor(NamedTuple):
+    """RX with TX silent, less the `busy_share` of it that held packets, `busy_db` above it."""
 
-    probe, signal = probe - probe.mean(), signal - signal.mean()
-    size = fft.next_fast_len(len(signal))
-    products = fft.ifft(fft.fft(signal, size) * fft.fft(probe, size).conj())
-    running = np.concatenate([[0], np.cumsum(np.abs(signal) ** 2, dtype=np.float64)])
-    energies = running[len(probe) :] - running[: -len(probe)]
-    # The floor keeps rounding errors in a silent stretch from looking like a match.
-    energies = np.maximum(energies, 1e-4 * energies.max()) * np.vdot(probe, probe).real
-    return products[: len(energies)] / np.sqrt(energies + 1e-30).astype(np.float32)
+    noise: np.ndarray
+    busy_share: float = 0.0
+    busy_db: float = 0.0
 
+    @property
+    def power(self) -> float:
+        return max(float(np.var(self.noise)), from_db(ROUNDING_DBFS))
 
-def best_match(coefficients: np.ndarray, *, ports: str) -> int:
-    """The peak of what `correlate` gave, or `WaveformMissing` if there is none."""
-    peak = int(np.argmax(np.abs(coefficients)))
-    if not abs(coefficients[peak]) >= _LEAST_MATCH:
-        raise WaveformMissing(ports)
-    return peak
-
-
-def find_waveform(tx: np.ndarray, rx: np.ndarray, *, ports: str) -> int:
-    """The samples by which `rx` lags `tx`. `ports` names the wiring, like "TX/RX to RX2"."""
-    length = min(PROBE_SAMPLES, len(tx), len(rx))
-    start = (min(len(tx), len(rx)) - length) // 4
-    return best_match(correlate(tx[start : start + length], rx), ports=ports) - start
+    @property
+    def warnings(self) -> list[str]:
+        if not self.busy_share:
+            return []
+        return [
+            f"another transmitter is on this frequency: with TX silent it was heard "
+            f"{100 * self.busy_share:.2g} % of the time, {self.busy_db:.0f} dB above the noise. It "
+            "is left out of the noise floor, but stays in the residual. Try another --frequency."
+        ]
 
 
-def find_slip(tx: np.ndarray, rx: np.ndarray, delay_samples: int) -> int | None:
-    """Where in `rx`, to within 512 samples, it stops following `tx` at this delay; else `None`.
-
-    Samples dropped, repeated or zeroed on either side all show. Someone else's burst does not: it
-    adds to a window, but takes none of our waveform out of it.
-    """
-    first = max(0, delay_samples)
-    count = min(len(rx), len(tx) + delay_samples) - first
-    if count < 2 * _WINDOW_SAMPLES:
-        return None
-    sent = tx[first - delay_samples :][:count]
-    received = rx[first:][:count] - rx[first:][:count].mean()
-    expected = _linear_echo(sent, received)
-
-    last = count - _FIT_REACH - _WINDOW_SAMPLES
-    starts = np.append(np.arange(_FIT_REACH, last, _WINDOW_SAMPLES), last)
-    windows = sliding_window_view(received, _WINDOW_SAMPLES)[starts]
-    shifts = (0, -2, -1, 1, 2)
-    gains, misfits, energies = zip(
-        *(_project(windows, expected, starts + shift) for shift in shifts), strict=True
-    )
-    least_misfit = np.min(misfits, axis=0)
-    # An oversampled window holds fewer independent samples: allow for up to five to one.
-    deviation = np.sqrt(least_misfit / energies[0] * 5 / _WINDOW_SAMPLES)
-    faded = gains[0] < 1 - np.maximum(0.25, 5 * deviation)
-    shifted = least_misfit < 0.5 * misfits[0]
-    broken = np.flatnonzero((faded | shifted) & (energies[0] > 0.2 * energies[0].mean()))
-    return first + int(starts[broken[0]]) if len(broken) else None
+def floor_of(silent: np.ndarray) -> Floor:
+    """The floor from the quiet windows of a record made with TX silent."""
+    powers = window_powers(silent)
+    quiet_power = max(np.quantile(powers, _QUIET_SHARE), from_db(ROUNDING_DBFS))
+    busy = powers > _PACKET * quiet_power
+    if not busy.any():
+        return Floor(silent[:FLOOR_SAMPLES].copy())
+    near = np.convolve(busy, np.ones(3), "same") > 0  # A packet's ends lie in the next windows.
+    windows = silent[: len(busy) * _WINDOW_SAMPLES].reshape(len(busy), -1)
+    noise = windows[~busy if near.all() else ~near].ravel()[:FLOOR_SAMPLES]
+    return Floor(noise, float(busy.mean()), to_db(powers[busy].mean() / quiet_power))
 
 
-def _linear_echo(sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-    """`sent` through the channel, as fitted on the stretch where the two agree best."""
-    length = min(_FIT_SAMPLES, len(sent))
-    starts = np.arange(0, len(sent) - length + 1, length)
-    gains, misfits, energies = _project(sliding_window_view(received, length)[starts], sent, starts)
-    start = starts[np.argmax(gains**2 * energies / (misfits + 1e-30))]
-    rows = sliding_window_view(sent[start : start + length], 2 * _FIT_REACH + 1).astype(complex)
-    target = received[start + _FIT_REACH : start + length - _FIT_REACH]
-    gram = rows.conj().T @ rows
-    gram += (1e-4 * gram[0, 0].real + 1e-30) * np.eye(len(gram))
-    taps = np.linalg.solve(gram, rows.conj().T @ target)
-    return np.convolve(sent, taps[::-1].astype(sent.dtype), "same")
+def window_powers(samples: np.ndarray, length: int = _WINDOW_SAMPLES) -> np.ndarray:
+    """The mean power, without DC, of each whole window."""
+    length = min(length, len(samples))
+    windows = samples[: len(samples) // length * length].reshape(-1, length)
+    return (np.abs(windows - samples.mean()) ** 2).mean(axis=1).astype(float)
 
 
-def _project(
-    windows: np.ndarray, signal: np.ndarray, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit each window as a multiple of `signal` from its start: |gain|, misfit, signal's energy."""
-    stretches = sliding_window_view(signal, windows.shape[1])[starts]
-    energies = np.sum(np.abs(stretches) ** 2, axis=-1, dtype=float) + 1e-30
-    gains = np.abs(np.sum(stretches.conj() * windows, axis=-1)) / energies
-    total = np.sum(np.abs(windows) ** 2, axis=-1)
-    return gains, np.maximum(total - gains**2 * energies, 1e-5 * total), energies
+def first_above(samples: np.ndarray, floor_power: float) -> int | None:
+    """Where a signal first lifts `samples` off that floor, to within 2,048."""
+    length = 8 * _WINDOW_SAMPLES
+    for first in range(0, len(samples), LISTEN_SAMPLES):
+        powers = window_powers(samples[first : first + LISTEN_SAMPLES], length)
+        if len(raised := np.flatnonzero(powers > _RAISED * floor_power)):
+            return first + int(raised[0]) * length
+    return None
 
 
 def clipped_share(rx: np.ndarray) -> float:
@@ -119,19 +91,45 @@ def clipped_share(rx: np.ndarray) -> float:
     return float(np.mean(np.maximum(np.abs(rx.real), np.abs(rx.imag)) >= _CLIP_LEVEL))
 
 
+def peak(samples: np.ndarray) -> float:
+    return float(max(np.abs(samples.real).max(), np.abs(samples.imag).max()))
+
+
 def level_dbfs(samples: np.ndarray) -> float:
     """Mean power without DC, against a full-scale tone."""
     return to_db(float(np.var(samples)))
 
 
-def level_warnings(rx: np.ndarray, noise: np.ndarray | None) -> list[str]:
+def heard_dbfs(tx: np.ndarray, rx: np.ndarray) -> float:
+    """RX's level while TX is on the air and no neighbour is. The two need not be aligned."""
+    sent = window_powers(tx)
+    on_air = np.mean(sent >= _ON_AIR * np.quantile(sent, 0.999))
+    return to_db(float(np.quantile(window_powers(rx), 1 - on_air * (1 - 2 * _QUIET_SHARE))))
+
+
+def dead_rail(tx: np.ndarray, rx: np.ndarray) -> str | None:
+    """Says so if RX's I or Q carries nothing."""
+    # A waveform that lies along one axis may also arrive along one, though never without noise.
+    flat = abs(np.mean(tx * tx)) > 0.5 * np.mean(np.abs(tx) ** 2)
+    for name, rail, other in (("I", rx.real, rx.imag), ("Q", rx.imag, rx.real)):
+        if np.var(rail) < _DEAD_RAIL * np.var(other) and not (flat and np.ptp(rail)):
+            return (
+                f"RX's {name} is dead: it has under a hundredth of the other rail's power, so half "
+                "of the signal is missing. Power the radio off and on, to reset its I/Q correction."
+            )
+    return None
+
+
+def level_warnings(tx: np.ndarray, rx: np.ndarray, noise: np.ndarray | None) -> list[str]:
     """What is wrong with the level of `rx`, and which gain to change."""
+    if fault := dead_rail(tx, rx):
+        return [fault]
     if share := clipped_share(rx):
         return [
-            f"RX is clipping ({100 * share:.2g} % of samples), which no canceller can undo. "
-            "Lower --rx-gain, or else lower --tx-gain or add attenuation."
+            f"RX is clipping ({100 * share:.2g} % of samples), and a far end is lost in those "
+            "samples. Lower --rx-gain, or else lower --tx-gain or add attenuation."
         ]
-    level = level_dbfs(rx)
+    level = heard_dbfs(tx, rx)
     if level < _WEAK_LEVEL_DBFS:
         return [
             f"the signal is weak: {level:.0f} dBFS uses few of the ADC's bits. Raise --rx-gain by "

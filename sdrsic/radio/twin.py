@@ -70,7 +70,7 @@ class TwinRadio:
             if wanted:
                 wanted[0][span] = share[0]
         noise = self.noise()
-        meta["warnings"] += level_warnings(rx[-_CHECKED_SAMPLES:], noise)
+        meta["warnings"] += level_warnings(tx[-_CHECKED_SAMPLES:], rx[-_CHECKED_SAMPLES:], noise)
         return Capture(tx, rx, self.sample_rate_hz, noise, wanted[0] if far else None, meta)
 
     def noise(self) -> np.ndarray:

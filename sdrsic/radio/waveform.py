@@ -1,5 +1,7 @@
 """What a hardware radio sends: WLAN frames or the user's waveform, exactly as its DAC gets them."""
 
+import copy
+import functools
 import math
 from typing import Any
 
@@ -8,6 +10,8 @@ import numpy as np
 from sdrsic import wlan
 from sdrsic.errors import InputError
 from sdrsic.radio.base import RadioSettings
+from sdrsic.radio.checks import window_powers
+from sdrsic.radio.continuity import blind_spots
 from sdrsic.radio.send import MOST_SAMPLES, check_rate, looped, own_waveform
 from sdrsic.units import to_db
 
@@ -17,6 +21,8 @@ LEVEL_DBFS = -12.0  # Mean power. The frames peak 12 dB above it.
 _WLAN_RATE_HZ = 20e6
 _DAC_STEPS = 2048  # Every supported radio keeps at least 12 bits.
 _TAPER_SAMPLES = 16
+_TEST_WINDOW = 2048
+_ON_AIR = 0.1  # Of the loudest window's power.
 _FAINT_DBFS = -40.0  # Within 34 dB of the rounding.
 
 
@@ -69,6 +75,15 @@ class Waveform:
                 raise InputError(f"{faint} it to zeros. Scale it up to a peak just under 1.")
             self.warnings.append(f"{faint} it coarsely. Scale it up to a peak just under 1.")
 
+        if (
+            self.own is not None
+            and not np.ptp(self.own.view(np.float32).reshape(-1, 2), axis=0).any()
+        ):
+            raise InputError(
+                "the waveform to send is constant, which a receiver cannot tell from its own DC. "
+                "Move the tone off the centre frequency."
+            )
+
     def burst(
         self, lead: int, samples: int, rng: np.random.Generator, rate_hz: float
     ) -> np.ndarray:
@@ -77,8 +92,35 @@ class Waveform:
             return make_waveform(lead + samples, rng, rate_hz)
         return to_dac(_faded(looped(self.own, -lead, lead + samples)))
 
-    def loop(self, least_samples: int, rng: np.random.Generator, rate_hz: float) -> np.ndarray:
-        """One period of an endless transmission."""
+    def loop(self, frames_samples: int, rng: np.random.Generator, rate_hz: float) -> np.ndarray:
+        """One period of an endless transmission: all of the user's, or so many of frames."""
+        return make_waveform(frames_samples, rng, rate_hz) if self.own is None else self.own
+
+    @functools.cached_property
+    def loudest(self) -> "Waveform":
+        """The same from its loudest stretch on: what test bursts send, to choose gains by."""
+        rolled = copy.copy(self)
+        if self.own is not None:
+            start = int(np.argmax(window_powers(self.own, _TEST_WINDOW))) * _TEST_WINDOW
+            rolled.own = np.roll(self.own, 2 * _TEST_WINDOW - start)
+        return rolled
+
+    @functools.cached_property
+    def longest_pause_samples(self) -> int:
+        """For how long RX may hold nothing of ours."""
         if self.own is None:
-            return make_waveform(least_samples, rng, rate_hz)
-        return np.tile(self.own, -(-least_samples // len(self.own)))
+            return 0
+        powers = window_powers(self.own, _TEST_WINDOW)
+        bursts = np.flatnonzero(powers >= _ON_AIR * powers.max())
+        return (int(np.diff(bursts, append=bursts[0] + len(powers)).max()) - 1) * _TEST_WINDOW
+
+    def covering(self, samples: int) -> int:
+        """`samples`, or more if it takes more from the waveform's start to reach a signal."""
+        if self.own is None:
+            return samples
+        powers = window_powers(self.own, _TEST_WINDOW)
+        return max(samples, (int(np.argmax(powers >= _ON_AIR * powers.max())) + 4) * _TEST_WINDOW)
+
+    @functools.cached_property
+    def blind_spots(self) -> list[str]:
+        return [] if self.own is None else blind_spots(self.own)

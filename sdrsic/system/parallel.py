@@ -73,7 +73,9 @@ def _on_cluster(
     try:
         from distributed import Client
     except ImportError:
-        raise SdrsicError("--scheduler needs Dask; run: pip install 'sdrsic[dask]'") from None
+        raise SdrsicError(
+            "--scheduler needs Dask; in sdrsic's folder: pip install '.[dask]'"
+        ) from None
     from joblib import Parallel, delayed, parallel_config
 
     try:

@@ -84,3 +84,20 @@ def test_the_twin_needs_no_radio_library(tmp_path):
     )
     subprocess.run([sys.executable, "-c", script, *map(str, TWIN)], check=True)
     assert (tmp_path / "captures" / "run1.npz").exists()
+
+
+def test_values_without_their_suffix_get_a_hint(cli, tmp_path):
+    flags = ("--sample-rate", 20, "--frequency", 2.4, "--samples", 1000)
+    err = cli("capture", "--radio", "twin", *flags, "-o", tmp_path / "run.npz").err
+    assert ("Did you mean 20M?" in err, "Did you mean 2.4G?" in err) == (True, True)
+
+
+def test_send_takes_a_captures_tx_whole_and_at_its_rate(cli, tmp_path):
+    tx = np.random.default_rng(0).normal(0, 0.1, 600_000).astype("f4").view("c8")
+    np.savez(mine := tmp_path / "mine.npz", tx=tx, rx=tx[::-1], sample_rate=5e6)
+    flags = ("capture", "--radio", "twin", "--send", mine, "--force", "-o")
+    assert cli(*flags, tmp_path / "run.npz").status == 0
+    with np.load(tmp_path / "run.npz") as saved:
+        assert (np.array_equal(saved["tx"], tx), saved["sample_rate"]) == (True, 5e6)
+    assert "Resample" in cli(*flags, tmp_path / "run.npz", "--sample-rate", "20M").err
+    assert cli(*flags, mine).status == 2

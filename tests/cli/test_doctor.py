@@ -27,7 +27,7 @@ def test_a_missing_library_is_a_finding_and_no_failure(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "adi", None)
     result = cli("doctor")
     assert result.status == 0
-    assert "sdrsic[pluto]" in result.out
+    assert "pip install '.[pluto]'" in result.out
 
 
 def test_one_stack_failing_to_scan_does_not_hide_the_other(cli, monkeypatch):
@@ -48,6 +48,7 @@ def test_one_stack_failing_to_scan_does_not_hide_the_other(cli, monkeypatch):
         ("bare", 0, ["not offered", "RF loopback passed"]),
         ("no-loopback", 0, ["inconclusive", "RF loopback passed, with warnings"]),
         ("no-cable", 1, ["came back exactly", "Check the cable"]),
+        ("dead-rail", 1, ["came back exactly", "RX's I is dead"]),
         ("bit-errors", 1, ["digital loopback changed"]),
     ],
 )

@@ -4,7 +4,10 @@ import argparse
 import time
 from contextlib import suppress
 
+from sdrsic.errors import InputError
 from tools.pluto_emulator.bench import FAULTS, Bench
+from tools.pluto_emulator.chip import Chip
+from tools.pluto_emulator.rf import path_now
 from tools.pluto_emulator.server import Emulator
 
 
@@ -18,7 +21,17 @@ def main() -> None:
     add = parser.add_argument
     add("--port", type=int, default=30432, help="default 30432; 0 takes any free one")
     add("--attenuator", type=float, default=30.0, metavar="DB", help="from TX to RX; default 30")
-    add("--linewidth", type=float, default=0.0, metavar="HZ", help="each LO's phase noise")
+    add(
+        "--phase-noise",
+        type=float,
+        default=Bench.phase_noise_deg,
+        metavar="DEG",
+        help="of each synthesizer, rms; default %(default)s; 0 is none",
+    )
+    add("--linewidth", type=float, default=0.0, metavar="HZ", help="lets each LO run free as well")
+    add("--far-end", type=float, metavar="DBM", help="WLAN frames at the RX port, like -85")
+    add("--far-end-rate", type=int, default=Bench.far_end_mbps, metavar="MBPS", help="default 12")
+    add("--neighbour", type=float, metavar="DBM", help="other Wi-Fi, 30 %% of the time")
     add("--seed", type=int, default=0, metavar="N", help="of the channel and the noise")
     add("--fault", choices=FAULTS, metavar="NAME", help="one of the faults below")
     add("--after", type=int, default=0, metavar="N", help="RX blocks to spare first")
@@ -27,6 +40,10 @@ def main() -> None:
     if not (0 <= given.attenuator <= 200 and 0 <= given.linewidth <= 1e6 and given.seed >= 0):
         parser.error("--attenuator takes 0 to 200, --linewidth 0 to 1e6, and --seed 0 or more")
     bench = Bench(
+        phase_noise_deg=given.phase_noise,
+        far_end_dbm=given.far_end,
+        far_end_mbps=given.far_end_rate,
+        neighbour_dbm=given.neighbour,
         attenuator_db=given.attenuator,
         linewidth_hz=given.linewidth,
         seed=given.seed,
@@ -34,6 +51,10 @@ def main() -> None:
         after=given.after,
         times=given.times,
     )
+    try:
+        path_now(Chip(bench), None, bench)  # Or a bad value would show only at the first capture.
+    except InputError as error:
+        parser.error(str(error))
     try:
         emulator = Emulator(bench, given.port)
     except (OSError, OverflowError) as error:

@@ -13,6 +13,7 @@ BLOCK_FAULTS = {
     "unplug": "every connection drops for good",
     "no-cable": "nothing joins TX to RX",
     "bit-errors": "the lowest bit of some samples flips",
+    "dead-rail": "RX's I is zero",
 }
 # These last for the whole run.
 STATE_FAULTS = {
@@ -20,7 +21,7 @@ STATE_FAULTS = {
     "no-memory": "buffers of over 65,536 samples are refused",
     "stuck-lo": "the TX LO ignores what is written to it",
     "leftovers": "an earlier program left tones, RF loopback and FPGA filters on, and the LO off",
-    "two-channel": "the rate stops at 30.72 MS/s",
+    "two-channel": "the rate stops at 30.72 MS/s, and a second TX has a gain of its own",
     "bare": "the firmware has only the attributes that pyadi-iio itself needs",
     "switched-off": "the other attributes are listed, but answer 'no such device'",
     "no-loopback": "the digital loopback can be selected, but does nothing",
@@ -32,7 +33,11 @@ FAULTS = BLOCK_FAULTS | STATE_FAULTS
 @dataclass(frozen=True, kw_only=True)
 class Bench:
     attenuator_db: float = 30.0
-    linewidth_hz: float = 0.0  # Of each LO. TX and RX have one each, so it does not cancel.
+    phase_noise_deg: float = 0.37  # RMS of each synthesizer: the AD9361's figure at 2.4 GHz.
+    linewidth_hz: float = 0.0  # Of each LO, as if it ran free.
+    far_end_dbm: float | None = None  # At the RX port: another station's WLAN frames, back to back.
+    far_end_mbps: int = 12
+    neighbour_dbm: float | None = None  # The same, but on the air for three slots of ten.
     adc_noise_dbfs: float = -69.0  # Half a step on I and on Q, whatever the gain.
     seed: int = 0
     fault: str | None = None

@@ -9,16 +9,22 @@ from tools.pluto_emulator.bench import Bench
 _LOWEST_RATE_HZ = 25e6 / 12  # The FIR's decimation divides it further.
 _GAIN_TABLES = ((1.3e9, (-1, 73)), (4e9, (-3, 71)))
 _OVERFLOW = 0x4
+_RECALIBRATION_HZ = 100e6
 
 
 class Chip:
     def __init__(self, bench: Bench) -> None:
         self._fault = bench.fault
         self.values = c.NEEDED | c.OPTIONAL
+        if bench.fault == "two-channel":
+            self.values[c.TX2_GAIN] = self.values[c.TX_GAIN]
         self.keys = list(c.NEEDED if bench.fault == "bare" else self.values)
         self.divided: set[c.Key] = set()  # The FPGA's divide-by-8 filters that are on.
         self.overflow = False
         self.tunings = 0
+        # Where TX has calibrated itself, which it does near full power whatever its gain.
+        self.calibrations_hz: list[float] = []
+        self._calibrated_hz = self.number(c.TX_HZ)
         if bench.fault == "leftovers":
             self.values |= {(c.DAC, tone, "scale"): "0.250000" for tone in c.TONES}
             self.values |= {c.LOOPBACK: "2", c.TX_LO_OFF: "1"}
@@ -53,10 +59,18 @@ class Chip:
     def write(self, key: c.Key, text: str) -> None:
         self._require_offered(key)
         self._require(not key[2].endswith(("_available", "_rates")), errno.EACCES)
+        before = self.values[key]
         try:
             self.values[key] = self._accept(key, text.strip())
         except (ValueError, OverflowError):
             raise OSError(errno.EINVAL, text) from None
+        if (
+            (key[2] == "rf_bandwidth" and self.values[key] != before)
+            or (key == c.FIR_ON and self.number(key))
+            or abs(self.number(c.TX_HZ) - self._calibrated_hz) > _RECALIBRATION_HZ
+        ):
+            self._calibrated_hz = self.number(c.TX_HZ)
+            self.calibrations_hz.append(self._calibrated_hz)
 
     def _accept(self, key: c.Key, text: str) -> str:
         """What reads back once `text` is written."""
@@ -80,7 +94,7 @@ class Chip:
             return str(int(min(max(value, 200e3), 20e6)))
         elif key in (c.RX_HZ, c.TX_HZ):
             return self._tune(key, value)
-        elif key == c.TX_GAIN:
+        elif key in (c.TX_GAIN, c.TX2_GAIN):
             self._require(-89.75 <= value <= 0)
             return f"{math.ceil(4 * value) / 4:.6f} dB"
         elif key == c.RX_GAIN:

@@ -3,10 +3,12 @@
 The levels are plausible for a Pluto, but were not measured on one.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from sdrsic import wlan
 from sdrsic.model import Twin, TwinSettings, link_budget
 from sdrsic.units import from_db, to_db
 from tools.pluto_emulator import context as c
@@ -17,6 +19,8 @@ _FULL_SCALE_DBM = 7.0  # A full-scale tone at 0 dB of TX gain.
 _THERMAL_DBM_PER_HZ = -170.0  # A noise figure of 4 dB.
 _RUN_IN_SAMPLES = 256  # Fills every filter on the path.
 _ADC_STEPS = 2048
+_SLOT_SAMPLES = 6000
+_DC = 0.014 - 0.011j  # -35 dBc. Not the twin's, whose phase would be drawn anew for each block.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class Path:
     twin: TwinSettings
     fir: np.ndarray
     digital: bool
+    neighbour_dbm: float | None
 
     @property
     def noise_power(self) -> float:
@@ -49,8 +54,16 @@ class Path:
             tx[middle : middle + 1000] = 0
         rx = tx
         if not self.digital:
+            budget = link_budget(self.twin)
             rx = Twin(self.twin, rng).process(np.convolve(tx, self.fir)[: len(tx)])
-        counts = np.rint(rx[_RUN_IN_SAMPLES:].view(np.float32) * _ADC_STEPS).astype("<i2")
+            rx += _DC * math.sqrt(budget.power(budget.interference_dbm))
+            if self.neighbour_dbm is not None:
+                amplitude = math.sqrt(budget.power(self.neighbour_dbm))
+                rx += amplitude * _packets(len(rx), self.twin.oversampling, rng)
+        parts = np.rint(rx[_RUN_IN_SAMPLES:].view(np.float32) * _ADC_STEPS)
+        counts = np.clip(parts, -_ADC_STEPS, _ADC_STEPS - 1).astype("<i2")
+        if fault == "dead-rail" and not self.digital:
+            counts[::2] = 0
         if fault == "bit-errors":
             counts[::1001] ^= 1
         return counts
@@ -80,10 +93,12 @@ def path_now(chip: Chip, loop: np.ndarray | None, bench: Bench) -> Path:
         rf_cancellation_db=0,
         channel_seed=bench.seed,
         delay_samples=21.4,
-        dc_dbc=-35,
         carrier_offset_hz=0 if digital else offset_hz,
         lo_linewidth_hz=bench.linewidth_hz,
         shared_lo=False,
+        synthesizer_noise_deg=bench.phase_noise_deg,
+        wanted_power_dbm=bench.far_end_dbm,
+        wanted_rate_mbps=bench.far_end_mbps,
         sensitivity_dbm=to_db(noise_mw),
         required_snr_db=0,
         lna_gain_db=14,
@@ -93,7 +108,15 @@ def path_now(chip: Chip, loop: np.ndarray | None, bench: Bench) -> Path:
         adc_dither=False,
     )
     lo_phase = np.exp(2j * np.pi * np.random.default_rng([bench.seed, chip.tunings]).random())
-    return Path(loop, twin, (lo_phase * _fir_pair(*chip.fir())).astype(np.complex64), digital)
+    fir = (lo_phase * _fir_pair(*chip.fir())).astype(np.complex64)
+    return Path(loop, twin, fir, digital, bench.neighbour_dbm)
+
+
+def _packets(samples: int, oversampling: int, rng: np.random.Generator) -> np.ndarray:
+    """WLAN frames of unit power, in three slots of ten."""
+    busy = rng.random(samples // _SLOT_SAMPLES + 1) < 0.3
+    frames = wlan.traffic(samples, rng, oversampling=oversampling)
+    return frames * np.repeat(busy, _SLOT_SAMPLES)[:samples]
 
 
 def _fir_pair(decimation: int, taps: list[int]) -> np.ndarray:

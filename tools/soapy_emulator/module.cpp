@@ -24,18 +24,24 @@ public:
     }
 
     Stream *setupStream(int way, const std::string &asked, const std::vector<size_t> &,
-                        const Kwargs &) override {
+                        const Kwargs &keys) override {
         Lock lock(mutex);
         if (unplugged) throw std::runtime_error("No such device");
         if (asked != format()) throw std::runtime_error("only " + format() + " is offered");
         if (way == TX) log("tx_stream", 1);
-        status[way].clear();
+        if (way == RX) rxSetUp = true;
+        if (p.buffersFromStreamArgs) {
+            p.mtu[way] = p.longestCall = keys.count("buflen") ? std::stoi(keys.at("buflen")) : 4096;
+            p.buffer[way] = p.mtu[way] * (keys.count("buffers") ? std::stoi(keys.at("buffers")) : 32);
+        }
+        log(way == TX ? "tx_buffer" : "rx_buffer", p.buffer[way == RX]);
+        if (!p.keepsStatus) status[way].clear();
         return reinterpret_cast<Stream *>(&active[way]);
     }
 
     void closeStream(Stream *stream) override {
         Lock lock(mutex);
-        if (direction(stream) == RX) return;
+        if (direction(stream) == RX) return void(rxSetUp = false);
         path.cutOff(now());
         waiting.clear();
         inBurst = false;
@@ -77,7 +83,7 @@ public:
             sinceLoss = 0;
             if (const int code = lose(5003)) return code;
         }
-        if (paced && now() - rxNext > p.buffer[RX])
+        if (paced && active[RX] && now() - rxNext > p.buffer[RX])
             if (const int code = lose(now() - rxNext)) return code;
         const auto deadline = Clock::now() + microseconds(timeoutUs);
         if (!active[RX] || stalled[RX]) return sleep(lock, deadline), SOAPY_SDR_TIMEOUT;
@@ -88,12 +94,14 @@ public:
         }
         // TX reaches +20 dBm, and RX fills at 0 dBm at its lowest gain; its noise figure is 8 dB.
         const double rxDb = effectiveDb(RX) - p.gainDb[RX].low;
-        const bool cabled = antenna[TX] != "NONE" && antenna[RX] != "NONE";
+        const double pathDb = 20 - lossDb - portLossDb(TX) - portLossDb(RX);
         const float thermal = amplitude(-166 + 10 * std::log10(rateHz[RX]) + rxDb);
         converted[RX].resize(integers ? count : 0);
         auto *samples = integers ? converted[RX].data() : static_cast<Sample *>(buffers[0]);
-        path.receive(rxNext, samples, count, cabled * amplitude(20 - lossDb + rxDb),
-                     noiseScale * std::hypot(thermal, 3e-4f));
+        path.setPhaseNoise(oneSynthesizer() ? 0 : phaseNoiseDeg, rateHz[RX]);
+        path.receive(rxNext, samples, count,
+                     {amplitude(pathDb + rxDb), float(noiseScale) * std::hypot(thermal, 3e-4f),
+                      amplitude(neighbourDbm + rxDb), rails[0], rails[1]});
         auto *counts = static_cast<std::complex<short> *>(buffers[0]);
         for (const Sample value : converted[RX])
             *counts++ = {short(value.real() * fullScale[RX]), short(value.imag() * fullScale[RX])};
@@ -111,6 +119,7 @@ public:
         if (fault == "timeouts" && ++calls[TX] % 5 == 0) return p.ignoresTimeout ? 0 : -1;
         if (!inBurst) {
             const bool timed = p.hasTime && flags & SOAPY_SDR_HAS_TIME && fault != "ignores_time";
+            if (timed && fault == "refuses_time") return SOAPY_SDR_NOT_SUPPORTED;
             if (const int code = beginBurst(timed, timeNs)) return code;
         }
         Tick count = portion(TX, asked);
@@ -207,6 +216,7 @@ private:
         rxNext += count;
         report(RX, SOAPY_SDR_OVERFLOW);
         log("rx_lost", count);
+        if (p.stopsOnOverflow) active[RX] = false;
         return p.readReportsLoss ? SOAPY_SDR_OVERFLOW : 0;
     }
 
@@ -226,6 +236,7 @@ private:
         if (armed && timed && fault == "late") fire(), late = true;
         if (late && p.writeReportsLate) return SOAPY_SDR_TIME_ERROR;
         if (late) report(TX, SOAPY_SDR_TIME_ERROR);
+        late |= timed && fault == "drops_timed";  // without a word
         const bool hitsRx = fault == "overflow" || fault == "corrupt" || fault == "unplug" ||
                             fault == "rx_stall";
         faultTick = armed && hitsRx ? burstStart + faultAt : never;
@@ -248,6 +259,8 @@ private:
     const bool paced = text("clock", "virtual") == "paced";
     const bool integers = format() == "CS16";
     const double lossDb = number("loss_db", 20), noiseScale = number("noise", 1);
+    const double phaseNoiseDeg = number("phase_noise_deg", 0.37);  // the AD9361's, at 2.4 GHz
+    const double neighbourDbm = number("neighbour_dbm", -INFINITY);
     const double stuckDb[2] = {number("stuck_tx_db", NAN), number("stuck_rx_db", NAN)};
     const Tick faultAt = number("at", 30000), faultLength = number("length", 5003);
     Tick faultsLeft = number("times", 1), faultTick = never;

@@ -2,6 +2,7 @@
 #pragma once
 #include <SoapySDR/Errors.h>
 
+#include <map>
 #include <stdexcept>
 #include <string>
 #include <vector>
@@ -26,10 +27,18 @@ struct Personality {
     bool sendsWholeBlocks = false;  // a part of an MTU waits for the rest, or for END_BURST
     bool ignoresTimeout = false;
     bool sharesRate = false;
+    bool sharesSynthesizer = false;  // at equal frequencies; RX's own is then powered down
+    bool scalesRails = false;        // an I/Q balance under 1 is the gain of I
+    bool rxGainNeedsStream = false;  // until then a new gain is dropped, and the old reads back
+    bool stopsOnOverflow = false;    // RX must then be activated again
+    bool keepsStatus = false;        // a new stream inherits what the last left unread
+    double masterClockHz = 0;        // at power-on, where rates are a clock over a whole number
+    size_t channels = 1;
     int failedWrite = SOAPY_SDR_STREAM_ERROR;
     long long mtu[2] = {4096, 4096};
     long long longestCall = 1 << 30;
     long long buffer[2] = {1 << 21, 1 << 21};  // samples between the host and the converter
+    bool framesFromDeviceArgs = false, buffersFromStreamArgs = false;
     Span gainDb[2] = {{0, 89.75}, {0, 76}};
     double gainStepDb = 1;
     Span frequencyHz = {70e6, 6e9};
@@ -37,12 +46,17 @@ struct Personality {
     double linkHz = 61.44e6;  // beyond this rate, samples are lost all the time
     std::vector<double> listedRatesHz;
     std::vector<std::string> antennas[2] = {{"TX"}, {"RX"}};  // the first is chosen on opening
+    std::map<std::string, Span> portBandsHz;
 };
 
 inline Personality personality(const std::string &name) {
     Personality p;
-    if (name == "uhd") {  // a B2xx with 1,024 frames of buffer each way
-        p.hasLockSensor = p.clampsTx = true;
+    if (name == "uhd") {  // a B210
+        p.hasLockSensor = p.clampsTx = p.framesFromDeviceArgs = p.keepsStatus = true;
+        p.burstsOnActivation = true;  // it calibrates whenever a stream is set up
+        p.stopsOnOverflow = true;     // as under UHD 4.0 and 4.1
+        p.masterClockHz = 16e6;
+        p.channels = 2;
         p.mtu[0] = p.mtu[1] = 2040;
         p.gainStepDb = 0.25;
         p.antennas[0] = {"TX/RX"};
@@ -60,7 +74,9 @@ inline Personality personality(const std::string &name) {
         p.listedRatesHz = {1e6, 2e6, 3e6, 4e6, 5e6, 6e6, 7e6, 8e6, 9e6, 10e6};
         p.antennas[0] = {"A"};
         p.antennas[1] = {"A_BALANCED"};
-    } else if (name == "lime") {
+    } else if (name == "lime") {  // a LimeSDR-USB
+        p.sharesSynthesizer = p.scalesRails = true;
+        p.channels = 2;
         p.hasLockSensor = p.hasStatus[1] = p.timeNeedsStream = p.burstsOnActivation = true;
         p.readReportsLoss = false;
         p.underflowsWhenIdle = true;
@@ -68,12 +84,13 @@ inline Personality personality(const std::string &name) {
         p.gainDb[0] = {-12, 64};
         p.gainDb[1] = {-12, 61};
         p.frequencyHz = {30e6, 3.8e9};
-        p.antennas[0] = {"NONE", "BAND1", "BAND2"};
-        p.antennas[1] = {"NONE", "LNAH", "LNAL", "LNAW", "LB1", "LB2"};
-    } else if (name == "bladerf") {
-        p.writeReportsLate = true;
-        p.longestCall = 4096;
-        p.buffer[0] = p.buffer[1] = 32 * 4096;
+        p.antennas[0] = {"BAND1", "NONE", "BAND2"};
+        p.antennas[1] = {"LNAL", "NONE", "LNAH", "LNAW", "LB1", "LB2"};
+        p.portBandsHz = {{"BAND1", {30e6, 1.9e9}}, {"BAND2", {2e9, 2.6e9}}, {"LNAH", {2e9, 2.6e9}},
+                         {"LNAL", {700e6, 900e6}}, {"LNAW", {700e6, 2.6e9}}};
+    } else if (name == "bladerf") {  // a 2.0 micro
+        p.writeReportsLate = p.rxGainNeedsStream = p.buffersFromStreamArgs = true;
+        p.channels = 2;
         p.gainDb[0] = {-23.75, 66};
         p.gainDb[1] = {-15, 60};
     } else if (name == "hackrf") {

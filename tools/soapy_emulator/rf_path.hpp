@@ -1,4 +1,5 @@
-// From the DAC to the ADC: I/Q imbalance, amplifier, a complex channel, DC, noise, 12 bits.
+// From the DAC to the ADC: I/Q imbalance, amplifier, a complex channel, phase noise, a
+// neighbour, DC, noise, 12 bits.
 #pragma once
 #include <algorithm>
 #include <cmath>
@@ -11,6 +12,11 @@ using Sample = std::complex<float>;
 using Tick = long long;
 
 inline float amplitude(double levelDb) { return float(std::pow(10, levelDb / 20)); }
+
+// Amplitudes, against the ADC's full scale.
+struct Levels {
+    float gain, noise, neighbour, railI, railQ;
+};
 
 class RfPath {
 public:
@@ -35,14 +41,33 @@ public:
         for (auto &piece : air) piece.kept = std::clamp(from - piece.start, Tick(0), piece.count);
     }
 
-    // What the ADC gives from `start` on. `gain` and `noise` (rms) are against its full scale.
-    void receive(Tick start, Sample *samples, Tick count, float gain, float noise) {
+    // Two synthesizers of `degrees` rms each, whose noise is flat up to an assumed 100 kHz.
+    void setPhaseNoise(double degrees, double rateHz) {
+        if (degrees == turnsDegrees && rateHz == turnsRateHz) return;
+        turnsDegrees = degrees, turnsRateHz = rateHz;
+        const double kept = std::exp(-2 * M_PI * 100e3 / rateHz);
+        const double step = degrees * M_PI / 180 * std::sqrt(2 * (1 - kept * kept));
+        std::mt19937 source(2);
+        std::normal_distribution<double> normal;
+        std::vector<double> steps(turnsLength);
+        for (double &value : steps) value = degrees ? step * normal(source) : 0;
+        double phase = 0;
+        for (double value : steps) phase = kept * phase + value;  // So the table's end meets its start.
+        for (Tick n = 0; n < turnsLength + stride; n++) {
+            phase = kept * phase + steps[n % turnsLength];
+            cosines[n] = std::cos(float(phase)), sines[n] = std::sin(float(phase));
+        }
+    }
+
+    // What the ADC gives from `start` on.
+    void receive(Tick start, Sample *samples, Tick count, const Levels &levels) {
         for (Tick done = 0; done < count; done += stride)
-            render(start + done, samples + done, std::min(stride, count - done), gain, noise);
+            render(start + done, samples + done, std::min(stride, count - done), levels);
     }
 
 private:
-    static constexpr Tick stride = 2048, taps = 4, noiseLength = 1 << 18;
+    static constexpr Tick stride = 2048, taps = 4, noiseLength = 1 << 18, turnsLength = 300007;
+    static constexpr Tick packetLength = 6000;
 
     struct Piece {
         Tick start, count;
@@ -70,7 +95,21 @@ private:
         return table.data() + random() % noiseLength;
     }
 
-    void render(Tick start, Sample *samples, Tick count, float gain, float noise) {
+    // The neighbour fills three slots of ten, with noise for packets.
+    static bool neighbourSends(Tick time) {
+        const auto slot = static_cast<unsigned long long>(time / packetLength);
+        return (slot * slot * 0x9E3779B97F4A7C15ULL >> 32) % 10 < 3;
+    }
+
+    void render(Tick start, Sample *samples, Tick count, const Levels levels) {
+        float spread[stride];
+        const float crowded = std::hypot(levels.noise, levels.neighbour);
+        for (Tick n = 0, run; n < count; n += run) {
+            run = std::min(count - n, packetLength - (start + n) % packetLength);
+            std::fill_n(spread + n, run, neighbourSends(start + n) ? crowded : levels.noise);
+        }
+        const float *__restrict cosine = &cosines[start % turnsLength];
+        const float *__restrict sine = &sines[start % turnsLength];
         float re[stride + taps] = {}, im[stride + taps] = {};
         const Tick first = start - delay - (taps - 1), last = start + count - delay;
         while (!air.empty() && air.front().start + air.front().count <= first) air.pop_front();
@@ -94,14 +133,17 @@ private:
                 a += tapRe[k] * re[m] - tapIm[k] * im[m];
                 b += tapRe[k] * im[m] + tapIm[k] * re[m];
             }
-            const float i = gain * 1.005f * a + noise * noiseRe[n] + 0.004f;
-            const float q = gain * (0.995f * b + 0.004f * a) + noise * noiseIm[n] - 0.003f;
-            out[2 * n] = limit(std::rint(i * 2048)) * (1.f / 2048);
-            out[2 * n + 1] = limit(std::rint(q * 2048)) * (1.f / 2048);
+            const float c = a * cosine[n] - b * sine[n], d = a * sine[n] + b * cosine[n];
+            const float i = levels.gain * 1.005f * c + spread[n] * noiseRe[n] + 0.004f;
+            const float q = levels.gain * (0.995f * d + 0.004f * c) + spread[n] * noiseIm[n] - 0.003f;
+            out[2 * n] = limit(std::rint(levels.railI * i * 2048)) * (1.f / 2048);
+            out[2 * n + 1] = limit(std::rint(levels.railQ * q * 2048)) * (1.f / 2048);
         }
     }
 
     const Tick delay;  // from the DAC to the channel's first tap
     std::deque<Piece> air;
     std::minstd_rand random{1};
+    std::vector<float> cosines = std::vector<float>(turnsLength + stride), sines = cosines;
+    double turnsDegrees = -1, turnsRateHz = 0;
 };

@@ -20,7 +20,8 @@ public:
         : args(given), p(varied(personality(text("like", "uhd")))), fault(text("fault", "none")) {
         const Names faults = {"none", "overflow", "corrupt", "underflow", "late", "failed_write",
                               "timeouts", "short", "rx_stall", "tx_stall", "unplug", "busy",
-                              "unlocked", "unequal_rates", "ignores_time"};
+                              "unlocked", "unequal_rates", "ignores_time", "refuses_time",
+                              "drops_timed", "dead_i", "dead_q"};
         if (!std::count(faults.begin(), faults.end(), fault))
             throw std::runtime_error("there is no fault called " + fault);
         if (fault == "busy") throw std::runtime_error("Device or resource busy");
@@ -28,6 +29,7 @@ public:
         // As the last user may have left it: loud. A bare driver has no control to turn it down.
         gainDb[TX] = p.hasOptionalCalls ? p.gainDb[TX].high : 50;
         gainDb[RX] = p.hasOptionalCalls ? p.gainDb[RX].low : 35;
+        if (p.rxGainNeedsStream) gainDb[RX] = p.gainDb[RX].high;
         log("open", gainDb[TX]);
     }
 
@@ -36,7 +38,7 @@ public:
     std::string getDriverKey() const override { return "sdrsic_emulator"; }
     std::string getHardwareKey() const override { return text("name", "emulator"); }
     Kwargs getHardwareInfo() const override { return {{"simulated", "true"}}; }
-    size_t getNumChannels(int) const override { return 1; }
+    size_t getNumChannels(int) const override { return p.channels; }
     bool getFullDuplex(int, size_t) const override { return p.fullDuplex; }
     Names getStreamFormats(int, size_t) const override { return optional(Names{format()}); }
     std::string getNativeStreamFormat(int way, size_t, double &scale) const override {
@@ -53,11 +55,18 @@ public:
         log("agc", automatic);
     }
 
+    void setDCOffsetMode(int, size_t, bool automatic) override { log("dc_tracking", automatic); }
+    void setIQBalance(int way, size_t, const std::complex<double> &balance) override {
+        log("iq_balance", std::abs(balance));
+        if (p.scalesRails && way == RX) rails[0] = std::min(std::abs(balance), 1.0);
+    }
+
     Range getGainRange(int way, size_t) const override { return optional(range(p.gainDb[way])); }
     double getGain(int way, size_t) const override { return optional(gainDb[way]); }
-    void setGain(int way, size_t, double value) override {
-        if (!p.hasOptionalCalls) return;
+    void setGain(int way, size_t channel, double value) override {
         Lock lock(mutex);
+        if (!p.hasOptionalCalls || (way == RX && p.rxGainNeedsStream && !rxSetUp)) return;
+        if (channel) return log(way == TX ? "tx2_gain" : "rx2_gain", value);  // It has no cable.
         const double stepped = std::round(value / p.gainStepDb) * p.gainStepDb;
         gainDb[way] = std::clamp(stepped, p.gainDb[way].low, p.gainDb[way].high);
         if (value <= p.gainDb[way].low) gainDb[way] = p.gainDb[way].low;
@@ -70,15 +79,26 @@ public:
         frequencyHz[way] = std::clamp(value, p.frequencyHz.low, p.frequencyHz.high);
     }
 
-    RangeList getSampleRateRange(int, size_t) const override { return ranges(p.rateHz); }
+    double getMasterClockRate() const override { return clockHz; }
+    RangeList getSampleRateRange(int, size_t) const override {
+        if (!clockHz) return ranges(p.rateHz);
+        RangeList rates;  // Only what the present clock gives.
+        for (int divisor = 512; divisor; divisor--)
+            rates.emplace_back(clockHz / divisor, clockHz / divisor);
+        return rates;
+    }
     std::vector<double> listSampleRates(int, size_t) const override { return p.listedRatesHz; }
     double getSampleRate(int way, size_t) const override {
         return optional(rateHz[way] * (1 + 1e-6 * number("rate_error_ppm", 0)));
     }
     void setSampleRate(int way, size_t, double value) override {
+        if (clockHz && !args.count("master_clock_rate")) {  // The clock follows the rate.
+            if (value > p.rateHz.high) throw std::runtime_error("rate exceeds maximum tick rate");
+            for (clockHz = value; 2 * clockHz <= p.rateHz.high && clockHz < 256 * value;)
+                clockHz *= 2;
+        }
         // A rate that the clock cannot make is replaced, without an error.
-        const double clockHz = number("master_clock_rate", 0);
-        if (clockHz > 0) value = clockHz / std::max(1.0, std::round(clockHz / value));
+        if (clockHz) value = clockHz / std::clamp(std::round(clockHz / value), 1.0, 512.0);
         rateHz[way] = fault == "unequal_rates" && way == TX ? value * 0.8 : value;
         if (p.sharesRate) rateHz[1 - way] = value;
     }
@@ -90,11 +110,21 @@ public:
     Names listSensors(int, size_t) const override {
         return p.hasLockSensor ? Names{"lo_locked"} : Names{};
     }
-    std::string readSensor(int, size_t, const std::string &) const override {
-        return fault == "unlocked" ? "false" : "true";
+    std::string readSensor(int way, size_t, const std::string &) const override {
+        return fault == "unlocked" || (way == RX && oneSynthesizer()) ? "false" : "true";
     }
 
 protected:
+    bool oneSynthesizer() const { return p.sharesSynthesizer && frequencyHz[TX] == frequencyHz[RX]; }
+
+    // The loss on a port outside the band that it is matched for is a guess.
+    double portLossDb(int way) const {
+        if (antenna[way] == "NONE") return 200;
+        const auto band = p.portBandsHz.find(antenna[way]);
+        if (band == p.portBandsHz.end()) return 0;
+        return band->second.low <= frequencyHz[way] && frequencyHz[way] <= band->second.high ? 0 : 15;
+    }
+
     std::string text(const std::string &key, const std::string &otherwise) const {
         return args.count(key) ? args.at(key) : otherwise;
     }
@@ -116,14 +146,21 @@ protected:
 
     static constexpr float fullScale[2] = {32768, 2048};  // of CS16, as on a Pluto
     const Kwargs args;
-    const Personality p;
+    Personality p;
     const std::string fault;
     mutable std::mutex mutex;
     std::string antenna[2];
     double gainDb[2], frequencyHz[2] = {}, rateHz[2] = {1e6, 1e6}, bandwidthHz[2] = {};
+    double clockHz = number("master_clock_rate", p.masterClockHz);
+    float rails[2] = {float(fault != "dead_i"), float(fault != "dead_q")};  // RX's gains of I and Q
+    bool rxSetUp = false;
 
 private:
     Personality varied(Personality base) const {
+        if (base.framesFromDeviceArgs) {
+            base.buffer[TX] = base.mtu[TX] * number("num_send_frames", 16);
+            base.buffer[RX] = base.mtu[RX] * number("num_recv_frames", 16);
+        }
         if (args.count("mtu")) base.mtu[TX] = base.mtu[RX] = base.longestCall = number("mtu", 0);
         base.buffer[TX] = number("tx_buffer", base.buffer[TX]);
         return base;

@@ -16,7 +16,10 @@ from sdrsic.errors import InputError, RadioError
 URI_VARIABLE = "SDRSIC_PLUTO_URI"
 USUAL_URI = "ip:192.168.2.1"
 
-_GET_LIBIIO = "`sudo apt install libiio0`, or Analog Devices' libiio 0.26 for your system"
+_GET_LIBIIO = (
+    "`sudo apt install libiio0`, `conda install -c conda-forge 'libiio<1'`, or version 0.26 from "
+    "Homebrew or Analog Devices"
+)
 _LIBRARY_LINE = re.compile(rb"^(ERROR|WARNING): .*\n?", re.MULTILINE)
 _stderr_diverted = threading.Lock()
 
@@ -49,7 +52,9 @@ def load() -> tuple[Any, Any]:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, ImportError):
-        return f"the Pluto needs pyadi-iio ({error}). Run: pip install 'sdrsic[pluto]'"
+        return (
+            f"the Pluto needs pyadi-iio ({error}). In sdrsic's folder, run: pip install '.[pluto]'"
+        )
     binding = _version("pylibiio") or "0"
     if not binding.startswith("0"):
         return (

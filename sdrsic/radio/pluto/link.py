@@ -215,4 +215,6 @@ def _unreachable(uri: str, error: OSError, version: tuple[int, int, str]) -> str
     return (
         f"cannot reach a Pluto at {uri}{cause}. Check that it has booted and that the cable is in "
         f"its middle USB port, or give its address with --uri or {library.URI_VARIABLE}."
+        + " On macOS, stock firmware has no network link: use --uri usb:"
+        * uri.startswith("ip:")
     )

@@ -11,6 +11,7 @@ import numpy as np
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio import checks
 from sdrsic.radio.base import Block, RadioSettings
+from sdrsic.radio.follower import Follower, delay_between
 from sdrsic.radio.pluto.library import choose_uri
 from sdrsic.radio.pluto.link import BrokenBlock, LinkLost, PlutoLink
 from sdrsic.radio.pluto.setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
@@ -18,6 +19,7 @@ from sdrsic.radio.send import check_rate, looped
 from sdrsic.radio.waveform import LAG_SAMPLES, Waveform, make_waveform, oversampling_for
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
+from sdrsic.units import to_db
 
 T = TypeVar("T")
 
@@ -30,11 +32,12 @@ _PAUSE_SAMPLES = 2 * LAG_SAMPLES
 _STALE_SAMPLES = 2048  # A new buffer may start with what was left in the FPGA's FIFO.
 _MARGIN_SAMPLES = 2048  # Checked on both sides of what is kept, so no slip hides at an edge.
 _ATTEMPTS = 3
+_LIVE_ATTEMPTS = 12  # Once the cable has proved good, a neighbour is the likelier cause.
 _SETTLE_S = 0.05
 _FIRST_RX_GAIN_DB, _MOST_RX_GAIN_DB = 30.0, 60.0
 _TARGET_DBFS = -18.0
 _LEAST_NOISE_DBFS = -71.5  # Any less rarely moves the ADC, whose rounding then goes unseen.
-_ECHO_REACH = 8
+_MOST_PEAK_DBFS, _BACK_OFF_DB = -3.0, 6.0
 _PORTS = "the Pluto's TX port to its RX port"
 
 
@@ -64,8 +67,9 @@ class PlutoRadio:
                 "only if the number is even. Add or remove a sample."
             )
         self._rng = np.random.default_rng(settings.seed)
+        (self._test_rng,) = self._rng.spawn(1)
         self._settled = self._closed = False
-        self._echo: np.ndarray | None = None
+        self._floor: checks.Floor | None = None
         self._level_warnings: list[str] = []
         self._setup = PlutoSetup(PlutoLink(choose_uri(uri)))
         self._link = self._setup.link
@@ -107,47 +111,49 @@ class PlutoRadio:
     def capture(self, samples: int) -> Capture:
         if not 0 < samples <= MAX_SAMPLES:
             raise InputError(f"--samples is {samples}; a Pluto takes 1 to {MAX_SAMPLES}.")
+        loop = self._waveform.loop(max(samples, _SHORT_SAMPLES), self._rng, self.sample_rate_hz)
         if self._waveform.own is None:
             # One period holds the capture, so that its end is new to a fit on its start. The loop
             # pauses before it repeats, so RX starts from silence just as `tx` does.
-            frames = self._loop(max(samples, _SHORT_SAMPLES))
-            padded = min(MAX_SAMPLES, 8 * -(-(len(frames) + _PAUSE_SAMPLES) // 8))
-            waveform = np.pad(frames, (0, padded - len(frames)))
-        else:
-            waveform = self._loop(_SHORT_SAMPLES)
-        period = len(waveform)
-        with self._transmitting(waveform):
+            padded = min(MAX_SAMPLES, 8 * -(-(len(loop) + _PAUSE_SAMPLES) // 8))
+            loop = np.pad(loop, (0, padded - len(loop)))
+        period, follower = len(loop), Follower(loop)
+        length = period + max(samples, _SHORT_SAMPLES)
+        self._settle()
+        with self._transmitting(loop):
             self._link.take_overflow_flag()
-            reading = self._retrying(lambda: self._read_following(waveform, period + samples))
+            reading = self._retrying(lambda: self._read_following(follower, length))
             overflow = self._link.take_overflow_flag()
         start = (-reading.position - LAG_SAMPLES) % period
         rx = reading.rx[start : start + samples].copy()
         noise = self.noise()
-        self._level_warnings = _level_warnings(reading.rx, noise)
+        self._judge_levels(loop, reading.rx)
         meta = {**self.meta, "period_samples": period, "overflow_flag": overflow}
-        return Capture(looped(waveform, 0, samples), rx, self.sample_rate_hz, noise, meta=meta)
+        return Capture(looped(loop, 0, samples), rx, self.sample_rate_hz, noise, meta=meta)
 
     def noise(self) -> np.ndarray:
         if self._setup.keyed:
             raise RadioError("cannot record the noise floor while blocks() is transmitting.")
-        if not self._settled:
-            with self._transmitting(self._loop(_SHORT_SAMPLES)):
-                pass
-        return self._retrying(lambda: self._read(2 * _SHORT_SAMPLES))
+        self._settle()
+        self._floor = checks.floor_of(self._retrying(lambda: self._read(checks.LISTEN_SAMPLES)))
+        return self._floor.noise
 
     def blocks(self) -> Iterator[Block]:
         """Separate blocks, each matched to its own stretch of the loop."""
-        noise = self.noise()
-        waveform = self._loop(LIVE_PERIOD_SAMPLES)
+        self.noise()
+        loop = self._waveform.loop(LIVE_PERIOD_SAMPLES, self._rng, self.sample_rate_hz)
+        follower = Follower(loop)
+        size = BLOCK_SAMPLES + self._waveform.longest_pause_samples  # Or it may hold nothing.
         last = None
         try:
-            with self._transmitting(waveform):
+            with self._transmitting(loop):
                 while not self._closed:
-                    now = self._retrying(lambda: self._read_following(waveform, BLOCK_SAMPLES))
-                    tx = looped(waveform, now.position + LAG_SAMPLES, BLOCK_SAMPLES)
+                    attempts = _ATTEMPTS if last is None else _LIVE_ATTEMPTS
+                    now = self._retrying(lambda: self._read_following(follower, size), attempts)
+                    tx = looped(loop, now.position + LAG_SAMPLES, size)
                     if last is None:
-                        self._level_warnings = _level_warnings(now.rx, noise)
-                    lost = self._lost_between(last, now, len(waveform)) if last else 0
+                        self._judge_levels(tx, now.rx)
+                    lost = self._lost_between(last, now, len(loop)) if last else 0
                     yield Block(tx, now.rx, lost, aligned=last is None, received_s=now.received_s)
                     last = now
         except LinkLost:
@@ -166,7 +172,7 @@ class PlutoRadio:
             self._stop()
             with suppress(LinkLost):
                 self._link.set_optional(LOOPBACK, 0)
-        position = int(np.argmax(np.abs(_correlate_loop(rx, waveform))))
+        position = -(delay_between(np.tile(waveform, 2), rx) or 0)
         changed = np.count_nonzero(rx != looped(waveform, position, len(rx)))
         if changed > len(rx) // 2:  # Not stray errors: the mode is ignored, or is not bit-exact.
             self._setup.warnings.append(
@@ -191,24 +197,28 @@ class PlutoRadio:
         if self._setup.keyed and not already_reported:
             raise RadioError(f"could not mute the Pluto at {self._link.uri}. Unplug it.")
 
-    def _loop(self, least_samples: int) -> np.ndarray:
-        period = self._waveform.loop(least_samples, self._rng, self.sample_rate_hz)
-        if self._waveform.own is not None and len(period) % 2:  # Buffers align to 8 bytes.
-            return np.concatenate([period, self._waveform.own])
-        return period
+    def _settle(self) -> None:
+        """Once: choose the RX gain on the loudest of the waveform, and freeze the tracking."""
+        if self._settled:
+            return
+        test = self._waveform.loudest.burst(0, _SHORT_SAMPLES, self._test_rng, self.sample_rate_hz)
+        with self._transmitting(test):
+            if self._settings.rx_gain_db is None:
+                self._choose_rx_gain(test)
+                time.sleep(_SETTLE_S)
+            if not self._settings.keep_tracking:
+                self._setup.set_tracking(False)
+        self._settled = True
 
     @contextmanager
-    def _transmitting(self, waveform: np.ndarray) -> Iterator[None]:
+    def _transmitting(self, loop: np.ndarray) -> Iterator[None]:
         gain_db = self._settings.tx_gain_db
+        repeats = -(-_SHORT_SAMPLES // len(loop))
+        repeats += repeats * len(loop) % 2  # Buffers align to 8 bytes.
         try:
-            self._link.start_cyclic(waveform)
+            self._link.start_cyclic(np.tile(loop, repeats))
             self._setup.key(DEFAULT_TX_GAIN_DB if gain_db is None else gain_db)
-            if not self._settled and self._settings.rx_gain_db is None:
-                self._choose_rx_gain()
             time.sleep(_SETTLE_S)
-            if not self._settled and not self._settings.keep_tracking:
-                self._setup.set_tracking(False)
-            self._settled = True
             yield
         finally:
             self._stop()
@@ -224,74 +234,65 @@ class PlutoRadio:
                     if not self._link.lost:
                         self._link.stop_cyclic()
 
-    def _choose_rx_gain(self) -> None:
+    def _choose_rx_gain(self, tx: np.ndarray) -> None:
         least_db, most_db = self._setup.rx_gains_db
         gain_db = _FIRST_RX_GAIN_DB
         for _ in range(5):
             self._setup.set_rx_gain(gain_db)
             rx = self._retrying(lambda: self._read(_SHORT_SAMPLES))
-            step_db = _TARGET_DBFS - checks.level_dbfs(rx)
-            better_db = min(max(gain_db + step_db, least_db), most_db, _MOST_RX_GAIN_DB)
+            headroom_db = _MOST_PEAK_DBFS - to_db(
+                checks.peak(rx) ** 2
+            )  # For pulses and neighbours.
+            if headroom_db < 0:  # Never go back up there. Clipping hides how far over it is.
+                most_db = gain_db - _BACK_OFF_DB
+            step_db = min(_TARGET_DBFS - checks.heard_dbfs(tx, rx), headroom_db)
+            better_db = max(min(gain_db + step_db, most_db, _MOST_RX_GAIN_DB), least_db)
             if abs(better_db - gain_db) < 2:
                 return
             gain_db = better_db
 
-    def _retrying(self, read: Callable[[], T]) -> T:
-        for _ in range(_ATTEMPTS - 1):
+    def _retrying(self, read: Callable[[], T], attempts: int = _ATTEMPTS) -> T:
+        for _ in range(attempts - 1):
             with suppress(BrokenBlock, checks.WaveformMissing):
                 return read()
         try:
             return read()
         except BrokenBlock as fault:
             raise RadioError(
-                f"the Pluto gave no whole block in {_ATTEMPTS} attempts: {fault}. Lower "
+                f"the Pluto gave no whole block in {attempts} attempts: {fault}. Lower "
                 "--sample-rate or --samples, and close any other program that uses it."
             ) from None
 
     def _read(self, samples: int) -> np.ndarray:
         return self._link.receive(_STALE_SAMPLES + samples, self.sample_rate_hz)[_STALE_SAMPLES:]
 
-    def _read_following(self, waveform: np.ndarray, samples: int) -> _Reading:
+    def _read_following(self, follower: Follower, samples: int) -> _Reading:
         """Read a block, find it in the loop, and check that it follows the loop throughout."""
         asked_s = time.monotonic()
         rx = self._read(samples + 2 * _MARGIN_SAMPLES)
         received_s = time.monotonic()
-        position = self._locate(rx, waveform)
-        if checks.find_slip(looped(waveform, position, len(rx)), rx, 0) is not None:
+        found = follower.find(0, rx)
+        if found is None:
+            raise checks.WaveformMissing(
+                _PORTS, crowded=bool(self._floor and self._floor.busy_share)
+            )
+        if not found.whole:
             raise BrokenBlock("samples were lost in the middle of it")
         kept = rx[_MARGIN_SAMPLES:-_MARGIN_SAMPLES]
-        return _Reading(kept, position + _MARGIN_SAMPLES, asked_s, received_s)
-
-    def _locate(self, rx: np.ndarray, waveform: np.ndarray) -> int:
-        coefficients = _correlate_loop(rx, waveform)
-        peak = checks.best_match(coefficients, ports=_PORTS)
-        width = 2 * _ECHO_REACH + 1
-        if self._echo is None:
-            self._echo = looped(coefficients, peak - _ECHO_REACH, width)
-            return peak
-        # Two lags may be nearly as strong. Matching the first echo's shape keeps to one of them.
-        around = looped(coefficients, peak - 2 * _ECHO_REACH, 2 * width - 1)
-        return peak - _ECHO_REACH + int(np.argmax(np.abs(np.correlate(around, self._echo))))
+        return _Reading(kept, _MARGIN_SAMPLES - follower.offset, asked_s, received_s)
 
     def _lost_between(self, last: _Reading, now: _Reading, period: int) -> int:
         """The loop gives the count modulo its period, and the host's clock the whole periods."""
-        in_loop = (now.position - last.position - BLOCK_SAMPLES) % period
-        by_clock = (now.asked_s - last.asked_s) * self.sample_rate_hz - BLOCK_SAMPLES
-        periods = max(0, round((by_clock - in_loop) / period))
-        return in_loop + periods * period
+        in_loop = (now.position - last.position - len(last.rx)) % period
+        by_clock = (now.asked_s - last.asked_s) * self.sample_rate_hz - len(last.rx)
+        return in_loop + max(0, round((by_clock - in_loop) / period)) * period
 
-
-def _level_warnings(rx: np.ndarray, noise: np.ndarray) -> list[str]:
-    warnings = checks.level_warnings(rx, noise)
-    if not warnings and checks.level_dbfs(noise) < _LEAST_NOISE_DBFS:
-        warnings.append(
-            "with TX silent the noise is under one step of the ADC, so the recorded floor is too "
-            "low. For a true one, lower --tx-gain and raise --rx-gain."
-        )
-    return warnings
-
-
-def _correlate_loop(rx: np.ndarray, waveform: np.ndarray) -> np.ndarray:
-    """How well the start of `rx` matches the loop, from each of its samples."""
-    probe = rx[: checks.PROBE_SAMPLES]
-    return checks.correlate(probe, np.concatenate([waveform, waveform[: len(probe) - 1]]))
+    def _judge_levels(self, tx: np.ndarray, rx: np.ndarray) -> None:
+        assert self._floor
+        warnings = checks.level_warnings(tx, rx, self._floor.noise)
+        if not warnings and checks.level_dbfs(self._floor.noise) < _LEAST_NOISE_DBFS:
+            warnings.append(
+                "with TX silent the noise is under one step of the ADC, so the recorded floor is "
+                "too low. For a true one, lower --tx-gain and raise --rx-gain."
+            )
+        self._level_warnings = warnings + self._floor.warnings + self._waveform.blind_spots

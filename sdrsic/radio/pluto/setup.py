@@ -23,6 +23,7 @@ _RX_GAINS_DB = (-1.0, 62.0)  # What every band's table covers, for firmware that
 _FIRMWARE_RX_QUEUE = 4
 
 _TX_GAIN, _RX_GAIN = "tx_hardwaregain_chan0", "rx_hardwaregain_chan0"
+_TX2_GAIN = Attribute(PHY, "voltage1", True, "hardwaregain")  # Only with two channels enabled.
 _TX_LO_OFF = Attribute(PHY, "altvoltage1", True, "powerdown")
 _RX_LO_OFF = Attribute(PHY, "altvoltage0", True, "powerdown")
 _LO_RANGE = Attribute(PHY, "altvoltage0", True, "frequency_available")
@@ -75,10 +76,11 @@ class PlutoSetup:
         for oscillator in (_TX_LO_OFF, _RX_LO_OFF):
             link.set_optional(oscillator, 0)
         link.set_rx_queue(1)
+        # Tuning comes first. It can reset the RX gain, and a new rate or bandwidth makes TX
+        # calibrate itself, near full power, on whatever frequency it is at.
+        self._tune(settings.frequency_hz or DEFAULT_FREQUENCY_HZ)
         self._set_rate(settings.asked_rate_hz)
         self._set_bandwidth(settings.bandwidth_hz)
-        # Tuning can change the gain table, and with it the RX gain, so it comes first.
-        self._tune(settings.frequency_hz or DEFAULT_FREQUENCY_HZ)
         link.set("gain_control_mode_chan0", "manual")
         self.read_back["gain_control"] = mode = link.get("gain_control_mode_chan0").strip()
         if mode != "manual":
@@ -120,6 +122,7 @@ class PlutoSetup:
         self.link.set(_TX_GAIN, MUTED_DB)
         self._confirm(_TX_GAIN, MUTED_DB, 1.0)
         self.keyed = False
+        self.link.set_optional(_TX2_GAIN, str(MUTED_DB))
         for tone in _TONES:
             self.link.set_optional(tone, 0)
 

@@ -21,7 +21,10 @@ TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, NOT_SUPPORTED, TIME_ERROR, UNDERFLO
     -1, -8, -1
 )
 
-_INSTALL = "Install version 0.8 (Debian, Ubuntu: `apt install libsoapysdr0.8`)"
+_INSTALL = (
+    "Install version 0.8 (`apt install libsoapysdr0.8`, `brew install soapysdr` or "
+    "`conda install -c conda-forge soapysdr`)"
+)
 _LOG_ERRORS_ONLY = 3
 
 
@@ -51,7 +54,8 @@ _RANGES, _NUMBERS, _COUNT = POINTER(_Range), POINTER(c_double), POINTER(c_size_t
 _PORT = (c_int, c_size_t)  # direction, channel
 _FLAGS, _TIME = POINTER(c_int), POINTER(c_time)
 
-# SoapySDRDevice_NAME: the result, then the arguments that follow the device.
+# SoapySDRDevice_NAME: the result, then the arguments that follow the device. Never add
+# setIQBalanceMode: its C function calls setIQBalance by mistake, which zeroes a LimeSDR's I.
 _DEVICE_CALLS: dict[str, tuple[Any, ...]] = {
     "unmake": (c_int,),
     "getDriverKey": (_TEXT,),
@@ -63,7 +67,6 @@ _DEVICE_CALLS: dict[str, tuple[Any, ...]] = {
     "setAntenna": (c_int, *_PORT, c_char_p),
     "getAntenna": (_TEXT, *_PORT),
     "setDCOffsetMode": (c_int, *_PORT, c_bool),
-    "setIQBalanceMode": (c_int, *_PORT, c_bool),
     "setGainMode": (c_int, *_PORT, c_bool),
     "setGain": (c_int, *_PORT, c_double),
     "getGain": (c_double, *_PORT),
@@ -85,7 +88,7 @@ _DEVICE_CALLS: dict[str, tuple[Any, ...]] = {
     "readChannelSensor": (_TEXT, *_PORT, c_char_p),
     "getStreamFormats": (_TEXTS, *_PORT, _COUNT),
     "getNativeStreamFormat": (_TEXT, *_PORT, _NUMBERS),
-    "setupStream": (c_void_p, c_int, c_char_p, _COUNT, c_size_t, c_void_p),
+    "setupStream": (c_void_p, c_int, c_char_p, _COUNT, c_size_t, POINTER(_Kwargs)),
     "closeStream": (c_int, c_void_p),
     "getStreamMTU": (c_size_t, c_void_p),
     "activateStream": (c_int, c_void_p, c_int, c_time, c_size_t),
@@ -168,9 +171,7 @@ def find_devices() -> list[dict[str, str]]:
 
 
 def make_device(args: dict[str, str]) -> "Device":
-    texts = c_char_p * len(args)
-    keys, values = texts(*map(os.fsencode, args)), texts(*map(os.fsencode, args.values()))
-    handle = library().SoapySDRDevice_make(byref(_Kwargs(len(args), keys, values)))
+    handle = library().SoapySDRDevice_make(byref(_as_kwargs(args)))
     _raise_if_thrown(library())
     if not handle:
         raise DriverError("no match")
@@ -217,11 +218,13 @@ class Device:
 class Stream:
     """One direction of one channel, in complex64. Use it from one thread at a time."""
 
-    def __init__(self, device: Device, direction: int, channel: int) -> None:
+    def __init__(self, device: Device, direction: int, channel: int, args: dict[str, str]) -> None:
         self._device = device
         self._full_scale = _integer_full_scale(device, direction, channel)
         layout = "CS16" if self._full_scale else "CF32"
-        self._handle = device.call("setupStream", direction, layout, c_size_t(channel), 1, None)
+        self._handle = device.call(
+            "setupStream", direction, layout, c_size_t(channel), 1, _as_kwargs(args)
+        )
         self._has_status = True
         self.mtu_samples: int = device.ask("getStreamMTU", self._handle, default=0)
 
@@ -312,6 +315,12 @@ def _raise_if_thrown(loaded: ctypes.CDLL) -> None:
 
 def _decode(text: bytes | None) -> str:
     return (text or b"").decode(errors="replace")
+
+
+def _as_kwargs(args: dict[str, str]) -> _Kwargs:
+    texts = c_char_p * len(args)
+    keys, values = texts(*map(os.fsencode, args)), texts(*map(os.fsencode, args.values()))
+    return _Kwargs(len(args), keys, values)
 
 
 def _as_dict(pairs: _Kwargs) -> dict[str, str]:

@@ -6,18 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from sdrsic.radio import checks
+from sdrsic.radio.continuity import SEGMENT_SAMPLES, judge
+from sdrsic.radio.follower import burst_starts
 from sdrsic.radio.soapy.binding import OVERFLOW
 from sdrsic.radio.soapy.duplex import running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, Mistimed, broken_by
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.waveform import LAG_SAMPLES, Waveform
+from sdrsic.units import to_db
 
-NOISE_SAMPLES = 1 << 15
+SHORTEST_SAMPLES = 1 << 14
 
-_TAIL_SAMPLES = 2048
+_BEFORE_SAMPLES = 4096  # Of noise put before what was heard, so that the burst's edge shows.
+_TAIL_SAMPLES = SEGMENT_SAMPLES + LAG_SAMPLES  # Checked past what is kept, so no slip hides there.
 _SHORT_DELAY_SAMPLES = 1024
-_SEARCH_SAMPLES = 1 << 17
-_CHECK_SAMPLES = 1 << 20
+_TRIES_IN_A_CROWD = 3
+_PLAINLY_HEARD_DB = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +33,18 @@ class Burst:
 
     tx: np.ndarray
     rx: np.ndarray | None
-    noise: np.ndarray
+    floor: checks.Floor
     delay_samples: int | None
     retries: tuple[str, ...]
 
 
 class _Exchange(NamedTuple):
-    """`heard` is RX from the burst's start, until `gap` if there was one.
+    """`heard` is some noise and then RX from the burst's start, until `gap` if there was one.
 
     `doubt` is a fault that the device reported, and that counts only if the samples bear it out.
     """
 
-    noise: np.ndarray
+    floor: checks.Floor
     heard: np.ndarray
     gap: Broken | None
     doubt: Broken | None
@@ -55,28 +59,39 @@ def warm_up_samples(frontend: Frontend) -> int:
 def send_burst(
     frontend: Frontend, source: Waveform, samples: int, rng: np.random.Generator
 ) -> Burst:
-    """Send and receive `samples` without a gap, trying a bounded number of times."""
+    """Send and receive `samples` without a gap. What goes unheard is tried in other ways."""
     skipped = warm_up_samples(frontend)
-    length = max(samples, 2 * checks.PROBE_SAMPLES) + _TAIL_SAMPLES
+    length = source.covering(max(samples, SHORTEST_SAMPLES)) + _TAIL_SAMPLES
     waveform = source.burst(skipped, length, rng, frontend.rate_hz)
+    for _ in range(_TRIES_IN_A_CROWD):
+        burst = _send_whole(frontend, waveform, skipped, samples)
+        if burst.rx is not None or not burst.floor.busy_share:
+            break
+    frontend.timed_tx_heard |= burst.delay_samples is not None
+    if burst.rx is None and frontend.timed_tx and not frontend.timed_tx_heard:
+        frontend.timed_tx = False
+        burst = _send_whole(frontend, waveform, skipped, samples)
+        # One at the edge of hearing says nothing against the clock.
+        frontend.timed_tx = burst.rx is None or (
+            checks.heard_dbfs(burst.tx, burst.rx) - to_db(burst.floor.power) < _PLAINLY_HEARD_DB
+        )
+    return burst
+
+
+def _send_whole(frontend: Frontend, waveform: np.ndarray, skipped: int, samples: int) -> Burst:
+    """A burst that breaks is sent again, a bounded number of times."""
+    sent = waveform[skipped:-LAG_SAMPLES]
     retries: list[str] = []
     while True:
         try:
-            noise, heard, gap, doubt, timed = _exchange(frontend, waveform, len(retries))
-            sent = waveform[skipped:-LAG_SAMPLES]
-            found = locate(sent[: checks.PROBE_SAMPLES], heard)
-            if found is None and not gap:
-                return Burst(sent[:samples], None, noise, None, tuple(retries))
-            if found is None or not LAG_SAMPLES <= found <= len(heard) - len(sent):
-                if found and not gap:
-                    frontend.extra_delay_samples = found  # Listen that much longer from now on.
-                raise gap or doubt or Broken("the burst came back outside the time allowed for it")
-            if not _is_steady(sent, heard[found:]):
-                raise doubt or Broken("samples went missing unreported, leaving a gap")
-            delay = found - skipped if timed else None
-            keep_timing = delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES
-            rx = heard[skipped if keep_timing else found - LAG_SAMPLES :]
-            return Burst(sent[:samples], rx[:samples], noise, delay, tuple(retries))
+            exchange = _exchange(frontend, waveform, len(retries))
+            found = _place(frontend, waveform, skipped, exchange)
+            if found is None:
+                return Burst(sent[:samples], None, exchange.floor, None, tuple(retries))
+            delay = found - skipped - _BEFORE_SAMPLES if exchange.timed else None
+            lag = delay if delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES else LAG_SAMPLES
+            rx = exchange.heard[found - lag :][:samples]
+            return Burst(sent[:samples], rx, exchange.floor, delay, tuple(retries))
         except Broken as fault:
             retries.append(fault.cause)
             if len(retries) == ATTEMPTS:
@@ -85,39 +100,48 @@ def send_burst(
                 frontend.timed_tx = False  # The last attempt relies on correlation alone.
 
 
-def locate(probe: np.ndarray, signal: np.ndarray) -> int | None:
-    """Where in `signal` the probe starts. It searches piece by piece, to stop early."""
-    for first in range(0, len(signal) - len(probe) + 1, _SEARCH_SAMPLES):
-        piece = signal[first : first + _SEARCH_SAMPLES + len(probe) + LAG_SAMPLES]
-        try:
-            peak = checks.best_match(checks.correlate(probe, piece), ports="")
-        except checks.WaveformMissing:
+def _place(
+    frontend: Frontend, waveform: np.ndarray, skipped: int, exchange: _Exchange
+) -> int | None:
+    """Where sample `skipped` was heard, if at all. Raises unless all that follows it was too."""
+    floor, heard, gap, doubt, _ = exchange
+    sent, fault = waveform[skipped:-LAG_SAMPLES], gap
+    for start in burst_starts(waveform, heard, floor.power):
+        found = start + skipped
+        overlap = min(len(sent), len(heard) - found)
+        if found < LAG_SAMPLES or overlap < SEGMENT_SAMPLES:
             continue
-        if peak < _SEARCH_SAMPLES + LAG_SAMPLES // 2:  # Else it may be the flank of a later peak.
-            return first + peak
+        # A Pluto reports no loss at all, and others can miss one, so the samples have the last say.
+        continuity = judge(sent[:overlap], heard[found : found + overlap])
+        if not continuity.heard:
+            continue
+        if overlap < len(sent):
+            if not gap:
+                frontend.extra_delay_samples = found  # Listen that much longer from now on.
+            raise gap or doubt or Broken("the burst came back outside the time allowed for it")
+        if continuity.whole:
+            return found
+        fault = doubt or Broken("samples went missing unreported, leaving a gap")
+    if fault:
+        raise fault
     return None
 
 
 def _exchange(frontend: Frontend, waveform: np.ndarray, attempt: int) -> _Exchange:
-    noise = np.empty(NOISE_SAMPLES, np.complex64)
+    silent = np.empty((4, checks.LISTEN_SAMPLES // 4), np.complex64)
     with running(frontend, attempt) as duplex:
-        duplex.receive(noise)
+        for part in silent:  # Gaps between the parts do no harm.
+            duplex.receive(part)
         start = duplex.transmit(waveform)
-        heard = np.empty(len(waveform) + duplex.longest_delay_samples, np.complex64)
+        length = _BEFORE_SAMPLES + len(waveform) + duplex.longest_delay_samples
+        heard = np.empty(length, np.complex64)
         duplex.skip_to(start)
         if duplex.position != start:
             raise broken_by(OVERFLOW, "RX")
-        count, gap = duplex.receive_until_gap(heard)
+        count, gap = duplex.receive_until_gap(heard[_BEFORE_SAMPLES:])
         if gap and count < len(waveform):
             raise gap
         doubt = duplex.finish()
-    return _Exchange(noise, heard[:count], gap, doubt, duplex.timed)
-
-
-def _is_steady(sent: np.ndarray, heard: np.ndarray) -> bool:
-    """A Pluto reports no loss at all, and others can miss one, so the samples have the last say."""
-    for first in range(0, len(sent), _CHECK_SAMPLES):
-        span = slice(max(0, first - checks.PROBE_SAMPLES), min(len(sent), first + _CHECK_SAMPLES))
-        if checks.find_slip(sent[span], heard[span], 0) is not None:
-            return False
-    return True
+    floor = checks.floor_of(silent.ravel())
+    heard[:_BEFORE_SAMPLES] = np.resize(floor.noise, _BEFORE_SAMPLES)
+    return _Exchange(floor, heard[: _BEFORE_SAMPLES + count], gap, doubt, duplex.timed)

@@ -11,11 +11,12 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from sdrsic.radio.base import Block
-from sdrsic.radio.checks import WaveformMissing
+from sdrsic.radio.checks import WaveformMissing, first_above
+from sdrsic.radio.continuity import SEGMENT_SAMPLES
+from sdrsic.radio.follower import Follower
 from sdrsic.radio.soapy.burst import warm_up_samples
 from sdrsic.radio.soapy.duplex import Duplex, running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken
-from sdrsic.radio.soapy.follower import SEGMENT_SAMPLES, Follower
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.system.interrupts import uninterrupted
 
@@ -30,10 +31,14 @@ _SWITCH_INTERVAL_S = 0.0002
 _Received = tuple[int, np.ndarray, float]  # position, samples, time of arrival
 
 
-def stream_blocks(frontend: Frontend, waveform: np.ndarray) -> Generator[Block, None, None]:
-    """Loop `waveform` and yield what comes back. A broken run is restarted, and counted as lost."""
+def stream_blocks(
+    frontend: Frontend, loop: np.ndarray, noise_power: float, pause_samples: int
+) -> Generator[Block, None, None]:
+    """Send `loop` and yield what comes back. A broken run is restarted, and counted as lost."""
     size = 1 << min(max(round(math.log2(_BLOCK_S * frontend.rate_hz)), 14), 18)
-    follower = Follower(waveform, size + SEGMENT_SAMPLES)
+    follower = Follower(loop, size + SEGMENT_SAMPLES)
+    waveform = np.tile(loop, -(-PERIOD_SAMPLES // len(loop)))  # Short writes cost too much.
+    patience = _MOST_REJECTED + 3 * math.ceil(pause_samples / size)
     failures, last_s = 0, None
     while True:
         try:
@@ -43,7 +48,7 @@ def stream_blocks(frontend: Frontend, waveform: np.ndarray) -> Generator[Block, 
                 start += warm_up_samples(frontend) + duplex.longest_delay_samples
                 depth = math.ceil(QUEUE_S * frontend.rate_hz / size)
                 with _reading(duplex, start, size, depth) as received:
-                    for block in _pair(received, follower, frontend, last_s):
+                    for block in _pair(received, follower, frontend, last_s, noise_power, patience):
                         failures, last_s = 0, block.received_s
                         yield block
         except Broken as fault:
@@ -53,18 +58,24 @@ def stream_blocks(frontend: Frontend, waveform: np.ndarray) -> Generator[Block, 
 
 
 def _pair(
-    received: Iterator[_Received], follower: Follower, frontend: Frontend, last_s: float | None
+    received: Iterator[_Received],
+    follower: Follower,
+    frontend: Frontend,
+    last_s: float | None,
+    noise_power: float,
+    patience: int,
 ) -> Iterator[Block]:
     """Yield the blocks that hold our waveform from end to end; the others count as lost."""
     end = offset = None
-    rejected, held_before = 0, False
+    rejected, held_before, found = 0, False, False
     for position, rx, received_s in received:
         held = follower.holds(position, rx)
         # The block before must hold too, as the last of a slip is too short to show in this one.
         usable, held_before = held and held_before, held
         if not usable:
-            found = held or follower.find(position, rx)
-            if (rejected := rejected + 1) < _MOST_REJECTED:
+            audible = first_above(rx, noise_power) is not None
+            found |= held or (audible and follower.find(position, rx, near=True) is not None)
+            if (rejected := rejected + 1) < patience:
                 continue
             if found:
                 raise Broken("samples keep going missing unreported")
@@ -78,7 +89,7 @@ def _pair(
             lost = position - end + (ahead if ahead < follower.period // 2 else 0)
         tx = follower.tx_for(position, size)
         yield Block(tx, rx[:size], lost, follower.offset == offset, received_s)
-        end, offset, rejected = position + size, follower.offset, 0
+        end, offset, rejected, found = position + size, follower.offset, 0, False
 
 
 @contextmanager

@@ -59,11 +59,12 @@ class Duplex:
 
     def start(self) -> None:
         frontend = self._frontend
-        frontend.apply_gains()  # First, since a LimeSDR calibrates itself on activation.
         try:
             for way in (binding.TX, binding.RX):
                 with uninterrupted():
-                    self._streams[way] = binding.Stream(frontend.device, way, frontend.channel)
+                    self._streams[way] = frontend.open_stream(way)
+            # No sooner, or a bladeRF drops RX's. No later, as a LimeSDR calibrates on activation.
+            frontend.apply_gains()
             codes = [stream.activate() for stream in self._streams.values()]
         except binding.DriverError as error:
             raise RadioError(
@@ -76,12 +77,13 @@ class Duplex:
         self._started_s, self._receiving = time.monotonic(), True
         settle_samples = max(16384, round(frontend.settle_s * self._rate_hz))
         self.skip_to(settle_samples // 2)
-        frontend.freeze_tracking()
+        frontend.stop_dc_tracking()
         self.skip_to(settle_samples)
 
     def transmit(self, waveform: np.ndarray, *, loop: bool = False) -> int:
         """Start sending. Returns the position at which it begins, or the earliest that it can."""
         start, time_ns = self.position, None
+        self._frontend.stamped_rx = self._stamp is not None
         if self._stamp is None:  # A clock is of no use if RX is not stamped by it.
             self._frontend.timed_tx = False
         elif self._frontend.timed_tx:
@@ -205,14 +207,17 @@ class Duplex:
         if self._sender:
             room = self._sender.room(self.position)
             into = into[:room]
-        gap, deadline_s = 0, time.monotonic() + sender.STALL_S
+        gap, loss, deadline_s = 0, 0, time.monotonic() + sender.STALL_S
         while True:
             if self._sender and self._sender.failure:
                 raise self._sender.failure
+            lost_before = loss
             count, loss = self._read_once(into)
             gap = gap or loss
             if count:
                 return count, gap
+            if lost_before and not loss:  # Under UHD 4.0 and 4.1, an overflow stops a B2xx.
+                self._streams[binding.RX].activate()
             if time.monotonic() > deadline_s:
                 self._receiving = False
                 raise broken_by(gap, "RX") if gap else link_lost("RX gives no samples (timeout)")

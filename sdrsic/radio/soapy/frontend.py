@@ -11,7 +11,7 @@ from typing import Any
 
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import DEFAULT_FREQUENCY_HZ, RadioSettings
-from sdrsic.radio.soapy.binding import RX, TX, Device, DriverError, Range
+from sdrsic.radio.soapy.binding import RX, TX, Device, DriverError, Range, Stream
 from sdrsic.radio.soapy.device import Arguments
 
 _NAMES = {TX: "TX", RX: "RX"}
@@ -20,8 +20,19 @@ _SLOW_LINK_RATE_HZ = 2.5e6  # 20 MB/s both ways together, which USB 2.0 carries 
 _PLUTO_LINK_HZ = 7e6  # The vendor's figure for continuous streaming.
 _LOCK_TIMEOUT_S = 1.0
 _SETTLE_S = 0.05
+_SAME_RATE = 1e-5  # A LimeSDR reads back what its PLL makes, a hair off what was asked.
+_SECOND_LOCK_S = 0.1
 _DEAD_PORTS = ("NONE", "CAL", "LB1", "LB2")
-_WIDEBAND_PORTS = ("RX2", "LNAW")
+# The first port here that a radio has, and whose band holds the carrier. In full duplex a USRP
+# receives on RX2 whatever was chosen. The rest are a LimeSDR's, which opens on LNAL and BAND1.
+_PORT_BANDS_HZ = {
+    "RX2": (0, math.inf),
+    "LNAH": (2e9, math.inf),
+    "LNAL": (0, 900e6),
+    "LNAW": (0, math.inf),
+    "BAND2": (2e9, math.inf),
+    "BAND1": (0, math.inf),
+}
 
 
 class Frontend:
@@ -41,12 +52,15 @@ class Frontend:
         } | device.ask("getHardwareInfo", default={})
         self._require_full_duplex()
         self.gain_ranges_db = {way: self._gain_range(way) for way in (TX, RX)}
-        self.mute()
+        self._mute_every_channel()
         self.timed_tx = bool(device.ask("hasHardwareTime", ""))
+        self.stamped_rx = False  # Then the radio itself shows any loss.
+        self.timed_tx_heard = False  # A driver may have a clock, and yet drop what is timed by it.
 
         self._check_gain(TX, "--tx-gain", settings.tx_gain_db)
         self.rate_hz = self._set_rate()
-        self._tune(settings.frequency_hz or DEFAULT_FREQUENCY_HZ)
+        self._frequency_hz = settings.frequency_hz or DEFAULT_FREQUENCY_HZ
+        self._tune(self._frequency_hz)
         self._set_bandwidth()
         self._set_antenna(TX, "--tx-antenna", settings.tx_antenna)
         self._set_antenna(RX, "--rx-antenna", settings.rx_antenna)
@@ -71,6 +85,9 @@ class Frontend:
         settings = self._read_once | gains | {"timed_tx": self.timed_tx}
         return {name: value for name, value in settings.items() if value is not None}
 
+    def open_stream(self, way: int) -> Stream:
+        return Stream(self.device, way, self.channel, self._arguments.for_streams)
+
     def apply_gains(self) -> None:
         """Set `gains_db`. Only while TX is idle: a change on the air can spike to full power."""
         for way, gain_db in self.gains_db.items():
@@ -91,11 +108,17 @@ class Frontend:
         elif self._settings.tx_gain_db is not None:  # The best that an unknown scale allows.
             self._ask("setGain", TX, min(0.0, self._settings.tx_gain_db))
 
-    def freeze_tracking(self) -> None:
-        # Not guarded by hasIQBalanceMode, which a B2xx answers wrongly.
+    def stop_dc_tracking(self) -> None:
+        """I/Q tracking runs on, since SoapySDR's C interface has no working call to stop it."""
         if not self._settings.keep_tracking:
             self._ask("setDCOffsetMode", RX, False)
-            self._ask("setIQBalanceMode", RX, False)
+
+    def _mute_every_channel(self) -> None:
+        self.mute()
+        for other in set(range(self.device.call("getNumChannels", TX))) - {self.channel}:
+            limits = self.device.ask("getGainRange", TX, other)
+            if limits and limits.minimum < limits.maximum:  # A LimeSDR powers them all up.
+                self.device.ask("setGain", TX, other, limits.minimum)
 
     def _require_full_duplex(self) -> None:
         name = self.hardware["hardware"] or self.hardware["driver"]
@@ -145,8 +168,6 @@ class Frontend:
         if asked_hz is None:
             fast = limit_hz >= _WLAN_RATE_HZ and (self.timed_tx or self._arguments.link_hz)
             asked_hz = _WLAN_RATE_HZ if fast else min(_SLOW_LINK_RATE_HZ, limit_hz)
-            for way in (TX, RX):
-                asked_hz = _nearest(self._ranges("getSampleRateRange", way), asked_hz)
         if asked_hz > limit_hz:
             raise InputError(
                 f"the link to this radio cannot carry {asked_hz / 1e6:g} MS/s both ways. Use "
@@ -154,30 +175,59 @@ class Frontend:
                 "which reaches WLAN rates on a Pluto without streaming. If the link is faster, "
                 "add sdrsic_link_hz=RATE to --args."
             )
-        self._require_within("getSampleRateRange", "--sample-rate", asked_hz, "MS/s")
-        # Twice, since setting one direction can move a clock that both share.
-        for way in (RX, TX, RX, TX):
-            self._set("setSampleRate", way, "sample rate", asked_hz)
+        # Set first and judge after: a B2xx lists only what its present clock gives, and moves that.
+        refusal = self._try_rate(asked_hz)
+        listed = self._ranges("getSampleRateRange", RX)
+        span = (
+            [Range(min(r.minimum for r in listed), max(r.maximum for r in listed))]
+            if listed
+            else []
+        )
+        nearest_hz = _nearest(span, asked_hz)
+        if refusal or not math.isclose(nearest_hz, asked_hz, rel_tol=_SAME_RATE):
+            if self._settings.asked_rate_hz is not None:
+                why = (
+                    refusal
+                    or f"it covers {span[0].minimum / 1e6:g} to {span[0].maximum / 1e6:g} MS/s"
+                )
+                raise InputError(
+                    f"this radio cannot run at {asked_hz / 1e6:g} MS/s: {why}. Choose another "
+                    "--sample-rate."
+                )
+            if refusal := self._try_rate(_nearest(listed, asked_hz)):
+                raise RadioError(
+                    f"the radio refused its sample rate: {refusal}. Set --sample-rate."
+                )
         tx_hz, rx_hz = (self._ask("getSampleRate", way) or asked_hz for way in (TX, RX))
         if not math.isclose(tx_hz, rx_hz, rel_tol=1e-9):
             raise RadioError(
                 f"TX runs at {tx_hz / 1e6:.9g} MS/s but RX at {rx_hz / 1e6:.9g}. Choose a "
                 "--sample-rate that divides the radio's master clock."
             )
-        if not math.isclose(rx_hz, asked_hz, rel_tol=1e-5):
+        if not math.isclose(rx_hz, asked_hz, rel_tol=_SAME_RATE):
             self._warn(f"the radio runs at {rx_hz / 1e6:.9g} MS/s, not {asked_hz / 1e6:g}.")
         return float(rx_hz)
+
+    def _try_rate(self, rate_hz: float) -> str | None:
+        """Returns the driver's complaint, if it has one."""
+        try:
+            for way in (RX, TX, RX, TX):  # Twice: one direction can move a clock that both share.
+                self.device.call("setSampleRate", way, self.channel, rate_hz)
+        except DriverError as error:
+            return str(error)
+        return None
 
     def _tune(self, frequency_hz: float) -> None:
         self._require_within("getFrequencyRange", "--frequency", frequency_hz, "MHz")
         for way in (RX, TX):  # No OFFSET argument: it mistunes a Pluto and a bladeRF.
             self._set("setFrequency", way, "frequency", frequency_hz, None)
         tx_hz, rx_hz = (self._ask("getFrequency", way) or frequency_hz for way in (TX, RX))
-        if abs(tx_hz - frequency_hz) > 1e-4 * frequency_hz:
-            raise RadioError(
-                f"TX tuned to {tx_hz / 1e6:.9g} MHz, not {frequency_hz / 1e6:.9g}. Choose a "
-                "--frequency that this radio reaches."
-            )
+        for name, tuned_hz in (("TX", tx_hz), ("RX", rx_hz)):
+            if abs(tuned_hz - frequency_hz) > 1e-4 * frequency_hz:
+                raise RadioError(
+                    f"{name} tuned to {tuned_hz / 1e6:.9g} MHz, not {frequency_hz / 1e6:.9g}. "
+                    "Choose a --frequency that this radio reaches."
+                )
         if abs(tx_hz - rx_hz) > 0.5:
             self._warn(
                 f"TX and RX are tuned {abs(tx_hz - rx_hz):.3g} Hz apart, which keeps the channel "
@@ -199,13 +249,22 @@ class Frontend:
         ports = self._ask("listAntennas", way, default=[])
         if asked and ports and asked not in ports:
             raise InputError(f"{flag} must be one of {', '.join(ports)} on this radio.")
-        current = self._ask("getAntenna", way)
-        # In full duplex a USRP receives on RX2 whatever was chosen, so say so.
-        if not asked and (current in _DEAD_PORTS or (way == RX and "RX2" in ports)):
-            usable = [port for port in ports if port not in _DEAD_PORTS]
-            asked = min(usable, key=lambda port: port not in _WIDEBAND_PORTS, default=None)
-        if asked:
+        if asked := asked or self._suitable_port(way, ports):
             self._set("setAntenna", way, "antenna", asked)
+
+    def _suitable_port(self, way: int, ports: list[str]) -> str | None:
+        """`None` leaves the driver's choice."""
+        # A LimeSDR Mini switches ports as it tunes, and its bands are not the larger board's.
+        if (
+            "Auto" not in ports
+            and "mini" not in self.hardware["hardware"].lower().partition("lime")[2]
+        ):
+            for port, (low_hz, high_hz) in _PORT_BANDS_HZ.items():
+                if port in ports and low_hz <= self._frequency_hz <= high_hz:
+                    return port
+        if self._ask("getAntenna", way) not in _DEAD_PORTS:
+            return None
+        return next((port for port in ports if port not in _DEAD_PORTS), None)
 
     def _wait_for_lock(self) -> None:
         ways = [
@@ -213,15 +272,21 @@ class Frontend:
         ]
         if not ways and self._arguments.settle_s is None:
             time.sleep(_LOCK_TIMEOUT_S)
-        deadline_s = time.monotonic() + _LOCK_TIMEOUT_S
+        # At one frequency a LimeSDR runs RX on TX's synthesizer, and RX's own never locks.
+        shared = TX in ways and self._ask("getFrequency", TX) == self._ask("getFrequency", RX)
         for way in ways:
+            excused = shared and way == RX
+            deadline_s = time.monotonic() + (_SECOND_LOCK_S if excused else _LOCK_TIMEOUT_S)
             while self._ask("readChannelSensor", way, "lo_locked") == "false":
-                if time.monotonic() > deadline_s:
+                if time.monotonic() < deadline_s:
+                    time.sleep(0.01)
+                elif excused:
+                    break
+                else:
                     raise RadioError(
                         f"the {_NAMES[way]} synthesizer does not lock. Check --frequency and the "
                         "radio's reference clock."
                     )
-                time.sleep(0.01)
 
     def _read_fixed_settings(self) -> dict[str, Any]:
         return {

@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
-from sdrsic.radio.checks import PROBE_SAMPLES, level_dbfs
+from sdrsic.radio.checks import heard_dbfs, peak
 from sdrsic.radio.soapy.binding import RX, TX, Range
-from sdrsic.radio.soapy.burst import Burst, send_burst
+from sdrsic.radio.soapy.burst import SHORTEST_SAMPLES, Burst, send_burst
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.waveform import Waveform
+from sdrsic.units import to_db
 
 _LEAST_BACK_OFF_DB = 30
 _LEVEL_DBFS = -20  # The frames peak 12 dB above their mean.
 _NOISE_DBFS = -54  # Well clear of the rounding of a 12-bit ADC.
-_ROUNDING_DBFS = -74  # That rounding, which a silent RX may be too quiet to show.
 _GOOD_SNR_DB, _USABLE_SNR_DB = 37, 25
 _TOLERANCE_DB = 4
 _LONGEST_STEP_DB = 25
@@ -40,7 +40,7 @@ def choose_gains(frontend: Frontend, source: Waveform, rng: np.random.Generator)
     rx_first = True
     for _ in range(_MOST_BURSTS if allowed else 0):
         frontend.gains_db |= gains_db
-        burst = send_burst(frontend, source, 2 * PROBE_SAMPLES, rng)
+        burst = send_burst(frontend, source.loudest, SHORTEST_SAMPLES, rng)
         if raised and _alike(raised[2], burst):
             way, before_db, _ = raised
             # Low down, leakage round the attenuator can hide a step of TX. Past the middle,
@@ -68,8 +68,8 @@ def choose_gains(frontend: Frontend, source: Waveform, rng: np.random.Generator)
 
 def _levels_dbfs(burst: Burst) -> tuple[float, float]:
     """Of the noise, and of RX with the waveform in it."""
-    noise_dbfs = max(level_dbfs(burst.noise), _ROUNDING_DBFS)
-    return noise_dbfs, noise_dbfs if burst.rx is None else level_dbfs(burst.rx)
+    noise_dbfs = to_db(burst.floor.power)
+    return noise_dbfs, noise_dbfs if burst.rx is None else heard_dbfs(burst.tx, burst.rx)
 
 
 def _alike(before: Burst, after: Burst) -> bool:
@@ -79,7 +79,7 @@ def _alike(before: Burst, after: Burst) -> bool:
 
 def _steps(burst: Burst, tx_to_middle_db: float, rx_first: bool) -> list[tuple[int, float]]:
     """The changes of gain that would improve on this burst, the best first."""
-    if burst.rx is not None and np.abs(burst.rx.view(np.float32)).max() > 0.8:
+    if burst.rx is not None and peak(burst.rx) > 0.8:
         return [(RX, -12), (TX, -12)]
     noise_dbfs, signal_dbfs = _levels_dbfs(burst)
     headroom_db = min(_LEVEL_DBFS - signal_dbfs, _LONGEST_STEP_DB)

@@ -9,10 +9,10 @@ import numpy as np
 
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import Block, RadioSettings
-from sdrsic.radio.checks import PROBE_SAMPLES, WaveformMissing, level_warnings
+from sdrsic.radio.checks import WaveformMissing, level_warnings
 from sdrsic.radio.send import check_rate
 from sdrsic.radio.soapy import binding
-from sdrsic.radio.soapy.burst import Burst, send_burst
+from sdrsic.radio.soapy.burst import SHORTEST_SAMPLES, Burst, send_burst
 from sdrsic.radio.soapy.continuous import PERIOD_SAMPLES, stream_blocks
 from sdrsic.radio.soapy.device import opened, parse_arguments
 from sdrsic.radio.soapy.faults import link_lost
@@ -60,7 +60,9 @@ class SoapyRadio:
         frontend, burst = self._frontend, self._burst
         warnings = self._waveform.warnings + frontend.warnings
         if burst and burst.rx is not None:
-            warnings += level_warnings(burst.rx, burst.noise)
+            warnings += level_warnings(burst.tx, burst.rx, burst.floor.noise) + burst.floor.warnings
+            if not frontend.stamped_rx:
+                warnings += self._waveform.blind_spots
             if burst.retries:
                 causes = "; ".join(dict.fromkeys(burst.retries))
                 warnings.append(f"it took {len(burst.retries) + 1} attempts, because {causes}.")
@@ -82,13 +84,13 @@ class SoapyRadio:
                 f"cannot capture {samples} samples; ask for 1 to {_MOST_SAMPLES}, or record more "
                 "with `sdrsic live --record`."
             )
-        return self._capture(samples, self._rng)
+        return self._capture(self._waveform, samples, self._rng)
 
     def noise(self) -> np.ndarray:
         if self._burst is None:
-            self._capture(2 * PROBE_SAMPLES, self._test_rng)
+            self._capture(self._waveform.loudest, SHORTEST_SAMPLES, self._test_rng)
         assert self._burst
-        return self._burst.noise
+        return self._burst.floor.noise
 
     def blocks(self) -> Iterator[Block]:
         self.noise()  # It settles the gains, and checks the cable.
@@ -98,7 +100,9 @@ class SoapyRadio:
         elif self._waveform.own is None:
             # Go on elsewhere, so that a fit on the last run is not scored on the same samples.
             self._loop = np.roll(self._loop, PERIOD_SAMPLES * 3 // 8)
-        self._stream = stream_blocks(self._frontend, self._loop)
+        assert self._burst
+        pause = self._waveform.longest_pause_samples
+        self._stream = stream_blocks(self._frontend, self._loop, self._burst.floor.power, pause)
         return self._stream
 
     def close(self) -> None:
@@ -111,25 +115,18 @@ class SoapyRadio:
                 self._closed = True
                 atexit.unregister(self.close)
 
-    def _capture(self, samples: int, rng: np.random.Generator) -> Capture:
+    def _capture(self, source: Waveform, samples: int, rng: np.random.Generator) -> Capture:
         self._make_idle()
-        frontend = self._frontend
-        burst = self._send(samples, rng)
-        if burst.rx is None and frontend.timed_tx and self._burst is None:
-            frontend.timed_tx = False  # A driver may have a clock and yet ignore a burst's time.
-            burst = self._send(samples, rng)
-            frontend.timed_tx = burst.rx is None
-        if burst.rx is None:
-            raise WaveformMissing(frontend.ports)
-        self._burst = burst
-        return Capture(burst.tx, burst.rx, self.sample_rate_hz, burst.noise, meta=self.meta)
-
-    def _send(self, samples: int, rng: np.random.Generator) -> Burst:
+        frontend, asked = self._frontend, self._settings
         if self._burst is None:
-            asked = self._settings
-            self._frontend.gains_db = {binding.TX: asked.tx_gain_db, binding.RX: asked.rx_gain_db}
-            choose_gains(self._frontend, self._waveform, self._test_rng)
-        return send_burst(self._frontend, self._waveform, samples, rng)
+            frontend.gains_db = {binding.TX: asked.tx_gain_db, binding.RX: asked.rx_gain_db}
+            choose_gains(frontend, self._waveform, self._test_rng)
+        burst = send_burst(frontend, source, samples, rng)
+        if burst.rx is None:
+            raise WaveformMissing(frontend.ports, crowded=bool(burst.floor.busy_share))
+        frontend.timed_tx &= burst.delay_samples is not None
+        self._burst = burst
+        return Capture(burst.tx, burst.rx, self.sample_rate_hz, burst.floor.noise, meta=self.meta)
 
     def _make_idle(self) -> None:
         if self._closed:

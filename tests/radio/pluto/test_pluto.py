@@ -1,6 +1,7 @@
 """The driver, through unmodified pyadi-iio and libiio, against the emulator on loopback."""
 
 import ctypes.util
+import functools
 import importlib.metadata
 import json
 import signal
@@ -26,11 +27,17 @@ from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.recording import load
 from sdrsic.units import to_db
 from tools.pluto_emulator import context as c
-from tools.pluto_emulator.bench import Bench
-from tools.pluto_emulator.server import Emulator
+from tools.pluto_emulator import server
+from tools.pluto_emulator.bench import Bench as RealBench
 
 SAMPLES = 40_000
 MAIN = "from sdrsic.cli.main import main; main()"
+# Without phase noise a plain fit reaches the floor, so one misplaced sample shows.
+Bench = functools.partial(RealBench, phase_noise_deg=0)
+
+
+def Emulator(bench=None):
+    return server.Emulator(bench or Bench())
 
 
 @pytest.fixture
@@ -226,9 +233,33 @@ def test_gains_that_change_no_level_do_no_harm(capture):
 
 
 def test_phase_noise_is_not_taken_for_lost_samples(capture):
-    with Emulator(Bench(linewidth_hz=100)) as emulator:
+    with Emulator(RealBench(linewidth_hz=100)) as emulator:
         assert capture(emulator).status == 0
     assert emulator.block_count == 4
+
+
+def test_tx_calibrates_only_on_the_frequency_asked_for(capture):
+    with Emulator() as emulator:
+        capture(emulator)
+    assert set(emulator.chip.calibrations_hz) == {2412e6}
+
+
+def test_a_second_tx_channel_is_turned_down_too(capture):
+    with Emulator(Bench(fault="two-channel")) as emulator:
+        capture(emulator)
+    assert emulator.chip.number(c.TX2_GAIN) == -89.75
+
+
+def test_a_louder_neighbour_is_named_and_stops_neither_capture_nor_live(capture, cli):
+    with Emulator(Bench(neighbour_dbm=-49)) as emulator:  # We arrive at -55 dBm.
+        saved = capture(emulator).saved
+        floor = emulator.blocks[-1][1].noise_power
+        options = ("--uri", emulator.uri, "--samples", 4 * pluto.BLOCK_SAMPLES, "--json")
+        live = cli("live", "--radio", "pluto", *options)
+    (warning,) = saved.meta["warnings"]
+    assert "another transmitter" in warning
+    assert to_db(np.var(saved.noise) / floor) == pytest.approx(0, abs=0.2)
+    assert (live.status, json.loads(live.out)["blocks"]) == (0, 4)
 
 
 def test_an_existing_output_fails_before_the_radio_is_touched(capture, tmp_path):
@@ -242,7 +273,7 @@ def test_an_unreachable_radio_gets_one_message():
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         uri = f"ip:127.0.0.1:{reserved.getsockname()[1]}"
-        with pytest.raises(RadioError, match=r"cannot reach a Pluto.*--uri"):
+        with pytest.raises(RadioError, match=r"cannot reach a Pluto.*--uri.*macOS.*usb:"):
             pluto.PlutoRadio(RadioSettings(), uri)
 
 
@@ -261,13 +292,13 @@ def test_a_uri_that_would_start_a_search_is_refused(uri):
 
 def test_a_missing_package_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "adi", None)
-    with pytest.raises(RadioError, match=r"pip install 'sdrsic\[pluto\]'"):
+    with pytest.raises(RadioError, match=r"pip install '\.\[pluto\]'"):
         pluto_library.load()
 
 
 @pytest.mark.parametrize(
     ("library", "binding", "words"),
-    [(None, "0.25", "apt install libiio0"), ("m", "0.25", "needs libiio 0.x"), ("m", "1.0", "<1")],
+    [(None, "0.25", "apt.*conda-forge"), ("m", "0.25", "needs libiio 0.x"), ("m", "1.0", "<1")],
 )
 def test_a_missing_or_mismatched_libiio_names_the_fix(monkeypatch, library, binding, words):
     found = library and ctypes.util.find_library(library)  # One that lacks libiio's symbols.

@@ -35,7 +35,13 @@ class Bench:
         self.log = folder / "device.log"
 
     def args(self, like, **keys):
-        keys = {"like": like, "log": self.log, "sdrsic_settle_s": 0.001} | keys
+        # Without phase noise a plain fit reaches the floor, so one misplaced sample shows.
+        keys = {
+            "like": like,
+            "log": self.log,
+            "sdrsic_settle_s": 0.001,
+            "phase_noise_deg": 0,
+        } | keys
         return ",".join(["driver=sdrsic_emulator", *(f"{k}={v}" for k, v in keys.items())])
 
     def open(self, like, settings=None, **keys):

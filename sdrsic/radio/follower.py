@@ -1,0 +1,186 @@
+"""Pairs RX with the stretch of TX that caused it. The search itself is the canceller's own."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from sdrsic.core.acquire.delay import find_delay
+from sdrsic.errors import InputError
+from sdrsic.radio.checks import first_above
+from sdrsic.radio.continuity import REACH, SEGMENT_SAMPLES, Continuity, Fit, judge
+from sdrsic.radio.send import looped
+from sdrsic.radio.waveform import LAG_SAMPLES
+
+_PIECE_SAMPLES = 1 << 19  # Well within what one search covers.
+_PROBE_SAMPLES = 1 << 16
+_NEAR_SAMPLES = 1 << 14
+_SAME_GAIN = 0.25
+_SAME_SHAPE = 0.95  # A slip of one sample gives 0.9 on twice oversampled frames.
+_LOUDER = 1.5  # A segment this much louder than usual holds someone else's packet.
+_AS_GOOD = 0.98  # Lags that match this nearly alike are told apart by phase.
+
+
+def delay_between(tx: np.ndarray, rx: np.ndarray) -> int | None:
+    """The samples by which `rx` lags `tx`, if it holds it at all."""
+    with suppress(InputError):
+        return find_delay(tx, rx).delay_samples
+    return None
+
+
+def burst_starts(burst: np.ndarray, rx: np.ndarray, noise_power: float) -> Iterator[int]:
+    """Where in `rx` the burst may start, earliest first.
+
+    Each search begins in the quiet before a signal, since only its edge places a tone.
+    """
+    quiet = max(0, (first_above(burst, 0.01 * float(np.var(burst))) or 0) - SEGMENT_SAMPLES)
+    probe = burst[quiet : quiet + _PROBE_SAMPLES]
+    first = 0
+    while (onset := first_above(rx[first:], noise_power)) is not None:
+        first += max(0, onset - 2 * SEGMENT_SAMPLES)
+        delay = delay_between(probe, rx[first : first + _PIECE_SAMPLES // 4 + len(probe)])
+        if delay is not None:
+            yield first + delay - quiet
+        first += _PIECE_SAMPLES // 4
+
+
+class Follower:
+    """Knows `offset`, such that RX at position p echoes `loop[(p - offset) % period]`.
+
+    Time stamps cannot vouch for it: TX may slip unreported, and some radios have none.
+    """
+
+    def __init__(self, loop: np.ndarray, longest_samples: int = 0) -> None:
+        self.period = len(loop)
+        self.offset = 0
+        # Unrolled past its end, so that a block's stretch is a slice and not a copy.
+        self._loop = looped(loop, 0, self.period + longest_samples + 2)
+        self._mean = loop.mean()
+        self._least_energy = 0.3 * SEGMENT_SAMPLES * float(np.var(loop))
+        self._taps: np.ndarray | None = None
+        # The last segment of TX and RX known to be good, and how the two compared.
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._gain, self._power_gain, self._shape = 0j, 0.0, np.zeros(3, complex)
+
+    def expect(self, offset: int) -> None:
+        """A new run begins, probably near this offset."""
+        self.offset, self._last = offset, None
+
+    def tx_for(self, position: int, samples: int) -> np.ndarray:
+        return self._sent(position + LAG_SAMPLES, samples)
+
+    def holds(self, position: int, rx: np.ndarray) -> bool:
+        """Whether `rx`, a whole number of segments, goes on from the last without a slip."""
+        if self._last is None:
+            return False
+        if self._plainly_holds(position, rx):
+            return True
+        sent = self._sent(position, len(rx))
+        found = judge(np.concatenate([self._last[0], sent]), np.concatenate([self._last[1], rx]))
+        fresh = found.clear[found.clear > 0] - SEGMENT_SAMPLES
+        if found.whole and len(fresh):
+            self._remember(position, rx, fresh[-1])
+        return found.whole
+
+    def find(self, position: int, rx: np.ndarray, *, near: bool = False) -> Continuity | None:
+        """Set `offset` from `rx`, and say how it follows from there. `None` if it is not ours."""
+        probe = min(len(rx), _PIECE_SAMPLES)
+        pieces = [(first, _PIECE_SAMPLES) for first in range(0, self.period, _PIECE_SAMPLES)]
+        if near:
+            pieces.insert(0, (position - self.offset - _NEAR_SAMPLES, 2 * _NEAR_SAMPLES))
+        best = None
+        for first, length in pieces:
+            # RX may begin in a pause of TX, so the stretch searched ends where all of it does.
+            delay = delay_between(self._stretch(first, min(length, self.period) + probe), rx)
+            if delay is None:
+                continue
+            found = judge(self._stretch(first - delay, len(rx)), rx)
+            if found.heard:
+                best = first - delay, found
+            if found.whole or (near and found.heard):
+                break
+        if best is None:
+            return None
+        start, found = best
+        if len(found.clear):
+            at = found.clear[len(found.clear) // 2]
+            start += self._same_channel(start + at, rx[at : at + SEGMENT_SAMPLES], rx.mean())
+        if (position - start - self.offset) % self.period:
+            self.offset = position - start
+        self._last = None
+        if found.whole:
+            self._remember(position, rx, found.clear[-1] if len(found.clear) else 0)
+        return found
+
+    def _same_channel(self, start: int, rx: np.ndarray, dc: complex) -> int:
+        """The shift that makes the channel look as it did, so that a canceller's weights hold.
+
+        Two lags of an echo may be nearly as strong, and in a tone all are.
+        """
+        rx = rx - dc
+        if self._taps is not None:
+            around = self._stretch(start - SEGMENT_SAMPLES - REACH, 3 * SEGMENT_SAMPLES + 2 * REACH)
+            echo = np.convolve(around - self._mean, self._taps[::-1], "valid")
+            running = np.cumsum(np.append(0, abs(echo) ** 2))
+            energies = running[len(rx) :] - running[: -len(rx)]
+            products = np.correlate(echo, rx).conj()
+            # What each shift takes off RX, at the old gain: with its old phase, and with any.
+            fixed, free = 2 * products.real - energies, 2 * abs(products) - energies
+            if free.max() > 0.8 * Fit.of(self._stretch(start, len(rx)) - self._mean, rx).share * (
+                np.vdot(rx, rx).real
+            ):
+                shift = np.argmax(np.where(free > _AS_GOOD * free.max(), fixed, -np.inf))
+                return int(shift) - SEGMENT_SAMPLES
+        self._taps = Fit.of(self._stretch(start, len(rx)) - self._mean, rx).taps
+        return 0
+
+    def _plainly_holds(self, position: int, rx: np.ndarray) -> bool:
+        """The quick test that a stream can afford. Where it fails, `judge` decides."""
+        sent, received = (
+            x.reshape(-1, SEGMENT_SAMPLES) for x in (self._sent(position, len(rx)), rx)
+        )
+        dc = rx.mean()
+        energies = _products(sent, sent).real - SEGMENT_SAMPLES * abs(self._mean) ** 2
+        on_air = energies > self._least_energy
+        loudness = _products(received, received).real - SEGMENT_SAMPLES * abs(dc) ** 2
+        clear = np.flatnonzero(on_air & (loudness < _LOUDER * self._power_gain * energies))
+        if not len(clear):
+            return not on_air.any()
+        products = _products(sent, received) - SEGMENT_SAMPLES * dc * self._mean.conjugate()
+        gains = products[clear] / energies[clear]
+        if abs(gains - self._gain).max() > _SAME_GAIN * abs(self._gain):
+            return False
+        # A slip of one sample costs too little gain to show there, but it moves the echo.
+        last = clear[-1] * SEGMENT_SAMPLES
+        if (
+            abs(np.vdot(self._shape, self._echo_shape(position + last, received[clear[-1]])))
+            < _SAME_SHAPE
+        ):
+            return False
+        self._gain, self._last = gains[-1], (sent[clear[-1]], received[clear[-1]])
+        return True
+
+    def _remember(self, position: int, rx: np.ndarray, at: int) -> None:
+        self._last = self._sent(position + at, SEGMENT_SAMPLES), rx[at : at + SEGMENT_SAMPLES]
+        sent, received = self._last[0] - self._mean, self._last[1] - rx.mean()
+        energy = np.vdot(sent, sent).real + 1e-30
+        self._gain = np.vdot(sent, received) / energy
+        self._power_gain = np.vdot(received, received).real / energy
+        self._shape = self._echo_shape(position + at, received)
+
+    def _echo_shape(self, position: int, rx: np.ndarray) -> np.ndarray:
+        """The correlation at `offset` and a sample to each side of it, as a unit vector."""
+        echo = np.correlate(self._sent(position - 1, len(rx) + 2), rx - rx.mean())
+        return np.asarray(echo / (np.linalg.norm(echo) + 1e-30))
+
+    def _sent(self, position: int, samples: int) -> np.ndarray:
+        return self._stretch(position - self.offset, samples)
+
+    def _stretch(self, start: int, samples: int) -> np.ndarray:
+        view = self._loop[start % self.period :][:samples]
+        return view if len(view) == samples else looped(self._loop[: self.period], start, samples)
+
+
+def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The inner product of each row of `a` with the same row of `b`."""
+    return np.array([np.vdot(x, y) for x, y in zip(a, b, strict=True)])
