@@ -72,8 +72,7 @@ class RadioOptions:
         str | None, _option("--send-dtype", "TYPE", "Its sample type, if raw: cf32, ci16...")
     ] = None
 
-    @functools.cached_property
-    def waveform(self) -> "tuple[Samples | None, float | None]":
+    def _waveform(self) -> "tuple[Samples | None, float | None]":
         """What --send names, still on disk, and the rate that the file states."""
         if self.send is None:
             if self.send_var or self.send_dtype:
@@ -106,6 +105,7 @@ class RadioOptions:
                 suffix = "G" if name == "frequency" and value_hz < 10 else "M"
                 yield f"--{name} {value_hz:g} is in Hz. Did you mean {value_hz:g}{suffix}?"
 
+    @functools.cached_property  # A sweep opens the radio many times, and should warn once.
     def settings(self) -> "RadioSettings":
         from sdrsic.radio import RadioSettings
 
@@ -114,7 +114,7 @@ class RadioOptions:
                 raise InputError(f"{flag} must be a number of dB, not {gain_db}.")
         for hint in self._unit_hints():
             warn(hint)
-        send, send_rate_hz = self.waveform
+        send, send_rate_hz = self._waveform()
         return RadioSettings(
             sample_rate_hz=self.sample_rate,
             frequency_hz=self.frequency,
@@ -144,5 +144,5 @@ class RadioOptions:
                 "Leave them out; --tx-gain sets a real radio's power."
             )
         model = twin.settings() if twin and name == "twin" else None
-        settings = replace(self.settings(), **changes)
+        settings = replace(self.settings, **changes)
         return open_radio(name, settings, uri=self.uri, args=self.args, twin=model)

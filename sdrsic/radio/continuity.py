@@ -36,12 +36,15 @@ _LEAST_TURN_RAD = 0.05
 @dataclass(frozen=True, eq=False)
 class Continuity:
     """`slip_at` is near the first sample that no longer follows. `clear` lists the starts of the
-    segments that were judged: those with TX on the air, and no louder transmitter.
+    segments that were judged: those with TX on the air, and no louder transmitter. `taps` is
+    the channel that they show together, and `power` that of our own signal where it is loudest.
     """
 
     heard: bool
     slip_at: int | None
     clear: np.ndarray
+    taps: np.ndarray | None = None
+    power: float = 0.0
 
     @property
     def whole(self) -> bool:
@@ -49,7 +52,7 @@ class Continuity:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class _Fit:
     """The channel from one segment of TX to the same segment of RX, both without DC."""
 
     gram: np.ndarray
@@ -60,7 +63,7 @@ class Fit:
     faded: bool
 
     @classmethod
-    def of(cls, tx: np.ndarray, rx: np.ndarray) -> "Fit":
+    def of(cls, tx: np.ndarray, rx: np.ndarray) -> "_Fit":
         rows = sliding_window_view(tx, 2 * REACH + 1)[_ROWS]
         target = rx[REACH + _ROWS]
         turned = rows.conj().T
@@ -94,7 +97,7 @@ def judge(tx: np.ndarray, rx: np.ndarray) -> Continuity:
     sent, received = (_segments_of(signal) for signal in (tx, rx))
     powers = np.array([np.vdot(segment, segment).real for segment in map(sent, starts)])
     starts = starts[powers > _ON_AIR * powers.max()]
-    fits = [Fit.of(sent(start), received(start)) for start in starts]
+    fits = [_Fit.of(sent(start), received(start)) for start in starts]
     shares = np.array([fit.share for fit in fits])
     # A few segments must match, but no more: samples may be lost early on.
     best = np.sort(shares)[::-1][min(3, len(shares) // 4)] if fits else 0.0
@@ -118,7 +121,12 @@ def judge(tx: np.ndarray, rx: np.ndarray) -> Continuity:
         if not hidden and clipped_share(rx[start : start + SEGMENT_SAMPLES]) < _MOSTLY_CLIPPED
     ]
     broken += [start for start, fit in clear if fit.faded] + _conflicts(clear)
-    return Continuity(True, min(broken, default=None), np.array([s for s, _ in clear], int))
+    gram = sum((fit.gram for _, fit in clear), np.zeros_like(fits[0].gram))
+    products = sum((fit.products for _, fit in clear), np.zeros_like(fits[0].products))
+    judged = np.array([start for start, _ in clear], int)
+    taps = solve(gram, products, _RIDGE)
+    power = np.max([fit.explained for fit in fits], where=good, initial=0) / len(_ROWS)
+    return Continuity(True, min(broken, default=None), judged, taps, float(power))
 
 
 def _segments_of(signal: np.ndarray) -> Callable[[int], np.ndarray]:
@@ -126,7 +134,7 @@ def _segments_of(signal: np.ndarray) -> Callable[[int], np.ndarray]:
     return lambda start: signal[start : start + SEGMENT_SAMPLES] - dc
 
 
-def _conflicts(segments: list[tuple[int, Fit]]) -> list[int]:
+def _conflicts(segments: list[tuple[int, _Fit]]) -> list[int]:
     """The segments that one channel cannot span. Each pair skips one, in which a slip may lie."""
     step = 2 if len(segments) > 2 else 1
     pairs = list(zip(segments, segments[step:], strict=False))
@@ -146,14 +154,14 @@ def _conflicts(segments: list[tuple[int, Fit]]) -> list[int]:
     ]
 
 
-def _change(early: Fit, late: Fit) -> complex:
+def _change(early: _Fit, late: _Fit) -> complex:
     """The gain by which the later channel differs, where both segments show it."""
     common = early.gram @ solve(early.gram + late.gram, late.gram, _RIDGE)
     shown = early.taps.conj() @ common
     return complex(shown @ late.taps / (abs(shown @ early.taps) + 1e-30))
 
 
-def _cost_of_sharing(early: Fit, late: Fit, gain: complex) -> float:
+def _cost_of_sharing(early: _Fit, late: _Fit, gain: complex) -> float:
     a, b = (1 / (fit.misfit + _TOLERANCE * fit.explained) for fit in (early, late))
     gram = a * early.gram + b * abs(gain) ** 2 * late.gram
     taps = solve(gram, a * early.products + b * gain.conjugate() * late.products, _RIDGE)

@@ -1,47 +1,50 @@
 """Pairs RX with the stretch of TX that caused it. The search itself is the canceller's own."""
 
+import itertools
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import find_delay
-from sdrsic.errors import InputError
+from sdrsic.core.acquire import Looped, look
+from sdrsic.core.samples import Source
 from sdrsic.radio.checks import first_above
-from sdrsic.radio.continuity import REACH, SEGMENT_SAMPLES, Continuity, Fit, judge
+from sdrsic.radio.continuity import REACH, SEGMENT_SAMPLES, Continuity, judge
 from sdrsic.radio.send import looped
 from sdrsic.radio.waveform import LAG_SAMPLES
 
-_PIECE_SAMPLES = 1 << 19  # Well within what one search covers.
-_PROBE_SAMPLES = 1 << 16
+_SHORT_LOOK, _LOOK, _LONG_LOOK = 1 << 13, 1 << 15, 1 << 17  # Samples of RX.
+_MOST_DELAYS = 1 << 20  # In one look, which bounds its memory.
 _NEAR_SAMPLES = 1 << 14
 _SAME_GAIN = 0.25
 _SAME_SHAPE = 0.95  # A slip of one sample gives 0.9 on twice oversampled frames.
 _LOUDER = 1.5  # A segment this much louder than usual holds someone else's packet.
 _AS_GOOD = 0.98  # Lags that match this nearly alike are told apart by phase.
+_UNCHANGED = 0.9999
+_STILL_FITS = 0.7  # Of a segment's power, which the channel as first seen must explain.
 
 
-def delay_between(tx: np.ndarray, rx: np.ndarray) -> int | None:
-    """The samples by which `rx` lags `tx`, if it holds it at all."""
-    with suppress(InputError):
-        return find_delay(tx, rx).delay_samples
-    return None
+def _delay(tx: Source, rx: np.ndarray, span: range, delays: range, near: int) -> int | None:
+    found = look(tx, rx, span, delays, near=near, conjugated=False, on_tune=True)
+    return found.delay_samples if found else None
 
 
 def burst_starts(burst: np.ndarray, rx: np.ndarray, noise_power: float) -> Iterator[int]:
     """Where in `rx` the burst may start, earliest first.
 
-    Each search begins in the quiet before a signal, since only its edge places a tone.
+    Each look begins in the quiet before a signal, since only its edge places a tone.
     """
-    quiet = max(0, (first_above(burst, 0.01 * float(np.var(burst))) or 0) - SEGMENT_SAMPLES)
-    probe = burst[quiet : quiet + _PROBE_SAMPLES]
-    first = 0
+    silent = first_above(burst, 0.01 * float(np.var(burst))) or 0
+    first, tried = 0, set()
     while (onset := first_above(rx[first:], noise_power)) is not None:
-        first += max(0, onset - 2 * SEGMENT_SAMPLES)
-        delay = delay_between(probe, rx[first : first + _PIECE_SAMPLES // 4 + len(probe)])
-        if delay is not None:
-            yield first + delay - quiet
-        first += _PIECE_SAMPLES // 4
+        first = max(0, first + onset - 2 * SEGMENT_SAMPLES)
+        span = range(first, first + _LOOK)
+        # A neighbour may have hidden its beginning.
+        delays = range(max(0, first - silent - _LONG_LOOK), span.stop)
+        start = _delay(burst, rx, span, delays, first - silent)
+        if start is not None and start not in tried:
+            tried.add(start)
+            yield start
+        first = span.stop
 
 
 class Follower:
@@ -84,55 +87,73 @@ class Follower:
 
     def find(self, position: int, rx: np.ndarray, *, near: bool = False) -> Continuity | None:
         """Set `offset` from `rx`, and say how it follows from there. `None` if it is not ours."""
-        probe = min(len(rx), _PIECE_SAMPLES)
-        pieces = [(first, _PIECE_SAMPLES) for first in range(0, self.period, _PIECE_SAMPLES)]
-        if near:
-            pieces.insert(0, (position - self.offset - _NEAR_SAMPLES, 2 * _NEAR_SAMPLES))
         best = None
-        for first, length in pieces:
-            # RX may begin in a pause of TX, so the stretch searched ends where all of it does.
-            delay = delay_between(self._stretch(first, min(length, self.period) + probe), rx)
-            if delay is None:
-                continue
-            found = judge(self._stretch(first - delay, len(rx)), rx)
+        for start in self._starts(position - self.offset, rx, near):
+            found = judge(self._stretch(start, len(rx)), rx)
             if found.heard:
-                best = first - delay, found
+                best = start, found
             if found.whole or (near and found.heard):
                 break
         if best is None:
             return None
         start, found = best
-        if len(found.clear):
+        self._last = None
+        if found.whole and len(found.clear):
             at = found.clear[len(found.clear) // 2]
-            start += self._same_channel(start + at, rx[at : at + SEGMENT_SAMPLES], rx.mean())
+            shift = self._same_channel(start, rx, at)
+            if shift is None:
+                self._taps = found.taps
+            start += shift or 0
         if (position - start - self.offset) % self.period:
             self.offset = position - start
-        self._last = None
         if found.whole:
             self._remember(position, rx, found.clear[-1] if len(found.clear) else 0)
         return found
 
-    def _same_channel(self, start: int, rx: np.ndarray, dc: complex) -> int:
-        """The shift that makes the channel look as it did, so that a canceller's weights hold.
+    def _starts(self, expected: int, rx: np.ndarray, near: bool) -> Iterator[int]:
+        """Where in the loop `rx` may start: the cheapest looks first."""
+        onset = first_above(rx, 0.25 * float(np.var(rx))) or 0
+        # In a tone or a sweep the short look is wrong now and then, but `judge` sees that.
+        spans = [range(onset, onset + _SHORT_LOOK)]
+        spans += [range(at, at + _LONG_LOOK) for at in (onset, onset + _LONG_LOOK) if at < len(rx)]
+        centre = -expected % self.period - self.period * (_MOST_DELAYS // self.period + 2)
+        tx = Looped(self._loop[: self.period], self.period + len(rx) - centre + _MOST_DELAYS)
+        searches = [range(centre - _NEAR_SAMPLES, centre + _NEAR_SAMPLES)] if near else []
+        low, high = centre - self.period // 2 - 1, centre + self.period // 2 + 1
+        searches += [
+            range(at, min(at + _MOST_DELAYS, high)) for at in range(low, high, _MOST_DELAYS)
+        ]
+        for span, delays in itertools.product(spans, searches):
+            if (delay := _delay(tx, rx, span, delays, centre)) is not None:
+                yield -delay
+
+    def _same_channel(self, start: int, rx: np.ndarray, at: int) -> int | None:
+        """The shift that makes the channel look as it first did, so that a canceller's fit holds.
 
         Two lags of an echo may be nearly as strong, and in a tone all are.
         """
-        rx = rx - dc
-        if self._taps is not None:
-            around = self._stretch(start - SEGMENT_SAMPLES - REACH, 3 * SEGMENT_SAMPLES + 2 * REACH)
-            echo = np.convolve(around - self._mean, self._taps[::-1], "valid")
-            running = np.cumsum(np.append(0, abs(echo) ** 2))
-            energies = running[len(rx) :] - running[: -len(rx)]
-            products = np.correlate(echo, rx).conj()
-            # What each shift takes off RX, at the old gain: with its old phase, and with any.
-            fixed, free = 2 * products.real - energies, 2 * abs(products) - energies
-            if free.max() > 0.8 * Fit.of(self._stretch(start, len(rx)) - self._mean, rx).share * (
-                np.vdot(rx, rx).real
-            ):
-                shift = np.argmax(np.where(free > _AS_GOOD * free.max(), fixed, -np.inf))
-                return int(shift) - SEGMENT_SAMPLES
-        self._taps = Fit.of(self._stretch(start, len(rx)) - self._mean, rx).taps
-        return 0
+        if self._taps is None:
+            return None
+        samples, rx = min(len(rx), _LONG_LOOK), rx[at : at + SEGMENT_SAMPLES] - rx.mean()
+        around = self._stretch(
+            start + at - SEGMENT_SAMPLES - REACH, 3 * SEGMENT_SAMPLES + 2 * REACH
+        )
+        echo = np.convolve(around - self._mean, self._taps[::-1], "valid")
+        running = np.cumsum(np.append(0, abs(echo) ** 2))
+        energies = running[len(rx) :] - running[: -len(rx)]
+        products = np.correlate(echo, rx)
+        # What each shift takes off RX, at the old gain: with its old phase, and with any.
+        fixed, free = 2 * products.real - energies, 2 * abs(products) - energies
+        if free.max() < _STILL_FITS * np.vdot(rx, rx).real:
+            return None
+        shifts = np.arange(-SEGMENT_SAMPLES, SEGMENT_SAMPLES + 1)
+        scores = np.where(free > _AS_GOOD * free.max(), fixed, -np.inf)
+        shift = int(shifts[np.argmax(scores)])
+        # A keyed carrier is a tone within this segment, but its edges must stay where they are.
+        here, there = self._stretch(start, samples), self._stretch(start + shift, samples)
+        if abs(np.vdot(here, there)) < _UNCHANGED * np.linalg.norm(here) * np.linalg.norm(there):
+            shift = int(shifts[np.argmax(np.where(abs(shifts) <= 2, free, -np.inf))])
+        return shift
 
     def _plainly_holds(self, position: int, rx: np.ndarray) -> bool:
         """The quick test that a stream can afford. Where it fails, `judge` decides."""

@@ -29,6 +29,6 @@ KINDS = {
     "two tones": (_turning(_N[:1000] * 0.037) + _turning(_N[:1000] * -0.11)) / 2,
     "fast sweep": _sweep(4096),
     "slow sweep": _sweep(60_000),
-    "keyed carrier": _turning(_N * 0.05) * (_N % 5000 < 2000),
+    "keyed carrier": _turning(_N * 0.05) * (_N % 10_000 < 7000),
     "bursts": np.concatenate([np.zeros(21_000, "c8"), _qpsk(750)]),
 }

@@ -50,8 +50,12 @@ def look(
     *,
     near: int = 0,
     conjugated: bool | None = None,
+    on_tune: bool = False,
 ) -> Alignment | None:
-    """TX in `rx[span]` at one of `delays`, or None if it is not heard. Ties go to `near`."""
+    """TX in `rx[span]` at one of `delays`, or None if it is not heard. Ties go to `near`.
+
+    `on_tune` rules out a carrier offset, which a sweep could otherwise trade against its delay.
+    """
     span = range(max(span.start, 0), min(span.stop, len(rx)))
     least = max(min(_TELLING_SAMPLES, len(span) // 2, len(tx) // 2), _LEAST_OVERLAP)
     delays = range(
@@ -60,7 +64,7 @@ def look(
     if min(len(span), len(tx)) < least or not delays:
         return None
     window = _Window(tx, rx, span, delays, least, min(max(near, delays[0]), delays[-1]))
-    return window.search((False, True) if conjugated is None else (conjugated,))
+    return window.search((False, True) if conjugated is None else (conjugated,), on_tune)
 
 
 def scaled(name: str, source: Source, start: int, stop: int) -> np.ndarray:
@@ -85,7 +89,7 @@ class _Window:
         self._tried: set[tuple[int, bool]] = set()
         self._best: _Heard | None = None
 
-    def search(self, flips: tuple[bool, ...]) -> Alignment | None:
+    def search(self, flips: tuple[bool, ...], on_tune: bool) -> Alignment | None:
         sent, y = self._tx[self._known.start : self._known.stop], self._rx
         if (sent == sent[0]).all():
             return self._carrier(flips[0]) if sent[0] else None
@@ -97,7 +101,7 @@ class _Window:
             if self._best and self._best.match.is_plain():
                 return self._best.alignment
         level = levelled(y)
-        if len(self._delays) > 1:
+        if len(self._delays) > 1 and not on_tune:
             lag = plain.memory_samples()
             products = np.zeros(len(self._tx), np.complex64)
             products[self._known.start : self._known.stop] = turns(sent - sent.mean(), lag)
@@ -111,7 +115,7 @@ class _Window:
                 self._judge(self._peak(plain, filtered(level, gains**2), flip), flip, gains)
             elif power(level).sum() < 0.5 * len(y) * y.var():
                 self._judge(self._peak(plain, level, flip), flip)
-        if self._best and (found := self._best.alignment).carrier_offset_cycles:
+        if not on_tune and self._best and (found := self._best.alignment).carrier_offset_cycles:
             # Only without the offset does the strongest path show.
             steady = turned_back(y, found.carrier_offset_cycles)
             delay, first = self._peak(plain, steady, found.conjugated), self._best

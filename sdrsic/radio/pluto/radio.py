@@ -11,7 +11,7 @@ import numpy as np
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio import checks
 from sdrsic.radio.base import Block, RadioSettings
-from sdrsic.radio.follower import Follower, delay_between
+from sdrsic.radio.follower import Follower
 from sdrsic.radio.pluto.library import choose_uri
 from sdrsic.radio.pluto.link import BrokenBlock, LinkLost, PlutoLink
 from sdrsic.radio.pluto.setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
@@ -172,8 +172,9 @@ class PlutoRadio:
             self._stop()
             with suppress(LinkLost):
                 self._link.set_optional(LOOPBACK, 0)
-        position = -(delay_between(np.tile(waveform, 2), rx) or 0)
-        changed = np.count_nonzero(rx != looped(waveform, position, len(rx)))
+        follower = Follower(waveform)
+        follower.find(0, rx)
+        changed = np.count_nonzero(rx != looped(waveform, -follower.offset, len(rx)))
         if changed > len(rx) // 2:  # Not stray errors: the mode is ignored, or is not bit-exact.
             self._setup.warnings.append(
                 "the digital loopback did not return our samples, so only the RF loopback counts."

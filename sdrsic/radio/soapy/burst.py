@@ -13,7 +13,6 @@ from sdrsic.radio.soapy.duplex import running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, Mistimed, broken_by
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.waveform import LAG_SAMPLES, Waveform
-from sdrsic.units import to_db
 
 SHORTEST_SAMPLES = 1 << 14
 
@@ -21,7 +20,7 @@ _BEFORE_SAMPLES = 4096  # Of noise put before what was heard, so that the burst'
 _TAIL_SAMPLES = SEGMENT_SAMPLES + LAG_SAMPLES  # Checked past what is kept, so no slip hides there.
 _SHORT_DELAY_SAMPLES = 1024
 _TRIES_IN_A_CROWD = 3
-_PLAINLY_HEARD_DB = 10.0
+_PLAINLY_HEARD = 10.0  # Times the noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +35,7 @@ class Burst:
     floor: checks.Floor
     delay_samples: int | None
     retries: tuple[str, ...]
+    power: float = 0.0  # Of our own signal in `rx`.
 
 
 class _Exchange(NamedTuple):
@@ -72,9 +72,7 @@ def send_burst(
         frontend.timed_tx = False
         burst = _send_whole(frontend, waveform, skipped, samples)
         # One at the edge of hearing says nothing against the clock.
-        frontend.timed_tx = burst.rx is None or (
-            checks.heard_dbfs(burst.tx, burst.rx) - to_db(burst.floor.power) < _PLAINLY_HEARD_DB
-        )
+        frontend.timed_tx = burst.power < _PLAINLY_HEARD * burst.floor.power
     return burst
 
 
@@ -85,13 +83,13 @@ def _send_whole(frontend: Frontend, waveform: np.ndarray, skipped: int, samples:
     while True:
         try:
             exchange = _exchange(frontend, waveform, len(retries))
-            found = _place(frontend, waveform, skipped, exchange)
+            found, power = _place(frontend, waveform, skipped, exchange)
             if found is None:
                 return Burst(sent[:samples], None, exchange.floor, None, tuple(retries))
             delay = found - skipped - _BEFORE_SAMPLES if exchange.timed else None
             lag = delay if delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES else LAG_SAMPLES
             rx = exchange.heard[found - lag :][:samples]
-            return Burst(sent[:samples], rx, exchange.floor, delay, tuple(retries))
+            return Burst(sent[:samples], rx, exchange.floor, delay, tuple(retries), power)
         except Broken as fault:
             retries.append(fault.cause)
             if len(retries) == ATTEMPTS:
@@ -102,8 +100,8 @@ def _send_whole(frontend: Frontend, waveform: np.ndarray, skipped: int, samples:
 
 def _place(
     frontend: Frontend, waveform: np.ndarray, skipped: int, exchange: _Exchange
-) -> int | None:
-    """Where sample `skipped` was heard, if at all. Raises unless all that follows it was too."""
+) -> tuple[int | None, float]:
+    """Where sample `skipped` was heard, and how loud. Raises unless all after it was heard too."""
     floor, heard, gap, doubt, _ = exchange
     sent, fault = waveform[skipped:-LAG_SAMPLES], gap
     for start in burst_starts(waveform, heard, floor.power):
@@ -120,11 +118,11 @@ def _place(
                 frontend.extra_delay_samples = found  # Listen that much longer from now on.
             raise gap or doubt or Broken("the burst came back outside the time allowed for it")
         if continuity.whole:
-            return found
+            return found, continuity.power
         fault = doubt or Broken("samples went missing unreported, leaving a gap")
     if fault:
         raise fault
-    return None
+    return None, 0.0
 
 
 def _exchange(frontend: Frontend, waveform: np.ndarray, attempt: int) -> _Exchange:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sdrsic.radio.checks import heard_dbfs, peak
+from sdrsic.radio.checks import peak
 from sdrsic.radio.soapy.binding import RX, TX, Range
 from sdrsic.radio.soapy.burst import SHORTEST_SAMPLES, Burst, send_burst
 from sdrsic.radio.soapy.frontend import Frontend
@@ -68,8 +68,7 @@ def choose_gains(frontend: Frontend, source: Waveform, rng: np.random.Generator)
 
 def _levels_dbfs(burst: Burst) -> tuple[float, float]:
     """Of the noise, and of RX with the waveform in it."""
-    noise_dbfs = to_db(burst.floor.power)
-    return noise_dbfs, noise_dbfs if burst.rx is None else heard_dbfs(burst.tx, burst.rx)
+    return to_db(burst.floor.power), to_db(burst.floor.power + burst.power)
 
 
 def _alike(before: Burst, after: Burst) -> bool:

@@ -105,7 +105,7 @@ def test_a_louder_neighbour_is_named_and_spoils_neither_gains_nor_floor(bench, l
     alone = captured(bench, like, RadioSettings())
     gains = {name: alone.meta["settings"][name] for name in ("tx_gain_db", "rx_gain_db")}
     rx_db = gains["rx_gain_db"] - (-12 if like == "lime" else 0)
-    level_dbm = 10 * np.log10(np.var(alone.rx)) - rx_db + 6
+    level_dbm = 10 * np.log10(np.var(alone.rx)) - rx_db + 3
     beside = captured(bench, like, RadioSettings(), neighbour_dbm=level_dbm)
     (warning,) = beside.meta["warnings"]
     assert "another transmitter" in warning
