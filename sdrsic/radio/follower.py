@@ -130,30 +130,35 @@ class Follower:
     def _same_channel(self, start: int, rx: np.ndarray, at: int) -> int | None:
         """The shift that makes the channel look as it first did, so that a canceller's fit holds.
 
-        Two lags of an echo may be nearly as strong, and in a tone all are.
+        Two lags of an echo may be nearly as strong, and in a tone all are. Segment `at` decides.
         """
         if self._taps is None:
             return None
-        samples, rx = min(len(rx), _LONG_LOOK), rx[at : at + SEGMENT_SAMPLES] - rx.mean()
-        around = self._stretch(
-            start + at - SEGMENT_SAMPLES - REACH, 3 * SEGMENT_SAMPLES + 2 * REACH
-        )
-        echo = np.convolve(around - self._mean, self._taps[::-1], "valid")
+        rx = rx - rx.mean()
+        segment = rx[at : at + SEGMENT_SAMPLES]
+        shifts = np.arange(-SEGMENT_SAMPLES, SEGMENT_SAMPLES + 1)
+        echo = self._echo(start + at + shifts[0], 3 * SEGMENT_SAMPLES)
         running = np.cumsum(np.append(0, abs(echo) ** 2))
-        energies = running[len(rx) :] - running[: -len(rx)]
-        products = np.correlate(echo, rx)
+        energies = running[SEGMENT_SAMPLES:] - running[:-SEGMENT_SAMPLES]
+        products = np.correlate(echo, segment)
         # What each shift takes off RX, at the old gain: with its old phase, and with any.
         fixed, free = 2 * products.real - energies, 2 * abs(products) - energies
-        if free.max() < _STILL_FITS * np.vdot(rx, rx).real:
+        if free.max() < _STILL_FITS * np.vdot(segment, segment).real:
             return None
-        shifts = np.arange(-SEGMENT_SAMPLES, SEGMENT_SAMPLES + 1)
-        scores = np.where(free > _AS_GOOD * free.max(), fixed, -np.inf)
-        shift = int(shifts[np.argmax(scores)])
-        # A keyed carrier is a tone within this segment, but its edges must stay where they are.
-        here, there = self._stretch(start, samples), self._stretch(start + shift, samples)
-        if abs(np.vdot(here, there)) < _UNCHANGED * np.linalg.norm(here) * np.linalg.norm(there):
-            shift = int(shifts[np.argmax(np.where(abs(shifts) <= 2, free, -np.inf))])
-        return shift
+        far = int(shifts[np.argmax(np.where(free > _AS_GOOD * free.max(), fixed, -np.inf))])
+        near = int(shifts[np.argmax(np.where(abs(shifts) <= 2, free, -np.inf))])
+
+        def match(shift: int) -> float:
+            echo = self._echo(start + shift, min(len(rx), _LONG_LOOK))
+            return float(abs(np.vdot(echo, rx[: len(echo)])) / (np.linalg.norm(echo) + 1e-30))
+
+        # A keyed carrier is a tone within the segment, but its edges must stay where they are.
+        return far if far == near or match(far) > _UNCHANGED * match(near) else near
+
+    def _echo(self, start: int, samples: int) -> np.ndarray:
+        assert self._taps is not None
+        sent = self._stretch(start - REACH, samples + 2 * REACH) - self._mean
+        return np.convolve(sent, self._taps[::-1], "valid")
 
     def _plainly_holds(self, position: int, rx: np.ndarray) -> bool:
         """The quick test that a stream can afford. Where it fails, `judge` decides."""
