@@ -10,7 +10,7 @@ from sdrsic.core.watchdog import Event
 
 _MUCH_OF_RX = 0.1
 _LISTED_SPANS = 3
-_SOMETHING = 0.01  # Cycles of carrier, or samples of delay,
+_SOMETHING = 0.05  # Cycles of carrier, or samples of delay,
 _TRACKED_SAMPLES = 1 << 20  # over the recording or this much of it.
 
 

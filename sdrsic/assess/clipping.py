@@ -3,6 +3,7 @@
 import numpy as np
 
 _LEAST_LEVELS = 24  # A signal with fewer is a constellation, whose outer points are no rail.
+_LEAST_PILE = 20
 
 
 def at_rails(rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
@@ -17,10 +18,31 @@ def at_rails(rx: np.ndarray, tx: np.ndarray) -> np.ndarray:
         # A rail cuts across a circle. One that only touches it is the top step of a quantiser.
         if pile.any() and np.ptp(radius[pile]) > 3 * step:
             clipped |= pile
-    sent = np.abs(tx)
-    if np.mean(sent >= 0.99 * sent.max()) < 0.02:
+    sent = np.sort(np.abs(tx))
+    if np.mean(sent >= 0.99 * sent[-1]) < 0.02:
         clipped |= _pile(np.abs(rx), rx)[0]
+    if _is_smooth(sent):
+        clipped |= _noisy_pile(np.abs(rx))
     return clipped
+
+
+def _is_smooth(ordered: np.ndarray) -> bool:
+    """Whether the upper half of an envelope favours no level, and does not repeat."""
+    upper = ordered[ordered > ordered[-1] / 2] / (ordered[-1] or 1.0)
+    if len(upper) < _LEAST_PILE or np.mean(np.diff(upper) < 1e-7) > 0.5:
+        return False
+    return bool(np.bincount((100 * upper).astype(int)).max() < 0.02 * len(ordered))
+
+
+def _noisy_pile(envelope: np.ndarray) -> np.ndarray:
+    """A limiter's pile, blurred by the noise that is added after it."""
+    depth = 1 - envelope / (envelope.max() or 1.0)
+    for width in (0.01, 0.03):
+        pile = depth < width
+        count, below = pile.sum(), np.count_nonzero(depth < 2 * width) - pile.sum()
+        if count > max(_LEAST_PILE, 0.005 * len(depth), 3 * below) and not pile.all():
+            return pile
+    return np.zeros(len(depth), bool)
 
 
 def _pile(values: np.ndarray, rx: np.ndarray) -> tuple[np.ndarray, float]:

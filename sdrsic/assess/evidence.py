@@ -58,21 +58,21 @@ class Ending:
         """The carrier offset, at each sample."""
         return np.exp(1j * self.rotation_rad * np.arange(-len(self), 0))
 
-    def last(self, samples: int, margin: int | None = None) -> "Ending":
-        """At most `samples` of it, with a narrower margin if one is given."""
-        first = max(len(self) - samples, 0)
+    def last(self, samples: int, margin: int | None = None, stop: int | None = None) -> "Ending":
+        """At most `samples` of it, up to its index `stop`, and with at most `margin`."""
+        stop = len(self) if stop is None else stop
+        kept = slice(max(stop - samples, 0), stop)
         margin = self.margin if margin is None else min(margin, self.margin)
-        cut = self.margin - margin
         return replace(
             self,
-            start=self.start + first,
-            padded_tx=self.padded_tx[first + cut : len(self.padded_tx) - cut],
+            start=self.start + kept.start,
+            padded_tx=self.padded_tx[self.margin - margin :][kept.start : stop + 2 * margin],
             margin=margin,
-            output=self.output[first:],
-            distant=self.distant[first:],
-            rx=self.rx[first:],
-            residual=self.residual[first:],
-            wanted=self.wanted[first:],
+            output=self.output[kept],
+            distant=self.distant[kept],
+            rx=self.rx[kept],
+            residual=self.residual[kept],
+            wanted=self.wanted[kept],
         )
 
 

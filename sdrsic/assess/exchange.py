@@ -62,7 +62,11 @@ def _expands(ending: Ending) -> bool:
     rows = np.vstack([ending.lagged(ending.padded_tx, _LAGS) * ending.turn(), ending.turn()])
     rx = ending.rx - ending.rx.mean()
     linear = fitted(rows, rx)
-    cubic = linear * np.abs(linear) ** 2
+    level = np.abs(linear) ** 2
+    # It takes a good fit, and peaks: those of a flat envelope are the channel's doing.
+    if np.var(rx - linear) > 0.1 * level.mean() or np.std(np.abs(ending.tx) ** 2) < 0.5:
+        return False
+    cubic = linear * level
     cubic, error = cubic - fitted(rows, cubic), rx - linear
     chance = (mean_power(cubic) * mean_power(error) * len(error)) ** 0.5
     return bool(np.vdot(cubic, error).real > 8 * chance)

@@ -67,13 +67,13 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
         fitted_samples = run.lead_in.stop - max(run.first_delay, 0)
         levels["converged_samples"] = max(levels["converged_samples"], fitted_samples)
     assert evidence.structure is not None
-    history = History(
-        above_noise_db=levels["above_noise_db"],
+    history = replace(
+        _history(meter, evidence),
         own_lags=evidence.structure.linear_lags,
         fixed_basis=settings.basis_name != "auto",
         keeps_doppler="keep_doppler_hz" in settings.chosen(),
         once_better=_once_better(run, evidence),
-        interrupted=_interrupted(meter, evidence, events),
+        mended=any(event.sample in evidence.scored for event in events),
     )
     turn_rad = model.rotation_rad + getattr(model, "tuning_rad", 0.0)
     result = Assessment(
@@ -132,7 +132,7 @@ def assess_other(
         phase_noise=measure_phase_noise(ending, tracked=False),
         weights=0,
         model="a residual made elsewhere",
-        limit=find_limit(ending, History(above_noise_db=levels["above_noise_db"])),
+        limit=find_limit(ending, _history(meter, evidence)),
         events=(),
         settings={},
         _evidence=evidence,
@@ -224,8 +224,7 @@ def _levels(recording: Recording, meter: Meter, evidence: Evidence) -> dict[str,
     scored, on_air, samples = evidence.scored, evidence.on_air, len(recording.rx)
     floor = _EXACT * evidence.rx_power
     residual_power = meter.residual.mean(scored) + floor
-    error_power = (meter.error or meter.residual).mean(scored) + floor
-    noise_power, wanted_power = evidence.noise_power, 0.0
+    history, wanted_power = _history(meter, evidence), 0.0
     if recording.wanted is not None:
         inside = range(scored.start, min(scored.stop, len(recording.wanted)))
         wanted_power = variance(recording.wanted, inside) if inside else 0
@@ -237,12 +236,18 @@ def _levels(recording: Recording, meter: Meter, evidence: Evidence) -> dict[str,
     without_tx = samples - len(range(first, stop))
     return {
         "cancellation_db": to_db(evidence.rx_power / residual_power),
-        "above_noise_db": None if noise_power is None else to_db(error_power / noise_power),
-        "sinr_db": to_db(wanted_power / error_power) if wanted_power > 0 else None,
+        "above_noise_db": history.above_noise_db,
+        "sinr_db": to_db(wanted_power / history.error_power) if wanted_power > 0 else None,
         "overall_db": to_db(meter.rx.energy / (meter.residual.energy + floor * samples)),
         "uncancelled_samples": min(without_tx + meter.passed_samples - passed_without_tx, samples),
         "converged_samples": meter.residual.settles_at(first, residual_power) - first,
     }
+
+
+def _history(meter: Meter, evidence: Evidence) -> History:
+    power = (meter.error or meter.residual).mean(evidence.scored) + _EXACT * evidence.rx_power
+    above_db = None if evidence.noise_power is None else to_db(power / evidence.noise_power)
+    return History(scored=evidence.scored, error_power=power, above_noise_db=above_db)
 
 
 def _once_better(run: Run, evidence: Evidence) -> bool:
@@ -257,10 +262,3 @@ def _once_better(run: Run, evidence: Evidence) -> bool:
     # Under a sweep, it is TX that has moved and not the channel.
     then = excerpt(run.tx, lead_in.start - run.first_delay, lead_in.stop - run.first_delay)
     return likeness(then, evidence.sent) > 0.7
-
-
-def _interrupted(meter: Meter, evidence: Evidence, events: tuple[Event, ...]) -> bool:
-    ending, scored = evidence.ending, evidence.scored
-    since = mean_power(ending.error) * ending.rx_rms**2
-    scored_power = (meter.error or meter.residual).mean(scored)
-    return any(event.sample in scored for event in events) and scored_power > 2 * since

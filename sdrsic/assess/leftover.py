@@ -6,12 +6,13 @@ tie to TX, so what a fit explains of it is chance.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from sdrsic.assess.evidence import Ending
-from sdrsic.assess.regression import fitted, solve
+from sdrsic.assess.regression import fitted, regression_on
 from sdrsic.assess.spectrum import density, frequencies
 from sdrsic.core.samples import mean_power
 
@@ -40,22 +41,26 @@ class Parts:
 
 
 class Suspects:
-    """The functions of TX over `ending`, turned by its carrier offset."""
+    """The functions of TX over `ending`, turned by its carrier offset.
+
+    They are in single precision, since a share need only be right to a hundredth.
+    """
 
     def __init__(self, ending: Ending, own_lags: frozenset[int] = frozenset()) -> None:
-        self._ending, self._turn = ending, ending.turn()
-        self.output = ending.output * self._turn
-        self._near = ending.lagged(ending.padded_tx, NEAR_LAGS) * self._turn
-        self.own = self._near[[lag in own_lags for lag in NEAR_LAGS]]
-        self._channel = solve(self._near, self.output)
+        self._ending, self._turn = ending, ending.turn().astype(np.complex64)
+        self._short = ending.last(len(ending), 2 * NEAR_LAGS.stop)
+        self._x = self._short.padded_tx.astype(np.complex64)
+        self.output = ending.output.astype(np.complex64) * self._turn
+        self._near = self._short.lagged(self._x, NEAR_LAGS) * self._turn
+        self._own = self._near[[lag in own_lags for lag in NEAR_LAGS]]
+        self._on_near = regression_on(self._near)
         self._distortion = self._distortion_rows()
-        self._white = _whitened(ending.padded_tx, ending.tx)
 
     def take_apart(self, error: np.ndarray) -> Parts:
         dc = complex(error.mean())
         error = error - dc
-        own = _explain(lambda e: fitted(self.own, e), error)[0] if len(self.own) else 0.0
-        near, error = _explain(lambda e: fitted(self._near, e), error)
+        own = _explain(lambda e: fitted(self._own, e), error)[0] if len(self._own) else 0.0
+        near, error = _explain(lambda e: self._on_near(e).astype(e.dtype) @ self._near, error)
         # Before far echoes: the distortion of a short loop of TX is also a long filter on it.
         distortion, error = _explain(lambda e: fitted(self._distortion, e), error)
         far, error = _explain(_each(self._echoes), error)
@@ -63,6 +68,14 @@ class Suspects:
 
     def without_distortion(self, error: np.ndarray) -> np.ndarray:
         return error - fitted(self._distortion, error)
+
+    def left_by_still_weights(self, heard: np.ndarray) -> tuple[np.ndarray, int]:
+        """What the best fixed filter on the model's own lags leaves of RX; its size."""
+        output = self._ending.output * self._ending.turn()
+        rows = np.array([output, np.ones(len(heard))])
+        left = heard - fitted(rows, heard)  # In double precision: RX is far above the error.
+        rows = np.vstack([self.output, self._own])
+        return left - fitted(rows, left), len(rows) + 1
 
     def moving_power(self, error: np.ndarray) -> float:
         """What a short filter or a gain explains, fitted anew for each piece or at a Doppler."""
@@ -88,17 +101,25 @@ class Suspects:
 
     def _distortion_rows(self) -> np.ndarray:
         """Gain curves and an I/Q image: ahead of the channel, after it, and on their own."""
-        short = self._ending.last(len(self._ending), 2 * NEAR_LAGS.stop)
-        x = short.padded_tx
+        short, x = self._short, self._x
+        channel = self._on_near(self.output).astype(np.complex64)
         size = np.abs(x) / (np.abs(x).max() or 1.0)
         curves = [x * size**power for power in (1, 2, 3, 4, 6)]
         shapes = [curve - fitted(x[None], curve) for curve in curves] + [x.conj()]
         rows = [short.lagged(shape, range(-2, 3)) for shape in shapes]
         # The channel may be longer than those few lags, but is known only where TX has power.
-        rows += [short.aligned(np.convolve(s, self._channel), NEAR_LAGS.start) for s in shapes]
+        rows += [short.aligned(np.convolve(s, channel), NEAR_LAGS.start) for s in shapes]
         v, level = self.output, np.abs(self.output) ** 2
         after = [v, v.conj(), v * level, v * level**2, v.conj() ** 3]
         return np.vstack([np.vstack(rows) * self._turn, after])
+
+    @cached_property
+    def _white(self) -> np.ndarray:
+        """The spectrum of the padded TX, made flat over the band that it fills."""
+        padded, bins = self._ending.padded_tx, 64
+        size, levels = -(-len(padded) // 4096) * 4096, density(self._ending.tx, bins)
+        levels = np.interp(np.fft.fftfreq(size), frequencies(bins), levels, period=1)
+        return (np.fft.fft(padded, size) / np.sqrt(levels + _WHITENED_RANGE)).astype(np.complex64)
 
     def _echoes(self, error: np.ndarray) -> np.ndarray:
         """Each half of the error, as the echoes that stand out in the other half predict it."""
@@ -106,7 +127,7 @@ class Suspects:
         still, size = error * self._turn.conj(), len(self._white)
         halves, predicted = (slice(0, count // 2), slice(count // 2, count)), np.zeros_like(error)
         for seen, unseen in (halves, halves[::-1]):
-            part = np.zeros(size, complex)
+            part = np.zeros(size, np.complex64)
             part[margin:][seen] = still[seen]
             taps = np.roll(np.fft.ifft(np.fft.fft(part) * self._white.conj()), margin)
             taps[2 * margin :] = 0
@@ -114,6 +135,8 @@ class Suspects:
             # Lags at which TX was silent say nothing of what is usual.
             heard = np.sort(power[power >= 1e-6 * power.mean()])
             stands_out = power > _ECHO_RATIO * heard[len(heard) // 2]
+            if not stands_out.any():
+                continue
             taps[: 2 * margin] *= np.repeat(stands_out, _ECHO_LAGS)
             echo = np.fft.ifft(np.fft.fft(np.roll(taps, -margin)) * self._white)[margin:][unseen]
             predicted[unseen] = fitted(echo[None], still[unseen])
@@ -150,13 +173,6 @@ def _explain(
     fit: Callable[[np.ndarray], np.ndarray], error: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """The power that `fit` explains beyond twice what chance gave, and what it leaves."""
-    real, decoy = fit(np.array([error, error[::-1].conj()]))
-    return max(mean_power(real) - 2 * mean_power(decoy), 0.0), error - real
-
-
-def _whitened(padded: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """The spectrum of `padded`, made flat over the band that `typical` fills."""
-    size, bins = 1 << (len(padded) - 1).bit_length(), 64
-    levels = density(typical, bins)
-    levels = np.interp(np.fft.fftfreq(size), frequencies(bins), levels, period=1)
-    return np.fft.fft(padded, size) / np.sqrt(levels + _WHITENED_RANGE)
+    scale = mean_power(error) ** 0.5 or 1.0
+    real, decoy = fit((np.array([error, error[::-1].conj()]) / scale).astype(np.complex64))
+    return scale**2 * max(mean_power(real) - 2 * mean_power(decoy), 0.0), error - scale * real

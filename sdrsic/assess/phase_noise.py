@@ -70,11 +70,10 @@ def measure_phase_noise(ending: Ending, tracked: bool) -> PhaseNoise | None:
     if not least < phase_variance(interference, error) < _SMALL_ANGLES:
         return None
     # Distortion that the model lacks may lie across the interference too.
-    suspects = Suspects(ending)
-    error = suspects.without_distortion(error)
+    error, residual = Suspects(ending).without_distortion(np.array([error, ending.error]))
     if (variance := phase_variance(interference, error)) <= least:
         return None
-    left = phase_variance(interference, suspects.without_distortion(ending.error))
+    left = phase_variance(interference, residual)
     offsets, density = _spectrum(*_angles(interference, error))
     return PhaseNoise(to_db(variance), to_db(left) if left else None, tracked, offsets, density)
 

@@ -6,14 +6,15 @@ import numpy as np
 
 from sdrsic.core.fitting import gram
 
-_RIDGE = 1e-11  # These fits stay in double precision, so they need less than a canceller's.
+_RIDGE = 1e-11
+_SINGLE_RIDGE = 1e-5  # Rows in single precision are twice as fast, and their sums coarser.
 
 
 def regression_on(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Maps a target, or a row of targets, to the weights whose `weights @ rows` is nearest."""
-    conjugate = rows.conj()
-    products = conjugate @ rows.T
-    return lambda targets: gram.solve(products, conjugate @ targets.T, _RIDGE).T
+    conjugate, ridge = rows.conj(), _SINGLE_RIDGE if rows.dtype == np.complex64 else _RIDGE
+    products = (conjugate @ rows.T).astype(complex)
+    return lambda targets: gram.solve(products, conjugate @ targets.T, ridge).T
 
 
 def solve(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -21,5 +22,5 @@ def solve(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def fitted(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """What `rows` can make of a target, or of each in a row of targets."""
-    return solve(rows, target) @ rows
+    """What `rows` can make of a target, or of each in a row of targets. `rows` are complex."""
+    return solve(rows, target.astype(rows.dtype)).astype(rows.dtype) @ rows

@@ -16,7 +16,7 @@ from sdrsic.core.samples import mean_power
 
 _AT_FLOOR_DB = 1.0
 _ROUNDING = 1e-11  # Of the power of RX.
-_LEAST_SAMPLES, _MOST_SAMPLES = 200, 1 << 14
+_LEAST_SAMPLES, _MOST_SAMPLES = 200, 1 << 13
 _WORTH_NAMING = 0.3  # Of the error above the noise: mending less would gain under 1.5 dB.
 _BEYOND_DOUBT = 0.1  # Of the whole error, however little of that is above the noise.
 _MOVES = 0.02  # Of the error. A still channel shows under a tenth of this.
@@ -52,21 +52,23 @@ ADVICE = {
 class History:
     """What the ending alone does not show.
 
-    `own_lags` are those of the model's linear taps, or None if the residual is not ours.
-    `once_better`: the same kind of TX was cancelled clearly deeper earlier on. `interrupted`: most
-    of the error that was scored came before the model was last mended.
+    `error_power` is over the `scored` span, in the units of RX. `own_lags` are those of the model's
+    linear taps, or None if the residual is not ours. `once_better`: the same kind of TX was
+    cancelled clearly deeper earlier on. `mended`: the model had to be, inside the scored span.
     """
 
-    above_noise_db: float | None = None
+    scored: range
+    error_power: float
+    above_noise_db: float | None
     own_lags: frozenset[int] | None = None
     fixed_basis: bool = False
     keeps_doppler: bool = False
     once_better: bool = False
-    interrupted: bool = False
+    mended: bool = False
 
 
 def find_limit(ending: Ending, history: History) -> Limit:
-    cause = _cause(ending.last(_MOST_SAMPLES), history)
+    cause = _cause(_worst_part(ending, history.scored), history)
     advice = ADVICE[cause]
     if history.keeps_doppler and cause in ("echo", "drift"):
         advice = "An echo of TX is left; those that move are kept, as you asked."
@@ -79,16 +81,26 @@ def find_limit(ending: Ending, history: History) -> Limit:
     return Limit(cause, advice)
 
 
+def _worst_part(ending: Ending, scored: range) -> Ending:
+    """The last samples may lie in a gap of TX, where nothing is left to find."""
+    error, earliest = ending.error, max(scored.start - ending.start, 0) + _MOST_SAMPLES
+    stops = range(len(ending), earliest, -_MOST_SAMPLES // 2) or [len(ending)]
+    worst = max(stops, key=lambda stop: mean_power(error[:stop][-_MOST_SAMPLES:]))
+    return ending.last(_MOST_SAMPLES, stop=worst)
+
+
 def _cause(ending: Ending, history: History) -> str:
     above_db, error = history.above_noise_db, ending.error
     power = mean_power(error)
     if above_db is not None and above_db < _AT_FLOOR_DB:
         return "noise floor"
-    if history.interrupted:
-        return "abrupt change"
-    if power < _ROUNDING:
+    if history.error_power < _ROUNDING * ending.rx_rms**2:
         return "precision"
-    if len(error) < _LEAST_SAMPLES:
+    # Tests say nothing of an error that lies outside the samples that they see.
+    seen = power * ending.rx_rms**2 / history.error_power
+    if history.mended and seen < 1 / 2:
+        return "abrupt change"
+    if len(error) < _LEAST_SAMPLES or seen < 1 / 4:
         return "unknown"
     above_noise = 1 if above_db is None else 1 - 10 ** (-above_db / 10)
     least = power * max(_WORTH_NAMING * above_noise, _BEYOND_DOUBT)
@@ -98,7 +110,7 @@ def _cause(ending: Ending, history: History) -> str:
         return "clipping"
 
     suspects = Suspects(ending, history.own_lags or frozenset())
-    powers, rest = _powers(ending, history, suspects)
+    powers, rest = _powers(ending, history, suspects, least)
     cause = max(powers, key=lambda name: powers[name])
     if powers[cause] > least:
         return cause
@@ -108,7 +120,7 @@ def _cause(ending: Ending, history: History) -> str:
 
 
 def _powers(
-    ending: Ending, history: History, suspects: Suspects
+    ending: Ending, history: History, suspects: Suspects, least: float
 ) -> tuple[dict[str, float], np.ndarray]:
     """The power that each cause accounts for, and the error less all that is steady."""
     power = mean_power(ending.error)
@@ -121,22 +133,20 @@ def _powers(
     moving = max(suspects.moving_power(parts.rest) - phase, 0)
 
     # Whether the channel moves is asked of RX, since the residual moves with the weights too.
-    heard = ending.rx - ending.wanted
-    still = np.vstack([suspects.output, np.ones(len(heard)), suspects.own])
-    unmodelled = heard - fitted(still, heard)
-    moves = suspects.moving_power(suspects.take_apart(unmodelled).rest) > _MOVES * power
-    off = parts.own + moving
-    if history.own_lags is not None and not moves:
-        off = max(
-            off, power - mean_power(unmodelled) * (1 + 4 * len(still) / len(heard)) - parts.dc
-        )
-    drifts = moves or history.once_better
+    unmodelled, weights = suspects.left_by_still_weights(ending.rx - ending.wanted)
+    off, jitter = parts.own + moving, 0.0
+    if history.own_lags is not None:
+        jitter = power - parts.dc - mean_power(unmodelled) * (1 + 4 * weights / len(ending))
+    moves = max(off, jitter) > least and (
+        suspects.moving_power(suspects.take_apart(unmodelled).rest) > _MOVES * power
+    )
+    drifts = moves or (history.once_better and off > jitter / 2)
     powers = {
         "echo": parts.near - parts.own + parts.far,
         "unmodelled distortion": parts.distortion + suspects.peaky_power(parts.rest),
         "phase noise": phase,
         "drift": off * drifts,
-        "unsettled weights": off * (not drifts),
+        "unsettled weights": max(off, jitter) * (not drifts),
         "DC offset": parts.dc,
     }
     return powers, parts.rest

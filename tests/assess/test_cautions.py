@@ -5,7 +5,7 @@ import pytest
 
 import sdrsic
 from sdrsic.assess.clipping import at_rails
-from tests.scenes import Scene, lag, leak, white
+from tests.scenes import Scene, band_limited, lag, leak, white
 from tools.benchmark.recordings import load_measured
 
 
@@ -53,3 +53,14 @@ def test_a_constant_envelope_is_not_clipping_until_it_is_cut(counts, noise_count
     assert not at_rails(rx, tx).any()
     cut = np.clip(rx.view(float), -0.8 * counts, 0.8 * counts).view(complex)
     assert at_rails(cut, tx)[cut != rx].all()
+
+
+@pytest.mark.parametrize("noise_rms", [0, 0.001, 0.005])
+def test_a_limiter_is_found_through_the_noise_after_it(noise_rms):
+    rng = np.random.default_rng(1)
+    tx, noise = band_limited(rng, 16_000), noise_rms * white(rng, 16_000)
+    limited = np.abs(tx) > 1.5
+    found = at_rails(tx / np.maximum(np.abs(tx) / 1.5, 1) + noise, tx)
+    assert np.mean(found != limited) < 0.02
+    for sent in (tx, np.resize(tx[:50], 16_000) * np.exp(0.01j * np.arange(16_000))):
+        assert not at_rails(np.convolve(sent, [1, 0.4j], "same") + noise, sent).any()

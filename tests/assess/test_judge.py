@@ -78,7 +78,8 @@ def test_a_distant_echo_is_found_under_a_carrier_offset(parts, delay):
     tx, noise = parts
     turn = np.exp(0.7j * np.arange(SAMPLES))
     residual = 0.02 * lag(tx, delay) * turn + noise
-    result = judged(sdrsic.Capture(tx, tx * turn + residual), residual, rotation_rad=0.7)
+    rx = (tx * turn + residual)[:24_000]
+    result = judged(sdrsic.Capture(tx, rx), residual[:24_000], rotation_rad=0.7)
     assert result.limit.cause == "echo"
 
 

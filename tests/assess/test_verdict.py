@@ -139,3 +139,9 @@ def test_a_short_capture_from_one_oscillator_has_no_phase_noise_or_drift(samples
     result = sdrsic.cancel(sdrsic.Capture(whole.tx[:samples], whole.rx[:samples]))
     assert result.limit.cause not in ("phase noise", "drift", "echo")
     assert result.phase_noise is None
+
+
+def test_a_gap_at_the_end_of_tx_does_not_hide_the_cause():
+    scene = Scene.seeded(6, 200_000)
+    scene.tx[-10_000:-10] = 0
+    assert sdrsic.cancel(scene.capture(echo(900)(scene)), **FROZEN).limit.cause == "echo"
