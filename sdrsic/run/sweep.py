@@ -13,7 +13,7 @@ import numpy as np
 
 from sdrsic.errors import DivergenceError, InputError, RadioError
 from sdrsic.radio.base import Radio
-from sdrsic.radio.checks import WaveformMissing, clipped_share, level_dbfs
+from sdrsic.radio.checks import WaveformMissing, clipped_share, level_dbfs, peak
 from sdrsic.recording import Capture
 from sdrsic.run.offline import cancel
 from sdrsic.system.atomic import atomic_write
@@ -147,6 +147,4 @@ def write_table(rows: list[Row], path: Path, *, overwrite: bool) -> None:
 
 
 def _peak_dbfs(capture: Capture) -> float:
-    """Of I or Q, since each clips alone."""
-    rx = np.asarray(capture.rx)
-    return 20 * math.log10(max(np.abs(rx.real).max(), np.abs(rx.imag).max(), 1e-15))
+    return 20 * math.log10(max(peak(np.asarray(capture.rx)), 1e-15))

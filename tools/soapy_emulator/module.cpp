@@ -99,6 +99,7 @@ public:
         converted[RX].resize(integers ? count : 0);
         auto *samples = integers ? converted[RX].data() : static_cast<Sample *>(buffers[0]);
         path.setPhaseNoise(oneSynthesizer() ? 0 : phaseNoiseDeg, rateHz[RX]);
+        path.moveEchoEvery(Tick(echoEveryS * rateHz[RX]));
         path.receive(rxNext, samples, count,
                      {amplitude(pathDb + rxDb), float(noiseScale) * std::hypot(thermal, 3e-4f),
                       amplitude(neighbourDbm + rxDb), rails[0], rails[1]});
@@ -261,12 +262,13 @@ private:
     const double lossDb = number("loss_db", 20), noiseScale = number("noise", 1);
     const double phaseNoiseDeg = number("phase_noise_deg", 0.37);  // the AD9361's, at 2.4 GHz
     const double neighbourDbm = number("neighbour_dbm", -INFINITY);
+    const double echoEveryS = number("echo_every_s", 0);
     const double stuckDb[2] = {number("stuck_tx_db", NAN), number("stuck_rx_db", NAN)};
     const Tick faultAt = number("at", 30000), faultLength = number("length", 5003);
     Tick faultsLeft = number("times", 1), faultTick = never;
     const Clock::time_point opened = Clock::now();
     std::condition_variable clockMoved;
-    RfPath path{Tick(number("delay", 37))};
+    RfPath path{Tick(number("delay", 37)), text("far_end", "")};
     std::vector<Sample> waiting, converted[2];
     std::deque<int> status[2];
     Tick rxNext = epoch, txEnd = 0, burstStart = 0, sinceLoss = 0, calls[2] = {};

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <complex>
 #include <deque>
+#include <fstream>
 #include <random>
 #include <vector>
 
@@ -20,7 +21,12 @@ struct Levels {
 
 class RfPath {
 public:
-    explicit RfPath(Tick delaySamples) : delay(delaySamples) {}
+    // `farEndFile` is another station in cf32, against the ADC's full scale. It is looped.
+    RfPath(Tick delaySamples, const std::string &farEndFile) : delay(delaySamples) {
+        std::ifstream file(farEndFile, std::ios::binary);
+        for (Sample value; file.read(reinterpret_cast<char *>(&value), sizeof value);)
+            farEnd.push_back(value);
+    }
 
     // Put samples on the air from `start` on. `drive` is 1 at the highest TX gain.
     void send(Tick start, const Sample *samples, Tick count, float drive, bool clamps) {
@@ -59,6 +65,9 @@ public:
         }
     }
 
+    // A reflector, 20 dB down, jumps to another distance after each `samples`; 0 for none.
+    void moveEchoEvery(Tick samples) { echoPeriod = samples; }
+
     // What the ADC gives from `start` on.
     void receive(Tick start, Sample *samples, Tick count, const Levels &levels) {
         for (Tick done = 0; done < count; done += stride)
@@ -67,7 +76,7 @@ public:
 
 private:
     static constexpr Tick stride = 2048, taps = 4, noiseLength = 1 << 18, turnsLength = 300007;
-    static constexpr Tick packetLength = 6000;
+    static constexpr Tick packetLength = 6000, farthestEcho = 40;
 
     struct Piece {
         Tick start, count;
@@ -101,6 +110,19 @@ private:
         return (slot * slot * 0x9E3779B97F4A7C15ULL >> 32) % 10 < 3;
     }
 
+    // Copy what is on the air from `first` to `last`.
+    void gather(Tick first, Tick last, float *re, float *im) const {
+        for (const auto &piece : air) {
+            if (piece.start >= last) break;
+            const Tick from = std::max(first, piece.start);
+            const Tick length = std::min(last, piece.start + piece.kept) - from;
+            if (length <= 0) continue;
+            const float *source = piece.planes.data() + (from - piece.start);
+            std::copy_n(source, length, re + (from - first));
+            std::copy_n(source + piece.count, length, im + (from - first));
+        }
+    }
+
     void render(Tick start, Sample *samples, Tick count, const Levels levels) {
         float spread[stride];
         const float crowded = std::hypot(levels.noise, levels.neighbour);
@@ -112,16 +134,19 @@ private:
         const float *__restrict sine = &sines[start % turnsLength];
         float re[stride + taps] = {}, im[stride + taps] = {};
         const Tick first = start - delay - (taps - 1), last = start + count - delay;
-        while (!air.empty() && air.front().start + air.front().count <= first) air.pop_front();
-        for (const auto &piece : air) {
-            if (piece.start >= last) break;
-            const Tick from = std::max(first, piece.start);
-            const Tick length = std::min(last, piece.start + piece.kept) - from;
-            if (length <= 0) continue;
-            const float *source = piece.planes.data() + (from - piece.start);
-            std::copy_n(source, length, re + (from - first));
-            std::copy_n(source + piece.count, length, im + (from - first));
+        while (!air.empty() && air.front().start + air.front().count <= first - farthestEcho)
+            air.pop_front();
+        gather(first, last, re, im);
+        if (echoPeriod) {
+            float echoRe[stride + taps] = {}, echoIm[stride + taps] = {};
+            const Tick lag = farthestEcho - 10 * (start / echoPeriod % 4);
+            gather(first - lag, last - lag, echoRe, echoIm);
+            for (Tick n = 0; n < last - first; n++)
+                re[n] -= 0.1f * echoIm[n], im[n] += 0.1f * echoRe[n];
         }
+        Sample other[stride] = {};
+        for (Tick n = 0; n < count && !farEnd.empty(); n++)
+            other[n] = farEnd[(start + n) % farEnd.size()];
         static constexpr float tapRe[taps] = {0.08f, 0.62f, -0.15f, 0.02f};
         static constexpr float tapIm[taps] = {-0.05f, 0.74f, 0.12f, -0.04f};
         const float *__restrict noiseRe = gaussians(), *__restrict noiseIm = gaussians();
@@ -134,8 +159,10 @@ private:
                 b += tapRe[k] * im[m] + tapIm[k] * re[m];
             }
             const float c = a * cosine[n] - b * sine[n], d = a * sine[n] + b * cosine[n];
-            const float i = levels.gain * 1.005f * c + spread[n] * noiseRe[n] + 0.004f;
-            const float q = levels.gain * (0.995f * d + 0.004f * c) + spread[n] * noiseIm[n] - 0.003f;
+            const float i = levels.gain * 1.005f * c + spread[n] * noiseRe[n] + 0.004f
+                            + other[n].real();
+            const float q = levels.gain * (0.995f * d + 0.004f * c) + spread[n] * noiseIm[n] - 0.003f
+                            + other[n].imag();
             out[2 * n] = limit(std::rint(levels.railI * i * 2048)) * (1.f / 2048);
             out[2 * n + 1] = limit(std::rint(levels.railQ * q * 2048)) * (1.f / 2048);
         }
@@ -143,6 +170,8 @@ private:
 
     const Tick delay;  // from the DAC to the channel's first tap
     std::deque<Piece> air;
+    std::vector<Sample> farEnd;
+    Tick echoPeriod = 0;
     std::minstd_rand random{1};
     std::vector<float> cosines = std::vector<float>(turnsLength + stride), sines = cosines;
     double turnsDegrees = -1, turnsRateHz = 0;
