@@ -57,11 +57,11 @@ def radio(request, bench, tmp_path):
 
 @pytest.fixture
 def mine(tmp_path):
-    """A waveform that is none of ours: QPSK at a quarter of the rate."""
+    """A waveform that is none of ours: QPSK at half the rate."""
     rng, path = np.random.default_rng(0), tmp_path / "mine.cf32"
     symbols = np.zeros(100_000, complex)
-    symbols[::4] = 1j ** rng.integers(4, size=25_000)
-    pulse = np.sinc(np.arange(-16, 17) / 4) * np.hanning(33)
+    symbols[::2] = 1j ** rng.integers(4, size=50_000)
+    pulse = np.sinc(np.arange(-4, 5) / 2) * np.hanning(11)[1:-1]
     (0.3 * np.convolve(symbols, pulse, "same")).astype("<c8").tofile(path)
     return path
 
@@ -89,7 +89,7 @@ def test_a_users_file_is_cancelled_to_the_floor(cli, radio, mine, tmp_path):
     with np.load(record) as capture:
         tx, rx, floor = capture["tx"], capture["rx"], np.var(capture["noise"])
     spectrum = np.abs(np.fft.fft(tx[:65536])) ** 2
-    assert spectrum[np.abs(np.fft.fftfreq(65536)) < 0.16].sum() > 0.99 * spectrum.sum()
+    assert spectrum[np.abs(np.fft.fftfreq(65536)) < 0.33].sum() > 0.99 * spectrum.sum()
     assert np.var(rx) > 1000 * floor
     for stretch in stretches:
         assert 10 * np.log10(np.mean(np.abs(stretch) ** 2) / floor) == pytest.approx(0, abs=2)
