@@ -53,7 +53,7 @@ def plots(values: list[np.ndarray]) -> list[Plot]:
     best_db = to_db(anlms.best_input_power(from_db(6) ** 1.5))
     finding = (
         f"The least condition number is {least:.2f} (theory {5 + 2 * 6**0.5:.2f}, printed "
-        f"{min(printed):.2f}); for k = 6 dB it lies at s = {best_db:.1f} dB."
+        f"{_as_printed(1 / 6):.2f}); for k = 6 dB it lies at s = {best_db:.1f} dB."
     )
     return [Plot("condition_number", figure, rows, [finding])]
 
@@ -62,12 +62,16 @@ def _row(unit: np.ndarray, gain_db: float, power_db: float) -> dict[str, float]:
     point = OperatingPoint(input_power=from_db(power_db), imd_gain=from_db(gain_db) ** 1.5)
     ratio = point.imd_gain * point.input_power
     scales = np.repeat([1, ratio] * 2, [5, 4] * 2)
-    e = ratio**2
-    misprinted_root = (1 - 2 * e + 36 * e**2) ** 0.5
     return {
         "mixer_gain_db": gain_db,
         "input_power_db": power_db,
         "theory": anlms.condition_number(point),
         "simulated": float(np.linalg.cond(unit * np.outer(scales, scales))),
-        "as_printed": (1 + 6 * e + misprinted_root) / (1 + 6 * e - misprinted_root),
+        "as_printed": _as_printed(ratio**2),
     }
+
+
+def _as_printed(e: float) -> float:
+    """The paper's formula, with its misprinted root. It too is least at e = 1/6."""
+    root = (1 - 2 * e + 36 * e**2) ** 0.5
+    return (1 + 6 * e + root) / (1 + 6 * e - root)

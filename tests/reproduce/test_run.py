@@ -12,6 +12,7 @@ FIGURES = [
 def test_every_figure_is_drawn_with_its_numbers(cli, tmp_path):
     result = cli("reproduce", "-o", tmp_path / "new", "--trials", 1, "--jobs", 1, "--json")
     assert list(json.loads(result.out)["findings"]) == FIGURES
+    assert "theory 9.90, printed 4.64" in result.out
     for name in FIGURES:
         assert (tmp_path / "new" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert len((tmp_path / "new" / f"{name}.csv").read_text().splitlines()) > 10

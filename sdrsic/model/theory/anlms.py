@@ -31,6 +31,7 @@ def eigenvalues(point: OperatingPoint) -> tuple[float, float, float]:
 
 
 def condition_number(point: OperatingPoint) -> float:
+    """The largest of `eigenvalues` over the least."""
     _, largest, least = eigenvalues(point)
     return largest / least
 
