@@ -16,10 +16,10 @@ from sdrsic.assess.spectrum import likeness
 from sdrsic.assess.verdict import History, find_limit
 from sdrsic.core.acquire.delay import Alignment, unrelated
 from sdrsic.core.describe import describe
+from sdrsic.core.events import Event
 from sdrsic.core.model import DC, Model
 from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.watchdog import Event
 from sdrsic.errors import DivergenceError, InputError
 from sdrsic.recording.capture import Recording
 from sdrsic.units import to_db

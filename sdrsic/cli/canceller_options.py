@@ -48,6 +48,12 @@ class CancellerOptions:
     max_weights: Annotated[
         int | None, _option("--max-weights", "COUNT", "auto: most weights, to cap its cost.")
     ] = None
+    keep_doppler_hz: Annotated[
+        float | None, _option("--keep-doppler", "HZ", "Leave echoes alone that move this fast.")
+    ] = None
+    phase_tracking: Annotated[
+        bool, _option("--phase-tracking/--no-phase-tracking", None, "auto: follow phase noise.")
+    ] = True
     basis: Annotated[
         str | None, _option("--basis", "NAME", "ls and rls: auto, alms, anlms or linear.")
     ] = None

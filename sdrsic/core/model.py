@@ -1,12 +1,24 @@
 """A fitted model of the self-interference: which functions of TX, and their weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from sdrsic.core.resampling import resampled
 from sdrsic.core.samples import Source, excerpt
-from sdrsic.core.signals import CUBIC, ONE, TX, Evaluator, Tap, reach_of, taps_of
+from sdrsic.core.signals import (
+    CUBIC,
+    ONE,
+    TX,
+    Custom,
+    Evaluator,
+    Response,
+    Tap,
+    in_order,
+    reach_of,
+    taps_of,
+)
 
 DC = Tap(ONE)
 
@@ -20,15 +32,37 @@ def paper_taps(lags: range, imd_lags: range = range(0), image: bool = True) -> t
     )
 
 
+@dataclass(frozen=True, eq=False)
+class PhaseFilter:
+    """Predicts the oscillators' phase error from its last values, by `coefficients`.
+
+    Its output had the power `power_rad2`, of which `noise_rad2` came from the receiver's noise.
+    """
+
+    coefficients: np.ndarray
+    power_rad2: float
+    noise_rad2: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """rx[n] = rx_rms * (v + image * conj(v) + dc), where v = gain * sum(weights * taps).
+    """rx[n] = rx_rms * ceiling(v + image * conj(v) + dc), where v = gain * sum(weights * taps).
 
-    The taps are functions of x[n] = tx[n - delay_samples] / tx_rms.
-    `swapped` conjugates x, for a recording whose I and Q are exchanged. `gain` turns by
-    `rotation_rad` a sample. `whitening` maps the taps to uncorrelated ones of unit power.
-    `residual_power`, relative to rx_rms^2, is what a fit on `fitted_samples` left over.
-    In textbook mode, `whitening` is the paper's Phi and `mu` its step.
+    The taps are functions of x[n] = tx[n - delay_samples] / tx_rms, which on its way may be:
+
+    - conjugated, if `swapped`, for a recording whose I and Q are exchanged;
+    - clipped in I and in Q at `tx_limit`, as by a DAC;
+    - read `timing_samples` later, and `clock_offset_ppm` faster, through `resampler_reach` taps
+      each way;
+    - turned by `tuning_phase_rad` and `tuning_rad` a sample, as under offset tuning.
+
+    `gain` turns by `rotation_rad` a sample. It, the timing and the tuning's phase hold at RX sample
+    `at_sample`. The ceiling is an ADC's `rails` (least and greatest I, then Q), or a `limit` on the
+    magnitude.
+
+    `whitening` maps the taps to uncorrelated ones of unit power. `residual_power`, relative to
+    rx_rms^2, is what a fit on `fitted_samples` left over, and `band_share` how much of the band TX
+    fills at one time. In textbook mode, `whitening` is the paper's Phi and `mu` its step.
     """
 
     taps: tuple[Tap, ...]
@@ -45,11 +79,76 @@ class Model:
     residual_power: float = 1.0
     fitted_samples: int = 0
     mu: float = 0.0
+    at_sample: int = 0
+    band_share: float = 0.4
+    tx_limit: float | None = None
+    resampler_reach: int = 0
+    timing_samples: float = 0.0
+    clock_offset_ppm: float = 0.0
+    tuning_rad: float = 0.0
+    tuning_phase_rad: float = 0.0
+    rails: tuple[float, float, float, float] | None = None
+    limit: float | None = None
+    phase_filter: PhaseFilter | None = None
 
     @cached_property
     def reach(self) -> tuple[int, int]:
-        """The least and the greatest lag of x that a prediction depends on."""
-        return reach_of(self.taps)
+        """The least and the greatest lag of TX that a prediction depends on."""
+        least, greatest = reach_of(self.taps)
+        return least - self.resampler_reach, greatest + self.resampler_reach
+
+    @property
+    def weight_count(self) -> int:
+        """DC apart."""
+        return sum(tap != DC for tap in self.taps)
+
+    @property
+    def carrier_offset_cycles(self) -> float:
+        """How RX turns against TX, a sample."""
+        return (
+            ((self.rotation_rad + self.tuning_rad) / (2 * np.pi) + 0.5) % 1 - 0.5
+            if self.tuning_rad
+            else self.rotation_rad / (2 * np.pi)
+        )
+
+    @property
+    def lookahead_samples(self) -> int:
+        """How far past an RX sample it reads TX."""
+        return max(-self.delay_samples - self.reach[0], 0)
+
+    @property
+    def warmup_samples(self) -> int:
+        """How many samples at the start of a stream depend on TX from before it."""
+        return max(self.delay_samples + self.reach[1], 0)
+
+    def extras(self) -> list[str]:
+        """The optional parts that it has, in words."""
+        kinds = set(map(type, in_order(self.taps)))
+        parts = {
+            "a long echo tail": Response in kinds,
+            "a function of the user's": Custom in kinds,
+            "a clock offset": self.resampler_reach,
+            "offset tuning": self.tuning_rad,
+            "a clipping DAC": self.tx_limit,
+            "a clipping ADC": self.rails,
+            "a limiter": self.limit,
+        }
+        return [name for name, present in parts.items() if present]
+
+    def advanced(self, samples: int) -> "Model":
+        """The same, with its phases and timing stated for a sample that much later."""
+        timing = self.timing_samples + 1e-6 * self.clock_offset_ppm * samples
+        return replace(
+            self,
+            at_sample=self.at_sample + samples,
+            gain=complex(self.gain * np.exp(1j * self.rotation_rad * samples)),
+            delay_samples=self.delay_samples - round(timing),
+            timing_samples=timing - round(timing),
+            tuning_phase_rad=(self.tuning_phase_rad + self.tuning_rad * samples) % (2 * np.pi),
+        )
+
+    def at(self, sample: int) -> "Model":
+        return self.advanced(sample - self.at_sample)
 
     def terms(self) -> dict[str, list[int]]:
         """The lags of each term by its name, DC apart."""
@@ -61,12 +160,35 @@ class Model:
                 lags.setdefault(conjugated if tap.conjugate else name, []).append(tap.lag)
         return {name: sorted(values) for name, values in lags.items()}
 
+    def sent(self, tx: Source, start: int, stop: int) -> np.ndarray:
+        """x for RX samples `start` to `stop`."""
+        if not self.resampler_reach:
+            x = self._as_converted(
+                excerpt(tx, start - self.delay_samples, stop - self.delay_samples)
+            )
+        else:
+            since = np.arange(start, stop) - self.at_sample
+            at = np.arange(start, stop) - self.delay_samples + self.timing_samples
+            at += 1e-6 * self.clock_offset_ppm * since
+            first, last = int(at[0]) - self.resampler_reach - 2, int(at[-1]) + self.resampler_reach
+            x = self._as_converted(excerpt(tx, first, last + 2))
+            x = resampled(x, at - first, self.resampler_reach)
+        if self.tuning_rad:
+            since = np.arange(start, stop) - self.at_sample
+            x *= np.exp(1j * (self.tuning_phase_rad + self.tuning_rad * since))
+        return x
+
+    def _as_converted(self, tx: np.ndarray) -> np.ndarray:
+        x = tx.astype(complex) / self.tx_rms
+        if self.tx_limit:
+            x = np.clip(x.view(float), -self.tx_limit, self.tx_limit).view(complex)
+        return x.conj() if self.swapped else x
+
     def basis_over(self, tx: Source, start: int, stop: int) -> tuple[Evaluator, slice]:
         """The signals behind RX samples `start` to `stop`, and where those lie in them."""
         before, after = max(self.reach[1], 0), max(-self.reach[0], 0)
-        sent = excerpt(tx, start - self.delay_samples - before, stop - self.delay_samples + after)
-        x = sent.astype(complex) / self.tx_rms
-        return Evaluator(x.conj() if self.swapped else x), slice(before, before + stop - start)
+        x = self.sent(tx, start - before, stop + after)
+        return Evaluator(x), slice(before, before + stop - start)
 
     def regressors(self, tx: Source, start: int, stop: int) -> np.ndarray:
         """One row for each tap, one column for each RX sample."""
@@ -81,6 +203,21 @@ class Model:
         """sum(weights * taps) for RX samples `start` to `stop`: before gain, DC and scale."""
         evaluate, span = self.basis_over(tx, start, stop)
         return evaluate.combine(self.taps, self.weights)[span]
+
+    def gains(self, start: int, stop: int) -> np.ndarray:
+        """`gain` at RX samples `start` to `stop`."""
+        since = np.arange(start, stop) - self.at_sample
+        return self.gain * np.exp(1j * self.rotation_rad * since)
+
+    def ceiling(self, values: np.ndarray) -> np.ndarray:
+        """What the receiver makes of `values`, which are in units of `rx_rms`."""
+        if self.rails:
+            return np.clip(values.real, *self.rails[:2]) + 1j * np.clip(
+                values.imag, *self.rails[2:]
+            )
+        if self.limit:
+            return values * (self.limit / np.maximum(np.abs(values), self.limit))
+        return values
 
 
 def imd_gains(model: Model, imd_gain: float) -> np.ndarray:

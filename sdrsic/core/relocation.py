@@ -4,45 +4,67 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import Alignment
-from sdrsic.core.acquire.legacy import best_match
+from sdrsic.core.acquire import Alignment
+from sdrsic.core.fitting.gram import solve
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, excerpt, mean_power
+from sdrsic.core.samples import Source, mean_power, require_finite
+from sdrsic.core.signals import TX
 
-SEARCH_SAMPLES = 1 << 16
-
-
-def relocate(
-    model: Model, tx: Source, rx: np.ndarray, start: int, delay: int
-) -> tuple[Model, float]:
-    """`model` at the delay near `delay`, gain and DC that best fit `rx`, and the level left."""
-    stop = start + len(rx)
-    # The correlation peak need not be the tap that the model calls zero: try its neighbours.
-    around = replace(model, delay_samples=delay).interference(tx, start - 8, stop + 8)
-    fits = {shift: _with_gain(around[8 - shift :][: len(rx)], rx) for shift in range(-8, 9)}
-    shift = min(fits, key=lambda shift: fits[shift][2])
-    gain, dc, left = fits[shift]
-    if abs(gain) < 1e-6 * model.rx_rms:
-        return model, np.inf
-    gain = gain / model.rx_rms * np.exp(0.5j * model.rotation_rad * len(rx))
-    moved = replace(model, delay_samples=delay + shift, gain=gain, dc=dc / model.rx_rms)
-    return moved, left / model.rx_rms**2
+_SAMPLES = 4096
+_NEIGHBOURS = 8  # The correlation's peak need not be the tap that the model calls zero.
+_ALIKE = 1.1  # Delays that leave errors this close fit alike, as all do for a tone.
 
 
-def search(model: Model, tx: Source, rx: np.ndarray, start: int) -> Alignment:
-    """The strongest path from TX to `rx`, within `SEARCH_SAMPLES` of the model's delay."""
-    centre = start - model.delay_samples
-    for reach in (2048, SEARCH_SAMPLES):
-        first = max(centre - reach, 0)
-        sent = excerpt(tx, first, max(min(centre + len(rx) + reach, len(tx)), first + 1))
-        found, _ = best_match(sent, rx, near=first - centre, conjugated=model.swapped)
-        if found.coherence > 0.5:
-            break
-    return replace(found, delay_samples=found.delay_samples + start - first)
+def relocate(model: Model, tx: Source, rx: np.ndarray, start: int, delay: int) -> Model:
+    """`model` at the delay near `delay`, gain and DC that best fit `rx`, from sample `start`."""
+    stop, y = start + len(rx), rx.astype(complex) / model.rx_rms
+    moved = replace(model.at(start), delay_samples=delay, gain=1.0)
+    turns = moved.gains(start, stop)
+    around = moved.interference(tx, start - _NEIGHBOURS, stop + _NEIGHBOURS)
+
+    def fitted(shift: int) -> tuple[float, int, np.ndarray]:
+        rows = np.array([around[_NEIGHBOURS - shift :][: len(y)] * turns, np.ones(len(y))])
+        weights = solve(rows.conj() @ rows.T, rows.conj() @ y)
+        return mean_power(y - weights @ rows), shift, weights
+
+    fits = [fitted(shift) for shift in sorted(range(-_NEIGHBOURS, _NEIGHBOURS + 1), key=abs)]
+    least = min(fit[0] for fit in fits)
+    _, shift, (gain, dc) = next(fit for fit in fits if fit[0] <= _ALIKE * least + 1e-12)
+    if abs(gain) < 1e-6:  # RX holds no interference, so it says nothing of its gain.
+        return model
+    return replace(
+        moved,
+        delay_samples=delay + shift,
+        tuning_phase_rad=moved.tuning_phase_rad - model.tuning_rad * shift,
+        gain=complex(gain),
+        dc=complex(dc),
+    )
 
 
-def _with_gain(prediction: np.ndarray, rx: np.ndarray) -> tuple[complex, complex, float]:
-    """The least-squares gain and DC from `prediction` to `rx`, and the power left."""
-    p, y = prediction - prediction.mean(), rx - np.mean(rx, dtype=complex)
-    gain = complex(np.vdot(p, y) / (np.vdot(p, p).real + 1e-300))
-    return gain, complex(rx.mean() - gain * prediction.mean()), mean_power(y - gain * p)
+def found_again(
+    model: Model, tx: Source, rx: Source, found: Alignment, stop: int, *, from_first_tap: bool
+) -> Model:
+    """`model` for a new stream, at the delay, offset and gain that the start of `rx[:stop]` shows.
+
+    With `from_first_tap`, as in textbook mode, its delay is not that of the strongest tap.
+    """
+    delay = found.delay_samples
+    if from_first_tap:
+        linear = [
+            abs(w) * (tap.signal is TX) for tap, w in zip(model.taps, model.weights, strict=True)
+        ]
+        delay -= model.taps[int(np.argmax(linear))].lag
+    rotation_rad = model.rotation_rad
+    offset_rad = 2 * np.pi * found.carrier_offset_cycles - model.tuning_rad
+    if abs(offset_rad - rotation_rad) * _SAMPLES > 0.1 and not from_first_tap:
+        rotation_rad = offset_rad
+    model = replace(
+        model, delay_samples=delay, swapped=found.conjugated, rotation_rad=rotation_rad,
+        at_sample=max(found.heard_from, 0),
+    )  # fmt: skip
+    start = max(found.heard_from, delay + min(model.reach[1], _SAMPLES // 8), 0)
+    stop = min(start + _SAMPLES, stop, delay + len(tx))
+    if stop - start < 64:
+        return model
+    require_finite("RX", rx[start:stop], start)
+    return relocate(model, tx, rx[start:stop], start, delay)

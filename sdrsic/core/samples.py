@@ -49,6 +49,18 @@ def mean_power(values: np.ndarray) -> float:
     return float(parts @ parts) / max(len(values), 1)
 
 
+def convolved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The full convolution, by FFT. scipy.signal has this too, but takes a second to import."""
+    length = len(a) + len(b) - 1
+    size = fft_size(length)
+    return np.fft.ifft(np.fft.fft(a, size) * np.fft.fft(b, size))[:length]
+
+
+def fft_size(least: int) -> int:
+    size = max(1 << (least - 1).bit_length(), 8)
+    return next(size * eighths // 8 for eighths in (5, 6, 8) if size * eighths // 8 >= least)
+
+
 def require_finite(name: str, values: np.ndarray, first_index: int = 0) -> None:
     finite = np.isfinite(values)
     if not finite.all():

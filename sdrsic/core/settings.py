@@ -1,6 +1,9 @@
 """What a user may choose about a canceller. Every choice left open is made from the lead-in."""
 
+import difflib
 import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
@@ -11,6 +14,7 @@ from sdrsic.errors import InputError
 
 BASES = ("auto", "alms", "anlms", "linear")
 ALGORITHMS = (*BASES, "ls", "rls")
+OwnBasis = Mapping[str, tuple[Callable[[np.ndarray], np.ndarray], Iterable[int]]]
 MOST_TAPS = 256
 HIGHEST_ORDER = 21
 
@@ -20,7 +24,7 @@ class Settings:
     """The keyword arguments of `Canceller`, which documents them."""
 
     algorithm: str = "auto"
-    basis: str | None = None
+    basis: str | OwnBasis | None = None
     taps: int | None = None
     imd_taps: int | None = None
     order: int | None = None
@@ -36,17 +40,27 @@ class Settings:
     mu: float | None = None
     imd_gain: float = 1.0
     whitening: bool | np.ndarray | None = None
+    phase_tracking: bool = True
+    keep_doppler_hz: float | None = None
+    sample_rate_hz: float | None = None
 
     @classmethod
     def named(cls, **values: Any) -> "Settings":
         names = [field.name for field in fields(cls)]
         for name in values.keys() - set(names):
-            raise InputError(f"there is no setting {name!r}; choose from {', '.join(names)}.")
+            near = difflib.get_close_matches(name, names, 1, 0.5)
+            fix = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(names)}."
+            raise InputError(f"there is no setting {name!r}; {fix}")
         return cls(**values)
 
     def __post_init__(self) -> None:
+        for name in ("algorithm", "basis"):
+            if isinstance(getattr(self, name), str):
+                object.__setattr__(self, name, getattr(self, name).lower())
         _require_choice("algorithm", self.algorithm, ALGORITHMS)
-        if self.basis is not None:
+        if not isinstance(self.basis, str | None):
+            object.__setattr__(self, "basis", _checked_basis(self.basis))
+        elif self.basis is not None:
             _require_choice("basis", self.basis, BASES)
             if self.algorithm not in ("ls", "rls", self.basis):
                 raise InputError(f"{self.algorithm} has its own basis; choose one for ls or rls.")
@@ -69,7 +83,7 @@ class Settings:
             raise InputError(f"order must be odd, such as {self.order + 1}.")
         if not 0.9 <= self.forgetting <= 1:
             raise InputError(f"forgetting must be from 0.9 to 1, not {self.forgetting}.")
-        for name in ("step", "mu", "imd_gain"):
+        for name in ("step", "mu", "imd_gain", "keep_doppler_hz", "sample_rate_hz"):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be a positive number, not {value}.")
@@ -81,6 +95,12 @@ class Settings:
             raise InputError(
                 f"the {self.basis_name} basis is fixed. Order, cross terms, I/Q terms and "
                 "oversampling shape the auto basis: leave them out, or use auto."
+            )
+        if self.basis_name == "own" and (self.textbook or self.taps or self.imd_taps):
+            raise InputError("your own basis brings its lags; leave out taps and textbook mode.")
+        if self.keep_doppler_hz and (self.sample_by_sample or self.step):
+            raise InputError(
+                "keeping Doppler sets the step; leave out step, rls and textbook mode."
             )
         if self.step is not None and self.algorithm in ("ls", "rls"):
             raise InputError(f"{self.algorithm} takes no step; leave it out.")
@@ -99,7 +119,23 @@ class Settings:
 
     @property
     def basis_name(self) -> str:
+        if not isinstance(self.basis, str | None):
+            return "own"
         return self.algorithm if self.algorithm in BASES else self.basis or "auto"
+
+    @property
+    def kept_doppler_cycles(self) -> float | None:
+        """`keep_doppler_hz`, in cycles a sample."""
+        if self.keep_doppler_hz and not self.sample_rate_hz:
+            raise InputError(
+                "a Doppler in Hz needs the sample rate; give --sample-rate (sample_rate_hz)."
+            )
+        return self.keep_doppler_hz and self.keep_doppler_hz / (self.sample_rate_hz or 1)
+
+    @property
+    def starts_from_fit(self) -> bool:
+        """The LMS and RLS rules learn from nothing, so that their learning curves show it."""
+        return self.algorithm in ("auto", "ls")
 
     @property
     def most_weights(self) -> int:
@@ -114,10 +150,38 @@ class Settings:
         """The settings that differ from their defaults, as JSON can hold them."""
         values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
         return {
-            name: True if isinstance(value, np.ndarray) else np.array(value).item()
+            name: _plain(value)
             for name, (value, default) in values.items()
             if isinstance(value, np.ndarray) or value != default
         }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: list(lags) for name, (_, lags) in value.items()}
+    return True if isinstance(value, np.ndarray) else np.array(value).item()
+
+
+def _checked_basis(basis: Any) -> OwnBasis:
+    try:
+        terms = {
+            str(name): (function, sorted({operator.index(lag) for lag in lags}))
+            for name, (function, lags) in basis.items()
+        }
+    except (AttributeError, TypeError, ValueError):
+        terms = {}
+    if not terms or not all(callable(function) and lags for function, lags in terms.values()):
+        raise InputError(
+            "a basis of your own maps each name to a function of TX and its lags, such as "
+            '{"x": (lambda x: x, range(-4, 9))}.'
+        )
+    every = [abs(lag) for _, lags in terms.values() for lag in lags]
+    if max(every) > MOST_TAPS or len(every) > 4 * MOST_TAPS:
+        raise InputError(
+            f"a basis may have {4 * MOST_TAPS:,} taps, at lags of up to {MOST_TAPS} either way "
+            "from the strongest path. Use fewer, or nearer ones."
+        )
+    return terms
 
 
 def _require_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

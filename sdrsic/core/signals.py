@@ -1,17 +1,22 @@
 """Functions of TX, as a small graph that NumPy and the compiled kernel both evaluate.
 
-Three operations build every basis: a fixed filter, a product and a gain curve. Signals compare by
-identity, so whatever two terms share is computed once.
+Four operations build our own bases: a short filter, a long one, a product and a gain curve. Signals
+compare by identity, so whatever two terms share is computed once. TX is the graph's source.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from sdrsic.core.samples import delayed
+from sdrsic.core.samples import convolved, delayed, excerpt
+from sdrsic.errors import InputError
+
+FARTHEST_LAG = 4608  # Of any tap: an echo 4,096 samples out, and the filters before and behind it.
+CUSTOM_MEMORY = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,11 @@ class Signal:
     def reach(self) -> tuple[int, int]:
         """The least and the greatest lag of TX that one sample depends on."""
         return reach_of(self.inputs)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """The signals that code knows by identity are pickled and copied by name."""
+        names = {TX: "TX", ONE: "ONE", POWER: "POWER", CUBIC: "CUBIC"}
+        return names.get(self) or super().__reduce_ex__(protocol)
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,34 @@ class Filter(Signal):
     @property
     def inputs(self) -> tuple[Tap, ...]:
         return self.taps
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Signal):
+    """`source` through a long filter, whose first coefficient lies at the lag of `source`."""
+
+    source: Tap
+    coefficients: np.ndarray
+
+    @property
+    def inputs(self) -> tuple[Tap, ...]:
+        return (self.source,)
+
+    @cached_property
+    def reach(self) -> tuple[int, int]:
+        least, greatest = reach_of(self.inputs)
+        return least, greatest + len(self.coefficients) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Signal):
+    """A user's `function` of an array of TX. It may look back `CUSTOM_MEMORY` samples."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+
+    @cached_property
+    def reach(self) -> tuple[int, int]:
+        return 0, CUSTOM_MEMORY
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,5 +231,16 @@ class Evaluator:
             return self.combine(signal.taps, signal.coefficients)
         if isinstance(signal, Product):
             return self.tap(signal.left) * self.tap(signal.right)
+        if isinstance(signal, Response):
+            whole = convolved(self(signal.source.signal), signal.coefficients)
+            return excerpt(whole, -signal.source.lag, self._size - signal.source.lag)
+        if isinstance(signal, Custom):
+            values = np.asarray(signal.function(self(TX).copy()), complex)
+            if values.shape != (self._size,) or not np.isfinite(values).all():
+                raise InputError(
+                    f"the basis function {signal.name!r} must return one finite number for each "
+                    "sample of TX that it is given, zeros included."
+                )
+            return values
         assert isinstance(signal, Curve)
         return signal.gain(np.abs(self(signal.source)))

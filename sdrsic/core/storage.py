@@ -1,6 +1,6 @@
 """The stored form of a canceller: JSON under the key `model`, and arrays under `model_*`.
 
-docs/models.md describes it. Nothing is pickled, and what is read is checked before the kernel,
+docs/internals.md describes it. Nothing is pickled, and what is read is checked before the kernel,
 which trusts its offsets, ever sees it.
 """
 
@@ -8,82 +8,39 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sdrsic.core.fitting.lead_in import MARGIN
-from sdrsic.core.kernels.layout import LANES, TILE, TRACKERS
-from sdrsic.core.model import Model
-from sdrsic.core.rules.block import BlockRule
-from sdrsic.core.samples import Backlog
+from sdrsic.core import storage_v1
+from sdrsic.core.events import Event
+from sdrsic.core.history import History
+from sdrsic.core.kernels.layout import TILE
+from sdrsic.core.kernels.native import fingerprint
+from sdrsic.core.model_json import build_model, describe_model, require
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import CUBIC, ONE, POWER, TX, Curve, Filter, Product, Signal, Tap, in_order
 from sdrsic.core.stream import Stream
-from sdrsic.core.watchdog import Event, Vigil
+from sdrsic.core.supervisor import Memory
+from sdrsic.core.watch import Patience, Watch, whole_tiles
 from sdrsic.errors import InputError
 from sdrsic.system.atomic import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MOST_BYTES = 256 << 20
-_MOST_SIGNALS, _MOST_WEIGHTS = 256, 2048
-_SCALARS = [f.name for f in fields(Model) if f.name not in ("taps", "weights", "whitening")]
+
+Arrays = dict[str, np.ndarray]
 
 
-def describe_model(model: Model) -> dict[str, Any]:
-    """All that a prediction needs, as JSON. Complex numbers are [real, imaginary]."""
-    signals = in_order(model.taps)
-    number = {signal: index for index, signal in enumerate(signals)}
-
-    def tap(tap: Tap) -> dict[str, Any]:
-        return {"signal": number[tap.signal], "lag": tap.lag, "conjugate": tap.conjugate}
-
-    def signal(signal: Signal) -> dict[str, Any]:
-        entry: dict[str, Any] = {"name": signal.name, "kind": type(signal).__name__.lower()}
-        if not signal.inputs:
-            return entry | {"kind": "tx" if signal is TX else "one"}
-        entry["inputs"] = [tap(each) for each in signal.inputs]
-        if isinstance(signal, Filter | Curve):
-            entry["coefficients"] = _pairs(signal.coefficients)
-        if isinstance(signal, Curve):
-            entry |= {"peak": signal.peak, "tail": _pairs(signal.tail)}
-        return entry
-
-    scalars = {name: getattr(model, name) for name in _SCALARS}
-    return scalars | {
-        **{name: _pairs(scalars[name]) for name in ("gain", "image", "dc")},
-        "signals": [signal(each) for each in signals],
-        "taps": [tap(each) for each in model.taps],
-        "weights": _pairs(model.weights),
-    }
-
-
-def pack(stream: Stream, *, model_only: bool = False) -> dict[str, np.ndarray]:
+def pack(stream: Stream, *, model_only: bool = False) -> Arrays:
     """With `model_only`, the samples in flight are left out, and a new stream starts on loading."""
-    settings, rule, watchdog = stream.settings, stream.rule, stream.watchdog
-    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": settings.chosen()}
-    arrays: dict[str, np.ndarray] = {}
-    if isinstance(settings.whitening, np.ndarray):
-        arrays["phi"] = settings.whitening
-    if rule is not None:
-        header["model"] = describe_model(rule.model)
-        header["fitted_rotation_rad"] = stream.shape.rotation_rad
-        arrays["whitening"] = rule.model.whitening
-        arrays |= {f"rule_{name}": values for name, values in rule.arrays().items()}
-    if not model_only:
-        backlogs = _backlogs(stream)
-        header["stream"] = {
-            "position": stream.position,
-            "emitted": stream.emitted,
-            "frozen": stream.frozen,
-            "starts": {name: backlog.start for name, backlog in backlogs.items()},
-        }
-        arrays |= {name: each[each.start : len(each)] for name, each in backlogs.items()}
-        if watchdog:
-            header["stream"]["vigil"] = asdict(watchdog.vigil)
-            header["stream"]["trusted"] = describe_model(watchdog.trusted)
+    if stream.supervisor.settings.basis_name == "own":
+        raise InputError(
+            "a model file cannot hold functions of your own. Keep the canceller's weights, or "
+            "pickle the canceller yourself."
+        )
+    header, arrays = _taken_apart(stream, model_only)
     return {"model": np.array(json.dumps(header))} | {f"model_{k}": v for k, v in arrays.items()}
 
 
@@ -92,7 +49,7 @@ def write(path: str | os.PathLike[str], arrays: dict[str, Any], *, overwrite: bo
         np.savez(file, **arrays)
 
 
-def read(path: str | os.PathLike[str]) -> Stream:
+def read(path: str | os.PathLike[str], background: bool) -> Stream:
     name = Path(path).name
     try:
         with zipfile.ZipFile(path) as archive:
@@ -101,15 +58,26 @@ def read(path: str | os.PathLike[str]) -> Stream:
                 raise InputError(
                     f"{name} holds no model. Make one with `sdrsic cancel -o OUT.npz`."
                 )
-            if sum(member.file_size for member in members) > MOST_BYTES:
-                raise ValueError(f"it is larger than {MOST_BYTES >> 20} MB")
+            require(
+                sum(m.file_size for m in members) <= MOST_BYTES,
+                f"it is larger than {MOST_BYTES >> 20} MB",
+            )
             arrays = {
                 member.filename.removesuffix(".npy").removeprefix("model_"): (
                     np.lib.format.read_array(archive.open(member), allow_pickle=False)
                 )
                 for member in members
             }
-        return _unpack(arrays)
+        header = json.loads(str(arrays.pop("model")))
+        if header["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"the model has format version {header['format_version']}, and this sdrsic reads "
+                f"up to {FORMAT_VERSION}. Upgrade sdrsic."
+            )
+        if header["format_version"] == 1:
+            header, arrays = storage_v1.migrated(header, arrays)
+        phi = {"whitening": arrays["phi"]} if "phi" in arrays else {}
+        return _put_together(header, arrays, Settings(**header["settings"] | phi), background)
     except InputError:
         raise
     except OSError as error:
@@ -126,110 +94,105 @@ def read(path: str | os.PathLike[str]) -> Stream:
 
 def copy_of(stream: Stream) -> Stream:
     """The same model and weights, at the start of a new stream."""
-    arrays = {k.removeprefix("model_"): v for k, v in pack(stream, model_only=True).items()}
-    return _unpack(arrays)
+    return _put_together(*_taken_apart(stream, True), stream.supervisor.settings, False)
 
 
-def _unpack(arrays: dict[str, np.ndarray]) -> Stream:
-    header = json.loads(str(arrays["model"]))
-    if header["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"the model has format version {header['format_version']}, and this sdrsic reads up "
-            f"to {FORMAT_VERSION}. Upgrade sdrsic."
-        )
-    phi = {"whitening": arrays["phi"]} if "phi" in arrays else {}
-    stream = Stream(Settings(**header["settings"] | phi))
-    if "model" in header:
-        model = _build_model(header["model"], arrays["whitening"])
-        stream.adopt(replace(model, rotation_rad=float(header["fitted_rotation_rad"])))
-        assert stream.rule is not None
-        for key, values in stream.rule.arrays().items():
-            values[...] = arrays[f"rule_{key}"].reshape(values.shape)
-            _require(key == "alarm_level" or np.isfinite(values).all(), f"{key} is not finite")
-        if isinstance(stream.rule, BlockRule):
-            choices = stream.rule.arrays()["lanes"][-TRACKERS:]
-            _require(np.isin(choices, range(LANES)).all(), "a tracker is out of range")
-    saved = header.get("stream")
-    if saved is None:
-        stream.restart()
-        return stream
-    stream.position, stream.emitted = int(saved["position"]), int(saved["emitted"])
-    stream.frozen = bool(saved["frozen"])
-    for key, backlog in _backlogs(stream).items():
-        backlog.restore(int(saved["starts"][key]), arrays[key].ravel() + np.complex64(0))
-    _require(stream.rx.start <= stream.position <= stream.emitted <= len(stream.rx), "bad position")
-    if stream.watchdog:
-        events = [Event(**event) for event in saved["vigil"]["events"]]
-        vigil = stream.watchdog.vigil = Vigil(**saved["vigil"] | {"events": events})
-        ahead = vigil.next_check - len(stream.watchdog.rx)
-        _require(ahead > 0 and ahead % TILE == 0, "bad schedule")
-        trusted = _build_model(saved["trusted"], arrays["whitening"])
-        stream.watchdog.trusted = replace(trusted, taps=stream.shape.taps)
+def state_of(stream: Stream) -> dict[str, Any]:
+    """For pickling. The settings go as they are, since they may hold a user's functions."""
+    supervisor = stream.supervisor
+    header, arrays = _taken_apart(stream, False)
+    flags = {"background": supervisor.background, "saved": supervisor.saved}
+    return {"header": header, "arrays": arrays, "settings": supervisor.settings} | flags
+
+
+def from_state(state: dict[str, Any]) -> Stream:
+    stream = _put_together(state["header"], state["arrays"], state["settings"], state["background"])
+    stream.supervisor.saved = state["saved"]
     return stream
 
 
-def _backlogs(stream: Stream) -> dict[str, Backlog]:
-    backlogs = {"tx": stream.tx, "rx": stream.rx}
-    if stream.watchdog:
-        backlogs |= {"seen_rx": stream.watchdog.rx, "seen_residual": stream.watchdog.residual}
-    return backlogs
-
-
-def _build_model(entry: dict[str, Any], whitening: np.ndarray) -> Model:
-    _require(len(entry["signals"]) <= _MOST_SIGNALS, "too many signals")
-    signals = [TX, ONE]
-
-    def taps(entries: list[dict[str, Any]]) -> tuple[Tap, ...]:
-        _require(0 < len(entries) <= _MOST_WEIGHTS, "too many taps, or none")
-        built = tuple(
-            Tap(signals[e["signal"]], int(e["lag"]), bool(e["conjugate"])) for e in entries
-        )
-        for tap in built:
-            lags = (tap.lag, *(tap.lag + lag for lag in tap.signal.reach))
-            _require(max(map(abs, lags)) <= MARGIN, "a tap lies too far out")
-        return built
-
-    for each in entry["signals"][2:]:
-        signals.append(_build_signal(each, taps(each["inputs"])))
-    scalars = {name: entry[name] for name in _SCALARS}
-    scalars |= {name: complex(*scalars[name]) for name in ("gain", "image", "dc")}
-    model = Model(
-        taps=taps(entry["taps"]), weights=_numbers(entry["weights"]), whitening=whitening, **scalars
+def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arrays]:
+    supervisor = stream.supervisor
+    settings, rule = supervisor.settings, supervisor.rule
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": settings.chosen()}
+    arrays: Arrays = (
+        {"phi": settings.whitening} if isinstance(settings.whitening, np.ndarray) else {}
     )
-    count = len(model.taps)
-    _require(model.weights.shape == (count,) and whitening.shape == (count, count), "bad sizes")
-    _require(isinstance(model.delay_samples, int), "the delay is no whole number")
-    return model
+    if rule is not None:
+        model = rule.model
+        header["model"] = describe_model(replace(model, at_sample=0) if model_only else model)
+        arrays["whitening"] = model.whitening
+        arrays |= {f"learnt_{name}": values for name, values in rule.learnt().items()}
+    if model_only:
+        return header, arrays
+    histories = {"tx": stream.tx, "rx": stream.rx}
+    header["stream"] = {
+        "emitted": stream.emitted,
+        "frozen": supervisor.frozen,
+        "heard_from": supervisor.memory.heard_from,
+        "lead_samples": supervisor.memory.lead_samples,
+        "starts": {name: history.oldest for name, history in histories.items()},
+        "events": [asdict(event) for event in supervisor.events],
+    }
+    arrays |= {name: history[history.oldest : history.stop] for name, history in histories.items()}
+    header["checkpoint"] = {"kernel": fingerprint(), "memory": asdict(supervisor.memory)}
+    if rule is not None and supervisor.trusted is not None:
+        header["checkpoint"]["trusted"] = describe_model(supervisor.trusted)
+        arrays |= {f"checkpoint_{name}": values for name, values in rule.checkpoint().items()}
+    return header, arrays
 
 
-def _build_signal(entry: dict[str, Any], inputs: tuple[Tap, ...]) -> Signal:
-    name = str(entry["name"])
-    if entry["kind"] == "product":
-        return _product(name, *inputs)
-    coefficients = _numbers(entry["coefficients"])
-    if entry["kind"] == "filter":
-        _require(len(coefficients) == len(inputs), "a filter's sizes differ")
-        return Filter(name, inputs, coefficients)
-    _require(entry["kind"] == "curve" and 2 <= len(coefficients) <= 64, "an unknown signal")
-    return Curve(name, inputs[0].signal, float(entry["peak"]), coefficients)
+def _put_together(
+    header: dict[str, Any], arrays: Arrays, settings: Settings, background: bool
+) -> Stream:
+    stream, saved = Stream(settings, background), header.get("stream")
+    supervisor = stream.supervisor
+    supervisor.frozen = bool(saved and saved["frozen"])
+    if "model" in header:
+        model = build_model(header["model"], arrays["whitening"], settings)
+        require(settings.sample_by_sample or model.at_sample % TILE == 0, "bad position")
+        stream.restart(model, int(saved["heard_from"]) if saved else 0)
+        assert supervisor.rule is not None
+        _restore(supervisor.rule.learnt(), arrays, "learnt", finite=True)
+    if saved is not None:
+        _put_in_flight(stream, saved, arrays)
+    if header.get("checkpoint", {}).get("kernel") == fingerprint():
+        _resume_exactly(stream, header["checkpoint"], arrays)
+    position = supervisor.rule.position if supervisor.rule else stream.emitted
+    next_check = supervisor.memory.next_check
+    aligned = settings.sample_by_sample or next_check % TILE == 0
+    require(isinstance(next_check, int) and next_check >= position and aligned, "bad schedule")
+    return stream
 
 
-def _product(name: str, left: Tap, right: Tap) -> Product:
-    """The paper's rules know x|x|^2 by identity, so that one is looked up and not made anew."""
-    known = {(each.left, each.right): each for each in (POWER, CUBIC)}
-    return known.get((left, right)) or Product(name, left, right)
+def _put_in_flight(stream: Stream, saved: dict[str, Any], arrays: Arrays) -> None:
+    supervisor, memory = stream.supervisor, stream.supervisor.memory
+    stream.tx, stream.rx = (
+        History.of(arrays[name].ravel().astype(stream.dtype), int(saved["starts"][name]))
+        for name in ("tx", "rx")
+    )
+    stream.emitted, memory.lead_samples = int(saved["emitted"]), int(saved["lead_samples"])
+    position = supervisor.rule.position if supervisor.rule else stream.emitted
+    in_order = 0 <= stream.rx.oldest <= min(position, stream.emitted) and memory.lead_samples >= 0
+    require(in_order and stream.emitted <= min(stream.rx.stop, position + TILE), "bad position")
+    memory.next_check = max(memory.next_check, whole_tiles(position))
+    supervisor.events = [Event(**event) for event in saved["events"]]
 
 
-def _pairs(values: np.ndarray | complex) -> list[Any]:
-    return list(np.stack([np.real(values), np.imag(values)], axis=-1).astype(float).tolist())
+def _resume_exactly(stream: Stream, checkpoint: dict[str, Any], arrays: Arrays) -> None:
+    """With another kernel, the stream goes on from what was learnt, but not to the bit."""
+    supervisor, memory = stream.supervisor, checkpoint["memory"]
+    watch = memory["watch"] and Watch(**memory["watch"])
+    supervisor.memory = Memory(
+        **memory | {"patience": Patience(**memory["patience"]), "watch": watch}
+    )
+    if supervisor.rule is not None:
+        settings = supervisor.settings
+        supervisor.trusted = build_model(checkpoint["trusted"], arrays["whitening"], settings)
+        _restore(supervisor.rule.checkpoint(), arrays, "checkpoint", finite=False)
 
 
-def _numbers(pairs: list[list[float]]) -> np.ndarray:
-    values = np.array([complex(*pair) for pair in pairs])
-    _require(len(values) and np.isfinite(values).all(), "a number is missing or not finite")
-    return values
-
-
-def _require(condition: Any, fault: str) -> None:
-    if not condition:
-        raise ValueError(fault)
+def _restore(targets: Arrays, arrays: Arrays, kind: str, *, finite: bool) -> None:
+    for name, values in targets.items():
+        values[...] = arrays[f"{kind}_{name}"].reshape(values.shape)
+        require(not finite or np.isfinite(values).all(), f"{name} is not finite")

@@ -1,219 +1,119 @@
-"""Feeds a rule from blocks of any length: buffers, tiles, look-ahead and the watchdog."""
-
-from dataclasses import replace
+"""Feeds the rule from blocks of any length, and stops for the supervisor wherever that asks."""
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import Alignment
+from sdrsic.core.history import History
 from sdrsic.core.model import Model
-from sdrsic.core.relocation import relocate
-from sdrsic.core.rules.base import Rule
-from sdrsic.core.rules.block import BlockRule
-from sdrsic.core.samples import Backlog, Source, Until, require_finite
+from sdrsic.core.rules.base import SPARE_SAMPLES
+from sdrsic.core.samples import require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import TX
-from sdrsic.core.watchdog import ALARM_SAMPLES, Event, Watchdog
+from sdrsic.core.supervisor import Supervisor
 from sdrsic.errors import InputError
 
-_TX_HISTORY = 4096  # Kept beyond the model's reach, to find RX again if it falls behind.
-_SHORT_RUN = 1 << 14
-_LONGEST_RUN = 1 << 16  # Converted or read from disk at a time: it stays in the cache.
+_PIECE_SAMPLES = 1 << 16  # A longer block is taken in pieces, which stay in the cache.
+_IDLE_SAMPLES = 1 << 16  # TX that has been silent for so long is not heard.
 
 
 class Stream:
-    """`position` samples of RX have been learnt from, and `emitted` have left as residual.
+    """The two histories, and how many samples of residual have been `emitted`.
 
-    The two differ by an incomplete tile, which is cancelled at once and again when it is whole.
-    With a `recorded` TX, that is read directly, as far ahead as need be.
+    RX passes unchanged while there is no rule, and before TX is first heard.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.rule: Rule | None = None
-        self.watchdog: Watchdog | None = None
-        self.frozen = False
-        self.restart()
+    def __init__(self, settings: Settings, background: bool) -> None:
+        self.supervisor = Supervisor(settings, background)
+        self.dtype = np.dtype(complex if settings.sample_by_sample else np.complex64)
+        self._empty()
 
-    def restart(self) -> None:
-        self.tx, self.rx = Backlog(), Backlog()
-        self.recorded: Source | None = None
-        self.position = self.emitted = 0
-        if isinstance(self.rule, BlockRule):
-            self.rule.state["fitted_tiles"] = 0
-            if self.watchdog:
-                self.watchdog.restart(self.rule)
+    def _empty(self) -> None:
+        self.tx, self.rx, self.emitted = History(self.dtype), History(self.dtype), 0
 
-    def restart_at(self, tx: Source, rx: Source, rx_stop: int, alignment: Alignment) -> None:
-        """Restart at the delay, gain and phase that the first samples of `rx[:rx_stop]` show."""
-        assert self.rule is not None
-        model, delay = (
-            replace(self.rule.model, swapped=alignment.conjugated),
-            alignment.delay_samples,
-        )
-        if self.settings.textbook:  # Its delay is that of the first tap, not of the strongest.
-            linear = [
-                abs(w) * (tap.signal is TX)
-                for tap, w in zip(model.taps, model.weights, strict=True)
-            ]
-            delay -= model.taps[int(np.argmax(linear))].lag
-        model = replace(model, delay_samples=delay)
-        start = max(delay + model.reach[1], 0)
-        stop = min(start + 4096, rx_stop, delay + len(tx))
-        if stop - start >= 64:
-            require_finite("RX", rx[start:stop], start)
-            model, _ = relocate(model, tx, rx[start:stop], start, delay)
-            # The gain that came back holds at the block's end.
-            model = replace(model, gain=model.gain * np.exp(-1j * model.rotation_rad * stop))
-        self.resume(model)
-        if self.watchdog:
-            self.watchdog.trusted = self.rule.model
-        self.restart()
-
-    def begin(self, fitted: Model, fitted_until: int) -> None:
-        """Start on a model whose weights hold the samples before `fitted_until`."""
-        # The LMS and RLS rules learn from nothing, so that their learning curves mean something.
-        from_zero = replace(fitted, weights=0 * fitted.weights, gain=1.0, rotation_rad=0.0)
-        self.adopt(fitted if _tracks(self.settings) else from_zero)
-        if isinstance(self.rule, BlockRule):
-            self.rule.state["fitted_tiles"] = fitted_until // self.rule.tile
-        if self.watchdog:  # It must know the channel to find it again, converged or not.
-            self.watchdog.trusted = replace(self.watchdog.trusted, weights=fitted.weights)
-
-    def adopt(self, model: Model) -> None:
-        self.shape, self.rule = model, _make_rule(self.settings, model)
-        watched = self.watchdog is None and self.settings.algorithm != "ls"
-        if watched and isinstance(self.rule, BlockRule):
-            self.watchdog = Watchdog(self.rule, self.settings)
-
-    def resume(self, model: Model) -> None:
-        """Go on from here with another delay, other weights or other taps."""
-        rule = self.rule
-        if not _tracks(self.settings):  # Nothing applies a gain, so fold it into the weights.
-            model = replace(model, weights=model.weights * model.gain, gain=1.0)
-        if isinstance(rule, BlockRule) and model.taps is self.shape.taps:
-            rule.resume(model)
-            self.shape = replace(model, rotation_rad=self.shape.rotation_rad)
-            return
-        self.adopt(model)
-        if isinstance(rule, BlockRule) and isinstance(self.rule, BlockRule):
-            self.rule.state["alarm_level"] = rule.state["alarm_level"]
-
-    def freeze(self) -> None:
-        if isinstance(self.rule, BlockRule) and not self.frozen:
-            self.rule.settle()
-        self.frozen = True
-
-    @property
-    def events(self) -> list[Event]:
-        return self.watchdog.vigil.events if self.watchdog else []
+    def restart(
+        self, model: Model | None = None, heard_from: int = 0, fitted_until: int = 0
+    ) -> None:
+        self._empty()
+        self.supervisor.restart(model, heard_from, fitted_until)
 
     @property
     def lookahead_samples(self) -> int:
-        return 0 if self.rule is None else max(-self.shape.delay_samples - self.shape.reach[0], 0)
+        rule = self.supervisor.rule
+        return self.supervisor.memory.lead_samples + (rule.lookahead_samples if rule else 0)
 
     @property
-    def warmup_samples(self) -> int:
-        return 0 if self.rule is None else max(self.shape.delay_samples + self.shape.reach[1], 0)
+    def state(self) -> tuple[str, str]:
+        model, stop = self.supervisor.trusted, self.tx.stop
+        idle = _IDLE_SAMPLES + max(model.delay_samples if model else 0, 0)
+        if (
+            stop >= (idle if model else 1)
+            and not self.tx[max(stop - idle, self.tx.oldest) : stop][::-1].any()
+        ):
+            return "waiting", "TX is silent"
+        return self.supervisor.state
 
-    def push(self, tx: np.ndarray, rx: np.ndarray) -> None:
+    def process(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
+        if len(rx) > _PIECE_SAMPLES:
+            return self._in_pieces(tx, rx)
         self.tx.append(tx)
         self.rx.append(rx)
+        return self._drain(self.supervisor.background)
 
-    def pass_through(self, limit: int | None) -> np.ndarray:
-        """RX as it is, up to sample `limit` of both streams, while there is no model."""
-        stop = len(self.rx) if limit is None else min(limit, len(self.rx), len(self.tx))
-        passed = self.rx[self.emitted : max(stop, self.emitted)]
-        require_finite("RX", passed, self.emitted)
-        self.emitted += len(passed)
-        self.tx.keep_from(0)
-        self.rx.keep_from(0)
-        return passed.astype(np.complex128 if self.settings.sample_by_sample else np.complex64)
+    def flush(self) -> np.ndarray:
+        return self._drain(True)
 
-    def drain(self, *, final: bool = False) -> np.ndarray:
-        """The residual of every RX sample whose TX has come, or of all if `final`."""
-        assert self.rule is not None
-        first, skipped = self.position, self.emitted - self.position
-        out = np.empty(len(self.rx) - first, self.rule.dtype)
+    def _in_pieces(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
+        residual, done = np.empty(self.rx.stop + len(rx) - self.emitted, self.dtype), 0
+        for start in range(0, len(rx), _PIECE_SAMPLES):
+            piece = rx[start : start + _PIECE_SAMPLES]
+            wanted = self.rx.stop + len(piece) + self.lookahead_samples - self.tx.stop
+            count = max(wanted, 0) if start + len(piece) < len(rx) else len(tx)
+            out, tx = self.process(tx[:count], piece), tx[count:]
+            residual[done : done + len(out)] = out
+            done += len(out)
+        return residual[:done]
+
+    def _drain(self, whole: bool) -> np.ndarray:
+        """The residual of every RX sample whose TX has come; with `whole`, of all."""
+        supervisor, tx, rx, emitted = self.supervisor, self.tx, self.rx, self.emitted
+        rule, memory = supervisor.rule, supervisor.memory
+        first = at = emitted if rule is None else min(rule.position, emitted)
+        out = np.empty(rx.stop - first + SPARE_SAMPLES, self.dtype)
         try:
-            while (ready := self._ready(final) - self.position) >= self.rule.tile:
-                self._run(ready, out[self.position - first :])
-            stop = max(self.position + ready, self.emitted)
-            if stop > max(self.position, self.emitted):
-                assert isinstance(self.rule, BlockRule)
-                partial = self.rx[self.position : stop]
-                tile = self.rule.preview(self._sent, self.position, partial, self._learning)
-                out[self.position - first : stop - first] = tile
+            while True:
+                ahead = memory.lead_samples + (0 if rule is None else rule.lookahead_samples)
+                ready = rx.stop if whole else min(rx.stop, tx.stop - ahead)
+                check = memory.next_check
+                stop = min(ready, check)
+                if rule is None or at < rule.position:
+                    at = self._pass(
+                        out[at - first :], at, stop if rule is None else min(stop, rule.position)
+                    )
+                    reached = at >= stop
+                else:
+                    reached = stop <= at or rule.run(
+                        tx, rx, stop, out[at - first :] if at > first else out
+                    )
+                    at = rule.position
+                if at == check or (rule is not None and rule.alarm_at is not None):
+                    supervisor.check(tx, rx, at)
+                    rule = supervisor.rule
+                elif reached:
+                    break
         except InputError:
             self.restart()  # The weights are unharmed, but the bad sample must not be met again.
             raise
-        self.emitted = stop
-        self.rx.keep_from(self.position)
-        oldest = min(self.position, self.watchdog.window_start if self.watchdog else self.position)
-        # An alarm in the next block may move the window back.
-        self.tx.keep_from(oldest - ALARM_SAMPLES - self.shape.delay_samples - _TX_HISTORY)
-        return out[skipped : stop - first]
+        self.emitted = max(emitted, stop, at)
+        if emitted < memory.heard_from:
+            self._pass(out[emitted - first :], emitted, min(memory.heard_from, self.emitted))
+        return out[emitted - first : self.emitted - first]
 
-    @property
-    def _sent(self) -> Source:
-        return self.tx if self.recorded is None else self.recorded
-
-    @property
-    def _learning(self) -> bool:
-        if self.frozen or self.settings.algorithm == "ls":
-            return False
-        # The paper's recursion starts on an empty delay line; no other rule should learn that.
-        return self.settings.textbook or self.position >= self.warmup_samples
-
-    def _ready(self, final: bool) -> int:
-        if final or self.recorded is not None:
-            return len(self.rx)
-        return min(len(self.rx), len(self.tx) - self.lookahead_samples)
-
-    def _run(self, ready: int, out: np.ndarray) -> None:
-        rule, start = self.rule, self.position
-        assert rule is not None
-        watched = self.watchdog is not None and not self.frozen
-        # Stop past the seam between kept and fresh samples, so that only the seam is copied.
-        stops = [start + min(ready, _LONGEST_RUN) // rule.tile * rule.tile]
-        warmup = self.warmup_samples
-        seam = max(self.rx.seam, self.tx.seam + warmup) if ready > _SHORT_RUN else 0
-        for edge in (seam, warmup):
-            if edge > start:
-                stops.append(edge + (start - edge) % rule.tile)
-        if self.watchdog and watched:
-            if self.watchdog.seen != start:
-                assert isinstance(rule, BlockRule)
-                self.watchdog.restart(rule, start)
-            stops.append(self.watchdog.vigil.next_check)
-        rx = self.rx[start : min(stops)]
-        done = rule.run(self._sent, start, rx, out, self._learning)
-        self.position += done
-        if self.watchdog and watched:
-            assert isinstance(rule, BlockRule)
-            better = self.watchdog.observe(rule, self._visible, start, rx[:done], out[:done])
-            if better is not None:
-                self.resume(better)
-
-    def _visible(self) -> Source:
-        """The TX that is sure to be at hand now, however the stream was cut into blocks."""
-        if self.recorded is not None:
-            return self.recorded
-        assert self.watchdog is not None
-        oldest = min(self.position, self.watchdog.window_start) - self.shape.delay_samples
-        return Until(self.tx, oldest - _TX_HISTORY, self.position + self.lookahead_samples)
-
-
-def _tracks(settings: Settings) -> bool:
-    return settings.algorithm in ("auto", "ls")
-
-
-def _make_rule(settings: Settings, model: Model) -> Rule:
-    if not settings.sample_by_sample:
-        return BlockRule(model, tracks=_tracks(settings), step=settings.step)
-    from sdrsic.core.rules import sample  # Late, since it imports numba.
-
-    if not settings.textbook:
-        return sample.RlsRule(model, settings.forgetting)
-    if settings.whitening is None or settings.whitening is False:
-        return sample.TextbookRule(model, settings.imd_gain)
-    return sample.WhitenedTextbookRule(model, settings.imd_gain)
+    def _pass(self, out: np.ndarray, start: int, stop: int) -> int:
+        if stop <= start:
+            return start
+        out[: stop - start] = self.rx[start:stop]
+        require_finite("RX", out[: stop - start], start)
+        if self.supervisor.rule is not None:  # No check comes before its first sample.
+            self.rx.forget_before(start)
+            self.tx.forget_before(
+                start - 2 * _IDLE_SAMPLES - self.supervisor.rule.model.warmup_samples
+            )
+        return stop

@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from sdrsic.core import storage
 from sdrsic.core.model import Model
+from sdrsic.core.model_json import describe_model
 from sdrsic.export.c_source import comment_safe
 
 _TYPES = """\
@@ -23,7 +23,7 @@ typedef struct {
 
 
 def _described(model: Model) -> dict[str, Any]:
-    return {"format_version": storage.FORMAT_VERSION, **storage.describe_model(model)}
+    return {"format_version": 1, **describe_model(model)}
 
 
 def as_json(model: Model) -> str:

@@ -10,7 +10,6 @@ from typing import IO, Any
 import numpy as np
 
 from sdrsic.assess.assessment import extent
-from sdrsic.core import storage
 from sdrsic.errors import InputError
 from sdrsic.recording import Recording, stream_writer
 from sdrsic.run.offline import Job
@@ -88,7 +87,7 @@ def cancel_file(
             entry["link"] = link.to_json()
         if writer:
             writer.meta["cancelled"] = {"file": Path(name).name, **result.to_json()}
-            writer.attach(**storage.pack(result.canceller._stream, model_only=True))
+            writer.attach(**result.canceller.model_arrays())
 
     written = list(writer.paths) if writer else []
     if outputs.report is not None:

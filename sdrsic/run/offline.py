@@ -1,7 +1,7 @@
-"""Cancelling a whole recording: the live loop, fed from memory or from disk."""
+"""Cancelling a whole recording: the canceller, fed from memory or from disk."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -10,16 +10,10 @@ import numpy as np
 
 from sdrsic.assess.judge import Run, assess
 from sdrsic.assess.meter import Meter
-from sdrsic.assess.score import scored_span
-from sdrsic.core import storage
-from sdrsic.core.acquire.delay import LEAST_SAMPLES
-from sdrsic.core.acquire.legacy import unroll
-from sdrsic.core.canceller import Canceller
-from sdrsic.core.fitting.calibrate import refit
-from sdrsic.core.fitting.start import find_lead_in, fit_model
-from sdrsic.core.samples import Looped, Source, Until, as_samples
+from sdrsic.core.acquire import LEAST_SAMPLES
+from sdrsic.core.canceller import Canceller, Preparation
+from sdrsic.core.samples import Until, as_samples, excerpt
 from sdrsic.core.settings import Settings
-from sdrsic.core.stream import Stream
 from sdrsic.errors import InputError
 from sdrsic.recording.capture import Recording
 from sdrsic.run.result import Result
@@ -27,7 +21,7 @@ from sdrsic.system.blas import one_thread
 
 SavedModel = Canceller | str | os.PathLike[str]
 
-_BLOCK_SAMPLES = 1 << 17
+_BLOCK_SAMPLES = 1 << 16
 
 
 def cancel(
@@ -76,95 +70,80 @@ class Job:
     ) -> Result:
         """Hand the residual to `sink` block by block. The result does not keep it."""
         recording = _checked(recording)
-        _spare_page_faults()
         samples = len(recording.rx)
         frozen_at = None if self.freeze_after is None else int(self.freeze_after * samples)
-        stream, run = self._start(recording, frozen_at)
-        meter = Meter(recording, run.tx, run.first_delay)
-        edges = {*range(0, samples, _BLOCK_SAMPLES), frozen_at or 0, samples}
-        for start, stop in pairwise(sorted(edges)):
-            if start == frozen_at:
-                _freeze(stream, run, recording, min(start, meter.planned.stop))
-            rx = recording.rx[start:stop]
-            stream.push(np.zeros(0, np.complex64), rx)
-            residual = stream.drain()
-            meter.add(start, rx, residual, stream.shape.delay_samples)
+        canceller = self._canceller(recording, frozen_at)
+        plan = canceller.prepare(recording.tx, recording.rx, None if self.model else frozen_at)
+        first_delay = canceller.delay_samples or 0
+        meter = Meter(recording, plan.tx, first_delay)
+        for start, rx, residual in _blocks(
+            canceller, plan, recording, frozen_at, meter.planned.stop
+        ):
+            meter.add(start, rx, residual, canceller.delay_samples)
             sink(residual)
-            on_progress(stop / samples)
-        assert stream.rule is not None
-        figures = assess(
-            recording, replace(run, model=stream.rule.model, events=tuple(stream.events)), meter
-        )
-        stream.restart()
-        return Result(**vars(figures), residual=residual[:0], canceller=Canceller._around(stream))
-
-    def _start(self, recording: Recording, frozen_at: int | None) -> tuple[Stream, Run]:
-        rx, samples = recording.rx, len(recording.rx)
-        latest = samples * 7 // 8
-        if frozen_at is not None and self.model is None:
-            latest = min(latest, frozen_at)
-            if latest < LEAST_SAMPLES:
-                raise InputError(
-                    f"freezing after {frozen_at:,} samples leaves too few to learn from. "
-                    "Freeze later, or apply a saved model."
-                )
-        found, rx_stop = find_lead_in(self.settings, recording.tx, rx, latest)
-        tx, alignment = recording.tx, found
-        if self.settings.delay_samples is None:
-            tx, alignment = unroll(tx, rx, rx_stop, found)
-        delay = alignment.delay_samples
-        if not isinstance(tx, Looped):
-            tx = _without_padding(tx, scored_span(len(tx), samples, delay).start - delay)
-        if len(tx) + delay < samples:  # TX ends early: the lead-in is half of what is on the air.
-            rx_stop = min(rx_stop, (max(delay, 0) + len(tx) + delay) // 2)
-
-        if self.model is None:
-            model, lead_in = fit_model(self.settings, tx, rx, rx_stop, alignment)
-            stream = Stream(self.settings)
-            stream.begin(model, fitted_until=lead_in.stop)
-        else:
-            saved = self.model if isinstance(self.model, Canceller) else Canceller.load(self.model)
-            stream, lead_in = storage.copy_of(saved._stream), range(0)
-            if stream.rule is None:
-                raise InputError("that canceller has no model yet; fit it before applying it.")
-            stream.restart_at(tx, rx, rx_stop, alignment)
-        stream.recorded = tx
-        return stream, Run(
-            settings=stream.settings,
-            model=stream.shape,
-            events=(),
-            tx=tx,
-            period_samples=len(recording.tx) if isinstance(tx, Looped) else None,
-            alignment=alignment,
-            first_delay=stream.shape.delay_samples,
-            lead_in=lead_in,
+            on_progress((start + len(rx)) / samples)
+        model = canceller.model
+        assert model is not None
+        run = Run(
+            settings=canceller.settings,
+            model=model,
+            events=canceller.events,
+            tx=plan.tx,
+            period_samples=plan.period_samples,
+            alignment=plan.alignment,
+            first_delay=first_delay,
+            lead_in=plan.lead_in,
             frozen_at=frozen_at,
+            phase_tracking=model.phase_filter is not None and not canceller.frozen,
         )
+        figures = assess(recording, run, meter)
+        canceller.restart()
+        return Result(**vars(figures), residual=residual[:0], canceller=canceller)
+
+    def _canceller(self, recording: Recording, frozen_at: int | None) -> Canceller:
+        if self.model is not None:
+            saved = self.model if isinstance(self.model, Canceller) else Canceller.load(self.model)
+            if saved.model is None:
+                raise InputError("that canceller has no model yet; fit it before applying it.")
+            return saved.as_saved()
+        if frozen_at is not None and frozen_at < LEAST_SAMPLES:
+            raise InputError(
+                f"freezing after {frozen_at:,} samples leaves too few to learn from. "
+                "Freeze later, or apply a saved model."
+            )
+        settings = self.settings
+        if settings.keep_doppler_hz and not settings.sample_rate_hz:
+            settings = replace(settings, sample_rate_hz=recording.sample_rate_hz)
+        return Canceller(**vars(settings))
 
 
-def _spare_page_faults() -> None:
-    """Faulting fresh memory in would be a fifth of a fit's time. No block here is ever touched."""
-    # Once glibc has freed a block this big, it keeps smaller ones in its heap, up to twice as much.
-    np.empty(31 << 20, np.uint8)
-    # These two lie in that heap, and NumPy asks for huge pages under them.
-    _ = np.empty(30 << 20, np.uint8), np.empty(30 << 20, np.uint8)
-
-
-def _without_padding(tx: Source, scored_from: int) -> Source:
-    """`tx` less its trailing zeros, if they would be all that is scored."""
-    for stop in range(len(tx), 0, -_BLOCK_SAMPLES):
-        start = max(stop - _BLOCK_SAMPLES, 0)
-        sent = np.flatnonzero(tx[start:stop])
-        if len(sent):
-            end = start + int(sent[-1]) + 1
-            return Until(tx, 0, end) if end <= scored_from else tx
-    return tx
-
-
-def _freeze(stream: Stream, run: Run, recording: Recording, stop: int) -> None:
-    if stream.settings.algorithm == "ls" and run.lead_in:
-        stream.resume(refit(stream.shape, run.tx, recording.rx, run.lead_in.start, stop))
-    stream.freeze()
+def _blocks(
+    canceller: Canceller,
+    plan: Preparation,
+    recording: Recording,
+    frozen_at: int | None,
+    scored_stop: int,
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """The index, RX and residual of each block, with TX kept as far ahead as the canceller asks."""
+    samples, sent = len(recording.rx), 0
+    edges = {*range(0, samples, _BLOCK_SAMPLES), frozen_at or 0, samples}
+    for start, stop in pairwise(sorted(edges)):
+        if start == frozen_at:
+            canceller.freeze(plan.tx, Until(recording.rx, 0, min(start, scored_stop)))
+        rx = unsent = recording.rx[start:stop]
+        pieces: list[np.ndarray] = []
+        while sum(map(len, pieces)) < len(
+            rx
+        ):  # Twice only if RX lost samples, and TX must catch up.
+            until = max(stop + canceller.lookahead_samples, sent)
+            pieces.append(canceller.process(excerpt(plan.tx, sent, until), unsent))
+            sent, unsent = until, rx[:0]
+        residual = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        unsure = slice(
+            max(plan.unconfirmed.start - start, 0), max(plan.unconfirmed.stop - start, 0)
+        )
+        residual[unsure] = rx[unsure]
+        yield start, rx, residual
 
 
 def _checked(recording: Recording) -> Recording:

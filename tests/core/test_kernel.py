@@ -6,16 +6,23 @@ import numpy as np
 import pytest
 
 from sdrsic.core import signals as s
+from sdrsic.core.history import History
 from sdrsic.core.kernels import native
 from sdrsic.core.model import DC, Model, paper_taps
-from sdrsic.core.rules.block import BlockRule
+from sdrsic.core.rules import make_rule
+from sdrsic.core.rules.base import SPARE_SAMPLES
+from sdrsic.core.settings import Settings
 from tests.scenes import lag, white
 
 
-def run(model, tx, rx, *, learn, **options):
-    rule, out = BlockRule(model, **options), np.empty(len(rx), np.complex64)
-    assert rule.run(tx, 0, rx, out, learn) == len(rx)
-    return out, rule.model
+def run(model, tx, rx, *, learn, **settings):
+    rule = make_rule(Settings(**settings), model, 0)
+    rule.allow(learn=learn, guard=False)
+    histories = [History.of(each.astype(np.complex64), 0) for each in (tx, rx)]
+    out = np.empty(len(rx) + SPARE_SAMPLES, np.complex64)
+    while not rule.run(*histories, len(rx), out[rule.position :]):
+        pass
+    return out[: len(rx)], rule.model
 
 
 @pytest.mark.parametrize("swapped", [False, True])
@@ -34,7 +41,7 @@ def test_every_kind_of_signal_matches_numpy(swapped):
     tx, rx = 3 * white(rng, 1024), white(rng, 1024)
     v = model.gain * np.exp(2e-5j * np.arange(1024)) * model.interference(tx, 0, 1024)
     expected = rx - 0.2 * (v + model.image * v.conj() + model.dc)
-    np.testing.assert_allclose(run(model, tx, rx, learn=False, tracks=True)[0], expected, atol=2e-4)
+    np.testing.assert_allclose(run(model, tx, rx, learn=False)[0], expected, atol=2e-4)
 
 
 def test_the_block_update_is_a_normalised_newton_step():
@@ -49,11 +56,14 @@ def test_the_block_update_is_a_normalised_newton_step():
     for block in np.arange(2048).reshape(-1, 256):
         errors.append(rx[block] - rows[block] @ w)
         z = whitening @ rows[block].conj().T @ errors[-1] / 256
-        limit = min(1, np.mean(np.abs(errors[-1]) ** 2) / np.sum(np.abs(z) ** 2))
-        w = w + 0.2 * 2 / (1 + 13 / 256) * limit * whitening.conj().T @ z
+        scale = min(1, np.sqrt(np.mean(np.abs(errors[-1]) ** 2) / np.sum(np.abs(z) ** 2)))
+        move = 0.2 * 2 / (1 + 13 / 256) * scale * whitening.conj().T @ z
+        effect = rows[block] @ move
+        best_for_this_block = np.vdot(effect, errors[-1]).real / np.vdot(effect, effect).real
+        w = w + move * min(1, 0.2 * 2 * best_for_this_block)
     taps = (DC, *paper_taps(range(-1, 3), range(2)))
     model = Model(taps=taps, weights=np.zeros(13), whitening=whitening)
-    out, learnt = run(model, tx, rx, learn=True, tracks=False, step=0.2)
+    out, learnt = run(model, tx, rx, learn=True, algorithm="anlms", step=0.2)
     np.testing.assert_allclose(out, np.concatenate(errors), atol=2e-3)
     np.testing.assert_allclose(learnt.weights, w, atol=1e-4)
     assert replace(learnt, weights=w).reach == (-1, 2)

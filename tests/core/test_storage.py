@@ -60,13 +60,12 @@ def edited(tmp_path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, a: h.update(format_version=2), "Upgrade sdrsic"),
+        (lambda h, a: h.update(format_version=3), "Upgrade sdrsic"),
         (lambda h, a: h["model"]["taps"][1].update(lag=10**6), "too far out"),
-        (lambda h, a: h["model"]["taps"][1].update(signal=0, lag=-321), "too far out"),
+        (lambda h, a: h["model"]["taps"][1].update(signal=0, lag=-4609), "too far out"),
         (lambda h, a: h["model"]["taps"][1].update(signal=99), "not a usable model"),
         (lambda h, a: h["model"]["weights"].pop(), "bad sizes"),
         (lambda h, a: h["model"].update(tx_rms=0), "not a usable model"),
-        (lambda h, a: a["model_rule_lanes"].fill(1e6), "out of range"),
         (lambda h, a: a["model_rule_weights"].fill(np.nan), "not finite"),
         (lambda h, a: a.update(model_whitening=np.array([{}])), "not a usable model"),
         (lambda h, a: h["stream"].update(position=-5), "bad position"),

@@ -1,5 +1,6 @@
 """The streaming contract: chunking, causality, freezing, restarting and bad samples."""
 
+import copy
 from functools import cache
 
 import numpy as np
@@ -8,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdrsic
-from sdrsic.core import storage
 from tests.scenes import NOISE_DB, Scene, channel, db, in_chunks, lag, leak, power
 
 SCENE = Scene.seeded(7, 30_000)
@@ -22,7 +22,7 @@ def _fitted(algorithm):
 
 
 def fitted(algorithm):
-    return sdrsic.Canceller._around(storage.copy_of(_fitted(algorithm)._stream))
+    return copy.deepcopy(_fitted(algorithm))
 
 
 def above_noise_db(residual):
@@ -53,7 +53,7 @@ def test_repairs_do_not_depend_on_the_chunking_either():
     rx = np.concatenate([RX[:9000], RX[9050:15_050], SCENE.capture(changed).rx[15_000:]])
     cancellers = fitted("auto"), fitted("auto")
     whole = cancellers[0].process(TX, rx)
-    assert [event.kind for event in cancellers[0]._stream.events] == ["realigned", "refitted"]
+    assert [event.kind for event in cancellers[0].events] == ["realigned", "refitted"]
     assert np.array_equal(in_chunks(cancellers[1], TX, rx, [1234, 77]), whole)
     assert above_noise_db(whole[-3000:]) < 1
 

@@ -78,7 +78,7 @@ def test_rls_with_no_forgetting_ends_at_the_least_squares_fit():
     capture = Scene.seeded(1, 4000, occupancy=1.01).capture()
     settings = {"basis": "anlms", "taps": 5, "imd_taps": 4, "forgetting": 1.0}
     result = sdrsic.cancel(capture, "rls", **settings)
-    model = result.canceller._stream.rule.model
+    model = result.canceller.model
     first = result.canceller.warmup_samples
     rows = model.regressors(capture.tx, first, 4000).T
     target = capture.rx[first:] / model.rx_rms - model.dc

@@ -91,7 +91,9 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
     again = replace(found, delay_samples=delay - laps * period)
 
     def halfway(start: int, stop: int) -> int:
-        return min((start + min(stop, len(rx))) // 2, latest)
+        middle = (start + min(stop, len(rx))) // 2
+        # After a short delay, stay within the first half of RX too.
+        return min(middle, latest, len(rx) // 2 if 8 * start < len(rx) else middle)
 
     once_stop = halfway(found.heard_from, delay + _sent_samples(tx))
     stop = halfway(found.heard_from, len(rx))

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import fft_size
 from sdrsic.core.fitting.gram import RIDGE, fit, inner, planar, solve, squared_error
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.model import DC
+from sdrsic.core.samples import fft_size
 from sdrsic.core.signals import (
     TX,
     Curve,
@@ -222,7 +222,7 @@ class _Problem:
                 rows += [mirror * nudge.conj() for nudge in nudges]
             own = [(t.lag, weight) for t, weight in zip(taps, h, strict=True) if t.signal is output]
             spectra += _filtered_spectra(np.array(rows), own)
-        return np.fft.ifft(spectra, out=spectra)[:, :size]
+        return np.fft.ifft(spectra)[:, :size]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.fitting.amplifier import FAR_BETTER, Amplifier, fit_amplifier, linear_taps_near
-from sdrsic.core.fitting.gram import LaggedGram, fit, gram_of, runs_of, squared_error
-from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
-from sdrsic.core.fitting.steady import Drift, carrier_offset_rad, measure_drift, without_bursts
+from sdrsic.core.fitting.drift import Drift, measure_drift, turns_fast
+from sdrsic.core.fitting.gram import fit, gram_of, runs_of, squared_error
+from sdrsic.core.fitting.lead_in import MARGIN, USUAL_SAMPLES, LeadIn, span_around_peak
+from sdrsic.core.fitting.steady import without_bursts
 from sdrsic.core.fitting.stepwise import Selection, select
 from sdrsic.core.fitting.terms import distortion_taps
 from sdrsic.core.model import DC
@@ -23,7 +24,7 @@ from sdrsic.core.signals import (
     taps_of,
 )
 
-_WIDEST = 128
+_WIDEST, _NARROW_CORE = 128, 12
 _PIECE, _PIECES = 192, 32
 
 
@@ -48,10 +49,10 @@ def choose_auto(
         map(roughly, _cubic_amplifiers(lead_in, interpolator_taps)),
         key=lambda pair: pair[1].error(range(len(pair[1].taps))),
     )
-    prediction = lead_in.evaluate.combine(rough.taps[1:], rough.weights[1:])
-    rotation_rad = carrier_offset_rad(lead_in, prediction) or drift.rotation_rad
-    drift = measure_drift(lead_in, prediction, rotation_rad)
-    lead_in = without_bursts(lead_in, prediction * drift.gain + drift.dc)
+    prediction = _predicted(lead_in, rough, drift)
+    if not settings.keep_doppler_hz:  # There, what moves is the wanted signal.
+        drift = measure_drift(lead_in, prediction, drift.rotation_rad)
+    lead_in = without_bursts(lead_in.within(drift.known), drift.applied_to(prediction))
     steady = lead_in.with_rx(drift.removed_from(lead_in.y))
 
     candidates = list(linear)
@@ -68,12 +69,20 @@ def choose_auto(
         steady = lead_in.with_rx(drift.removed_from(lead_in.y))
         fitted = len(amplifier.outputs)
         amplifier = replace(amplifier, interpolator_taps=interpolator_taps)
-        candidates += distortion_taps(amplifier, rough, lags, settings)
+        # A long lead-in has no time for the many further terms, nor a sweep any use for them.
+        further = len(lead_in.y) < 3 * USUAL_SAMPLES
+        candidates += distortion_taps(amplifier, rough, lags, settings, further)
         likely |= {tap for output in amplifier.outputs[:fitted] for tap in taps_of(output, lags)}
         likely |= set(linear_taps_near(steady, lags))
         if settings.oversample:
             required += tuple(filter(steady.allows, taps_of(amplifier.outputs[1], lags)))
     return select(steady, required, likely, candidates, settings.most_weights + 1), lead_in, drift
+
+
+def _predicted(lead_in: LeadIn, selection: Selection, drift: Drift) -> np.ndarray:
+    """Less DC, which the drift takes up, unless an offset shows it to be the transmitter's."""
+    first = 0 if turns_fast(lead_in, drift.rotation_rad) else 1
+    return lead_in.evaluate.combine(selection.taps[first:], selection.weights[first:])
 
 
 def _cubic_amplifiers(lead_in: LeadIn, interpolator_taps: int) -> Iterator[Amplifier]:
@@ -102,10 +111,11 @@ def _learnt(
         amplifier, left = fit_amplifier(
             near, amplifier, lags, inputs, settings.order, interpolator_taps
         )
-        if left > FAR_BETTER:
+        if left > FAR_BETTER or settings.keep_doppler_hz:
             break
-        prediction, error = _with_amplifier(steady, rough, amplifier, lags)
-        drift = measure_drift(lead_in, prediction, drift.rotation_rad)
+        whole = _with_amplifier(steady, rough, amplifier, lags)
+        error = whole.error(range(len(whole.taps))) / lead_in.samples
+        drift = measure_drift(lead_in, _predicted(lead_in, whole, drift), drift.rotation_rad)
         if mean_power((drift.removed_from(lead_in.y) - steady.y)[lead_in.mask]) < 0.2 * error:
             break
     return amplifier, drift
@@ -113,22 +123,21 @@ def _learnt(
 
 def _with_amplifier(
     lead_in: LeadIn, rough: Selection, amplifier: Amplifier, lags: range
-) -> tuple[np.ndarray, float]:
-    """What the rough fit's linear taps and the amplifier predict, less DC, and the power left."""
+) -> Selection:
+    """The rough fit's linear taps, and the amplifier."""
     taps = [*linear_taps_near(lead_in, lags), *(tap for tap in rough.taps if tap.signal is TX)]
     taps += [tap for output in amplifier.outputs for tap in taps_of(output, lags)]
-    taps = list(dict.fromkeys(taps))
-    gram = LaggedGram(lead_in.evaluate, taps, lead_in.mask).matrix(lead_in.y)
-    whole = Selection(tuple(taps), gram)
-    error = whole.error(range(len(taps))) / lead_in.samples
-    return lead_in.evaluate.combine(taps[1:], whole.weights[1:]), error
+    return Selection.of(lead_in, list(dict.fromkeys(taps)))
 
 
 def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[tuple[Tap, ...], tuple[Tap, ...]]:
     """The taps that are always there, so that a moving channel can be followed, and the others."""
     if settings.taps is None:
         widest = min(_WIDEST, lead_in.samples // 32)
-        core, span = lead_in.lags(-2, 2)[: settings.most_weights], lead_in.lags(-widest, widest)
+        # A tone needs one tap, but the frequencies that come later will need the rest.
+        reach = min(_NARROW_CORE if lead_in.narrow else 2, widest, settings.most_weights // 2)
+        core = lead_in.lags(-reach, reach)[: settings.most_weights]
+        span = lead_in.lags(-widest, widest)
     else:
         core = span = span_around_peak(settings.taps, lead_in.least_lag)
     image = span if settings.iq_terms else ()

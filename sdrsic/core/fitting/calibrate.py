@@ -1,123 +1,167 @@
-"""From a stretch of TX and RX, and a delay, to a model that is ready to run."""
+"""From a stretch of TX and RX, and an alignment, to a model that is ready to run."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import LEAST_SAMPLES, Alignment, require_signal
+from sdrsic.core.acquire import LEAST_SAMPLES, Alignment
 from sdrsic.core.fitting.auto import choose_auto
-from sdrsic.core.fitting.gram import gram_of, loaded, runs_of, solve
-from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
+from sdrsic.core.fitting.ceilings import with_ceilings
+from sdrsic.core.fitting.drift import Drift
+from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
+from sdrsic.core.fitting.gram import RIDGE, fit, gram_of, loaded, solve
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, band_share
+from sdrsic.core.fitting.offsets import with_clock_offset, with_offset_tuning
+from sdrsic.core.fitting.sketch import Sketch
 from sdrsic.core.fitting.spans import choose_spans
-from sdrsic.core.fitting.steady import (
-    carrier_offset_rad,
-    measure_drift,
-    one_channel,
-    without_dropouts,
-    without_glitches,
-)
-from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, delayed, excerpt, mean_power, require_finite
+from sdrsic.core.fitting.steady import one_channel, without_dropouts, without_glitches
+from sdrsic.core.fitting.stepwise import Selection
+from sdrsic.core.model import DC, Model
+from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import ONE, TX, Evaluator
+from sdrsic.core.signals import ONE, TX, Custom, Evaluator, taps_of
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
 # Modes weaker than this are left alone: an out-of-band transient would blow them up.
 _WHITENING_RIDGE = 1e-8
+_USUAL_WEIGHT = 0.1  # The prior variance of a weight. It matters where TX has excited nothing.
+_NOTHING = np.zeros(0, complex)
 
 
 @one_thread()
 def calibrate(
-    tx: Source,
-    rx: np.ndarray,
-    start: int,
-    alignment: Alignment,
-    settings: Settings,
-    *,
-    least_lag: int = -MARGIN,
-    resume_at: int = 0,
-    rotation_rad: float = 0.0,
-) -> Model:
-    """Fit `rx`, whose first sample has index `start`, for a stream that runs from `resume_at`.
+    tx: Source, rx: np.ndarray, start: int, alignment: Alignment, settings: Settings,
+    least_lag: int, at: int = 0,
+) -> Model:  # fmt: skip
+    """Fit `rx`, whose first sample has index `start`, for a stream that runs from sample `at`.
 
-    No tap reads TX later than `least_lag` samples before the delayed sample. `rotation_rad` is
-    the carrier offset to assume if `rx` shows none clearly.
+    No tap reads TX later than `least_lag` samples before the delayed sample.
     """
+    sketch, echoes = _sketched(
+        _first_sketch(tx, rx, start, alignment, settings, least_lag), settings
+    )
+    selection, lead_in, drift = _chosen(sketch, settings, echoes)
+    order = np.arange(len(selection.taps))
+    if settings.basis_name == "auto":  # Linear taps first: they form a group with its own step.
+        order = np.argsort([tap.signal not in (ONE, TX) for tap in selection.taps], kind="stable")
+    residual_power = selection.error(order) / lead_in.samples
+    ridge = max(RIDGE, residual_power / lead_in.samples / _USUAL_WEIGHT * lead_in.narrow)
+    covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
+
+    known = np.flatnonzero(drift.known)
+    nearest = int(known[np.abs(known + sketch.first - at).argmin()])
+    frame = sketch.frame.at(sketch.first + nearest)
+    return replace(
+        frame,
+        taps=tuple(selection.taps[index] for index in order),
+        weights=fit(selection.gram, order, ridge),
+        whitening=np.linalg.inv(
+            np.linalg.cholesky(loaded(covariance, max(ridge, _WHITENING_RIDGE)))
+        ),
+        gain=complex(drift.gain[nearest]),
+        image=complex(drift.image),
+        dc=frame.dc + complex(drift.dc[nearest]),
+        rotation_rad=drift.rotation_rad,
+        residual_power=residual_power,
+        fitted_samples=lead_in.samples,
+    ).at(at)
+
+
+def _first_sketch(
+    tx: Source, rx: np.ndarray, start: int, alignment: Alignment, settings: Settings, least_lag: int
+) -> Sketch:
     first = start - alignment.delay_samples
     sent = excerpt(tx, first - MARGIN, first + len(rx) + MARGIN).astype(complex)
     require_finite("TX", sent, first - MARGIN)
     require_finite("RX", rx, start)
-    before_tx_samples = max(-first, 0)
-    _require_enough(len(rx[before_tx_samples:]), settings)
-    require_signal(sent[MARGIN:-MARGIN], rx)
-    tx_rms = mean_power(sent[MARGIN:-MARGIN]) ** 0.5 or 1.0
-    offset = complex(np.mean(rx, dtype=complex))
-    rx_rms = mean_power(rx - np.complex128(offset)) ** 0.5
-    x = (sent.conj() if alignment.conjugated else sent) / tx_rms
-    y = np.pad((rx - np.complex128(offset)) / rx_rms, MARGIN)
-    mask = np.pad(np.ones(len(rx), bool), MARGIN)
+    _require_enough(len(rx[max(-first, 0) :]), settings)
+    for name, values in (("TX", sent[MARGIN:-MARGIN]), ("RX", rx)):
+        if not values.any():
+            raise InputError(
+                f"{name} is silent where the model is to be fitted; cut that part off."
+            )
+    offset = np.mean(rx, dtype=complex)
+    rx_rms = max(mean_power(rx - offset) ** 0.5, 1e-5 * abs(offset))
+    frame = Model(
+        taps=(), weights=_NOTHING, whitening=_NOTHING, at_sample=start,
+        delay_samples=alignment.delay_samples, swapped=alignment.conjugated,
+        tx_rms=mean_power(sent[MARGIN:-MARGIN]) ** 0.5, rx_rms=rx_rms, dc=complex(offset / rx_rms),
+        rotation_rad=2 * np.pi * alignment.carrier_offset_cycles,
+    )  # fmt: skip
+    x = frame.sent(tx, start - MARGIN, start + len(rx) + MARGIN)
+    frame = replace(frame, band_share=band_share(x[MARGIN:-MARGIN]))
+    y, mask = np.pad((rx - offset) / rx_rms, MARGIN), np.pad(np.ones(len(rx), bool), MARGIN)
     # Before its first sample TX is unknown, not silent: a recording may begin mid-stream.
     mask[: MARGIN + max(min(128, len(rx) // 32) - first, 0)] = False
-    lead_in = one_channel(without_dropouts(LeadIn(Evaluator(x), y, mask, least_lag)))
-
-    prediction = _linear_guess(lead_in)
-    rotation_rad = carrier_offset_rad(lead_in, prediction) or rotation_rad
-    drift = measure_drift(lead_in, prediction, rotation_rad)
-    lead_in = without_glitches(lead_in, prediction * drift.gain + drift.dc)
-
-    if settings.basis_name == "auto":
-        selection, lead_in, drift = choose_auto(lead_in, settings, drift)
-        # Linear taps first: they form a group of their own, which follows a moving channel faster.
-        order = np.argsort([tap.signal not in (ONE, TX) for tap in selection.taps], kind="stable")
-        used = np.flatnonzero(lead_in.mask)
-        at = resume_at - start + MARGIN
-        nearest = int(np.clip(at, used[0], used[-1]))
-        rotation_rad = drift.rotation_rad
-        gain = drift.gain[nearest] * np.exp(1j * rotation_rad * (at - nearest))
-        dc = drift.dc[nearest]
-    else:
-        selection = choose_spans(lead_in, settings.basis_name, settings.taps, settings.imd_taps)
-        order, gain, dc, rotation_rad = np.arange(len(selection.taps)), 1.0, 0.0, 0.0
-
-    covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
-    return Model(
-        taps=tuple(selection.taps[index] for index in order),
-        weights=selection.weights[order],
-        whitening=np.linalg.inv(np.linalg.cholesky(loaded(covariance, _WHITENING_RIDGE))),
-        delay_samples=alignment.delay_samples,
-        swapped=alignment.conjugated,
-        tx_rms=tx_rms,
-        rx_rms=rx_rms,
-        gain=complex(gain),
-        dc=complex(dc) + offset / rx_rms,
-        rotation_rad=rotation_rad,
-        residual_power=selection.error(order) / lead_in.samples,
-        fitted_samples=lead_in.samples,
+    lead_in = without_dropouts(
+        LeadIn(Evaluator(x), y, mask, least_lag, frame.band_share), frame.rotation_rad
     )
+    return Sketch.of(frame, tx, start - MARGIN, lead_in)
+
+
+def _sketched(sketch: Sketch, settings: Settings) -> tuple[Sketch, bool]:
+    """With the radio's offsets and ceilings, less what would mislead; and whether it echoes."""
+    sketch = with_clock_offset(sketch)
+    steady = sketch.steady
+    kept = one_channel(steady)
+    # The arrival of a far echo is no change of channel.
+    echoes = _is_free(settings) and has_echoes(sketch)
+    if kept is not steady and not echoes:
+        sketch = sketch.redone(sketch.frame, kept.mask)
+    kept = without_glitches(sketch.lead_in, sketch.lead_in.y - sketch.left)
+    if kept is not sketch.lead_in:
+        sketch = sketch.redone(sketch.frame, kept.mask)
+    sketch = with_offset_tuning(sketch)
+    return with_ceilings(sketch) if _is_free(settings) else sketch, echoes
+
+
+def _is_free(settings: Settings) -> bool:
+    """Whether the model may have parts beyond the terms that the settings name."""
+    return settings.basis_name == "auto" and not settings.sample_by_sample and not settings.taps
+
+
+def _chosen(sketch: Sketch, settings: Settings, echoes: bool) -> Chosen:
+    lead_in, drift = sketch.lead_in.within(sketch.drift.known), sketch.drift
+    if settings.keep_doppler_hz and not sketch.frame.resampler_reach:
+        drift = _only_offset(lead_in, drift)
+    if settings.basis_name == "auto":
+        choose = partial(choose_auto, settings=settings, drift=drift)
+        if not _is_free(settings):
+            return choose(lead_in)
+        return with_echoes(sketch, lead_in, choose, settings.most_weights + 1, echoes)
+    steady = lead_in.with_rx(drift.removed_from(lead_in.y))
+    if isinstance(settings.basis, str | None):
+        selection = choose_spans(steady, settings.basis_name, settings.taps, settings.imd_taps)
+    else:
+        terms = [taps_of(Custom(name, term), lags) for name, (term, lags) in settings.basis.items()]
+        selection = Selection.of(steady, [DC, *filter(steady.allows, chain(*terms))])
+    return selection, steady, drift
+
+
+def _only_offset(lead_in: LeadIn, drift: Drift) -> Drift:
+    """A target's Doppler turns the sum of the echoes a little, which is no carrier offset."""
+    turned = abs(drift.rotation_rad) * lead_in.samples > 1
+    return Drift.turning(lead_in, drift.rotation_rad * turned)
 
 
 @one_thread()
 def refit(model: Model, tx: Source, rx: Source, start: int, stop: int) -> Model:
     """One batch least-squares fit of `model`'s taps on `rx[start:stop]`, with no drift."""
-    start = max(start, model.delay_samples + model.reach[1])  # TX before its start is unknown.
+    start = max(start, model.warmup_samples)  # TX before its start is unknown.
+    turned = abs(model.rotation_rad) * (stop - start) > 0.5  # Less may be wander, and not go on.
+    model = replace(model, gain=1.0, rotation_rad=model.rotation_rad * turned)
     gram = np.zeros((len(model.taps) + 1,) * 2, complex)
     for first in range(start, stop, 8192):
         last = min(first + 8192, stop)
-        y = rx[first:last].astype(complex) / model.rx_rms - model.dc
-        gram += gram_of([*model.regressors(tx, first, last), y], np.array([[0, len(y)]]))
-    weights = solve(gram[:-1, :-1], gram[:-1, -1])
-    return replace(model, weights=weights, gain=1.0, rotation_rad=0.0, fitted_samples=stop - start)
-
-
-def _linear_guess(lead_in: LeadIn) -> np.ndarray:
-    """A short linear fit that a carrier offset does not smear."""
-    x = lead_in.evaluate(TX)
-    rotation_rad = carrier_offset_rad(lead_in, x)
-    y = lead_in.y * np.exp(-1j * rotation_rad * (np.arange(len(x)) - len(x) / 2))
-    rows = [np.ones(len(x), complex), *(delayed(x, lag) for lag in lead_in.lags(-4, 5))]
-    gram = gram_of([*rows, y], runs_of(lead_in.mask))
-    return solve(gram[:-1, :-1], gram[:-1, -1], 1e-6)[1:] @ np.array(rows[1:])
+        y = rx[first:last].astype(complex) / model.rx_rms
+        unclipped = model.ceiling(1.01 * y) == 1.01 * y
+        y = (y - model.dc - model.image * (y - model.dc).conj()) / model.gains(first, last)
+        rows = np.vstack([model.regressors(tx, first, last), y])[:, unclipped]
+        gram += gram_of(rows, np.array([[0, rows.shape[1]]]))
+    return replace(model, weights=solve(gram[:-1, :-1], gram[:-1, -1]), fitted_samples=stop - start)
 
 
 def _require_enough(samples: int, settings: Settings) -> None:

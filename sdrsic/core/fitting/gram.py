@@ -31,9 +31,9 @@ def squared_error(gram: np.ndarray, columns: np.ndarray, weights: np.ndarray) ->
     return max(float(np.vdot(full, gram @ full).real), 1e-15 * float(gram[-1, -1].real))
 
 
-def fit(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def fit(gram: np.ndarray, columns: np.ndarray, ridge: float = RIDGE) -> np.ndarray:
     """Least-squares weights on `columns` for the target in the last column of `gram`."""
-    return solve(gram[np.ix_(columns, columns)], gram[columns, -1])
+    return solve(gram[np.ix_(columns, columns)], gram[columns, -1], ridge)
 
 
 def gram_of(rows: Sequence[np.ndarray] | np.ndarray, spans: np.ndarray) -> np.ndarray:

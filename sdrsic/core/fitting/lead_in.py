@@ -5,12 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
+from sdrsic.core.samples import Source, excerpt
 from sdrsic.core.signals import TX, Evaluator, Tap
 
 # Zeros or neighbouring TX on both sides, so that every tap can be read at every sample.
 MARGIN = 320
+USUAL_SAMPLES, MOST_SAMPLES = 24_576, 1 << 18
+NARROW = 0.08  # TX that fills less of the band at one time is a tone, a sweep, or nearly so.
 _FOLDS = 16
 _GAP_SAMPLES = 64
+_BINS, _SPECTRUM_SAMPLES = 64, 512
+# TX is new if it is this much stronger than what came before, on average over its bins. Bins 40 dB
+# under the strongest count as that strong, since nobody needs them learnt.
+_NEW, _FAINT = 30, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +31,11 @@ class LeadIn:
     y: np.ndarray
     mask: np.ndarray
     least_lag: int
+    band_share: float = 0.4
+
+    @property
+    def narrow(self) -> bool:
+        return self.band_share < NARROW
 
     @cached_property
     def samples(self) -> int:
@@ -38,7 +50,8 @@ class LeadIn:
         energy = block_sums(np.abs(self.evaluate(TX)) ** 2, _GAP_SAMPLES)
         on_air = np.repeat(energy >= 0.01 * energy.mean(), _GAP_SAMPLES)[: len(self.mask)]
         counted = self.mask & on_air if (self.mask & on_air).sum() >= _FOLDS else self.mask
-        fold = (np.cumsum(counted) - 1) * _FOLDS // counted.sum()
+        folds = _FOLDS * max(self.samples // USUAL_SAMPLES, 1)
+        fold = (np.cumsum(counted) - 1) * folds // counted.sum()
         return self.mask & (fold % 4 == 2)
 
     @cached_property
@@ -55,6 +68,38 @@ class LeadIn:
 
     def with_rx(self, y: np.ndarray) -> "LeadIn":
         return replace(self, y=y)
+
+    def within(self, mask: np.ndarray) -> "LeadIn":
+        return replace(self, mask=self.mask & mask)
+
+
+def enough_of(tx: Source, span: range) -> int:
+    """How many samples of `tx[span]` show all that it holds: more if it sweeps or hops."""
+    span, samples = span[:MOST_SAMPLES], USUAL_SAMPLES
+    if len(span) >= samples + _SPECTRUM_SAMPLES:
+        spectra = _spectra(excerpt(tx, span.start, span.stop))
+        floor = _FAINT * spectra.mean(axis=0).max() + 1e-300
+        while (count := samples // _SPECTRUM_SAMPLES) < len(spectra):
+            if (spectra[count:] / (spectra[:count].mean(axis=0) + floor)).mean(axis=1).max() < _NEW:
+                break
+            samples *= 2
+    return min(samples, len(span))
+
+
+def band_share(x: np.ndarray) -> float:
+    """The share of the band that `x` typically fills within a few hundred samples."""
+    spectra = _spectra(np.resize(x, max(len(x), _SPECTRUM_SAMPLES)))
+    powers = spectra.sum(axis=1)
+    on_air = powers >= 0.25 * powers.mean()
+    shares = powers[on_air] ** 2 / (_BINS * (spectra[on_air] ** 2).sum(axis=1) + 1e-300)
+    return float(np.median(shares))
+
+
+def _spectra(x: np.ndarray) -> np.ndarray:
+    """One power spectrum a row."""
+    blocks = x[: len(x) - len(x) % _SPECTRUM_SAMPLES].reshape(-1, _SPECTRUM_SAMPLES // _BINS, _BINS)
+    with np.errstate(all="ignore"):  # A NaN is reported where it is used.
+        return np.nan_to_num((np.abs(np.fft.fft(blocks * np.hanning(_BINS))) ** 2).sum(axis=1))
 
 
 def span_around_peak(count: int, least_lag: int) -> range:

@@ -28,6 +28,10 @@ class Selection:
     taps: tuple[Tap, ...]
     gram: np.ndarray
 
+    @classmethod
+    def of(cls, lead_in: LeadIn, taps: Sequence[Tap]) -> "Selection":
+        return cls(tuple(taps), LaggedGram(lead_in.evaluate, taps, lead_in.mask).matrix(lead_in.y))
+
     @cached_property
     def weights(self) -> np.ndarray:
         return fit(self.gram, np.arange(len(self.taps)))

@@ -21,7 +21,7 @@ from sdrsic.core.signals import (
 
 
 def distortion_taps(
-    amplifier: Amplifier, rough: Selection, lags: range, settings: Settings
+    amplifier: Amplifier, rough: Selection, lags: range, settings: Settings, further: bool
 ) -> Iterator[Tap]:
     fixed = settings.imd_taps is not None
     echoes = [tap.lag for tap in rough.taps]
@@ -31,6 +31,8 @@ def distortion_taps(
         yield from taps_of(output, wide)
         if settings.iq_terms:
             yield from taps_of(output, near, conjugate=True)
+    if not further:
+        return
     for signal, conjugate in _further_terms(amplifier, settings):
         yield from taps_of(signal, near, conjugate)
     if settings.cross_terms:

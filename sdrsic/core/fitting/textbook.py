@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import Alignment
+from sdrsic.core.acquire import Alignment
 from sdrsic.core.fitting.calibrate import calibrate
 from sdrsic.core.model import Model, imd_gains, paper_taps
 from sdrsic.core.samples import Source
@@ -45,7 +45,7 @@ def calibrate_textbook(
     if first_lag is None:
         taps, imd_taps = _lengths(settings)
         plain = Settings(algorithm="alms", taps=max(taps, imd_taps))
-        placed = calibrate(tx, rx, start, alignment, plain, least_lag=least_lag)
+        placed = calibrate(tx, rx, start, alignment, plain, least_lag)
         first_lag = placed.delay_samples + min(t.lag for t in placed.taps if t.signal is TX)
     model = textbook_model(settings, first_lag, alignment.conjugated)
 

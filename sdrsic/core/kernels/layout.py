@@ -1,45 +1,82 @@
 """What the block kernel and its Python driver agree on. Imports no numba."""
 
+import os
+
+import llvmlite.binding as llvm
 import numpy as np
 
+
+def _host() -> tuple[str, str]:
+    """The processor to compile for. numba's variables can name a plainer one than the host."""
+    name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    if features is None:
+        features = "" if name == "generic" else llvm.get_host_cpu_features().flatten()
+    return name or llvm.get_host_cpu_name(), features
+
+
+HOST = _host()
+WIDTH = 16 if "+avx512f" in HOST[1].split(",") else 8  # Floats in a vector.
+
 TILE = 256  # Samples whose basis is computed at once: it then stays in the first-level cache.
-STEP = 64  # Samples between two updates of the fast trackers.
+STEP = 64  # Samples between two updates of the fast trackers and of the guard.
 ROW = TILE + 1088  # Floats in one row, with room for the widest reach; not a multiple of 4 kB.
 ORIGIN = 512  # Where the tile's first sample lies in a row.
+SPECTRUM = 2 * TILE  # Bins in the transform of a long filter's partition.
+LOGGED_TILES = 2048  # The residual's level is kept for so many, in a ring.
+ALARM_TILES = (
+    3  # So many loud ones in a row raise the alarm: fewer are a glitch, or a jump in gain.
+)
+PHASE_TAPS = 32
+FARROW_DEGREE, FARROW_ROW = 11, 48  # The resampler's polynomials, and room for its taps.
 
 # A program is a list of operations, each OPERATION_SIZE integers:
 # kind, output position, length, then what the kind needs.
-FILTER, PRODUCT, CURVE = range(3)
+SOURCE, CUSTOM, RESAMPLE, TUNE, FILTER, RESPONSE, PRODUCT, CURVE = range(8)
 OPERATION_SIZE = 8
 
-DONE, ALARM, NOT_FINITE = range(3)
+# Why the kernel stopped.
+DONE, ALARM, NOT_FINITE, SLIPPED, PHASE_MEASURED = range(5)
 
 # The fast trackers follow six numbers: amplitude, phase, and both parts of the image and of DC.
 # Each runs eight step sizes side by side, and uses the one that has lately predicted best.
 TRACKERS, LANES, USUAL_LANE = 6, 8, 5
 LANE_STEPS = np.array(
-    [[top, 0.3, 0.15, 0.07, 0.03, 0.012, 0.004, 0.001] for top in (0.8, 0.8, 0.5, 0.5, 0.5, 0.5)],
+    [[top, 0.3, 0.15, 0.07, 0.03, 0.012, 0.003, 0.0005] for top in (0.8, 0.8, 0.5, 0.5, 0.5, 0.5)],
     np.float32,
 )
+FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_ALL = range(3)
 
 
-def _record(**groups: str) -> np.dtype:
-    return np.dtype([(name, kind) for kind, names in groups.items() for name in names.split()])
+def _record(*groups: tuple[str, str]) -> np.dtype:
+    return np.dtype([(name, kind) for kind, names in groups for name in names.split()])
 
 
-# Fixed for one model. Most integers are offsets into the arrays `work` and `index`.
+# What Python sets. `index` and `work` are addresses; most other integers are offsets into them.
 PLAN = _record(
-    i8="before after operations operation_count columns column_count column_weights "
-    "slots signs taps linear_taps padded_taps whitening colouring spread "
-    "white y error ramp lane_steps tiles_per_update tracks",
-    f8="tx_scale tx_imag_scale rx_scale fixed_step",
+    ("i8", "index work custom custom_stride"),
+    ("i8", "operations operation_count columns column_count"),
+    ("i8", "y v error scratch ramp turns lane_steps gains transform"),  # Rows and tables.
+    ("i8", "weights fitted change slope gradient white direction trend whitening colouring"),
+    ("i8", "white_size linear_size linear_taps other_taps"),
+    ("i8", "lanes saved levels phase_rows phase_filter phase_sums"),
+    ("i8", "learns guards priming follows resamples has_rails tracks_phase measures_phase"),
+    ("i8", "follows_trend rests"),
+    ("f8", "tx_scale tx_imag_scale tx_limit rx_scale limit"),
+    ("f8", "least_i greatest_i least_q greatest_q"),
+    ("f8", "fixed_step least_step step_bound steady_noise jump_share least_jump"),
+    ("f8", "phase_power phase_noise alarm_level"),
+    ("c16", "tile_turn tuning_turn"),
 )
 
-# What the kernel learns, besides its arrays.
+# What the kernel learns, besides its arrays. It lies in `work`, just before the lanes.
 STATE = _record(
-    c16="gain image dc",
-    f8="rotation_rad turned_rad noise uncertainty_linear uncertainty_rest scatter_linear "
-    "scatter_rest learnt_energy alarm_level level_sum level_peak last_level earlier_level",
-    i8="status learning learnt_tiles calm_tiles resting_tiles fitted_tiles tracked_samples "
-    "onset_offset",
+    ("c16", "gain image dc tuning"),
+    ("f8", "rotation_rad mean_rotation_rad noise jump_credit timing clock_rate"),
+    ("f8", "harm usual_saving phase_level phase_excess motion last_level earlier_level"),
+    ("f8", "uncertainty_linear uncertainty_rest scatter_linear scatter_rest"),
+    ("i8", "tile calm_tiles resting_tiles fitted_tiles tracked_steps since_jump passing moving"),
+    ("i8", "onset_offset phase_tiles"),
 )
+STATE_FLOATS = -(-STATE.itemsize // 64) * 16
+# With the lanes: all that the residual of an incomplete tile changes, and must put back.
+VOLATILE_FLOATS = STATE_FLOATS + 112

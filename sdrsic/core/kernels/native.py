@@ -16,12 +16,13 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from sdrsic.core.kernels.layout import HOST, WIDTH
 from sdrsic.errors import SdrsicError
 from sdrsic.system import jit
 from sdrsic.system.atomic import atomic_write
 
 _NAME = "sdrsic_block"
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 11, ctypes.c_int64)
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64)
 _DIGEST_BYTES = 32
 
 
@@ -30,11 +31,8 @@ def block_kernel() -> Any:
     """`sdrsic.core.kernels.block.entry`, as a C function that releases the GIL."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    host = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    machine = llvm.Target.from_default_triple().create_target_machine(*host, opt=3, jit=True)
-    key = hashlib.sha256(repr((host, machine.triple, llvmlite.__version__)).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        key.update(source.read_bytes())
+    machine = llvm.Target.from_default_triple().create_target_machine(*HOST, opt=3, jit=True)
+    key = hashlib.sha256(repr((HOST, machine.triple, llvmlite.__version__, fingerprint())).encode())
     paths = [folder / f"block-{key.hexdigest()[:24]}.bin" for folder in _cache_folders()]
 
     code = next(filter(None, map(_read, paths)), None)
@@ -47,6 +45,15 @@ def block_kernel() -> Any:
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return _callable(engine.get_function_address(_NAME), engine)
+
+
+@cache
+def fingerprint() -> str:
+    """Names this version of the kernels, and with it the layout of their memory."""
+    key = hashlib.sha256(bytes([WIDTH]))
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        key.update(source.read_bytes())
+    return key.hexdigest()[:24]
 
 
 def _callable(address: int, owner: Any) -> Any:

@@ -1,142 +1,243 @@
 """Lays a model out for the block kernel: rows for its signals, operations, and tables."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import ORIGIN, ROW, TILE
+from sdrsic.core.kernels.layout import ORIGIN, ROW, SPECTRUM, TILE, WIDTH
 from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model
-from sdrsic.core.signals import ONE, TX, Curve, Filter, Product, Signal, Tap, in_order
+from sdrsic.core.resampling import farrow_table
+from sdrsic.core.signals import (
+    ONE,
+    TX,
+    Curve,
+    Custom,
+    Filter,
+    Product,
+    Response,
+    Signal,
+    Tap,
+    in_order,
+)  # fmt: skip
+from sdrsic.errors import InputError
+
+_NEAR_LAG = 272  # A tap further out than this gets a copy of its signal, computed at that lag.
+_ROW_REACH = 448
+_BAND = 4 * WIDTH
+
+# A signal, as computed this many samples behind the tile.
+_Copy = tuple[Signal, int]
 
 
-@dataclass(frozen=True, eq=False)
 class Program:
-    plan: np.ndarray
-    index: np.ndarray
-    work: np.ndarray
+    """`plan`, `state` and the named `arrays` of `work` are what the kernel and its driver share.
 
+    The kernel holds a weight for each real column, the I or the Q of a signal at a lag. `spread`
+    maps the model's weights to those, both as real vectors.
+    """
 
-def compile_program(model: Model) -> Program:
-    signals = in_order(model.taps)
-    builder = _Builder(signals)
-    lags = _needed_lags(model, signals)
-    operations = [value for s in signals[2:] for value in builder.operation(s, *lags[s])]
+    def __init__(self, model: Model) -> None:
+        self._model, self._size = model, 0
+        self._parts: list[np.ndarray] = []
+        self._index: list[int] = []
+        self._spans: dict[str, slice] = {}
+        self.plan = np.zeros((), layout.PLAN)
+        self.custom = [signal for signal in in_order(model.taps) if isinstance(signal, Custom)]
+        self.priming_tiles = 0
+        self._floats(np.zeros(layout.STATE_FLOATS))
+        self._named("lanes", layout.VOLATILE_FLOATS - layout.STATE_FLOATS)
+        self._lay_out_basis()
+        self._lay_out_rule()
+        self._lay_out_trackers()
+        self._work = aligned_zeros(self._size, np.float32)
+        self._work[:] = np.concatenate(self._parts)
+        self._integers = np.array(self._index, np.int64)
+        self.plan["work"], self.plan["index"] = self._work.ctypes.data, self._integers.ctypes.data
+        self.state = self._work[: layout.STATE.itemsize // 4].view(layout.STATE).reshape(())
+        self.arrays = {name: self._work[span] for name, span in self._spans.items()}
+        self._parts.clear()
 
-    slot: dict[tuple[Signal, int], int] = {}
-    slots = [slot.setdefault((tap.signal, tap.lag), len(slot)) for tap in model.taps]
-    pairs = [builder.position(Tap(*key)) for key in slot]
-    pairs += pairs[:1] * (len(pairs) % 2)  # The gradient takes four columns at a time.
-    count = len(model.taps)
-    padded = -(-count // 32) * 32
-    linear = [tap.signal in (TX, ONE) for tap in model.taps]
-    y, error, white = (builder.row(len(signals) + extra) for extra in range(3))
-    values = {
-        "before": lags[TX][1],
-        "after": -lags[TX][0],
-        "operations": builder.integers(operations),
-        "operation_count": len(signals) - 2,
-        "columns": builder.columns(pairs),
-        "column_count": 2 * len(pairs),
-        "column_weights": builder.floats(np.zeros(4 * len(pairs))),
-        "slots": builder.integers(slots),
-        "signs": builder.integers([_sign(tap) for tap in model.taps]),
-        "taps": count,
-        "linear_taps": [*linear, False].index(False),
-        "padded_taps": padded,
-        "whitening": builder.matrix(model.whitening, padded),
-        "colouring": builder.matrix(model.whitening.conj().T, padded),
-        "spread": builder.floats(np.zeros(4 * count)),
-        "white": white,
-        "y": y,
-        "error": error,
-        "ramp": builder.floats(np.arange(8.0)),
-        "lane_steps": builder.floats(layout.LANE_STEPS),
-        "tx_scale": 1 / model.tx_rms,
-        "tx_imag_scale": (-1 if model.swapped else 1) / model.tx_rms,
-        "rx_scale": 1 / model.rx_rms,
-    }
-    plan = np.zeros((), layout.PLAN)
-    for name, value in values.items():
-        plan[name] = value
-    return Program(plan, np.array(builder.index, np.int64), builder.work())
+    def _lay_out_basis(self) -> None:
+        model, plan = self._model, self.plan
+        self._lags = _needed_lags(model.taps)
+        self._rows = {copy: self._row(np.full(ROW, copy[0] is ONE)) for copy in self._lags}
+        for name in ("y", "v", "error", "scratch"):
+            plan[name] = self._row(np.zeros(ROW))
+        operations = [
+            [*operation, *[0] * (layout.OPERATION_SIZE - len(operation))]
+            for copy in self._lags
+            for operation in self._operations(*copy)
+        ]
+        plan["operations"] = self._listed([value for each in operations for value in each])
+        plan["operation_count"] = len(operations)
+
+    def _lay_out_rule(self) -> None:
+        model, plan = self._model, self.plan
+        slot: dict[int, int] = {}
+        slots = np.array([slot.setdefault(self._position(tap, 0), len(slot)) for tap in model.taps])
+        positions = list(slot) + list(slot)[: len(slot) % 2]  # Four columns are taken at a time.
+        plan["columns"], plan["column_count"] = self._columns(positions), 2 * len(positions)
+        # A tap's weight w goes on its real column, and j w (-j w if conjugate) on its imaginary.
+        spread = np.zeros((len(positions), 4, len(slots), 2))
+        for number, (at, tap) in enumerate(zip(slots, model.taps, strict=True)):
+            spread[at, :, number] = [[1, 0], [0, 1], [0, -_sign(tap)], [_sign(tap), 0]]
+        self.spread = spread.reshape(4 * len(positions), -1)
+
+        linear = [*(tap.signal in (TX, ONE) for tap in model.taps), False].index(False)
+        real = np.kron(model.whitening.real, np.eye(2)) + np.kron(
+            model.whitening.imag, [[0, -1], [1, 0]]
+        )
+        groups = [_padded(part, WIDTH) for part in np.split(real @ self.spread.T, [2 * linear])]
+        whitening = np.vstack(groups)
+        plan["linear_taps"], plan["other_taps"] = linear, len(slots) - linear
+        plan["linear_size"], plan["white_size"] = len(groups[0]), len(whitening)
+        plan["whitening"], plan["colouring"] = map(self._matrix, (whitening / TILE, whitening.T))
+        for name in ("weights", "fitted", "change", "slope", "gradient", "direction"):
+            self._named(name, len(self.spread) + _BAND)
+        for name in ("white", "trend"):
+            self._named(name, len(whitening) + _BAND)
+
+    def _lay_out_trackers(self) -> None:
+        plan = self.plan
+        plan["ramp"] = self._floats(np.arange(WIDTH))
+        plan["lane_steps"] = self._floats(layout.LANE_STEPS)
+        plan["gains"] = self._floats(np.zeros(4 * TILE // layout.STEP))
+        plan["saved"] = self._floats(np.zeros(layout.VOLATILE_FLOATS))
+        self._named("turns", 2 * ROW)
+        self.turns = int(plan["turns"])
+        self._named("levels", layout.LOGGED_TILES)
+        self._named("phase_rows", 3 * ROW)
+        plan["phase_rows"] += 2 * layout.PHASE_TAPS
+        self._named("phase_filter", layout.PHASE_TAPS)
+        self._named("phase_sums", 2 * (2 * layout.PHASE_TAPS + 3))
+
+    def _operations(self, signal: Signal, base: int) -> list[list[int]]:
+        least, greatest = self._lags[signal, base]
+        greatest = -(-greatest // WIDTH) * WIDTH  # Aligned stores are faster.
+        out, length = self._rows[signal, base] + ORIGIN - greatest, TILE + greatest - least
+        inputs = [self._position(tap, base) - greatest for tap in signal.inputs]
+        if signal is TX:
+            return self._source(out, length, -base - greatest)
+        if isinstance(signal, Custom):
+            return [[layout.CUSTOM, out, length, -base - greatest, self.custom.index(signal)]]
+        if isinstance(signal, Filter):
+            turns = np.array([(1, 1j * _sign(tap)) for tap in signal.taps])
+            weights = self._floats((signal.coefficients[:, None] * turns).view(float))
+            return [[layout.FILTER, out, length, self._columns(inputs), weights, 2 * len(inputs)]]
+        if isinstance(signal, Product):
+            left, right = map(_sign, signal.inputs)
+            return [[layout.PRODUCT, out, length, *inputs, left * right, left]]
+        if isinstance(signal, Curve):
+            series = np.concatenate([signal.tail, signal.coefficients]).astype(complex)
+            table = self._floats(np.concatenate([[1 / signal.peak], series.view(float)]))
+            return [[layout.CURVE, out, length, *inputs, table, len(signal.coefficients) - 1]]
+        if isinstance(signal, Response):
+            if (least, greatest) != (0, 0):
+                raise InputError("a long response can be read at lag 0 only.")
+            source = self._rows[signal.source.signal, base + signal.source.lag] + ORIGIN - TILE
+            return [[layout.RESPONSE, out, length, source, *self._partitions(signal.coefficients)]]
+        return []
+
+    def _source(self, out: int, length: int, first: int) -> list[list[int]]:
+        """`first` is the row's first sample, counted from the tile's."""
+        reach, tuning_rad = self._model.resampler_reach, self._model.tuning_rad
+        operations = [[layout.SOURCE, out, length, first]]
+        if reach:
+            raw, table = self._row(np.zeros(ROW)), _padded(farrow_table(reach).T, layout.FARROW_ROW)
+            operations = [
+                [layout.SOURCE, raw, length + 2 * reach, first - reach],
+                [layout.RESAMPLE, out, length, raw, self._floats(table.T), 2 * reach + 1, first],
+            ]
+        if tuning_rad:
+            turns = self._row(np.exp(1j * tuning_rad * (first + np.arange(ROW))))
+            operations.append([layout.TUNE, out, length, turns])
+        return operations
+
+    def _partitions(self, response: np.ndarray) -> tuple[int, int, int]:
+        """Its spectra in the order of `spectra.py`, the ring of its input's, and their count."""
+        halves = 1 << np.log2(np.arange(1, SPECTRUM)).astype(int)
+        twiddles = np.exp(-1j * np.pi * (np.arange(1, SPECTRUM) - halves) / halves)
+        self.plan["transform"] = self._row(np.append(0, twiddles))
+        self._row(np.fft.fft(np.eye(WIDTH)).ravel())
+        bits = (SPECTRUM // WIDTH).bit_length() - 1
+        reversed_vectors = [int(f"{number:0{bits}b}"[::-1], 2) for number in range(1 << bits)]
+        order = np.add.outer(reversed_vectors, np.arange(0, SPECTRUM, 1 << bits)).ravel()
+        spectra = (
+            np.fft.fft(_padded(response, TILE).reshape(-1, TILE), SPECTRUM)[:, order] / SPECTRUM
+        )
+        self.priming_tiles = max(self.priming_tiles, len(spectra))
+        ring = self._floats(np.zeros(2 * spectra.size))
+        self._spans[f"ring{ring}"] = slice(ring, self._size)
+        return self._floats(np.stack([spectra.real, spectra.imag], axis=1)), ring, len(spectra)
+
+    def _position(self, tap: Tap, base: int) -> int:
+        copy, lag = _copy_behind(tap, base)
+        return self._rows.get(copy, 0) + ORIGIN - lag
+
+    def _listed(self, values: list[int]) -> int:
+        self._index += values
+        return len(self._index) - len(values)
+
+    def _columns(self, positions: list[int]) -> int:
+        return self._listed([at + part for at in positions for part in (0, ROW)])
+
+    def _floats(self, values: Any) -> int:
+        self._parts.append(_padded(np.ravel(values), 16))
+        self._size += len(self._parts[-1])
+        return self._size - len(self._parts[-1])
+
+    def _named(self, name: str, count: int) -> None:
+        self.plan[name] = start = self._floats(np.zeros(count))
+        self._spans[name] = slice(start, start + count)
+
+    def _row(self, values: np.ndarray) -> int:
+        return self._floats([_padded(part, ROW) for part in (values.real, np.imag(values + 0j))])
+
+    def _matrix(self, matrix: np.ndarray) -> int:
+        return self._floats(
+            _padded(matrix, _BAND).reshape(-1, _BAND, matrix.shape[1]).swapaxes(1, 2)
+        )
 
 
 def _sign(tap: Tap) -> int:
     return -1 if tap.conjugate else 1
 
 
-def _needed_lags(model: Model, signals: list[Signal]) -> dict[Signal, tuple[int, int]]:
-    """The least and greatest lag at which each signal is read, working back from the taps."""
-    lags: dict[Signal, tuple[int, int]] = {}
-
-    def need(taps: tuple[Tap, ...], least: int, greatest: int) -> None:
-        for tap in taps:
-            low, high = least + tap.lag, greatest + tap.lag
-            known = lags.get(tap.signal, (low, high))
-            lags[tap.signal] = min(known[0], low), max(known[1], high)
-
-    need(model.taps, 0, 0)
-    for signal in reversed(signals[2:]):
-        need(signal.inputs, *lags[signal])
-    return lags
+def _padded(values: np.ndarray, multiple: int) -> np.ndarray:
+    """With zeros, along its first axis."""
+    return np.concatenate([values, np.zeros((-len(values) % multiple, *values.shape[1:]))])
 
 
-class _Builder:
-    def __init__(self, signals: list[Signal]) -> None:
-        self._number = {signal: number for number, signal in enumerate(signals)}
-        rows = np.zeros((len(signals) + 3, 2, ROW))
-        rows[self._number[ONE], 0] = 1
-        self._parts = [rows.ravel()]
-        self.index: list[int] = []
+def _copy_behind(tap: Tap, base: int) -> tuple[_Copy, int]:
+    """The copy of its signal that `tap` reads, from one at `base`, and its lag in that."""
+    if tap.signal is ONE:
+        return (ONE, 0), 0
+    far = abs(tap.lag) > _NEAR_LAG
+    return ((tap.signal, base + tap.lag), 0) if far else ((tap.signal, base), tap.lag)
 
-    def row(self, number: int) -> int:
-        return 2 * number * ROW
 
-    def position(self, tap: Tap, greatest_lag: int = 0) -> int:
-        return self.row(self._number[tap.signal]) + ORIGIN - tap.lag - greatest_lag
+def _needed_lags(taps: tuple[Tap, ...]) -> dict[_Copy, tuple[int, int]]:
+    """The least and greatest lag at which each copy is read; each comes after its inputs."""
+    lags: dict[_Copy, tuple[int, int]] = {}
 
-    def integers(self, values: list[int]) -> int:
-        self.index += values
-        return len(self.index) - len(values)
+    def need(copy: _Copy, low: int, high: int) -> None:
+        if max(-low, high) > _ROW_REACH:
+            raise InputError("a tap of the model lies too far out; fit it again.")
+        known = lags.get(copy, (low, high))
+        lags[copy] = min(known[0], low), max(known[1], high)
 
-    def columns(self, positions: list[int]) -> int:
-        return self.integers([at + part for at in positions for part in (0, ROW)])
+    def need_taps(inputs: tuple[Tap, ...], base: int, least: int, greatest: int) -> None:
+        for copy, lag in (_copy_behind(tap, base) for tap in inputs):
+            need(copy, least + lag, greatest + lag)
 
-    def floats(self, values: np.ndarray) -> int:
-        start = sum(map(len, self._parts))
-        self._parts.append(np.pad(values.ravel(), (0, -values.size % 16)))
-        return start
-
-    def matrix(self, matrix: np.ndarray, padded: int) -> int:
-        columns = np.pad(matrix.T, ((0, 0), (0, padded - len(matrix))))
-        start = self.floats(np.stack([columns.real, columns.imag], axis=1))
-        return self.integers(list(range(start, start + 2 * columns.size, padded)))
-
-    def operation(self, signal: Signal, least: int, greatest: int) -> list[int]:
-        greatest = -(-greatest // 8) * 8  # Aligned stores are faster.
-        if isinstance(signal, Filter):
-            columns = self.columns([self.position(tap, greatest) for tap in signal.taps])
-            turns = np.array([(1, 1j * _sign(tap)) for tap in signal.taps])
-            weights = self.floats((signal.coefficients[:, None] * turns).view(float))
-            kind, details = layout.FILTER, [columns, weights, 2 * len(signal.taps)]
-        elif isinstance(signal, Product):
-            positions = [self.position(tap, greatest) for tap in signal.inputs]
-            left, right = map(_sign, signal.inputs)
-            kind, details = layout.PRODUCT, [*positions, left * right, left]
-        else:
-            assert isinstance(signal, Curve)
-            series = np.concatenate([signal.tail, signal.coefficients]).astype(complex)
-            table = self.floats(np.concatenate([[1 / signal.peak], series.view(float)]))
-            scratch = self.row(len(self._number))  # The prediction's row, not yet in use.
-            source = self.position(Tap(signal.source), greatest)
-            kind, details = layout.CURVE, [source, table, len(signal.coefficients) - 1, scratch]
-        operation = [kind, self.position(Tap(signal), greatest), TILE + greatest - least, *details]
-        return operation + [0] * (layout.OPERATION_SIZE - len(operation))
-
-    def work(self) -> np.ndarray:
-        values = np.concatenate(self._parts)
-        aligned = aligned_zeros(len(values), np.float32)
-        aligned[:] = values
-        return aligned
+    need_taps(taps, 0, 0, 0)
+    order = in_order(taps)
+    for signal in reversed(order):
+        for base in [base for known, base in lags if known is signal]:
+            if isinstance(signal, Response):
+                need((signal.source.signal, base + signal.source.lag), 0, TILE)
+            else:
+                need_taps(signal.inputs, base, *lags[signal, base])
+    return dict(sorted(lags.items(), key=lambda item: order.index(item[0][0])))

@@ -2,8 +2,12 @@
 
 import numpy as np
 
+from sdrsic.core.kernels.guard import weigh
+from sdrsic.core.kernels.layout import STEP
 from sdrsic.core.kernels.simd import doubles, fma, lane, load, store, sums
 from sdrsic.system.jit import kernel
+
+GUARD_SIZE = 4
 
 
 @kernel
@@ -116,3 +120,18 @@ def rls(
             gain *= shrink
             for j in range(count):
                 root[i, j] = (root[i, j] - gain * projected[j]) * grow
+
+
+@kernel
+def guard(memory: np.ndarray, start: int, rx: np.ndarray, out: np.ndarray, rx_rms: float) -> None:
+    """The block kernel's guard, on a residual that is already in `out`."""
+    passing, harm, residual, received = memory
+    for n in range(len(rx)):
+        residual += abs(out[n] / rx_rms) ** 2
+        received += abs(rx[n] / rx_rms) ** 2
+        if passing:
+            out[n] = rx[n]
+        if (start + n + 1) % STEP == 0:
+            harm, passing = weigh(harm, passing != 0, residual, received, True)
+            residual = received = 0.0
+    memory[0], memory[1], memory[2], memory[3] = passing, harm, residual, received

@@ -1,4 +1,4 @@
-"""256-bit vectors for numba: eight floats or four doubles.
+"""Vectors for numba: `WIDTH` floats, eight floats, or four doubles.
 
 Left to itself, the compiler will not keep a tile of sums in registers, and may reorder additions
 differently from one block length to the next. Spelling the vectors out gives speed and bit-exact
@@ -14,13 +14,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from sdrsic.core.kernels.layout import WIDTH
+
 _I32 = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, element: Any) -> None:
-        self.element, self.lanes = element, 256 // element.bitwidth
-        super().__init__(f"Vector({element})")
+    def __init__(self, element: Any, lanes: int = 0) -> None:
+        self.element, self.lanes = element, lanes or (WIDTH if element == types.float32 else 4)
+        super().__init__(f"Vector({element}, {self.lanes})")
 
 
 @register_model(Vector)
@@ -30,13 +32,14 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     """Of the vector at element args[1] of args[0], a pointer or a contiguous array."""
     memory, base = signature.args[0], args[0]
     if isinstance(memory, types.Array):
         base = context.make_array(memory)(context, builder, base).data
-    vector = context.get_value_type(Vector(memory.dtype))
-    return builder.bitcast(builder.gep(base, [args[1]]), vector.as_pointer())
+    return builder.bitcast(
+        builder.gep(base, [args[1]]), context.get_value_type(vector).as_pointer()
+    )
 
 
 def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
@@ -45,47 +48,65 @@ def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
 
 def _call(builder: Any, name: str, args: Any) -> Any:
     kind = args[0].type
-    suffix = f"v{kind.count}f{256 // kind.count}"
+    suffix = f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
     signature = ir.FunctionType(kind, [kind] * len(args))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
     return builder.call(function, args)
 
 
-@intrinsic
-def load(_: Any, memory: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+def _loading(lanes: int) -> Any:
+    @intrinsic
+    def load(_: Any, memory: Any, index: Any) -> Any:
+        vector = Vector(memory.dtype, lanes)
 
-    return Vector(memory.dtype)(memory, types.intp), emit
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, vector), align=4)
+
+        return vector(memory, types.intp), emit
+
+    return load
 
 
 @intrinsic
 def store(_: Any, memory: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
 
-    return types.void(memory, types.intp, Vector(memory.dtype)), emit
+    return types.void(memory, types.intp, vector), emit
 
 
-def _splat(element: Any) -> Any:
+def _splatting(vector: Vector) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
         first = builder.insert_element(empty, args[0], _I32(0))
-        return _shuffled(builder, first, empty, [0] * empty.type.count)
+        return _shuffled(builder, first, empty, [0] * vector.lanes)
 
-    return Vector(element)(element), emit
+    @intrinsic
+    def splat(_: Any, value: Any) -> Any:
+        return vector(vector.element), emit
 
-
-@intrinsic
-def floats(_: Any, value: Any) -> Any:
-    """Eight copies of `value`."""
-    return _splat(types.float32)
+    return splat
 
 
-@intrinsic
-def doubles(_: Any, value: Any) -> Any:
-    """Four copies of `value`."""
-    return _splat(types.float64)
+def _pointing(element: Any) -> Any:
+    pointer = types.CPointer(element)
+
+    @intrinsic
+    def cast(_: Any, address: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(pointer))
+
+        return pointer(types.int64), emit
+
+    return cast
+
+
+load, load_eight = _loading(0), _loading(8)
+# A vector of copies of one value.
+floats, eight = _splatting(Vector(types.float32)), _splatting(Vector(types.float32, 8))
+doubles = _splatting(Vector(types.float64))
+# An address as a pointer.
+floats_at, integers_at = _pointing(types.float32), _pointing(types.int64)
 
 
 @intrinsic
@@ -119,12 +140,23 @@ def _pairs(lanes: list[int]) -> Any:
 lesser = _elementwise(lambda ops, a, b: ops.select(ops.fcmp_ordered("<", a, b), a, b))
 greater = _elementwise(lambda ops, a, b: ops.select(ops.fcmp_ordered(">", a, b), a, b))
 # Interleaved complex floats to planar, and back.
-evens, odds = _pairs(list(range(0, 16, 2))), _pairs(list(range(1, 16, 2)))
-zip_low, zip_high = _pairs([0, 8, 1, 9, 2, 10, 3, 11]), _pairs([4, 12, 5, 13, 6, 14, 7, 15])
+evens, odds = (_pairs(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+zip_low, zip_high = (
+    _pairs([first + i // 2 + i % 2 * WIDTH for i in range(WIDTH)]) for first in (0, WIDTH // 2)
+)
+
+
+def _halved(builder: Any, vector: Any, lanes: int) -> Any:
+    """Its halves added together, until it has so many lanes."""
+    while (half := vector.type.count // 2) >= lanes:
+        low, high = (list(range(first, first + half)) for first in (0, half))
+        vector = builder.fadd(*(_shuffled(builder, vector, vector, part) for part in (low, high)))
+    return vector
 
 
 def _fold(builder: Any, vectors: list[Any]) -> Any:
     """Lane i is the sum of vectors[i]: a transposition that adds as it goes."""
+    vectors = [_halved(builder, vector, len(vectors)) for vector in vectors]
     if len(vectors) == 8:
         rounds = [[0, 2, 8, 10, 4, 6, 12, 14]] * 2 + [[0, 1, 2, 3, 8, 9, 10, 11]]
         steps = [1, 1, 4]
@@ -143,12 +175,20 @@ def _fold(builder: Any, vectors: list[Any]) -> Any:
 
 @intrinsic
 def sums(_: Any, vectors: Any) -> Any:
-    """The sums of a tuple of as many vectors as there are lanes, as one vector."""
+    """The sums of eight vectors of floats, or of four of doubles, as one vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _fold(builder, cgutils.unpack_tuple(builder, args[0]))
 
-    return vectors.dtype(vectors), emit
+    return Vector(vectors.dtype.element, len(vectors))(vectors), emit
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(_halved(builder, args[0], 1), _I32(0))
+
+    return vector.element(vector), emit
 
 
 def _define(symbol: Any, instruction: str) -> None:

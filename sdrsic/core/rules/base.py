@@ -1,31 +1,69 @@
-"""What the canceller asks of an update rule."""
+"""All that the canceller may ask of an update rule."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
+from sdrsic.core.history import History
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, excerpt
 
 
 class Rule(Protocol):
-    """Runs whole tiles of `tile` samples, and writes their residual in `dtype`."""
+    """Cancels RX from sample `position` on, for which it needs TX `lookahead_samples` ahead.
 
-    tile: int
-    dtype: type[np.complexfloating]
+    `alarm_at` is where the residual rose past the level given to `watch`, until that is called
+    again. Levels are powers in the units of RX.
+    """
+
+    position: int
+    lookahead_samples: int
+    alarm_at: int | None
 
     @property
     def model(self) -> Model:
-        """The model with its weights as they stand now."""
+        """The model as it stands at `position`."""
 
-    def run(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> int:
-        """Cancel `rx`, whose first sample has index `start`. Returns the samples done."""
+    @property
+    def passing(self) -> bool:
+        """Whether its guard lets RX pass, since subtracting would do harm."""
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """All that it has learnt. Writing into these arrays restores it."""
+    def start(self, model: Model, position: int, fitted_until: int = 0) -> None:
+        """Go on from `model`, which has the same taps, and has seen RX up to `fitted_until`."""
+
+    def allow(self, *, learn: bool, guard: bool) -> None: ...
+
+    def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
+        """Write the residual from `position` on into `out`, which has `SPARE_SAMPLES` to spare.
+
+        Returns whether it got to `stop`. Even so, `position` may stay a little short of that: those
+        samples are cancelled again by the next call, with the same result, and then learnt from.
+        """
+
+    def watch(self, alarm_level: float) -> None: ...
+
+    def levels(self, start: int) -> np.ndarray:
+        """Of the residual in each tile from sample `start` on, as it was before the guard."""
+
+    def learnt(self) -> dict[str, np.ndarray]:
+        """What it has learnt besides the model, in a form that every release can read.
+
+        Writing into these arrays restores it, as with the next.
+        """
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        """The rest of its memory, with which this very kernel goes on to the bit."""
 
 
-def sent_for(model: Model, tx: Source, start: int, stop: int) -> tuple[np.ndarray, int]:
-    """Exactly the TX that RX samples `start` to `stop` depend on, and its first index."""
-    first = start - model.delay_samples - model.reach[1]
-    return excerpt(tx, first, stop - model.delay_samples - model.reach[0]), first
+SPARE_SAMPLES = 256
+
+
+def with_gain_in_weights(model: Model) -> Model:
+    return replace(model, weights=model.weights * model.gain, gain=1.0)
+
+
+def rehearse(rule: Rule, tx: History, rx: History, stop: int) -> None:
+    """Run `rule` up to `stop`, for what it learns and for its levels."""
+    out = np.empty(stop - rule.position + SPARE_SAMPLES, complex)
+    while not rule.run(tx, rx, stop, out):
+        pass

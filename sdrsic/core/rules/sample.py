@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import DTypeLike
 
+from sdrsic.core.history import History
 from sdrsic.core.kernels import sample
 from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model, imd_gains
-from sdrsic.core.rules.base import sent_for
-from sdrsic.core.samples import Source, mean_power, require_finite
+from sdrsic.core.rules.base import with_gain_in_weights
+from sdrsic.core.samples import mean_power, require_finite
+from sdrsic.core.settings import Settings
 from sdrsic.core.signals import CUBIC, TX, Signal
 from sdrsic.errors import DivergenceError
 from sdrsic.system.blas import one_thread
@@ -20,43 +22,82 @@ _PAD = 8
 
 
 class _SampleRule:
-    tile = 1
-    dtype: type[np.complexfloating] = np.complex128
+    """These rules are not supervised: they raise no alarm, and keep no levels."""
+
+    alarm_at: int | None = None
     _advice = ""
     _chunk = _CHUNK
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings = model, settings
         self._loudest = np.zeros(())
+        self._learns = self._guards = True
 
-    def run(self, tx: Source, start: int, rx: np.ndarray, out: np.ndarray, learn: bool) -> int:
-        rx = _writable(rx[: self._chunk], complex)
-        out = out[: len(rx)]
-        sent, first = sent_for(self._model, tx, start, start + len(rx))
-        before = {name: values.copy() for name, values in self.arrays().items()}
+    @property
+    def model(self) -> Model:
+        return replace(self._model, weights=self._read_weights()).at(self.position)
+
+    @property
+    def passing(self) -> bool:
+        return False
+
+    def start(self, model: Model, position: int, fitted_until: int = 0) -> None:
+        self._model = with_gain_in_weights(model.at(position))
+        self.position, self.lookahead_samples = position, self._model.lookahead_samples
+        self._write_weights(self._model.weights.astype(complex))
+
+    def allow(self, *, learn: bool, guard: bool) -> None:
+        self._learns, self._guards = learn, guard
+
+    def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
+        start = self.position
+        received = _writable(rx[start : min(stop, start + self._chunk)], complex)
+        out = out[: len(received)]
+        memory = self.learnt() | self.checkpoint()
+        before = {name: values.copy() for name, values in memory.items()}
         with np.errstate(all="ignore"):
-            self._filter(sent, rx, out, learn)
+            error = self._filter(tx, received, out)
             # A NaN or a runaway lasts, so the end of the chunk tells.
-            self._loudest[...] = max(float(self._loudest), mean_power(rx[-_CHUNK:]))
-            healthy = mean_power(out[-_CHUNK:]) <= _RUNAWAY * self._loudest + 1e-300 < np.inf
+            self._loudest[...] = max(float(self._loudest), mean_power(received[-_CHUNK:]))
+            healthy = mean_power(error[-_CHUNK:]) <= _RUNAWAY * self._loudest + 1e-300 < np.inf
         if not healthy:
-            for name, values in self.arrays().items():
+            for name, values in memory.items():
                 values[...] = before[name]
-            require_finite("RX", rx, start)
-            require_finite("TX", sent, first)
+            require_finite("RX", received, start)
+            require_finite("TX", *self._sent(tx, len(received)))
             raise DivergenceError(f"the canceller diverged after sample {start:,}: {self._advice}")
-        return len(rx)
+        self.position += len(received)
+        if self._model.clock_offset_ppm:
+            self.lookahead_samples = self._model.at(self.position).lookahead_samples
+        return self.position == stop
 
-    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+    def watch(self, alarm_level: float) -> None:
+        pass
+
+    def levels(self, start: int) -> np.ndarray:
+        return np.zeros(0)
+
+    def learnt(self) -> dict[str, np.ndarray]:
+        return {"loudest": self._loudest}
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def _filter(self, tx: History, rx: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Write the residual into `out`, and return it as it was before any guard."""
         raise NotImplementedError
 
-    def _regressors(self, sent: np.ndarray, samples: int) -> np.ndarray:
-        """One row a sample."""
-        aligned = replace(self._model, delay_samples=-self._model.reach[1])
-        return aligned.regressors(sent, 0, samples).T
+    def _read_weights(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def _write_weights(self, weights: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _sent(self, tx: History, samples: int) -> tuple[np.ndarray, int]:
+        """The TX that the next `samples` depend on, and its first index."""
+        least, greatest = self._model.reach
+        first = self.position - self._model.delay_samples - greatest
+        return tx[first : first + samples + greatest - least], first
 
 
 class TextbookRule(_SampleRule):
@@ -68,9 +109,8 @@ class TextbookRule(_SampleRule):
     )
     _chunk = 8 * _CHUNK
 
-    def __init__(self, model: Model, imd_gain: float) -> None:
-        super().__init__(model)
-        self._imd_gain = imd_gain
+    def __init__(self, model: Model, settings: Settings) -> None:
+        super().__init__(model, settings)
         least, greatest = model.reach
         self._history = greatest - least
         self._row = 2 * (self._chunk + self._history) + 4 * _PAD
@@ -88,84 +128,107 @@ class TextbookRule(_SampleRule):
         self._slots = np.array([slots[tap.signal, tap.lag] for tap in model.taps])
         self._real_weights = aligned_zeros(2 * len(masks), float).reshape(2, -1)
         self._turns = np.array([1j if tap.conjugate else -1j for tap in model.taps])
-        both, paper = np.zeros(len(masks), complex), model.weights / imd_gains(model, imd_gain)
+
+    def _write_weights(self, weights: np.ndarray) -> None:
+        both = np.zeros(len(self._masks), complex)
+        paper = weights / imd_gains(self._model, self._settings.imd_gain)
         np.add.at(both, self._slots, paper)
         np.add.at(both, self._slots + 1, -self._turns * paper)
         self._real_weights[:] = both.real, both.imag
 
-    @property
-    def model(self) -> Model:
+    def _read_weights(self) -> np.ndarray:
         both = self._real_weights[0] + 1j * self._real_weights[1]
         paper = (both[self._slots] + self._turns * both[self._slots + 1]) / 2
-        return replace(self._model, weights=paper * imd_gains(self._model, self._imd_gain))
+        return paper * imd_gains(self._model, self._settings.imd_gain)
 
-    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
+    def _filter(self, tx: History, rx: np.ndarray, out: np.ndarray) -> np.ndarray:
+        sent, _ = self._sent(tx, len(rx))
         sent = _writable(sent.conj() if self._model.swapped else sent, sent.dtype)
         rows = self._signals[_PAD : self._row], self._signals[self._row + _PAD :]
-        sample.lay_out(sent.view(sent.real.dtype), self._imd_gain, *rows)
+        sample.lay_out(sent.view(sent.real.dtype), self._settings.imd_gain, *rows)
         for row in rows:  # The last vector reads on, under a mask that would not stop a stale NaN.
             row[2 * len(sent) :][:_PAD] = 0
-        step = 2 * self._model.mu * learn
+        step = 2 * self._model.mu * self._learns
         sample.paper_lms(
             self._signals, self._starts, self._masks, self._real_weights, step, rx, out
         )
+        return out
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"real_weights": self._real_weights, "loudest": self._loudest}
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        return {"real_weights": self._real_weights}
 
 
-class WhitenedTextbookRule(_SampleRule):
+class _TransformedRule(_SampleRule):
+    """Adapts weights on the taps times `_transform`."""
+
+    _transform: np.ndarray
+
+    def _rows(self, tx: History, samples: int) -> np.ndarray:
+        return (
+            self._model.regressors(tx, self.position, self.position + samples).T @ self._transform
+        )
+
+    def _read_weights(self) -> np.ndarray:
+        return self._transform @ self._weights
+
+    def _write_weights(self, weights: np.ndarray) -> None:
+        self._weights = np.linalg.lstsq(self._transform, weights, rcond=None)[0]
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        return {"weights": self._weights}
+
+
+class WhitenedTextbookRule(_TransformedRule):
     """The same recursion on Phi x, where `whitening` is the paper's Phi."""
 
     _advice = "the step is too large. Use a smaller one, or leave textbook mode."
 
-    def __init__(self, model: Model, imd_gain: float) -> None:
-        super().__init__(model)
-        self._transform = (model.whitening * imd_gains(model, imd_gain)).T
-        self._weights = np.linalg.lstsq(self._transform, model.weights.astype(complex))[0]
-
-    @property
-    def model(self) -> Model:
-        return replace(self._model, weights=self._transform @ self._weights)
+    def __init__(self, model: Model, settings: Settings) -> None:
+        super().__init__(model, settings)
+        self._transform = (model.whitening * imd_gains(model, settings.imd_gain)).T
 
     @one_thread()
-    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
-        rows = self._regressors(sent, len(rx)) @ self._transform
-        sample.dense_lms(rows, self._weights, self._model.mu * learn, rx, out)
+    def _filter(self, tx: History, rx: np.ndarray, out: np.ndarray) -> np.ndarray:
+        sample.dense_lms(
+            self._rows(tx, len(rx)), self._weights, self._model.mu * self._learns, rx, out
+        )
+        return out
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"weights": self._weights, "loudest": self._loudest}
 
-
-class RlsRule(_SampleRule):
+class RlsRule(_TransformedRule):
     """Exponentially weighted RLS, on whitened taps for its arithmetic's sake."""
 
     _advice = "raise the forgetting factor towards 1."
 
-    def __init__(self, model: Model, forgetting: float) -> None:
-        super().__init__(model)
-        self._forgetting = forgetting
+    def __init__(self, model: Model, settings: Settings) -> None:
+        super().__init__(model, settings)
         self._transform = model.whitening.conj().T
-        self._weights = np.linalg.solve(self._transform, model.weights.astype(complex))
         self._root = 1e3 * np.eye(len(model.taps), dtype=complex)
+        self._guard = np.zeros(sample.GUARD_SIZE)
 
     @property
-    def model(self) -> Model:
-        return replace(self._model, weights=self._transform @ self._weights)
+    def passing(self) -> bool:
+        return bool(self._guard[0])
 
     @one_thread()
-    def _filter(self, sent: np.ndarray, rx: np.ndarray, out: np.ndarray, learn: bool) -> None:
-        model = self._model
-        rows = self._regressors(sent, len(rx)) @ self._transform
-        y = rx / model.rx_rms - model.dc
-        if learn:
-            sample.rls(rows, self._weights, self._root, self._forgetting, y, out)
-        else:
-            out[:] = y - rows @ self._weights
-        out *= model.rx_rms
+    def _filter(self, tx: History, rx: np.ndarray, out: np.ndarray) -> np.ndarray:
+        model, start = self._model, self.position
+        rows, gains = self._rows(tx, len(rx)), model.gains(start, start + len(rx))
+        y = (rx / model.rx_rms - model.dc) / gains
+        error = y - rows @ self._weights
+        if self._learns:
+            sample.rls(rows, self._weights, self._root, self._settings.forgetting, y, error)
+        error *= gains * model.rx_rms
+        out[:] = error
+        if self._guards:
+            sample.guard(self._guard, start, rx, out, model.rx_rms)
+        return error
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        return {"weights": self._weights, "root": self._root, "loudest": self._loudest}
+    def learnt(self) -> dict[str, np.ndarray]:
+        return super().learnt() | {"root": self._root}
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        return super().checkpoint() | {"guard": self._guard}
 
 
 def _writable(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:

@@ -1,0 +1,190 @@
+"""Candidates for the model in use, made from recent samples and tried on the newest.
+
+Nothing here changes the canceller, so it can run on another thread.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from sdrsic.core.acquire import Alignment, look
+from sdrsic.core.fitting.lead_in import MOST_SAMPLES, NARROW, USUAL_SAMPLES
+from sdrsic.core.fitting.start import fit_model
+from sdrsic.core.history import History
+from sdrsic.core.kernels.layout import TILE
+from sdrsic.core.model import Model
+from sdrsic.core.relocation import relocate
+from sdrsic.core.rules import make_rule
+from sdrsic.core.rules.base import Rule, rehearse
+from sdrsic.core.samples import Until
+from sdrsic.core.settings import Settings
+from sdrsic.core.staleness import follows_tx, is_new_to
+from sdrsic.core.watch import GROSS, LEAST_WINDOW, Watch, whole_tiles
+from sdrsic.errors import InputError
+from sdrsic.system.blas import one_thread
+
+SEARCH_SAMPLES = 1 << 16  # How far either way a delay is looked for, when samples were lost.
+_NEAR_SAMPLES = 2048  # That search starts with so many, since a far one is slow.
+_LONGEST_TRIAL, _LOOK_SAMPLES = 2048, 4096
+
+Kind = Literal["first", "moved", "changed", "refined", "extended"]
+# The share of the present residual that each kind of candidate must stay under. The model in use
+# has just adapted to the trial's frequencies, so one that serves all frequencies gets some slack.
+_MARGINS = {"moved": 0.25, "changed": 0.8, "refined": 0.97, "extended": 2.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The winner's `rule`, ready to go on with, and its `model` of RX from sample `since` on.
+
+    With no winner: whether TX is `heard`, and where it was `found` if too little of it was; whether
+    a model was `fitted` in vain; and the `level` of the residual that nothing has beaten.
+    """
+
+    kind: Kind | None = None
+    rule: Rule | None = None
+    model: Model | None = None
+    since: int = 0
+    heard: bool = True
+    found: Alignment | None = None
+    fitted: bool = False
+    level: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Challenge:
+    """The stream up to RX sample `now`, with TX `lookahead_samples` further.
+
+    `levels` are those of the residual's latest tiles. The candidates, cheapest first:
+
+    - "moved": the `trusted` model, at another delay or gain.
+    - "extended": a fit on all of this channel's samples, if TX is unlike what the model has seen.
+    - "changed": a fit on the samples since the trouble began, if the residual follows TX.
+    - "refined": the same, if the model is `unfinished`.
+    """
+
+    settings: Settings
+    tx: History
+    rx: History
+    now: int
+    lookahead_samples: int
+    farthest_delay: int
+    trusted: Model
+    watch: Watch
+    levels: np.ndarray
+    unfinished: bool
+
+    @one_thread()
+    def __call__(self) -> Outcome:
+        new_tx = is_new_to(self.trusted, self._sent, self.levels, self.now)
+        usual = max(GROSS * self.watch.power, 4 * self.watch.usual)
+        gross = self.watch.lost or self._bar > usual
+        if gross and not new_tx:
+            found = self._look(self._seen[-_LOOK_SAMPLES:])
+            if found is None:
+                return Outcome(heard=False)
+            if outcome := self._moved(found):
+                return outcome
+        fits = list(self._fits(new_tx, gross))
+        for kind, span in fits:
+            with suppress(InputError):  # Silence, or too few samples: nothing to learn from.
+                if outcome := self._fitted(kind, span):
+                    return outcome
+        return Outcome(fitted=bool(fits), level=float(self.levels.mean()))
+
+    @cached_property
+    def _window(self) -> range:
+        onset = min(whole_tiles(self.watch.onset), self.now - LEAST_WINDOW)
+        return range(max(onset, self.now - USUAL_SAMPLES - _LONGEST_TRIAL), self.now)
+
+    @property
+    def _trial(self) -> range:
+        """The newest samples, which no candidate sees before it is tried."""
+        return self._window[-min(len(self._window) // 4 // TILE * TILE, _LONGEST_TRIAL) :]
+
+    @property
+    def _seen(self) -> range:
+        return range(self._window.start, self._trial.start)
+
+    @cached_property
+    def _bar(self) -> float:
+        """The level to beat: that of the model in use, or of doing nothing."""
+        nothing = self.rx[self._trial.start : self.now].astype(complex).var()
+        return float(min(self.levels[-len(self._trial) // TILE :].mean(), nothing))
+
+    @property
+    def _sent(self) -> Until:
+        """The TX that is sure to have come, however the stream was cut into blocks."""
+        return Until(self.tx, 0, self.now + self.lookahead_samples)
+
+    def _fits(self, new_tx: bool, gross: bool) -> Iterator[tuple[Kind, range]]:
+        if new_tx:
+            yield (
+                "extended",
+                range(max(self.watch.epoch, self.now - MOST_SAMPLES), self._trial.start),
+            )
+        if self.watch.lost:
+            yield "changed", self._seen
+        elif self.settings.algorithm == "auto":  # LMS converges by itself, while its taps serve.
+            # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
+            unclear = gross and self.trusted.band_share < NARROW
+            if unclear or follows_tx(self.trusted, self._sent, self.rx, self._window):
+                yield "refined" if self.unfinished else "changed", self._seen
+            elif self.unfinished:
+                yield "refined", self._seen
+
+    def _look(self, span: range) -> Alignment | None:
+        near, swapped = self.trusted.at(span.start).delay_samples, self.trusted.swapped
+        for reach in (_NEAR_SAMPLES, self.farthest_delay):
+            delays = range(max(near - reach, -self.lookahead_samples), near + reach)
+            if found := look(self._sent, self.rx, span, delays, near=near, conjugated=swapped):
+                return found
+        return None
+
+    def _moved(self, found: Alignment) -> Outcome | None:
+        span = self._seen[-2 * LEAST_WINDOW :]
+        rx = self.rx[span.start : span.stop]
+        moved = relocate(self.trusted, self._sent, rx, span.start, found.delay_samples)
+        stayed = moved.delay_samples == self.trusted.at(span.start).delay_samples
+        converging = stayed and not (self.watch.lost or self.settings.starts_from_fit)
+        if converging or moved.lookahead_samples > self.lookahead_samples:
+            return None
+        # It must do about as well as before, or the channel has changed too.
+        restored = 8 * self.watch.usual + 1e-5 * self.watch.power
+        return self._tried("moved", moved, span.start, restored)
+
+    def _fitted(self, kind: Kind, span: range) -> Outcome | None:
+        looked = span[-(SEARCH_SAMPLES if kind == "extended" else 2 * _LOOK_SAMPLES) :]
+        found, known = self._look(looked), self.trusted.at(span.start)
+        if found is None:
+            return None
+        # The same delay and offset serve, unless the look has found clearly different ones.
+        near = abs(found.delay_samples - known.delay_samples) < (
+            16 if self.settings.delay_samples else 2
+        )
+        late = kind != "extended" and found.heard_from > looked.start + TILE
+        found = replace(
+            found,
+            delay_samples=known.delay_samples if near else found.delay_samples,
+            carrier_offset_cycles=found.carrier_offset_cycles or known.carrier_offset_cycles,
+            heard_from=found.heard_from if late else span.start,
+        )
+        settings = replace(self.settings, lead_in_samples=len(span))
+        model, used = fit_model(
+            settings, self._sent, self.rx, found, span.stop,
+            at=self._trial.start, lookahead_samples=self.lookahead_samples,
+        )  # fmt: skip
+        promised = model.residual_power * model.rx_rms**2
+        if kind == "extended" and promised > _MARGINS["changed"] * self.levels.mean():
+            return None
+        return self._tried(kind, model, used.start)
+
+    def _tried(self, kind: Kind, model: Model, since: int, most: float = np.inf) -> Outcome | None:
+        rule = make_rule(self.settings, model, self._trial.start)
+        rehearse(rule, self.tx, self.rx, self.now)
+        won = rule.levels(self._trial.start).mean() < min(_MARGINS[kind] * self._bar, most)
+        return Outcome(kind, rule, rule.model, since) if won else None

@@ -1,0 +1,140 @@
+"""Guesses about clipping: a DAC's or an ADC's rails, and a receiver that limits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sdrsic.core.fitting.sketch import Sketch
+from sdrsic.core.model import Model
+from sdrsic.core.samples import mean_power
+from sdrsic.core.signals import TX
+
+_CLEAR = 0.7  # A guess must leave less than this share of the error.
+_ROUNDS = 5
+_LEAST_PILE, _MOST_CLIPPED = 3, 0.7
+_DAC_LEVELS = np.linspace(0.3, 0.96, 23)  # Of the peak in I or Q.
+_LEAST_DAC_SHARE = 0.01
+
+
+def with_ceilings(sketch: Sketch) -> Sketch:
+    """`sketch`, with whatever clipping explains clearly more of RX."""
+    for first_guess in (_adc_rails, _limiter):
+        if not (sketch.frame.rails or sketch.frame.limit):
+            tried = _refined(sketch, first_guess(sketch), _ceiling_as_seen)
+            sketch = tried if _is_flat(tried, sketch) else sketch
+    return _refined(sketch, _dac_rails(sketch), _dac_rails_moved)
+
+
+def _refined(plain: Sketch, frame: Model | None, improve: Callable[[Sketch], Model]) -> Sketch:
+    best = plain
+    for _ in range(_ROUNDS if frame else 0):
+        assert frame is not None
+        tried = best.redone(frame)
+        if tried.error > 0.97 * best.error and best is not plain:
+            break
+        best, frame = tried, improve(tried)
+        if best.error > 2 * plain.error:
+            break
+    return best if best.error < _CLEAR * plain.error else plain
+
+
+def _measures(values: np.ndarray) -> list[np.ndarray]:
+    """What meets each rail, as a positive number."""
+    return [-values.real, values.real, -values.imag, values.imag]
+
+
+def _pile(values: np.ndarray) -> float | None:
+    """The level at which the greatest of `values` are piled up, if they are.
+
+    A signal thins out towards its peak. Noise that is added later blurs a pile, so it is looked for
+    at several widths.
+    """
+    ordered = np.sort(values)
+    top = ordered[-1]
+    for width in top * np.array([0.002, 0.01, 0.04, 0.12]):
+        near, under = np.diff(-np.searchsorted(ordered, [np.inf, top - width, top - 2 * width]))
+        if (
+            _LEAST_PILE <= near <= _MOST_CLIPPED * len(values)
+            and near > 1.5 * under + 2 * under**0.5
+        ):
+            return float(ordered[-near // 2])
+    return None
+
+
+def _rx(sketch: Sketch) -> np.ndarray:
+    return (sketch.received + sketch.frame.dc)[sketch.lead_in.mask]
+
+
+def _adc_rails(sketch: Sketch) -> Model | None:
+    measures = _measures(_rx(sketch))
+    piles = [_pile(values) for values in measures]
+    if not any(piles):
+        return None
+    # A rail that the lead-in hardly met lies opposite the others, or else out of reach.
+    usual = max(filter(None, piles))
+    levels = [
+        pile or (usual if values.max() < 1.002 * usual else 1e3 * usual)
+        for pile, values in zip(piles, measures, strict=True)
+    ]
+    return replace(sketch.frame, rails=(-levels[0], levels[1], -levels[2], levels[3]))
+
+
+def _limiter(sketch: Sketch) -> Model | None:
+    level = _pile(np.abs(_rx(sketch)))
+    return replace(sketch.frame, limit=level) if level else None
+
+
+def _ceiling_as_seen(sketch: Sketch) -> Model:
+    """Each ceiling at the mean of RX where the prediction lies well beyond it."""
+    frame, rx = sketch.frame, _rx(sketch)
+    expected = (sketch.drift.applied_to(sketch.prediction) + frame.dc)[sketch.lead_in.mask]
+
+    def level(known: float, received: np.ndarray, predicted: np.ndarray) -> float:
+        beyond = predicted > 1.05 * abs(known)
+        return float(np.copysign(np.median(received[beyond]), known)) if beyond.any() else known
+
+    if frame.limit:
+        return replace(frame, limit=level(frame.limit, np.abs(rx), np.abs(expected)))
+    a, b, c, d = map(level, frame.rails or (), _measures(rx), _measures(expected))
+    return replace(frame, rails=(a, b, c, d))
+
+
+def _is_flat(tried: Sketch, plain: Sketch) -> bool:
+    """An amplifier that saturates before a filter piles RX up too, but leaves an error there."""
+    inside, outside = (tried.lead_in.mask & side for side in (tried.clipped, ~tried.clipped))
+    most = max(4 * mean_power(tried.left[outside]), 0.05 * mean_power(plain.left[inside]))
+    return mean_power(tried.left[inside]) < most
+
+
+def _dac_rails(sketch: Sketch) -> Model | None:
+    """The level whose clipping is most like the error, if I and Q clip apart."""
+    steady = sketch.steady
+    x = steady.evaluate(TX)[steady.mask]
+    error = (sketch.left / sketch.drift.gain)[steady.mask]
+    peak = float(np.abs(x.view(float)).max())
+    strong = np.abs(x) > _DAC_LEVELS[0] * peak
+    x, error, energy = x[strong], error[strong], mean_power(error) * len(error)
+    if sketch.frame.tuning_rad or steady.narrow or not len(x):
+        return None
+
+    def share(lost: np.ndarray) -> float:
+        return float(abs(np.vdot(lost, error)) ** 2 / (np.vdot(lost, lost).real * energy + 1e-300))
+
+    levels, size = peak * _DAC_LEVELS, np.abs(x)
+    square = [share(x - np.clip(x.view(float), -level, level).view(complex)) for level in levels]
+    if max(square) < _LEAST_DAC_SHARE:
+        return None
+    circular = [share(x * np.maximum(1 - level / size, 0)) for level in np.sqrt(2) * levels]
+    if max(square) < 1.5 * max(circular):  # That is an amplifier.
+        return None
+    return replace(sketch.frame, tx_limit=float(levels[np.argmax(square)]))
+
+
+def _dac_rails_moved(sketch: Sketch) -> Model:
+    """One Gauss-Newton step on the level, by a finite difference."""
+    frame, mask = sketch.frame, sketch.lead_in.mask
+    level = frame.tx_limit or 0
+    slope = (sketch.redone(replace(frame, tx_limit=1.002 * level)).left - sketch.left)[mask]
+    move = -np.vdot(slope, sketch.left[mask]).real / (np.vdot(slope, slope).real + 1e-300)
+    return replace(frame, tx_limit=level * float(1 + np.clip(0.002 * move, -0.1, 0.1)))

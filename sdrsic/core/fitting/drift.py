@@ -1,0 +1,165 @@
+"""What moves during a lead-in: the carrier's phase, DC, and a gain that wanders or jumps."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sdrsic.core.fitting.gram import runs_of
+from sdrsic.core.fitting.lead_in import LeadIn, block_sums
+
+_BLOCK, _JUMP_BLOCK = 128, 64
+_JUMP = (
+    100  # A jump is this many times what gains usually differ by, in power, from block to block.
+)
+_LEAST_JUMP = 0.01
+_FADED = (
+    0.2  # RX under this share of its usual amplitude is left out: its noise would be magnified.
+)
+_LEAST_KNOWN = 512
+CLEAR_LINE = 10  # Wander has a slope too: a line must explain this many times what it leaves.
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """y = v + image * conj(v) + dc, where v = gain * steady, sample by sample.
+
+    `gain` has an rms of one, and turns by `rotation_rad`. It took the prediction that it was
+    measured against, times `scale`, to RX. `known` is false at its jumps and its fades.
+    """
+
+    gain: np.ndarray
+    dc: np.ndarray
+    known: np.ndarray
+    rotation_rad: float
+    image: complex = 0
+    scale: float = 1
+
+    @classmethod
+    def turning(cls, lead_in: LeadIn, rotation_rad: float) -> Self:
+        return cls(_turns(lead_in, rotation_rad), 0 * lead_in.y, lead_in.mask, rotation_rad)
+
+    def removed_from(self, y: np.ndarray) -> np.ndarray:
+        v = y - self.dc
+        return (v - self.image * v.conj()) / ((1 - abs(self.image) ** 2) * self.gain)
+
+    def applied_to(self, prediction: np.ndarray) -> np.ndarray:
+        v = self.scale * self.gain * prediction
+        return v + self.image * v.conj() + self.dc
+
+
+def turns_fast(lead_in: LeadIn, rotation_rad: float) -> bool:
+    """Whether the receiver's DC and image can be told from the transmitter's."""
+    return abs(rotation_rad) * lead_in.samples > 4 * np.pi
+
+
+def measure_drift(lead_in: LeadIn, prediction: np.ndarray, rotation_rad: float) -> Drift:
+    """What best takes `prediction` to RX, given a first idea of the carrier offset."""
+    mask, y = lead_in.mask, lead_in.y
+    p = np.where(mask, prediction * _turns(lead_in, rotation_rad), 0)
+    dc = np.full(len(y), (y - p)[mask].mean())
+    blocks = _Blocks(p, mask * (y - dc))
+    more_rad, clear = blocks.rotation_rad()
+    fast = turns_fast(lead_in, rotation_rad)
+    rotation_rad += more_rad if clear or fast else 0
+    turn = _turns(lead_in, rotation_rad)
+    steps, known = blocks.steps(np.where(mask, prediction * turn, 0))
+    known = mask & known if (mask & known).sum() >= min(mask.sum() // 4, _LEAST_KNOWN) else mask
+
+    p = np.where(known, prediction * turn * steps, 0)
+    counts, energies = block_sums(known.astype(float), _BLOCK), block_sums(np.abs(p) ** 2, _BLOCK)
+    gain, image = np.ones(len(y), complex), 0j
+    for _ in range(2):
+        left = y - gain * p - image * (gain * p).conj()
+        dc += _smooth(block_sums(known * (left - dc), _BLOCK), counts, len(y))
+        products = block_sums((left - dc) * p.conj(), _BLOCK)
+        if fast:
+            image += ((left - dc) * gain * p).sum() / (np.vdot(gain * p, gain * p).real + 1e-30)
+        gain += _smooth(products.real, energies, len(y))
+        gain += 1j * _smooth(products.imag, energies, len(y))
+    # A smooth gain near zero means that the prediction failed, not that the channel faded.
+    gain = np.where(np.abs(gain) > _FADED, gain, 1) * steps
+    scale = float(np.sqrt(np.mean(np.abs(gain[known]) ** 2)))
+    return Drift(gain * turn / scale, dc, known, rotation_rad, image * (abs(image) < 0.5), scale)
+
+
+def _turns(lead_in: LeadIn, rotation_rad: float) -> np.ndarray:
+    index = np.arange(len(lead_in.y)) - len(lead_in.y) / 2
+    return np.exp(1j * rotation_rad * index) if rotation_rad else np.ones(len(index), complex)
+
+
+class _Blocks:
+    """The short blocks in which `p` is on the air, cut into spans at each jump in their gain."""
+
+    def __init__(self, p: np.ndarray, y: np.ndarray) -> None:
+        self._y = y
+        energies = block_sums(np.abs(p) ** 2, _JUMP_BLOCK) + 1e-30
+        self._at = at = np.flatnonzero(energies >= 0.05 * energies.mean())
+        self._energies, self._products = energies[at], block_sums(y * p.conj(), _JUMP_BLOCK)[at]
+        gains = self._products / self._energies
+        left = block_sums(np.abs(y) ** 2, _JUMP_BLOCK)[at] - np.abs(gains) ** 2 * self._energies
+        variances = np.maximum(left, 0) / (_JUMP_BLOCK * self._energies) + 1e-12
+        change = np.abs(gains[2:] - gains[:-2]) ** 2
+        surprise = change / (variances[2:] + variances[:-2])
+        usual = max(np.median(surprise), 1) if len(surprise) else 1
+        self._jumps = np.zeros(len(at), bool)
+        large = change > _LEAST_JUMP**2 * np.mean(np.abs(gains) ** 2)
+        self._jumps[1:-1] = large & (surprise > _JUMP * usual)
+        self._spans = [slice(*run) for run in runs_of(~self._jumps)]
+
+    def rotation_rad(self) -> tuple[float, bool]:
+        """The steady turn a sample within the spans, and whether it is clear."""
+        size = 8 << int(self._at[-1]).bit_length()
+        spectrum = np.zeros(size)
+        for span in sorted(self._spans, key=lambda span: span.start - span.stop)[:16]:
+            products = np.zeros(size, complex)
+            products[self._at[span]] = self._products[span]
+            spectrum += np.abs(np.fft.fft(products)) ** 2
+        turn = 2 * np.pi * np.fft.fftfreq(size)[spectrum.argmax()]
+        weight, time, phase = self._energies * ~self._jumps, *np.zeros((2, len(self._at)))
+        for _ in range(3):
+            for span in self._spans:
+                time[span] = self._at[span] - np.average(self._at[span], weights=weight[span])
+                level = self._products[span] * np.exp(-1j * turn * time[span])
+                phase[span] = (level / (level.sum() or 1)).imag * weight[span].sum()
+            turn += phase @ time / (weight @ time**2 + 1e-30)
+        return float(turn / _JUMP_BLOCK), is_line(turn, time, phase, weight)
+
+    def steps(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At every sample: its span's gain against `p`, and whether that is known."""
+        products = block_sums(self._y * p.conj(), _JUMP_BLOCK)[self._at]
+        gains = np.ones(len(self._at), complex)
+        for span in self._spans if self._jumps.any() else ():
+            gains[span] = products[span].sum() / self._energies[span].sum()
+        usual = np.sqrt(
+            np.average(np.abs(gains[~self._jumps]) ** 2, weights=self._energies[~self._jumps])
+        )
+        known = ~self._jumps & (np.abs(gains) > _FADED * usual)
+        blocks = np.arange(len(p)) // _JUMP_BLOCK
+        nearest = np.round(np.interp(blocks, self._at, np.arange(len(self._at)))).astype(int)
+        return np.where(known, gains, usual or 1)[nearest], known[nearest]
+
+
+def is_line(slope: float, time: np.ndarray, left: np.ndarray, weight: np.ndarray) -> bool:
+    """Whether `slope` explains most of a movement, of which `left` remains, times its `weight`."""
+    group = max(len(time) // 16, 1)
+    wander = (block_sums(left, group) ** 2 / (block_sums(weight, group) + 1e-30)).sum()
+    return bool(slope**2 * (weight @ time**2) > CLEAR_LINE * wander)
+
+
+def _smooth(sums: np.ndarray, weights: np.ndarray, samples: int) -> np.ndarray:
+    """A weighted moving average of block means, as wide as best predicts a block left out."""
+    index = np.arange(len(sums))
+    floor = 1e-3 * weights.mean() + 1e-300
+    mean = sums.sum() / (weights.sum() + floor)
+    sums = sums - mean * weights
+    least_loss, best = 0.0, np.zeros_like(sums)
+    for width in (32, 16, 8, 4, 2):
+        kernel = np.exp(-0.5 * (np.arange(-4 * width, 4 * width + 1) / width) ** 2)
+        total, weight = (np.convolve(v, kernel)[4 * width : -4 * width] for v in (sums, weights))
+        weight = weight + floor
+        guess = (total - sums) / (weight - weights)
+        loss = float((weights * np.abs(guess) ** 2 - 2 * (guess.conj() * sums).real).sum())
+        if loss < 1.05 * least_loss:
+            least_loss, best = loss, total / weight
+    return mean + np.interp(np.arange(samples), (index + 0.5) * _BLOCK, best)

@@ -1,0 +1,107 @@
+"""Guesses about the oscillators: a second sample clock, and offset tuning."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdrsic.core.fitting.drift import is_line
+from sdrsic.core.fitting.lead_in import block_sums
+from sdrsic.core.fitting.sketch import Sketch
+from sdrsic.core.resampling import LONGEST_REACH
+from sdrsic.core.samples import fft_size
+from sdrsic.core.signals import TX
+
+_TIMING_BLOCK = 256
+_CLOCK_ROUNDS = 8
+_MOST_PPM = 200
+_CLEAR = 0.7  # A guess must leave less than this share of the error.
+_LEAST_TURNS = 16  # Over the lead-in. The weights follow an image that turns more slowly.
+_LINE = (
+    40  # A spectral line is this many times what a bin holds by chance; chance reaches about 20.
+)
+
+
+def with_clock_offset(plain: Sketch) -> Sketch:
+    """`plain`, or a sketch in which TX is resampled, if the delay moves along a line."""
+    reach = min(LONGEST_REACH, -plain.lead_in.least_lag - 2)
+    if plain.lead_in.narrow or reach < 2:  # A tone's delay cannot be told from its phase.
+        return plain
+    best, (rate, time, left, weight) = plain, _timing(plain)
+    for _ in range(_CLOCK_ROUNDS):
+        ppm = best.frame.clock_offset_ppm + 1e6 * rate
+        promised = rate**2 * (weight @ time**2) / best.lead_in.samples
+        worth = 0.002 if plain.frame.rotation_rad else 0.1  # Two radios rarely share a clock.
+        if promised < worth * best.error or abs(ppm) > _MOST_PPM:
+            break
+        best = best.redone(replace(best.frame, clock_offset_ppm=ppm, resampler_reach=reach))
+        rate, time, left, weight = _timing(best)
+    # Lost samples make the delay step, which a line fits too, but not well.
+    steady = is_line(1e-6 * best.frame.clock_offset_ppm, time, left, weight)
+    needed = 1.0 if plain.frame.rotation_rad else _CLEAR
+    return best if steady and best.error < needed * plain.error else plain
+
+
+def _timing(sketch: Sketch) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The slope of the timing error; and each block's time, weighted error off it, and weight."""
+    steady = sketch.steady
+    size = fft_size(len(steady.y))
+    rise = np.fft.ifft(np.fft.fft(sketch.prediction, size) * 2j * np.pi * np.fft.fftfreq(size))
+    p, d = sketch.prediction * steady.mask, rise[: len(steady.y)] * steady.mask
+
+    def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return block_sums(a.conj() * b, _TIMING_BLOCK)
+
+    # Each block has a gain of its own, so only the derivative's part across p counts.
+    energy = inner(p, p).real + 1e-30
+    gain, shared = inner(p, steady.y) / energy, inner(p, d)
+    late = ((inner(d, steady.y) - shared.conj() * gain) * gain.conj()).real
+    weight = (
+        np.maximum(inner(d, d).real - np.abs(shared) ** 2 / energy, 0) * np.abs(gain) ** 2 + 1e-30
+    )
+    time = _TIMING_BLOCK * (
+        np.arange(len(weight)) - np.average(np.arange(len(weight)), weights=weight)
+    )
+    rate = late @ time / (weight @ time**2 + 1e-30)
+    return float(rate), time, late - weight * (rate * time + late.sum() / weight.sum()), weight
+
+
+def with_offset_tuning(plain: Sketch) -> Sketch:
+    """`plain`, or a sketch in the mixer's own frame, if an image of TX turns against it.
+
+    Under offset tuning by f, the image is conj(x) turning at -2f, and the leak a tone at -f.
+    """
+    steady = plain.steady
+    if steady.narrow:  # Any other tone would pass for a tone's image.
+        return plain
+    error = (steady.y - plain.drift.scale * plain.prediction) * steady.mask
+    mirrored = error * steady.evaluate(TX)
+    size = 2 * fft_size(len(error))
+    spectrum = np.abs(np.fft.fft(mirrored, size)) ** 2
+    cycles = np.fft.fftfreq(size)[spectrum.argmax()]
+    share = spectrum.max() / (np.vdot(error, error).real * steady.samples + 1e-300)
+    if (
+        share < max(_LINE / steady.samples / steady.band_share, 1e-3)
+        or abs(cycles) * steady.samples < _LEAST_TURNS
+    ):
+        return plain
+    image_rad, image = _line_near(mirrored, 2 * np.pi * cycles)
+    leak_rad, leak = max(
+        (_line_near(error, image_rad / 2 + half) for half in (0, -np.sign(image_rad) * np.pi)),
+        key=lambda line: line[1],
+    )
+    # The image gives the frequency but for half the band, which the leak settles, if there is one.
+    tuning_rad = -leak_rad if leak > 4 * image else -image_rad / 2
+    if leak > 0.1 * image and abs(leak_rad) > np.pi / 2 > abs(tuning_rad):
+        tuning_rad -= np.sign(tuning_rad) * np.pi
+    rotation_rad = (plain.frame.rotation_rad - tuning_rad + np.pi) % (2 * np.pi) - np.pi
+    tuned = plain.redone(replace(plain.frame, tuning_rad=tuning_rad, rotation_rad=rotation_rad))
+    return tuned if tuned.error < 0.9 * plain.error else plain
+
+
+def _line_near(values: np.ndarray, turn_rad: float) -> tuple[float, float]:
+    """The turn a sample, near this one, of the strongest line in `values`, and its strength."""
+    time = np.arange(len(values)) - len(values) / 2
+    sums = block_sums(values * np.exp(-1j * turn_rad * time), 64)
+    nudges = np.linspace(-2, 2, 801) / len(values)
+    strengths = np.abs(np.exp(-1j * np.outer(nudges, time[::64])) @ sums) ** 2
+    return float(turn_rad + nudges[strengths.argmax()]), float(strengths.max())

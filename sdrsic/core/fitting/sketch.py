@@ -1,0 +1,110 @@
+"""A quick, dense fit of a lead-in, on which guesses about the radio are made and compared."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdrsic.core.fitting.drift import Drift, measure_drift, turns_fast
+from sdrsic.core.fitting.gram import LaggedGram, gram_of, solve
+from sdrsic.core.fitting.lead_in import LeadIn
+from sdrsic.core.model import DC, Model
+from sdrsic.core.samples import Source, mean_power
+from sdrsic.core.signals import CUBIC, POWER, TX, Evaluator, Tap, taps_of, times
+
+_QUINTIC = times(CUBIC, POWER)
+_RIDGE = 1e-8
+_ROUNDS, _PROGRESS = 5, 0.8  # Weights and drift are fitted in turn while the error falls so fast.
+_NEAR_CEILING = 0.97  # RX past this share of a ceiling may have met it.
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """`frame` is a model with no taps: the delay, the scales, and what the radio does besides.
+
+    `received` is RX from sample `first` on, in the frame's units and less its DC. `lead_in.y` is
+    the same with the prediction where it is `clipped`. `left` is what the sketch leaves of it.
+    """
+
+    frame: Model
+    tx: Source
+    first: int
+    received: np.ndarray
+    lead_in: LeadIn
+    drift: Drift
+    prediction: np.ndarray
+    clipped: np.ndarray
+    left: np.ndarray
+
+    @classmethod
+    def of(cls, frame: Model, tx: Source, first: int, lead_in: LeadIn) -> "Sketch":
+        received, taps = lead_in.y, _taps(lead_in)
+        gram = LaggedGram(lead_in.evaluate, taps, lead_in.mask)
+        whole = gram.rows(np.arange(len(taps)))
+        clipped = _at_ceiling(frame, received + frame.dc)
+        drift, best = Drift.turning(lead_in, frame.rotation_rad), None
+        for _ in range(_ROUNDS):
+            unknown = np.flatnonzero(lead_in.mask & (clipped | ~drift.known))
+            steady = drift.removed_from(lead_in.y) * (drift.known & ~clipped)
+            weights = solve(
+                whole - _gram_at(lead_in, taps, unknown), gram.with_target(steady), _RIDGE
+            )
+            dc = 0 if turns_fast(lead_in, drift.rotation_rad) else weights[0]
+            prediction = lead_in.evaluate.combine(taps, weights) - dc
+            before = mean_power((steady - prediction - dc)[lead_in.mask & drift.known & ~clipped])
+            expected = replace(drift, scale=1).applied_to(prediction + dc)
+            lead_in = lead_in.with_rx(np.where(clipped, expected, received))
+            drift = measure_drift(lead_in, prediction, drift.rotation_rad)
+            left = received + frame.dc - frame.ceiling(drift.applied_to(prediction) + frame.dc)
+            turned = replace(frame, rotation_rad=drift.rotation_rad)
+            best = cls(turned, tx, first, received, lead_in, drift, prediction, clipped, left)
+            if best.error > _PROGRESS * before and np.array_equal(drift.known, lead_in.mask):
+                break
+        assert best is not None
+        return best
+
+    @property
+    def error(self) -> float:
+        return mean_power(self.left[self.lead_in.mask & self.drift.known])
+
+    @property
+    def steady(self) -> LeadIn:
+        """The lead-in without its drift."""
+        return self.lead_in.within(self.drift.known).with_rx(
+            self.drift.removed_from(self.lead_in.y)
+        )
+
+    def redone(self, frame: Model, mask: np.ndarray | None = None) -> "Sketch":
+        """The sketch of the same samples in another frame, or of fewer."""
+        x = frame.sent(self.tx, self.first, self.first + len(self.received))
+        least_lag = self.lead_in.least_lag + frame.resampler_reach - self.frame.resampler_reach
+        lead_in = replace(self.lead_in, evaluate=Evaluator(x), y=self.received, least_lag=least_lag)
+        return self.of(
+            frame, self.tx, self.first, lead_in if mask is None else lead_in.within(mask)
+        )
+
+
+def _taps(lead_in: LeadIn) -> list[Tap]:
+    """About sixty, or one for every thirty samples of a short lead-in."""
+    unit = min(lead_in.samples / 2048, 1)
+
+    def around(reach: int) -> range:
+        return lead_in.lags(-round(reach * unit * 0.75), round(reach * unit))
+
+    return [
+        DC,
+        *taps_of(TX, around(32 if lead_in.narrow else 20)),
+        *taps_of(TX, around(4), conjugate=True),
+        *taps_of(CUBIC, around(4)),
+        *taps_of(_QUINTIC, around(2)),
+    ]
+
+
+def _gram_at(lead_in: LeadIn, taps: list[Tap], samples: np.ndarray) -> np.ndarray:
+    rows = [lead_in.evaluate(tap.signal)[samples - tap.lag] for tap in taps]
+    rows = [row.conj() if tap.conjugate else row for row, tap in zip(rows, taps, strict=True)]
+    return gram_of(rows, np.array([[0, len(samples)]]))
+
+
+def _at_ceiling(frame: Model, values: np.ndarray) -> np.ndarray:
+    raised = values / _NEAR_CEILING
+    return frame.ceiling(raised) != raised

@@ -1,0 +1,170 @@
+"""The stage "basis": computing every signal of a model from TX, one tile at a time."""
+
+from typing import Any
+
+from sdrsic.core.kernels import layout
+from sdrsic.core.kernels.layout import FARROW_DEGREE, FARROW_ROW, OPERATION_SIZE, ROW, TILE, WIDTH
+from sdrsic.core.kernels.rows import (
+    Pointer,
+    combine,
+    get,
+    load_four,
+    put,
+    step,
+    store_four,
+    times,
+    turn,
+)  # fmt: skip
+from sdrsic.core.kernels.simd import (
+    evens,
+    floats,
+    floats_at,
+    fma,
+    greater,
+    lesser,
+    load,
+    odds,
+    sqrt,
+    store,
+    total,
+)  # fmt: skip
+from sdrsic.core.kernels.spectra import convolve
+
+
+@step
+def run_program(
+    plan: Any, state: Any, work: Pointer, index: Pointer, tx: Pointer, first: int
+) -> None:
+    """`first` is the tile's place in this call's TX."""
+    for number in range(plan.operation_count):
+        at = plan.operations + number * OPERATION_SIZE
+        kind, out, length = index[at], index[at + 1], index[at + 2]
+        a, b, c, d = index[at + 3], index[at + 4], index[at + 5], index[at + 6]
+        if kind == layout.FILTER:
+            combine(work, index, out, length, a, b, c)
+        elif kind == layout.PRODUCT:
+            _product(work, out, length, a, b, c, d)
+        elif kind == layout.CURVE:
+            _curve(work, out, length, a, b, c, plan.scratch)
+        elif kind == layout.SOURCE:
+            scales = plan.tx_scale, plan.tx_imag_scale
+            _unpack(work, out, length, tx, first + a, scales, plan.tx_limit)
+        elif kind == layout.CUSTOM:
+            offset = first + a + b * plan.custom_stride
+            _unpack(work, out, length, floats_at(plan.custom), offset, (1.0, 1.0), 1e30)
+        elif kind == layout.RESAMPLE:
+            _resample(plan, state, work, out, length, a, b, c, d)
+        elif kind == layout.TUNE:
+            turn(work, out, out, length, a, state.tuning)
+        else:
+            convolve(plan, work, out, a, b, c, d, state.tile)
+
+
+@step
+def _unpack(
+    work: Pointer, out: int, length: int, source: Pointer, first: int, scales: Any, limit: float
+) -> None:
+    """Interleaved samples into a pair of rows, each part scaled, and clipped. A NaN stays one."""
+    re_scale, im_scale, high, low = (
+        floats(scales[0]),
+        floats(scales[1]),
+        floats(limit),
+        floats(-limit),
+    )
+    for i in range(0, length, WIDTH):
+        a, b = load(source, 2 * (first + i)), load(source, 2 * (first + i) + WIDTH)
+        store(work, out + i, greater(low, lesser(high, evens(a, b) * re_scale)))
+        store(work, out + ROW + i, greater(low, lesser(high, odds(a, b) * im_scale)))
+
+
+@step
+def _resample(
+    plan: Any, state: Any, work: Pointer, out: int, length: int,
+    source: int, table: int, taps: int, first: int,
+) -> None:  # fmt: skip
+    """The timing moves so little in a tile that a blend of the filters at its ends serves."""
+    early, late = plan.scratch, plan.scratch + FARROW_ROW
+    for at, sample in ((early, first), (late, first + TILE)):
+        shift = floats(state.timing + state.clock_rate * sample)
+        for k in range(0, FARROW_ROW, WIDTH):
+            value = floats(0.0)
+            for power in range(FARROW_DEGREE, -1, -1):
+                value = fma(value, shift, load(work, table + power * FARROW_ROW + k))
+            store(work, at + k, value)
+    for i in range(0, length, WIDTH):
+        a_re = a_im = b_re = b_im = floats(0.0)
+        for k in range(taps):
+            re, im = get(work, source + i + k)
+            a, b = floats(work[early + k]), floats(work[late + k])
+            a_re, a_im, b_re, b_im = (
+                fma(re, a, a_re),
+                fma(im, a, a_im),
+                fma(re, b, b_re),
+                fma(im, b, b_im),
+            )
+        share = (load(work, plan.ramp) + floats(i)) * floats(1 / TILE)
+        put(work, out + i, (fma(share, b_re - a_re, a_re), fma(share, b_im - a_im, a_im)))
+
+
+@step
+def _product(
+    work: Pointer, out: int, length: int, left: int, right: int, sign: int, out_sign: int
+) -> None:
+    """left * right. A `sign` of -1 conjugates the right, an `out_sign` of -1 the result."""
+    flip, out_flip = floats(sign), floats(out_sign)
+    for i in range(0, length, WIDTH):
+        a_re, a_im = get(work, left + i)
+        b_re, b_im = get(work, right + i)
+        re, im = times(a_re, a_im, b_re, b_im * flip)
+        put(work, out + i, (re, im * out_flip))
+
+
+@step
+def _curve(
+    work: Pointer, out: int, length: int, source: int, table: int, degree: int, scratch: int
+) -> None:
+    """`table` holds 1/peak, the two tail coefficients, then the series.
+
+    Several passes, since one would wait on its square root before every recurrence.
+    """
+    one, scale = floats(1.0), floats(work[table])
+    excess = floats(0.0)
+    for i in range(0, length, WIDTH):
+        r = _amplitude(work, source + i) * scale
+        inside = lesser(r, one)
+        excess = excess + (r - inside)
+        store(work, scratch + i, fma(inside, floats(4.0), floats(-2.0)))
+    _put_series(work, out, length, scratch, table + 5, degree)
+    _put_series(work, out + ROW, length, scratch, table + 6, degree)
+    if total(excess) == 0:
+        return  # Few tiles pass the peak, and the tail's division is slow.
+    for i in range(0, length, WIDTH):
+        beyond = greater(_amplitude(work, source + i) * scale, one)
+        rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
+        for part in range(2):
+            at = out + part * ROW + i
+            rise, fall = floats(work[table + 1 + part]), floats(work[table + 3 + part])
+            store(work, at, fma(rising, rise, fma(falling, fall, load(work, at))))
+
+
+@step
+def _amplitude(work: Pointer, at: int) -> Any:
+    re, im = get(work, at)
+    return sqrt(fma(re, re, im * im))
+
+
+@step
+def _put_series(work: Pointer, out: int, length: int, twice: int, series: int, degree: int) -> None:
+    """A Chebyshev series by Clenshaw's recurrence. Row `twice` is twice the argument."""
+    half, first = floats(0.5), floats(work[series])
+    for i in range(0, length, 4 * WIDTH):
+        ta, tb, tc, td = load_four(work, twice + i)
+        a = b = c = d = floats(work[series + 2 * degree])
+        a2 = b2 = c2 = d2 = floats(0.0)
+        for k in range(degree - 1, 0, -1):
+            term = floats(work[series + 2 * k])
+            a, a2, b, b2 = fma(ta, a, term - a2), a, fma(tb, b, term - b2), b
+            c, c2, d, d2 = fma(tc, c, term - c2), c, fma(td, d, term - d2), d
+        a, b = fma(ta * half, a, first - a2), fma(tb * half, b, first - b2)
+        c, d = fma(tc * half, c, first - c2), fma(td * half, d, first - d2)
+        store_four(work, out + i, a, b, c, d)

@@ -1,0 +1,169 @@
+"""The stage "rule": the whitened block update, which ALMS, ANLMS and `auto` all run on.
+
+A tile's gradient g is whitened, z = T g / samples, and then weights += step T^H z. With a step of
+one, that is a Newton step. The linear taps and the rest are two groups, each with its own step.
+"""
+
+from typing import Any
+
+from sdrsic.core.kernels.layout import ROW, STEP, TILE, WIDTH
+from sdrsic.core.kernels.rows import (
+    Pointer,
+    combine,
+    correlate,
+    energy,
+    get,
+    multiply,
+    put,
+    root,
+    step,
+    times_conjugate,
+)  # fmt: skip
+from sdrsic.core.kernels.simd import floats, fma, load, store, total
+
+_TREND_STEP = 1 / 16
+_NOISY = 3e-4  # Of the interference's power.
+_LARGEST_STEP = 0.7
+# Once a long, calm stream needs no larger step than this, most tiles skip the gradient.
+_SETTLED_STEP, _SETTLED_TILES, _RESTING_TILES = 1 / 16, 512, 7
+# A channel whose gradients have kept a trend so often of late is moving, and not merely new.
+_MOVING, _MOTION_MEMORY = 4.0, 1 - 1 / 256
+_SLOPE_MEMORY = 1 - 1 / 2048
+_TIMING_STEP = 1 / 32
+
+
+@step
+def turn_error_back(plan: Any, work: Pointer) -> None:
+    """The error as the weights see it: before the gain, and before the carrier offset."""
+    for offset in range(0, TILE, STEP):
+        at = plan.gains + 4 * (offset // STEP)
+        size = work[at] ** 2 + work[at + 1] ** 2
+        g_re, g_im = floats(work[at] / size), floats(work[at + 1] / size)
+        for i in range(offset, offset + STEP, WIDTH):
+            re, im = get(work, plan.error + i)
+            re, im = times_conjugate(re, im, g_re, g_im)
+            if plan.turns:
+                t_re, t_im = get(work, plan.turns + i)
+                re, im = times_conjugate(re, im, t_re, t_im)
+            put(work, plan.error + i, (re, im))
+
+
+@step
+def follow_timing(plan: Any, state: Any, work: Pointer, unturned: int) -> None:
+    """A second-order loop on the part of the error that lies along the prediction's derivative."""
+    match = slope = floats(0.0)
+    for part in range(0, 2 * ROW, ROW):
+        for i in range(1, TILE - WIDTH, WIDTH):
+            rise = load(work, unturned + part + i + 1) - load(work, unturned + part + i - 1)
+            match, slope = (
+                fma(load(work, plan.error + part + i), rise, match),
+                fma(rise, rise, slope),
+            )
+    noise = energy(work, plan.error, TILE) + energy(work, plan.error + ROW, TILE)
+    # A loud far end, or a gap in TX, makes the step smaller.
+    late = _TIMING_STEP * 2 * total(match) / (total(slope) + 16 * noise + 1e-3 * TILE)
+    state.timing += late
+    state.clock_rate += late * (_TIMING_STEP / 8 / TILE)
+
+
+@step
+def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> None:
+    """One update from the error, which has been turned back and has the power `level`."""
+    z, columns, split, size = plan.white, 2 * plan.column_count, plan.linear_size, plan.white_size
+    correlate(work, index, plan.gradient, plan.error, plan.columns, plan.column_count)
+    multiply(work, z, size, plan.whitening, plan.gradient, columns)
+    size_linear, size_rest = energy(work, z, split), energy(work, z + split, size - split)
+    # No fit can explain more than the whole residual. Where z claims to, this tile is unlike the
+    # lead-in, and must not fill the trend for long.
+    scale = root(min(1.0, level / (size_linear + size_rest + 1e-30)))
+
+    step_linear = step_rest = plan.fixed_step
+    if not plan.fixed_step:
+        noise = (plan.steady_noise or level) / TILE
+        state.motion *= _MOTION_MEMORY
+        step_linear, state.uncertainty_linear, state.scatter_linear = _kalman_step(
+            plan, state, work, 0, split, plan.linear_taps, scale, size_linear, noise,
+            state.uncertainty_linear, state.scatter_linear,
+        )  # fmt: skip
+        step_rest, state.uncertainty_rest, state.scatter_rest = _kalman_step(
+            plan, state, work, split, size, plan.other_taps, scale, size_rest, noise,
+            state.uncertainty_rest, state.scatter_rest,
+        )  # fmt: skip
+        if state.fitted_tiles > 0:
+            return
+        state.moving = plan.rests and state.motion > (0.25 if state.moving else _MOVING)
+        settled = max(step_linear, step_rest) < _SETTLED_STEP and state.calm_tiles > _SETTLED_TILES
+        if plan.rests and settled and not state.moving:
+            state.resting_tiles = _RESTING_TILES
+    for i in range(0, size, WIDTH):
+        share = scale * (step_linear if i < split else step_rest)
+        store(work, z + i, load(work, z + i) * floats(share))
+    multiply(work, plan.direction, columns, plan.colouring, z, size)
+
+    # The step is cut to what this very tile can bear, however unlike the lead-in it is.
+    combine(work, index, plan.scratch, TILE, plan.columns, plan.direction, plan.column_count)
+    effect = (energy(work, plan.scratch, TILE) + energy(work, plan.scratch + ROW, TILE)) / TILE
+    promised = scale * (step_linear * size_linear + step_rest * size_rest)
+    share = min(1.0, plan.step_bound * promised / (effect + 1e-30))
+    carried = floats(max(step_linear, step_rest) / 4 * state.moving)
+    for i in range(0, columns, WIDTH):
+        move = load(work, plan.direction + i) * floats(share)
+        _move(plan, work, i, move)
+        store(
+            work,
+            plan.slope + i,
+            fma(carried, move, load(work, plan.slope + i) * floats(state.moving)),
+        )
+
+
+@step
+def coast(plan: Any, work: Pointer) -> None:
+    """Move the weights on along their slopes, as a reflector that moves would have them."""
+    for i in range(0, 2 * plan.column_count, WIDTH):
+        slope = load(work, plan.slope + i)
+        _move(plan, work, i, slope)
+        store(work, plan.slope + i, slope * floats(_SLOPE_MEMORY))
+
+
+@step
+def _move(plan: Any, work: Pointer, at: int, move: Any) -> None:
+    """The change is summed apart from the fitted weights, beside which it would round away."""
+    change = load(work, plan.change + at) + move
+    store(work, plan.change + at, change)
+    store(work, plan.weights + at, load(work, plan.fitted + at) + change)
+
+
+@step
+def _kalman_step(
+    plan: Any, state: Any, work: Pointer, first: int, stop: int, count: int,
+    scale: float, size: float, noise: float, uncertainty: float, scatter: float,
+) -> tuple[float, float, float]:  # fmt: skip
+    """The step for one group of weights, and its new uncertainty and scatter.
+
+    `uncertainty` is the group's expected share of the residual. On a steady channel it shrinks as
+    1/n, as in least squares. Noise and a far end scatter z, but a channel that has moved gives it a
+    trend beyond that `scatter`, which raises the uncertainty again.
+    """
+    if count == 0:
+        return 0.0, uncertainty, scatter
+    size *= scale * scale
+    for i in range(first, stop, WIDTH):
+        newest = load(work, plan.white + i) * floats(scale * _TREND_STEP)
+        store(
+            work, plan.trend + i, fma(load(work, plan.trend + i), floats(1 - _TREND_STEP), newest)
+        )
+    scatter = (1 - _TREND_STEP) ** 2 * scatter + _TREND_STEP**2 * size
+    # The more noise, the less likely is a move that shows in it, and the more proof it takes.
+    margin = (3 + root(root(noise * TILE / _NOISY))) / root(count)
+    moved = energy(work, plan.trend + first, stop - first) - (1 + margin) * scatter
+    if moved > uncertainty and plan.follows_trend:
+        uncertainty = max(uncertainty, min(2 * moved, size))
+        state.fitted_tiles = 0
+        state.motion += 1
+    if state.fitted_tiles > 0:  # These samples are in the weights already.
+        return 0.0, uncertainty, scatter
+    gain = min(uncertainty / (uncertainty + count * noise), _LARGEST_STEP)
+    taken = max(gain, plan.least_step)
+    for i in range(plan.trend + first, plan.trend + stop, WIDTH):
+        store(work, i, load(work, i) * floats(1 - taken))
+    return taken, uncertainty * (1 - gain), scatter * (1 - taken) ** 2

@@ -1,0 +1,139 @@
+"""A model as JSON, and back. What is read is checked, since the kernel trusts its offsets."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from sdrsic.core.kernels.layout import PHASE_TAPS
+from sdrsic.core.model import Model, PhaseFilter
+from sdrsic.core.resampling import LONGEST_REACH
+from sdrsic.core.settings import Settings
+from sdrsic.core.signals import (
+    CUBIC,
+    FARTHEST_LAG,
+    ONE,
+    POWER,
+    TX,
+    Curve,
+    Custom,
+    Filter,
+    Product,
+    Response,
+    Signal,
+    Tap,
+    in_order,
+)  # fmt: skip
+
+_MOST_SIGNALS, _MOST_WEIGHTS, _MOST_PPM = 256, 2048, 1000
+_NOT_SCALARS = ("taps", "weights", "whitening", "phase_filter")
+_SCALARS = [field.name for field in fields(Model) if field.name not in _NOT_SCALARS]
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """All that a prediction needs, as JSON. Complex numbers are [real, imaginary]."""
+    signals = in_order(model.taps)
+    number = {signal: index for index, signal in enumerate(signals)}
+
+    def tap(tap: Tap) -> dict[str, Any]:
+        return {"signal": number[tap.signal], "lag": tap.lag, "conjugate": tap.conjugate}
+
+    def signal(signal: Signal) -> dict[str, Any]:
+        entry: dict[str, Any] = {"name": signal.name, "kind": type(signal).__name__.lower()}
+        if signal in (TX, ONE):
+            return entry | {"kind": "tx" if signal is TX else "one"}
+        entry["inputs"] = [tap(each) for each in signal.inputs]
+        if isinstance(signal, Filter | Curve | Response):
+            entry["coefficients"] = _pairs(signal.coefficients)
+        if isinstance(signal, Curve):
+            entry |= {"peak": signal.peak, "tail": _pairs(signal.tail)}
+        return entry
+
+    scalars, phase = {name: getattr(model, name) for name in _SCALARS}, model.phase_filter
+    return scalars | {
+        **{name: _pairs(scalars[name]) for name in ("gain", "image", "dc")},
+        "signals": [signal(each) for each in signals],
+        "taps": [tap(each) for each in model.taps],
+        "weights": _pairs(model.weights),
+        "phase_filter": phase and vars(phase) | {"coefficients": phase.coefficients.tolist()},
+    }
+
+
+def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings) -> Model:
+    """A field that `entry` lacks has its default. A user's functions come from `settings`."""
+    require(len(entry["signals"]) <= _MOST_SIGNALS, "too many signals")
+    signals = [TX, ONE]
+
+    def taps(entries: list[dict[str, Any]]) -> tuple[Tap, ...]:
+        require(0 < len(entries) <= _MOST_WEIGHTS, "too many taps, or none")
+        built = tuple(
+            Tap(signals[e["signal"]], int(e["lag"]), bool(e["conjugate"])) for e in entries
+        )
+        for tap in built:
+            lags = (tap.lag, *(tap.lag + lag for lag in tap.signal.reach))
+            require(max(map(abs, lags)) <= FARTHEST_LAG, "a tap lies too far out")
+        return built
+
+    for each in entry["signals"][2:]:
+        if each["kind"] == "custom" and not isinstance(settings.basis, str | None):
+            signals.append(Custom(each["name"], settings.basis[each["name"]][0]))
+        else:
+            signals.append(_build_signal(each, taps(each["inputs"])))
+    scalars = {name: entry[name] for name in _SCALARS if entry.get(name) is not None}
+    if "rails" in scalars:
+        scalars["rails"] = tuple(np.array(scalars["rails"], float).reshape(4).tolist())
+    if phase := entry.get("phase_filter"):
+        coefficients = np.array(phase["coefficients"], float).reshape(PHASE_TAPS)
+        scalars["phase_filter"] = PhaseFilter(**phase | {"coefficients": coefficients})
+    scalars |= {name: complex(*scalars[name]) for name in ("gain", "image", "dc")}
+    model = Model(
+        taps=taps(entry["taps"]), weights=_numbers(entry["weights"]), whitening=whitening, **scalars
+    )
+    count = len(model.taps)
+    require(model.weights.shape == (count,) and whitening.shape == (count, count), "bad sizes")
+    require(np.isfinite(whitening).all(), "the whitening is not finite")
+    whole = model.delay_samples, model.at_sample, model.resampler_reach
+    require(all(isinstance(each, int) for each in whole), "the delay is no whole number")
+    require(0 <= model.resampler_reach <= LONGEST_REACH, "the resampler is too long")
+    require(
+        abs(model.timing_samples) <= 1 and abs(model.clock_offset_ppm) <= _MOST_PPM, "bad timing"
+    )
+    require(0 < model.tx_rms < math.inf and 0 < model.rx_rms < math.inf, "bad scales")
+    return model
+
+
+def _build_signal(entry: dict[str, Any], inputs: tuple[Tap, ...]) -> Signal:
+    name = str(entry["name"])
+    if entry["kind"] == "product":
+        return _product(name, *inputs)
+    coefficients = _numbers(entry["coefficients"])
+    if entry["kind"] == "response":
+        require(len(coefficients) <= 2 * FARTHEST_LAG, "a response is too long")
+        return Response(name, inputs[0], coefficients)
+    if entry["kind"] == "filter":
+        require(len(coefficients) == len(inputs), "a filter's sizes differ")
+        return Filter(name, inputs, coefficients)
+    require(entry["kind"] == "curve" and 2 <= len(coefficients) <= 64, "an unknown signal")
+    return Curve(name, inputs[0].signal, float(entry["peak"]), coefficients)
+
+
+def _product(name: str, left: Tap, right: Tap) -> Product:
+    """The paper's rules know x|x|^2 by identity, so that one is looked up and not made anew."""
+    known = {(each.left, each.right): each for each in (POWER, CUBIC)}
+    return known.get((left, right)) or Product(name, left, right)
+
+
+def _pairs(values: np.ndarray | complex) -> list[Any]:
+    return list(np.stack([np.real(values), np.imag(values)], axis=-1).astype(float).tolist())
+
+
+def _numbers(pairs: list[list[float]]) -> np.ndarray:
+    values = np.array([complex(*pair) for pair in pairs])
+    require(len(values) and np.isfinite(values).all(), "a number is missing or not finite")
+    return values
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)

@@ -1,0 +1,61 @@
+"""Two quick tests of whether a new fit could help, since a fit takes a tenth of a second."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sdrsic.core.kernels.layout import TILE
+from sdrsic.core.model import Model
+from sdrsic.core.samples import Source, fft_size
+from sdrsic.core.signals import ONE, TX
+
+_WORST_TILES = 4
+_NEW = 20  # Times the usual leverage. Within what a fit has seen it stays under about five.
+_HALF_SAMPLES, _FARTHEST = 8192, 4224
+# Sums of the evidence over so many neighbouring lags, and what chance stays under for each.
+_WIDTHS = {1: 15, 32: 80, 512: 300}
+
+
+def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
+    """Whether, in the tiles where the residual was worst, TX was unlike all that the fit saw."""
+    count = [*(tap.signal in (TX, ONE) for tap in model.taps), False].index(False)
+    linear = replace(model, taps=model.taps[:count])
+    for tile in np.argsort(levels)[-_WORST_TILES:]:
+        start = now - TILE * (len(levels) - int(tile))
+        white = model.whitening[:count, :count] @ linear.regressors(tx, start, start + TILE).conj()
+        if np.mean(np.abs(white) ** 2) > _NEW:
+            return True
+    return False
+
+
+def follows_tx(model: Model, tx: Source, rx: Source, window: range) -> bool:
+    """Whether what `model` leaves is a function of TX, and so no far end's signal.
+
+    An echo shows at the same lags in both halves of the window; a far end only by chance.
+    """
+    half = min(len(window) // TILE * TILE // 2, _HALF_SAMPLES)
+    start, reach = window.stop - 2 * half, min(_FARTHEST, 2 * half)
+    v = model.interference(tx, start, window.stop) * model.gains(start, window.stop)
+    turns = model.gains(start, window.stop) / model.gain
+    left = (_without_drift(v, rx[start : window.stop].astype(complex)) / turns).reshape(2, half)
+    x = model.sent(tx, start - reach, window.stop + reach)
+    size = fft_size(half + 2 * reach)
+    spectra = np.fft.fft(left, size).conj()
+    for signal in (x, x * (np.abs(x) ** 2 - 2)):
+        halves = np.array([signal[: half + 2 * reach], signal[half:]])
+        a, b = np.fft.ifft(np.fft.fft(halves, size) * spectra)[:, : 2 * reach + 1]
+        chance = np.sqrt(np.mean(np.abs(a) ** 2) * np.mean(np.abs(b) ** 2)) + 1e-300
+        evidence = np.cumsum((a * b.conj()).real / chance)
+        if any(
+            (evidence[width:] - evidence[:-width]).max() > most for width, most in _WIDTHS.items()
+        ):
+            return True
+    return False
+
+
+def _without_drift(prediction: np.ndarray, rx: np.ndarray) -> np.ndarray:
+    """What is left of `rx` if each half tile has its own gain and DC. No refit cures drift."""
+    p, y = (values.reshape(-1, TILE // 2) for values in (prediction, rx))
+    p, y = p - p.mean(axis=1, keepdims=True), y - y.mean(axis=1, keepdims=True)
+    gain = (p.conj() * y).sum(axis=1) / ((np.abs(p) ** 2).sum(axis=1) + 1e-300)
+    return (y - gain[:, None] * p).ravel()

@@ -1,0 +1,271 @@
+"""The canceller's three states, and the decisions that move it between them.
+
+    waiting --- TX is heard ---> fitting --- a model that predicts new samples ---> cancelling
+
+Trackers follow a channel that moves. They cannot follow lost samples, or a channel that needs other
+taps. So when the `Watch` finds that the residual has risen, candidates `Challenge` the model on the
+newest samples. Until there is a model, the supervisor is `Listening`.
+
+All of this happens at fixed sample indices, so the outcome does not depend on the chunking. With
+`background`, the slow part runs on another thread, and its outcome is taken up once it is ready.
+"""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+
+from sdrsic.core.acquire import LONGEST_SEARCH
+from sdrsic.core.challenge import SEARCH_SAMPLES, Challenge, Outcome
+from sdrsic.core.events import Event
+from sdrsic.core.fitting.lead_in import MOST_SAMPLES, USUAL_SAMPLES
+from sdrsic.core.history import History
+from sdrsic.core.kernels.layout import ALARM_TILES, TILE
+from sdrsic.core.listening import STREAM_LEAD_IN_SAMPLES, Listening
+from sdrsic.core.model import Model
+from sdrsic.core.rules import make_rule, starting_point
+from sdrsic.core.rules.base import Rule, rehearse
+from sdrsic.core.settings import Settings
+from sdrsic.core.signals import FARTHEST_LAG
+from sdrsic.core.watch import GOOD_WINDOW, LEAST_WINDOW, Patience, Watch, whole_tiles
+
+_POLL_SAMPLES = 2048  # Between two glances at a job in the background, or at RX while waiting.
+_NEW_SAMPLES = 8192  # A model is new for so long, and twice as long if the last one did not last.
+_LONGEST_WAIT = 1 << 22  # Between two attempts that come to nothing.
+_LOUDER = 2  # RX that is this much louder than ever before is worth a look at once.
+_MOST_EVENTS = 1000
+
+
+@dataclass
+class Memory:
+    """What the supervisor remembers of a stream, besides its models."""
+
+    next_check: int
+    heard_from: int = 0  # RX passes before this sample.
+    lead_samples: int = 0  # How far ahead of the model's needs TX is kept.
+    heard: bool = False  # Whether TX was in RX when last looked for...
+    heard_delay: int | None = None  # ...and, until there is a model, at what delay.
+    loudest_rx: float = 0.0
+    new_samples: int = _NEW_SAMPLES
+    patience: Patience = field(default_factory=Patience)
+    watch: Watch | None = None  # None while there is no model to watch, or it is not learning.
+
+
+class Supervisor:
+    """Call `check` when RX is at `memory.next_check`, and when the `rule` has an alarm.
+
+    `trusted` is the model from before any trouble. `saved` says that it came from a file.
+    """
+
+    def __init__(self, settings: Settings, background: bool) -> None:
+        self.settings, self.background = settings, background
+        self.rule: Rule | None = None
+        self.trusted: Model | None = None
+        self.frozen = self.saved = False
+        self.restart()
+
+    def restart(
+        self, model: Model | None = None, heard_from: int = 0, fitted_until: int = 0
+    ) -> None:
+        """Begin a stream with `model`, or else with the one in use. Its `at_sample` is the first
+        that it cancels; if it was fitted to RX before `fitted_until`, it is a new one."""
+        lead_in = self.settings.lead_in_samples or STREAM_LEAD_IN_SAMPLES
+        self.memory = Memory(
+            whole_tiles(lead_in + max(self.settings.delay_samples or 0, 0)), heard_from
+        )
+        self.events: list[Event] = []
+        self._job: Future[Outcome] | None = None
+        if model is None and self.rule is not None:
+            model = replace(self.rule.model, at_sample=0)
+        if model is None:
+            return
+        first = starting_point(self.settings, model) if fitted_until else model
+        if fitted_until or self.rule is None:
+            self.rule, self.saved = make_rule(self.settings, first, model.at_sample), False
+        self.rule.start(first, model.at_sample, fitted_until * self.settings.starts_from_fit)
+        self.trusted, self.memory.heard = model, True
+        self.memory.new_samples += fitted_until
+        self._resume(self.rule, model)
+
+    def set_frozen(self, frozen: bool) -> None:
+        if frozen != self.frozen:
+            self.frozen, self._job, self.memory.watch = frozen, None, None
+            if self.rule is not None:
+                self._resume(self.rule, self.rule.model)
+
+    @property
+    def state(self) -> tuple[str, str]:
+        """Its name, and the reason."""
+        delay = self.memory.heard_delay
+        if self.rule is not None and not self.rule.passing:
+            return "cancelling", "the model is frozen" if self.frozen else "the model fits"
+        if not self.memory.heard:
+            return "waiting", "TX is not heard in RX"
+        if delay is None:
+            return "fitting", "the model has stopped fitting, so RX passes"
+        if delay < 0:
+            return "waiting", f"RX runs {-delay:,} samples ahead of TX; delay RX, or call fit()"
+        return "fitting", f"TX is heard {delay:,} samples late, and a lead-in is being gathered"
+
+    def check(self, tx: History, rx: History, now: int) -> None:
+        rule, trusted, memory = self.rule, self.trusted, self.memory
+        if rule and trusted and memory.watch and rule.alarm_at is not None:
+            self._alarmed(rule, trusted, memory.watch, rule.alarm_at)
+        elif self._job is not None:
+            self._poll(self._job, tx, rx, now)
+        elif rule is None or trusted is None:
+            self._listen(tx, rx, now)
+        elif memory.watch is None:
+            self._resume(rule, trusted)
+        else:
+            self._review(rule, trusted, memory.watch, tx, rx)
+        oldest = now - max(MOST_SAMPLES, self.settings.lead_in_samples or 0)
+        delay = trusted.at(now).delay_samples if trusted else self.settings.delay_samples or 0
+        rx.forget_before(oldest)
+        tx.forget_before(oldest - max(delay, 0) - self._farthest_delay - FARTHEST_LAG)
+
+    @property
+    def _farthest_delay(self) -> int:
+        cancelling = self.rule is not None and (self.memory.heard or self.memory.lead_samples)
+        return SEARCH_SAMPLES if cancelling else LONGEST_SEARCH
+
+    def _resume(self, rule: Rule, model: Model) -> None:
+        """Let the rule learn, once its TX lies within the stream; and if it learns, watch it."""
+        settings, memory, now = self.settings, self.memory, rule.position
+        # Only the paper's rule learns from TX that was never sent. Nor may the guard judge a tile
+        # in which a late TX is first heard.
+        warm_at = 0 if settings.textbook else max(model.at(0).warmup_samples, memory.heard_from)
+        warm_at = warm_at if settings.sample_by_sample else whole_tiles(warm_at)
+        early = now < memory.heard_from and memory.heard_from > model.warmup_samples
+        learns = now >= warm_at and not self.frozen
+        rule.allow(learn=learns, guard=not (self.frozen or settings.textbook or early))
+        rule.watch(float("inf"))
+        memory.next_check = min(
+            warm_at if now < warm_at else 1 << 62, whole_tiles(now) + MOST_SAMPLES
+        )
+        if learns and not settings.sample_by_sample and settings.algorithm != "ls":
+            level = model.residual_power * model.rx_rms**2
+            memory.watch = Watch(
+                power=model.rx_rms**2, fitted=level, usual=level, best=level,
+                epoch=now, onset=now, last_check=now, new_until=now + memory.new_samples,
+            )  # fmt: skip
+            # A long tail has so many coefficients that it needs a full lead-in.
+            enough = USUAL_SAMPLES // 2 if "a long echo tail" in model.extras() else GOOD_WINDOW
+            if model.fitted_samples < enough and not self.saved:
+                memory.watch.finish_at = now + 3 * max(model.fitted_samples, LEAST_WINDOW)
+            memory.next_check = memory.watch.next_check
+
+    def _listen(self, tx: History, rx: History, now: int) -> None:
+        """Look for TX ever more rarely, but at once when RX grows louder."""
+        memory, level = self.memory, float(rx[now - _POLL_SAMPLES : now].astype(complex).var())
+        due = level > _LOUDER * memory.loudest_rx or memory.heard or now >= memory.patience.next_try
+        memory.loudest_rx, memory.next_check = max(memory.loudest_rx, level), now + _POLL_SAMPLES
+        if due:
+            self._submit(Listening(self.settings, tx, rx, now, memory.heard_delay), tx, rx, now)
+
+    def _alarmed(self, rule: Rule, trusted: Model, watch: Watch, onset: int) -> None:
+        if not watch.lost and onset - watch.onset >= USUAL_SAMPLES // 2:
+            # Loud tiles teach the weights nothing, so those are still good.
+            self.trusted = replace(rule.model, image=trusted.image)
+        watch.alarm(onset)
+        rule.watch(watch.alarm_level)
+        if self._job is None:
+            self.memory.next_check = watch.next_check
+        else:
+            self.memory.next_check = rule.position + _POLL_SAMPLES
+
+    def _review(self, rule: Rule, trusted: Model, watch: Watch, tx: History, rx: History) -> None:
+        settings, memory, now = self.settings, self.memory, rule.position
+        levels = rule.levels(watch.last_check)
+        if levels[-1] > watch.alarm_level >= levels[-ALARM_TILES - 1 :].min():
+            memory.next_check += ALARM_TILES * TILE  # An alarm may be on its way.
+            return
+        if rule.passing and not watch.lost:
+            memory.patience = Patience()
+        risen, watch.lost = watch.has_risen(levels, now), rule.passing
+        rule.watch(watch.alarm_level)
+        memory.next_check = watch.next_check
+        # With a Doppler to keep, what follows TX in the residual is the wanted signal.
+        doubted = watch.lost or (risen and not settings.keep_doppler_hz)
+        free = settings.algorithm == "auto" and not settings.keep_doppler_hz
+        rx_power = float(rx[now - LEAST_WINDOW : now].astype(complex).var())
+        unfinished = free and watch.is_unfinished(levels, rx_power, now)
+        if unfinished or (doubted and now >= memory.patience.next_try):
+            challenge = Challenge(
+                settings=settings, tx=tx, rx=rx, now=now, trusted=trusted, watch=replace(watch),
+                levels=levels, unfinished=unfinished, farthest_delay=self._farthest_delay,
+                lookahead_samples=rule.lookahead_samples + memory.lead_samples,
+            )  # fmt: skip
+            self._submit(challenge, tx, rx, now)
+        elif not watch.lost and watch.trusts(float(levels.mean())):
+            self.trusted, memory.heard = rule.model, True
+
+    def _submit(self, job: Listening | Challenge, tx: History, rx: History, now: int) -> None:
+        if not self.background:
+            self._conclude(job(), tx, rx, now)
+            return
+        worker = ThreadPoolExecutor(1, "sdrsic-fit")
+        self._job = worker.submit(replace(job, tx=tx.copy(), rx=rx.copy()))
+        worker.shutdown(wait=False)
+        self.memory.next_check = now + _POLL_SAMPLES
+
+    def _poll(self, job: Future[Outcome], tx: History, rx: History, now: int) -> None:
+        self.memory.next_check = now + _POLL_SAMPLES
+        if job.done():
+            self._job = None
+            self._conclude(job.result(), tx, rx, now)
+
+    def _conclude(self, outcome: Outcome, tx: History, rx: History, now: int) -> None:
+        memory, watch, found = self.memory, self.memory.watch, outcome.found
+        memory.heard, memory.heard_delay = outcome.heard, None
+        if outcome.rule is not None and outcome.model is not None:
+            self._adopt(outcome, outcome.rule, outcome.model, tx, rx, now)
+            return
+        least = _NEW_SAMPLES if outcome.fitted or watch is None else LEAST_WINDOW
+        memory.patience.after_failure(now, least, _LONGEST_WAIT)
+        if found is not None:  # Come back when there is a lead-in.
+            lead_in = self.settings.lead_in_samples or STREAM_LEAD_IN_SAMPLES
+            ready = (
+                found.heard_from + lead_in if found.delay_samples >= 0 else memory.patience.next_try
+            )
+            memory.heard_delay, memory.next_check = (
+                found.delay_samples,
+                whole_tiles(max(ready, now + 1)),
+            )
+        elif self.rule and watch and not watch.lost and outcome.level is not None:
+            watch.best = outcome.level
+            self.trusted = self.rule.model if watch.trusts(outcome.level) else self.trusted
+
+    def _adopt(
+        self, outcome: Outcome, rule: Rule, model: Model, tx: History, rx: History, now: int
+    ) -> None:
+        memory, before = self.memory, self.memory.watch
+        if rule.position < now:  # It was made in the background, and must catch up with the phase.
+            rule.allow(learn=True, guard=True)
+            rule.start(rule.model, max(rule.position, now - LEAST_WINDOW))
+            rehearse(rule, tx, rx, now)
+        if before is not None and self.trusted is not None:
+            self._report(outcome, self.trusted.at(model.at_sample), model, before.began(), now)
+            brief = outcome.kind == "changed" and now < before.new_until + memory.new_samples
+            memory.new_samples = (
+                min(2 * memory.new_samples, _LONGEST_WAIT) if brief else _NEW_SAMPLES
+            )
+        self.rule, self.trusted, self.saved = rule, model, self.saved and outcome.kind == "moved"
+        memory.patience, memory.watch = Patience(), None
+        self._resume(rule, model)
+        if memory.watch is not None:
+            memory.watch.carry_on(outcome.since, before if outcome.kind == "moved" else None)
+            rule.watch(memory.watch.alarm_level)
+            memory.next_check = memory.watch.next_check
+
+    def _report(self, outcome: Outcome, before: Model, after: Model, began: int, now: int) -> None:
+        shift = after.delay_samples - before.delay_samples
+        if outcome.kind == "moved":
+            self.events += [Event("realigned", began, shift)] * bool(shift)
+        elif self.saved:
+            self.events.append(
+                Event("refitted", now, shift, after.weight_count, before.weight_count)
+            )
+        elif outcome.kind == "changed" and began not in [
+            event.sample for event in self.events[-1:]
+        ]:
+            self.events.append(Event("refitted", began, shift, after.weight_count))
+        del self.events[:-_MOST_EVENTS]

@@ -1,0 +1,112 @@
+"""When to doubt a model, judged from nothing but the level of its residual.
+
+Indices are those of RX samples, and levels are powers in its units.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdrsic.core.fitting.lead_in import MOST_SAMPLES, USUAL_SAMPLES
+from sdrsic.core.kernels.layout import ALARM_TILES, TILE
+
+LEAST_WINDOW = 1024  # Three tiles to fit on, and one to be tried on.
+GROSS = 0.01  # A residual above this share of the interference may mean lost samples.
+GOOD_WINDOW = 4096  # A model from fewer samples is chosen again once there are more.
+
+_RISEN = 1.3  # A level this far above the best so far is worth a challenge...
+_RISEN_WHILE_NEW = 30  # ...but a new model gets time to adapt, unless it is this far off.
+_ALARM = 4  # So far above the loudest of late, the level cannot wait for the next check.
+_QUIETER = 4  # So far under the fit's, a far end that hid terms from it has stopped.
+_MEMORY_SAMPLES = 1 << 20  # Far-end packets are remembered for so long, and raise no new alarm.
+
+
+@dataclass
+class Patience:
+    """Spaces out attempts that come to nothing, since each costs as much as a million samples."""
+
+    next_try: int = 0
+    wait: int = 0
+
+    def after_failure(self, now: int, least: int, most: int) -> None:
+        recent = now < self.next_try + 4 * self.wait
+        self.wait = min(max(2 * self.wait * recent, least), most)
+        self.next_try = now + self.wait
+
+
+@dataclass(kw_only=True)
+class Watch:
+    """The history of one model's residual."""
+
+    power: float  # Of the interference.
+    fitted: float  # What the model's fit left.
+    usual: float  # What the model left when it was last trusted.
+    best: float  # The least that it has left since a rise was last looked into.
+    loudest: float = 0.0  # Of late, without what is gross.
+    alarm_level: float = math.inf
+    epoch: int  # Since when the channel has been the same.
+    onset: int  # Where the present trouble began, or else the model.
+    last_check: int
+    new_until: int
+    finish_at: int | None = None  # When a model from few samples is to be chosen again.
+    lost: bool = False  # Whether RX was passing at the last check.
+
+    @property
+    def next_check(self) -> int:
+        """Checks come at doubling intervals from the onset."""
+        wait = min(max(self.last_check - self.onset, LEAST_WINDOW), MOST_SAMPLES)
+        return max(self.last_check, whole_tiles(self.onset)) + wait // TILE * TILE
+
+    def began(self) -> int:
+        """Where the trouble started: at the alarm, or else some time before the last check."""
+        return self.onset if self.last_check - self.onset <= 2 * USUAL_SAMPLES else self.last_check
+
+    def carry_on(self, since: int, before: "Watch | None") -> None:
+        """For a model that has seen RX from `since` on; `before`, if it only moved."""
+        self.epoch = self.onset = min(since, self.onset)
+        if before is not None:
+            self.fitted, self.usual, self.best = before.fitted, before.usual, before.usual
+        self.alarm_level = 2 * _ALARM * self.usual
+
+    def alarm(self, onset: int) -> None:
+        self.onset, self.last_check, self.alarm_level = onset, onset // TILE * TILE, math.inf
+
+    def has_risen(self, levels: np.ndarray, now: int) -> bool:
+        """Take in the `levels` of the tiles since the last check."""
+        runs = np.lib.stride_tricks.sliding_window_view(levels, min(ALARM_TILES, len(levels)))
+        lasting = float(runs.min(axis=1).max())
+        self.loudest *= 0.5 ** ((now - self.last_check) / _MEMORY_SAMPLES)
+        self.loudest = max(self.loudest, min(lasting, GROSS * self.power / _ALARM))
+        self.alarm_level = _ALARM * max(lasting, self.loudest, 1e-13 * self.power)
+        self.last_check = now
+        return bool(
+            levels.mean() > self.best * (_RISEN_WHILE_NEW if now < self.new_until else _RISEN)
+        )
+
+    def is_unfinished(self, levels: np.ndarray, rx_power: float, now: int) -> bool:
+        """Whether more samples, or quieter ones, have come than the model was chosen on."""
+        if self.finish_at is not None and now >= self.finish_at:
+            self.finish_at = None
+            return True
+        newest = levels[-GOOD_WINDOW // TILE :]
+        on_air = _QUIETER * rx_power > self.power
+        if (
+            len(newest) * TILE < GOOD_WINDOW
+            or not on_air
+            or _QUIETER * newest.mean() >= self.fitted
+        ):
+            return False
+        self.fitted = float(newest.mean())
+        return True
+
+    def trusts(self, level: float) -> bool:
+        """Whether a model that nothing has beaten, at this level, is the one to fall back on."""
+        self.best = min(self.best, level)
+        trusted = level < 2 * self.usual or self.last_check - self.onset >= USUAL_SAMPLES
+        self.usual = level if trusted else self.usual
+        return trusted
+
+
+def whole_tiles(samples: int) -> int:
+    return -(-samples // TILE) * TILE
