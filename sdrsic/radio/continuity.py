@@ -108,11 +108,11 @@ def judge(tx: np.ndarray, rx: np.ndarray) -> Continuity:
     gains = np.array([(fit.explained + fit.misfit) / fit.gram[REACH, REACH].real for fit in fits])
     usual_share, usual_gain = np.median(shares[good]), np.median(gains[good])
     crowded = (gains > _CROWDED * usual_gain) & (shares < usual_share / _CROWDED)
-    # Little of our waveform is left, but RX has not fallen quiet as in a notch of the channel.
-    strange = (
-        (gains * shares < usual_gain * usual_share / 4)
-        & (gains > usual_gain / 2)
-        & (shares < usual_share / 4)
+    # Little of our waveform is left, but RX has not fallen quiet as in a notch of the channel. A
+    # packet in such a notch looks the same, but unlike a slip it passes.
+    strange = (gains * shares < usual_gain * usual_share / 4) & (gains > usual_gain / 2)
+    strange &= (shares < usual_share / 4) & (
+        (starts < starts[good][0]) | (starts > starts[good][-1])
     )
     broken = [int(start) for start in starts[strange]]
     clear = [
@@ -177,7 +177,7 @@ def blind_spots(loop: np.ndarray) -> list[str]:
     alike = abs((segments[:, 1:] * segments[:, :-1].conj()).sum(axis=1))[on_air] / powers[on_air]
     unseen = []
     if alike.max() > 1 - _TOLERANCE:
-        unseen.append("a few samples lost while it is as narrow as a tone")
+        unseen.append("samples lost while it is as narrow as a tone")
     if not on_air.all():
         unseen.append("samples lost in a pause, unless a burst follows")
     if not unseen:

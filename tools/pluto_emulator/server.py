@@ -44,6 +44,8 @@ class Emulator(socketserver.ThreadingTCPServer):
         self.block_count = 0
 
     def __enter__(self) -> Self:
+        # The first block imports and compiles, which on a busy host outlasts a client's timeout.
+        path_now(self.chip, None, self.bench).receive(0, 16, None, np.random.default_rng(0))
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
         return self
 
