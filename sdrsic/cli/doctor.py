@@ -12,7 +12,7 @@ from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.errors import InputError, RadioError
 from sdrsic.version import __version__
 
-_TEST_SAMPLES = 1 << 15
+_TEST_SAMPLES, _MOST_TEST_SAMPLES = 1 << 15, 1 << 22
 _PACKAGES = {"numpy": None, "scipy": None, "numba": None, "h5py": None, "distributed": "dask"}
 
 
@@ -77,7 +77,8 @@ def _self_test(options: RadioOptions) -> None:
             rows.append(("digital loopback", device.check_digital_loopback()))
         if rows:
             print_fields("Device", rows)
-        capture = device.capture(_TEST_SAMPLES)
+        sent = device.meta.get("sent", {}).get("samples", 0)  # It may begin with a long pause.
+        capture = device.capture(min(max(_TEST_SAMPLES, sent), _MOST_TEST_SAMPLES))
 
     if fault := dead_rail(capture.tx, capture.rx):
         raise RadioError(fault)

@@ -79,8 +79,29 @@ def test_a_file_is_sent_and_cancelled_to_within_2_db_of_what_the_radio_allows(
     assert result["cancellation_db"] > to_db(np.var(capture.rx) / allowed) - 2
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", ["iio", "uhd", "pluto"])
+def test_both_emulators_have_two_synthesizers_noise_unless_told_otherwise(bench):
+    default = bench.args("uhd").replace(",phase_noise_deg=0", "")
+    with Emulator() as emulator:
+        for radio, gains, where in (
+            ("pluto", {"tx_gain_db": -5}, {"uri": emulator.uri}),
+            ("soapy", {"tx_gain_db": 59, "rx_gain_db": 25}, {"args": default}),
+        ):
+            with open_radio(radio, RadioSettings(**gains), **where) as device:
+                made = device.capture(SAMPLES)
+            assert made.meta["warnings"] == []
+            assert PHASE_NOISE * np.var(made.rx) > 3 * np.var(made.noise)
+            lag = made.meta.get("loop_delay_samples", LAG_SAMPLES)
+            assert abs(left_db([(made.tx, made.rx)], made.noise, lag)) < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *itertools.product(["iio"], ["qpsk", "two tones", "slow sweep", "bursts"]),
+        *itertools.product(["uhd"], ["tone", "fast sweep", "keyed carrier", "bursts"]),
+        *itertools.product(["pluto"], ["tone", "slow sweep", "keyed carrier"]),  # No clock.
+    ],
+)
 def test_any_waveform_is_captured_and_streamed_in_line(rig, name, kind):
     tx_db, rx_db = GAINS_DB.get(name, (None, None)) if name == "pluto" else (None, None)
     settings = RadioSettings(

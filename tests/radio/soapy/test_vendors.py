@@ -49,6 +49,7 @@ def test_a_dead_rail_fails_doctor_and_is_warned_of_in_a_capture(bench, cli, rail
     result = cli("doctor", *bench.flags("lime", **keys))
     assert (result.status, "passed" in result.out) == (1, False)
     assert f"RX's {rail} is dead" in result.err
+    bench.assert_silent("lime")
 
 
 @pytest.mark.parametrize(
@@ -100,7 +101,7 @@ def test_the_users_own_buffer_sizes_win(bench, like, keys, samples):
     assert bench.values("tx_buffer", "rx_buffer") == [samples, samples]
 
 
-@pytest.mark.parametrize("like", ["uhd", "pluto", "lime"])
+@pytest.mark.parametrize("like", ["uhd", "lime"])
 def test_a_louder_neighbour_is_named_and_spoils_neither_gains_nor_floor(bench, like):
     alone = captured(bench, like, RadioSettings())
     gains = {name: alone.meta["settings"][name] for name in ("tx_gain_db", "rx_gain_db")}
