@@ -94,11 +94,12 @@ class FarEnd:
         first = self._origin + self._made * resampler.step
         begin = int(first) - resampler.reach - echo
         end = int(first + _CHUNK_SAMPLES * resampler.step) + resampler.reach + 2
-        fresh = self._traffic.take(end - self._sent_from - len(self._sent))
-        self._sent = np.concatenate([self._sent, fresh])[begin - self._sent_from :]
-        self._sent_from = begin
+        if (missing := end - self._sent_from - len(self._sent)) > 0:
+            fresh = self._traffic.take(missing + 3 * _CHUNK_SAMPLES)  # Batches are cheaper.
+            self._sent = np.concatenate([self._sent, fresh])
+        self._sent, self._sent_from = self._sent[begin - self._sent_from :], begin
 
-        faded = np.empty(len(self._sent) - echo, np.complex64)
+        faded = np.empty(end - begin - echo, np.complex64)
         _fade(self._sent, self._paths, self._spacing, faded)
         chunk = resampler.read(faded, first - begin - echo, _CHUNK_SAMPLES)
         phase = np.complex64(np.exp(2j * np.pi * self._cycles_per_sample * self._made))

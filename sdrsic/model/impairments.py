@@ -181,9 +181,10 @@ class Converter:
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         rx = gaussian(len(block), self._thermal, self._noise_rng)
-        bits = np.zeros(len(block), np.uint64)
         if self._dithered:
             bits = self._dither_rng.integers(2**64, size=len(block), dtype=np.uint64)
+        else:
+            bits = np.zeros(len(block), np.uint64)
         _convert(block.view(np.float64), bits.view(np.uint32), self._steps, rx.view(np.float64))
         return rx
 

@@ -112,16 +112,14 @@ class Twin:
         if self._far_end is None:
             return None
         self._far_samples += samples
-        return _scaled(self._far_end.take(samples), math.sqrt(self._path.wanted_power))
+        far_end = self._far_end.take(samples).astype(complex)
+        far_end *= math.sqrt(self._path.wanted_power)
+        return far_end
 
     def _paper(self) -> PaperPath:
         if not isinstance(self._path, PaperPath):
             raise InputError('only the paper model is a sum of known terms; set model="paper".')
         return self._path
-
-
-def _scaled(samples: np.ndarray, gain: float) -> np.ndarray:
-    return np.multiply(samples.view(np.float32), gain, dtype=np.float64).view(complex)
 
 
 def _checked(tx: np.ndarray) -> np.ndarray:

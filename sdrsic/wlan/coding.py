@@ -1,55 +1,34 @@
 """From octets to subcarriers: SIGNAL and DATA fields, scrambler, coder and mapper."""
 
-from functools import cache, lru_cache
-
 import numpy as np
 
 from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan import phy
+from sdrsic.wlan.lanes import WHOLE, load, store
 
 # Delays that each output of the convolutional coder sums: 133 and 171 in octal.
 GENERATOR_DELAYS = ((0, 2, 3, 5, 6), (0, 1, 2, 3, 6))
 _MOST_BITS = 8 * phy.MAX_OCTETS + 256  # With SERVICE, tail and padding.
 
 
-@cache
-def _scrambler() -> tuple[np.ndarray, dict[int, int]]:
+def _scrambler() -> tuple[np.ndarray, np.ndarray]:
     """The one sequence that every seed joins, long enough for any frame, and where each joins."""
-    bits, joins, state = np.empty(127, np.uint8), {}, 127
+    bits, joins, state = np.empty(127, np.uint8), np.zeros(128, np.intp), 127
     for n in range(127):
         bit = (state >> 6 ^ state >> 3) & 1
         bits[n], joins[state], state = bit, n, (state << 1 | bit) & 127
-    sequence = np.tile(bits, _MOST_BITS // 127 + 2)
-    sequence.flags.writeable = False
-    return sequence, joins
+    return phy.frozen(np.tile(bits, _MOST_BITS // 127 + 2)), joins
+
+
+_SEQUENCE, _JOINS = _scrambler()
+_PILOTS = np.zeros(WHOLE, np.complex64)
+_PILOTS[phy.LANES[phy.PILOT_COLUMNS]] = phy.PILOTS
+_SIGNAL_SOURCES, _SIGNAL_POINTS = phy.SIGNAL_RATE.bit_sources, phy.SIGNAL_RATE.points
 
 
 def scrambler_bits(seed: int, count: int) -> np.ndarray:
     """Output of x^7 + x^4 + 1 from the state `seed`, whose highest bit is x7. Read-only."""
-    sequence, joins = _scrambler()
-    return sequence[joins[seed] : joins[seed] + count] if seed else np.zeros(count, np.uint8)
-
-
-def signal_bits(rate: phy.Rate, octets: int) -> np.ndarray:
-    field = rate.number | octets << 5
-    field |= (field.bit_count() & 1) << 17
-    return np.unpackbits(np.frombuffer(field.to_bytes(3, "little"), np.uint8), bitorder="little")
-
-
-def data_bits(psdu: bytes, rate: phy.Rate, scrambler_seed: int) -> np.ndarray:
-    """SERVICE, PSDU, tail and padding, scrambled."""
-    bits = scrambler_bits(scrambler_seed, rate.symbols(len(psdu)) * rate.data_bits).copy()
-    _add_psdu(np.frombuffer(psdu, np.uint8), bits)
-    return bits
-
-
-@kernel
-def _add_psdu(psdu: np.ndarray, bits: np.ndarray) -> None:
-    for n in range(len(psdu)):
-        for bit in range(8):
-            bits[phy.SERVICE_BITS + 8 * n + bit] ^= psdu[n] >> bit & 1
-    for n in range(phy.TAIL_BITS):
-        bits[phy.SERVICE_BITS + 8 * len(psdu) + n] = 0
+    return _SEQUENCE[_JOINS[seed] :][:count] if seed else np.zeros(count, np.uint8)
 
 
 @inner
@@ -100,26 +79,58 @@ def map_into(grid: np.ndarray, bits: np.ndarray, sources: np.ndarray, points: np
             grid[symbol, phy.DATA_LANES[carrier]] = points[np.uint8(index)]
 
 
-def frame_spectra(psdu: bytes, rate: phy.Rate, scrambler_seed: int) -> np.ndarray:
-    """Every lane of SIGNAL and DATA: shape (1 + symbols, 64)."""
-    return spectra_of(_signal(rate.mbps, len(psdu)), data_bits(psdu, rate, scrambler_seed), rate)
+@inner
+def write_pilots(grid: np.ndarray) -> None:
+    """Make each row, from SIGNAL's on, its pilots alone."""
+    for symbol in range(len(grid)):
+        polarity = 1 - 2 * np.int64(_SEQUENCE[symbol])
+        store(grid, symbol * WHOLE, load(_PILOTS, 0) * polarity)
 
 
-@lru_cache(phy.MAX_OCTETS)
-def _signal(rate_mbps: int, octets: int) -> np.ndarray:
-    return signal_bits(phy.RATES[rate_mbps], octets)
+def frame_spectra(
+    psdus: list[bytes], seeds: list[int], rate: phy.Rate
+) -> tuple[np.ndarray, np.ndarray]:
+    """The 64 lanes of SIGNAL and DATA for one frame after another, and how many rows each has."""
+    frames = np.array([(len(psdu), 1 + rate.symbols(len(psdu))) for psdu in psdus])
+    rows = frames[:, 1].copy()
+    spectra = np.empty((rows.sum(), WHOLE), np.complex64)
+    octets, joins = np.frombuffer(b"".join(psdus), np.uint8), _JOINS.take(seeds)
+    _encode(
+        octets, frames, joins, rate.number, rate.data_bits, rate.bit_sources, rate.points, spectra
+    )
+    return spectra, rows
 
 
-def spectra_of(signal: np.ndarray, data: np.ndarray, rate: phy.Rate) -> np.ndarray:
-    """The same from the bits that enter the coder."""
-    spectra = _pilot_lanes()[: 1 + len(data) // rate.data_bits].copy()
-    map_into(spectra[:1], signal, phy.SIGNAL_RATE.bit_sources, phy.SIGNAL_RATE.points)
-    map_into(spectra[1:], data, rate.bit_sources, rate.points)
-    return spectra
+@kernel
+def _encode(
+    octets: np.ndarray,
+    frames: np.ndarray,
+    joins: np.ndarray,
+    rate_number: int,
+    data_bits: int,
+    sources: np.ndarray,
+    points: np.ndarray,
+    spectra: np.ndarray,
+) -> None:
+    bits = np.empty(_MOST_BITS, np.uint8)
+    for frame in range(len(frames)):
+        length, rows = frames[frame, 0], frames[frame, 1]
+        write_pilots(spectra[:rows])
+        signal, parity = rate_number | length << 5, 0
+        for n in range(24):
+            bits[n] = parity if n == 17 else signal >> n & 1
+            parity ^= signal >> n & 1
+        map_into(spectra[:1], bits[:24], _SIGNAL_SOURCES, _SIGNAL_POINTS)
 
-
-@cache
-def _pilot_lanes() -> np.ndarray:
-    lanes = np.zeros((phy.MOST_SYMBOLS, phy.FFT_SAMPLES), np.complex64)
-    lanes[:, phy.LANES[phy.PILOT_COLUMNS]] = pilot_values(len(lanes))
-    return lanes
+        # SERVICE, PSDU, tail and padding, all scrambled but the tail.
+        data, scrambling = bits[: (rows - 1) * data_bits], _SEQUENCE[joins[frame] :]
+        for n in range(len(data)):
+            data[n] = scrambling[n]
+        for n in range(length):
+            octet = octets[n]
+            for bit in range(8):
+                data[phy.SERVICE_BITS + 8 * n + bit] ^= octet >> bit & 1
+        for n in range(phy.TAIL_BITS):
+            data[phy.SERVICE_BITS + 8 * length + n] = 0
+        map_into(spectra[1:rows], data, sources, points)
+        octets, spectra = octets[length:], spectra[rows:]

@@ -1,6 +1,7 @@
 """As much of the MAC as a test link needs: a data frame's header, its sender, and the FCS."""
 
 import zlib
+from functools import cache
 
 # Locally administered (02), then "SDR" in ASCII.
 OWN_ADDRESS = "02:53:44:52:00:01"
@@ -23,10 +24,14 @@ def fcs_ok(psdu: bytes) -> bool:
 
 def data_frame(payload: bytes, *, source: str, sequence: int) -> bytes:
     """A data frame from `source` to the link's other station. It reserves no air time."""
-    destination = OWN_ADDRESS if source == FAR_END_ADDRESS else FAR_END_ADDRESS
-    addresses = bytes.fromhex((destination + source + _NETWORK).replace(":", ""))
     number = (sequence % 4096 << 4).to_bytes(2, "little")
-    return with_fcs(b"\x08\0\0\0" + addresses + number + _LLC + payload)
+    return with_fcs(_header(source) + number + _LLC + payload)
+
+
+@cache
+def _header(source: str) -> bytes:
+    destination = OWN_ADDRESS if source == FAR_END_ADDRESS else FAR_END_ADDRESS
+    return b"\x08\0\0\0" + bytes.fromhex((destination + source + _NETWORK).replace(":", ""))
 
 
 def sender(psdu: bytes) -> str | None:

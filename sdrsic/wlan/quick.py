@@ -8,7 +8,7 @@ import numpy as np
 
 from sdrsic.system.jit import inner, kernel
 from sdrsic.wlan import mac, phy
-from sdrsic.wlan.coding import map_into, pilot_values
+from sdrsic.wlan.coding import map_into, write_pilots
 from sdrsic.wlan.demodulate import HEAD_ROWS, Demodulated
 from sdrsic.wlan.fields import signal_numbers, unscramble
 from sdrsic.wlan.lanes import WHOLE, load, store
@@ -48,9 +48,6 @@ _SOURCES = _by_number(lambda rate: rate.bit_sources, 288, np.uint16)
 _POINTS = _by_number(lambda rate: rate.points, 64, np.complex64)
 _SIGNAL = phy.SIGNAL_RATE.number
 _TRAINING = phy.in_lanes(phy.LONG_TRAINING)
-_PILOTS = np.zeros(WHOLE, np.complex64)
-_PILOTS[phy.LANES[phy.PILOT_COLUMNS]] = phy.PILOTS
-_POLARITIES = pilot_values(127)[:, 0].copy()
 
 
 def demodulate_quickly(
@@ -96,7 +93,7 @@ def _receive(
     The rest holds only if `samples` had as many: the rate's number, the scrambler's seed, the
     carrier offset that was left, the mean squared error, the PSDU and the points.
     """
-    number, octets, tail_end, symbols, signal = _SIGNAL, 0, 24, 1, load(_PILOTS, 0)
+    number, octets, tail_end, symbols, signal = _SIGNAL, 0, 24, 1, load(_TRAINING, 0)
     for head in (HEAD_ROWS - 1, HEAD_ROWS):
         rows = head + symbols
         needed = STARTS[rows - 1] + PIECE_SAMPLES
@@ -105,10 +102,11 @@ def _receive(
             break
         spectra, sent = np.empty((rows, WHOLE), np.complex64), np.empty((rows, WHOLE), np.complex64)
         transform(samples, dc, gain, mirrored, turn_rad, window, STARTS[:rows], spectra)
-        for row in range(rows):
-            pilots = load(_PILOTS, 0) * _POLARITIES[(row - 2) % 127]
-            store(sent, row * WHOLE, load(_TRAINING, 0) if row < 2 else pilots)
-        store(sent, 2 * WHOLE, signal)
+        store(sent, 0, load(_TRAINING, 0))
+        store(sent, WHOLE, load(_TRAINING, 0))
+        write_pilots(sent[2:])
+        if head == HEAD_ROWS:
+            store(sent, 2 * WHOLE, signal)
         bits = np.empty(symbols * _SIZES[number, 0], np.uint8)
         clock, slope_rad, error = _fit(spectra, sent, number, tail_end, passes, bits, points)
         if head == HEAD_ROWS:

@@ -24,7 +24,9 @@ def encode_frame(
         raise InputError(f"a frame holds 1 to {phy.MAX_OCTETS} octets, not {len(psdu)}.")
     if not 1 <= scrambler_seed <= 127:
         raise InputError(f"the scrambler seed must be 1 to 127, not {scrambler_seed}.")
-    return modulate(coding.frame_spectra(bytes(psdu), rate, scrambler_seed), int(oversampling))
+    return modulate(
+        *coding.frame_spectra([bytes(psdu)], [int(scrambler_seed)], rate), int(oversampling)
+    )
 
 
 def check_oversampling(oversampling: int) -> None:
@@ -35,20 +37,18 @@ def check_oversampling(oversampling: int) -> None:
         )
 
 
-def modulate(spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
-    """The preamble, then one symbol for each row of `spectra`."""
-    return modulate_frames([spectra], oversampling)
-
-
-def modulate_frames(
-    frames: list[np.ndarray], oversampling: int, gain: float = 1.0, gap_samples: int = 0
+def modulate(
+    spectra: np.ndarray,
+    rows: np.ndarray,
+    oversampling: int = 1,
+    gain: float = 1.0,
+    gap_samples: int = 0,
 ) -> np.ndarray:
-    """As `modulate`, for frames in a row. Their windows overlap, unless a gap parts them."""
-    rows = np.array([len(spectra) for spectra in frames])
+    """Frames in a row, each a preamble and so many `rows` of `spectra`. Their windows overlap."""
     preamble, rise = _preamble(oversampling), _rise(oversampling)
     steps = (phy.PREAMBLE_SAMPLES + phy.SYMBOL_SAMPLES * rows + gap_samples) * oversampling
     samples = np.zeros(steps.sum() + len(rise), np.complex64)
-    periods = _periods(np.concatenate(frames), oversampling)
+    periods = _periods(spectra, oversampling)
     _add_frames(periods, rows, steps, preamble, rise, np.float32(gain), samples)
     return samples
 

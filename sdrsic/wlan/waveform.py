@@ -1,19 +1,20 @@
 """An endless stream of valid frames with random contents, for a radio or the twin to send."""
 
 import math
+from typing import Self
 
 import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.system.jit import kernel
 from sdrsic.wlan import coding, mac, phy
-from sdrsic.wlan.transmitter import check_oversampling, modulate_frames
+from sdrsic.wlan.transmitter import check_oversampling, modulate
 
 # No sample is larger: 12 dB above the mean power. About one in ten million is limited to it.
 PEAK_AMPLITUDE = 4.0
 # The window takes half a sample's energy from each symbol.
 _UNIT_POWER_GAIN = math.sqrt(phy.FFT_SAMPLES**2 / len(phy.CARRIERS) * 80 / 79.5)
-_BATCH_SAMPLES = 1 << 15  # Stays in the cache.
+_BATCH_SAMPLES = 1 << 16
 
 
 class Traffic:
@@ -35,7 +36,8 @@ class Traffic:
         address: str = mac.OWN_ADDRESS,
     ) -> None:
         check_oversampling(oversampling)
-        self._octets = octets if isinstance(octets, tuple) else (octets, octets)
+        least, most = octets if isinstance(octets, tuple) else (octets, octets)
+        self._octets = int(least), int(most)
         if not mac.OVERHEAD_OCTETS <= self._octets[0] <= self._octets[1] <= phy.MAX_OCTETS:
             raise InputError(
                 f"a data frame holds {mac.OVERHEAD_OCTETS} to {phy.MAX_OCTETS} octets, "
@@ -66,21 +68,56 @@ class Traffic:
 
     def _next_frames(self, samples: int) -> np.ndarray:
         """As few frames as fill `samples`, modulated together, since each call has its cost."""
-        frames, rate, rng = [], self._rate, self._rng
-        while samples > 0:
-            least, most = self._octets
-            octets = least if least == most else int(rng.integers(least, most + 1))
-            payload = rng.bytes(octets - mac.OVERHEAD_OCTETS)
-            psdu = mac.data_frame(payload, source=self._address, sequence=self._sequence)
-            frames.append(coding.frame_spectra(psdu, rate, int(rng.integers(1, 128))))
-            self._sequence += 1
-            samples -= (rate.frame_samples(octets) + self._gap_samples) * self._oversampling
-        stream = modulate_frames(frames, self._oversampling, _UNIT_POWER_GAIN, self._gap_samples)
+        rate, (least, most), psdus, seeds = self._rate, self._octets, [], []
+        left = -(-samples // self._oversampling)
+        # No frame takes more random octets than its time on the air could carry.
+        with _Draws(self._rng, left * rate.data_bits // (8 * phy.SYMBOL_SAMPLES) + most) as draws:
+            while left > 0:
+                octets = draws.between(least, most)
+                payload = draws.octets(octets - mac.OVERHEAD_OCTETS)
+                psdus.append(mac.data_frame(payload, source=self._address, sequence=self._sequence))
+                seeds.append(draws.between(1, 127))
+                self._sequence += 1
+                left -= rate.frame_samples(octets) + self._gap_samples
+        spectra, rows = coding.frame_spectra(psdus, seeds, rate)
+        stream = modulate(spectra, rows, self._oversampling, _UNIT_POWER_GAIN, self._gap_samples)
         shared = len(self._fading)
         stream[:shared] += self._fading
         stream, self._fading = stream[:-shared], stream[-shared:]
         _limit(stream)
         return stream
+
+
+class _Draws:
+    """What `rng.integers` and `rng.bytes` would give, without their cost for each call.
+
+    Up to `most_octets` are drawn at once. On leaving, `rng` gets back those that were not used.
+    """
+
+    def __init__(self, rng: np.random.Generator, most_octets: int) -> None:
+        self._rng, self._state = rng, rng.bit_generator.state
+        self._octets, self._used = rng.bytes(most_octets), 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._rng.bit_generator.state = self._state
+        self._rng.bytes(self._used)
+
+    def octets(self, count: int) -> bytes:
+        start = self._used
+        self._used += max(-(-count // 4), 1) * 4
+        return self._octets[start : start + count]
+
+    def between(self, least: int, most: int) -> int:
+        """By Lemire's method, which redraws the few words that would make it uneven."""
+        span = most - least + 1
+        while span > 1:
+            whole, rest = divmod(int.from_bytes(self.octets(4), "little") * span, 2**32)
+            if rest >= 2**32 % span:
+                return least + whole
+        return least
 
 
 @kernel

@@ -22,7 +22,10 @@ def plain_viterbi_losses(rng, rate_mbps, snr_db):
     """Timing, offsets and channel are given, and only the likeliest path counts."""
     rate, end, lost = phy.RATES[rate_mbps], phy.SERVICE_BITS + 8 * OCTETS, 0
     for _ in range(FRAMES):
-        bits = coding.data_bits(rng.bytes(OCTETS), rate, 1)
+        bits = coding.scrambler_bits(1, rate.symbols(OCTETS) * rate.data_bits).copy()
+        payload = np.frombuffer(rng.bytes(OCTETS), np.uint8)
+        bits[phy.SERVICE_BITS : end] ^= np.unpackbits(payload, bitorder="little")
+        bits[end : end + phy.TAIL_BITS] = 0
         points = coding.map_bits(bits, rate)
         points += noise(rng, points.size, 10 ** (-snr_db / 10)).reshape(points.shape)
         ratios = viterbi.soft_bits(points, np.ones(points.shape), rate)

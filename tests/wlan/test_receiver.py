@@ -258,10 +258,11 @@ def test_a_cut_frame_is_no_frame(rng, silence):
 @pytest.mark.parametrize("parity_error", [0, 1])
 def test_a_corrupt_length_hides_no_later_frame(rng, claimed_octets, parity_error):
     rate = phy.RATES[12]
-    signal = coding.signal_bits(rate, claimed_octets)
-    signal[17] ^= parity_error
-    bits = coding.data_bits(with_fcs(rng.bytes(96)), rate, 5)
-    liar = modulate(coding.spectra_of(signal, bits, rate)) / np.sqrt(FRAME_POWER)
+    signal = np.r_[rate.field, 0, claimed_octets >> np.arange(19) & 1].astype(np.uint8)
+    signal[17] = (signal.sum() + parity_error) % 2
+    spectra, rows = coding.frame_spectra([with_fcs(rng.bytes(96))], [5], rate)
+    spectra[0, phy.DATA_LANES] = coding.map_bits(signal, phy.SIGNAL_RATE)
+    liar = modulate(spectra, rows) / np.sqrt(FRAME_POWER)
     later, psdus, _ = burst(rng, [24] * 6, 200)
     frames = decode(add_noise(rng, np.concatenate([liar, later]), 25))
     assert intact(frames) == psdus

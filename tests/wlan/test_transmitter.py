@@ -6,7 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdrsic.errors import InputError
-from sdrsic.wlan import PEAK_AMPLITUDE, Traffic, coding, encode_frame, phy, traffic, with_fcs
+from sdrsic.wlan import (
+    PEAK_AMPLITUDE,
+    Traffic,
+    coding,
+    decode,
+    encode_frame,
+    phy,
+    traffic,
+    with_fcs,
+)
 
 EXAMPLES = [
     ("annex_g_1999/G01_message.hex", "annex_g_1999/G24_packet.csv"),
@@ -109,3 +118,15 @@ def test_fcs_leaves_the_standard_remainder(octets):
 def test_impossible_frames_are_refused(psdu, rate_mbps, more, named):
     with pytest.raises(InputError, match=named):
         encode_frame(psdu, rate_mbps, **more)
+
+
+@pytest.mark.parametrize("octets", [(36, 40), (200, 200), (300, 4095)])
+def test_traffic_draws_what_numpy_would_frame_by_frame(octets):
+    ours, plain = np.random.default_rng(3), np.random.default_rng(3)
+    frames = decode(traffic(70_001, ours, rate_mbps=54, octets=octets))
+    for frame in [*frames, None]:  # The last one was drawn, and cut.
+        payload = plain.bytes(int(plain.integers(*octets, endpoint=True)) - 36)
+        seed = plain.integers(1, 128)
+        assert frame is None or (frame.psdu[32:-4], frame.scrambler_seed) == (payload, seed)
+    assert len(frames) > 5
+    assert ours.random() == plain.random()
