@@ -20,14 +20,13 @@ from sdrsic.system.inputs import note_input
 from sdrsic.system.pipes import text_aside
 
 if TYPE_CHECKING:
-    from sdrsic.core.canceller import Canceller
     from sdrsic.radio import Radio
     from sdrsic.run.live import Session
     from sdrsic.run.steps import Step
 
 _FRAME_S = 0.25
 _LOG_LINE_S = 1.0
-_NOT_IN_A_LINE = ("far-end SINR", "load", "latency")
+_NOT_IN_A_LINE = ("far-end SINR", "load", "latency", "last event")
 
 
 def _option(flag: str, metavar: str, help: str, **more: Any) -> Any:
@@ -123,9 +122,10 @@ def command(
 
 def _canceller(
     options: CancellerOptions, saved: Path | None, radio: RadioOptions, source: ReplayOptions
-) -> "Canceller | dict[str, Any]":
-    """A saved canceller, or the settings for a new one."""
+) -> Path | dict[str, Any]:
+    """The file of a saved canceller, or the settings for a new one. A bad one fails here."""
     from sdrsic.core.canceller import Canceller
+    from sdrsic.core.settings import Settings
     from sdrsic.radio.waveform import LAG_SAMPLES
 
     settings = options.settings()
@@ -134,14 +134,13 @@ def _canceller(
     elif options.delay_samples is not None and radio.radio != "twin":
         raise InputError("a radio's delay changes with every run, and is found; leave --delay out.")
     if saved is None:
-        Canceller(**settings)  # So that a bad setting fails before anything is sent.
+        Settings.named(**settings)
         return settings
     if options != CancellerOptions(delay_samples=options.delay_samples if source.replay else None):
         raise InputError("a saved model brings its own algorithm and settings; leave them out.")
     note_input(saved)
-    canceller = Canceller.load(saved)
-    canceller.unfreeze()
-    return canceller
+    Canceller.load(saved)
+    return saved
 
 
 def _open(

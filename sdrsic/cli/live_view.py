@@ -37,6 +37,10 @@ def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("load", f"cancelling takes {100 * figures['load']:.0f} % of real time"))
     if latency := figures["latency_ms"]:
         rows.append(("latency", "{median:.1f} ms typical, {max:.1f} ms at worst".format(**latency)))
+    if state := figures.get("state"):
+        rows.append(("state", f"{state}: {figures['reason']}"))
+    if events := figures.get("events"):
+        rows.append(("last event", events[-1]["text"]))
     if dropped := figures.get("dropped_samples"):
         rows.append(("dropped", f"{dropped:,} samples that the reader had no time for"))
     if (pace := figures.get("pace")) and pace["weights"] < pace["full_weights"]:
@@ -102,6 +106,7 @@ class View:
         lines = [Text(self._title, "bold")]
         for name, value in describe(figures):
             alarm = name == "dropped" or (name == "lost" and figures["lost_samples"])
+            alarm = alarm or (name == "state" and figures["state"] != "cancelling")
             style = "red" if alarm else "bold" if name == "cancellation" else ""
             lines.append(Text.assemble((f"  {name:<14}", "dim"), (value, style)))
         lines[1].append(f"  {self._history(width - len(lines[1]) - 3)}", _RESIDUAL)

@@ -26,6 +26,9 @@ from sdrsic.system.pipes import Pipe, PipeClosed, is_pipe, is_stdout, open_pipe
 # The most depth that `auto` gives up to keep pace. The twin loses no samples by falling behind. On
 # a Pluto the USB link sets the pace, and a replay has none.
 _MOST_COST_DB = {"soapy": 6.0, "twin": 0.5}
+# These lose samples while a fit holds the loop up, so it runs in the background. The twin and a
+# replay wait, and stay repeatable. A Pluto restarts with each block, before such a fit would end.
+_STREAMING = ("soapy",)
 _PATIENCE_S = 1.0  # For what is still waiting, once the user has asked us to stop.
 _FORMATS_WITH_META = (".npz", ".mat", ".sigmf")
 
@@ -95,13 +98,13 @@ class Outputs:
 class Session:
     """Gets a canceller ready on a lead-in from `radio` at once; `run` then starts the clock.
 
-    `canceller` is one to use as it is, or the settings for a new one.
+    `canceller` is one to use as it is, the file of a saved one, or the settings for a new one.
     """
 
     def __init__(
-        self, radio: Radio, canceller: Canceller | Mapping[str, Any], limits: Limits
+        self, radio: Radio, canceller: Canceller | Path | Mapping[str, Any], limits: Limits
     ) -> None:
-        settings = {} if isinstance(canceller, Canceller) else dict(canceller)
+        settings = canceller if isinstance(canceller, Mapping) else {}
         lead_in_samples = settings.get("lead_in_samples") or LEAD_IN_SAMPLES
         self._replays = isinstance(radio, ReplayRadio)
         if isinstance(radio, ReplayRadio):
@@ -115,10 +118,8 @@ class Session:
         self._lead_in = take_lead_in(radio, lead_in_samples)
         self.meta = radio.meta
         self.pace: Pace | None = None
-        if isinstance(canceller, Canceller):
-            self.canceller = _made_ready(canceller, self._lead_in)
-        else:
-            self.canceller = _made_ready(self._chosen(settings), self._lead_in)
+        self.canceller = self._chosen(canceller)
+        _warm_up(self.canceller, self._lead_in, learn=not isinstance(canceller, Path))
         self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"))
         self.packets: Packets | None = None
         self.terminated: Terminated | None = None
@@ -150,8 +151,7 @@ class Session:
                 if isinstance(sink, FileSink):
                     sink.writer.meta["warnings"] = self.warnings()
         if outputs.model and self.canceller.model is not None:
-            self.canceller.restart()
-            self.canceller.save(outputs.model, overwrite=outputs.overwrite)
+            self.canceller.as_saved().save(outputs.model, overwrite=outputs.overwrite)
         kept = [path for path in (outputs.record, outputs.residual) if path and path not in pipes]
         if failure and kept:
             message = f"{failure} What came before is in {' and '.join(map(str, kept))}."
@@ -209,37 +209,50 @@ class Session:
                     f"{path} cannot say where its gaps are; --json does, and so do .npz, .mat "
                     "and .sigmf files."
                 )
+        if tally.samples and self.canceller.model is None:
+            found.append(f"nothing has been cancelled: {self.canceller.reason}.")
         if self.packets and self.packets.stopped:
             found.append("the decoder stopped early, so later packets are missing.")
         return found
 
     def _beyond_tally(self, *, only_new: bool) -> dict[str, Any]:
         return {
+            "state": self.canceller.state,
+            "reason": self.canceller.reason,
             "dropped_samples": self._pipe.dropped_samples if self._pipe else 0,
             "link": self.packets and self.packets.figures(only_new=only_new),
         }
 
-    def _chosen(self, settings: dict[str, Any]) -> Canceller:
-        """A new canceller. Where its size is left open, it is one that keeps up with the radio."""
-        canceller, rate_hz = Canceller(**settings), self.radio.sample_rate_hz
-        most_cost_db = _MOST_COST_DB.get(self.meta["radio"])
-        if (
-            canceller.algorithm != "auto"
-            or "max_weights" in settings
-            or not (most_cost_db and rate_hz)
-        ):
+    def _chosen(self, asked: Canceller | Path | Mapping[str, Any]) -> Canceller:
+        """Where the size of a new model is left open, it is one that keeps up with the radio."""
+        rate_hz, lead_in = self.radio.sample_rate_hz, self._lead_in
+        background = self.meta["radio"] in _STREAMING
+        if isinstance(asked, Path):
+            canceller = Canceller.load(asked, background=background)
+            canceller.unfreeze()
+            return canceller
+        if isinstance(asked, Canceller):
+            canceller = asked
+        else:
+            settings = {"background": background, "sample_rate_hz": rate_hz, **asked}
+            canceller = Canceller(**settings)
+        if canceller.model is not None:
+            return canceller
+        try:
+            canceller.fit(lead_in.tx, lead_in.rx)
+        except InputError:  # TX may start later. It then waits, and says why.
             return canceller
 
-        def trial(candidate: Canceller) -> Trial:
-            return try_out(
-                candidate.fit(self._lead_in.tx, self._lead_in.rx), self._lead_in, rate_hz
-            )
+        most_cost_db = _MOST_COST_DB.get(self.meta["radio"])
+        open_size = canceller.algorithm == "auto" and canceller.settings.max_weights is None
+        if canceller is asked or not (open_size and most_cost_db and rate_hz):
+            return canceller
 
-        self.pace = keep_pace(
-            trial(canceller),
-            lambda cap: trial(Canceller(**settings, max_weights=cap)),
-            most_cost_db,
-        )
+        def capped(weights: int) -> Trial:
+            smaller = Canceller(**settings, max_weights=weights).fit(lead_in.tx, lead_in.rx)
+            return try_out(smaller, lead_in, rate_hz)
+
+        self.pace = keep_pace(try_out(canceller, lead_in, rate_hz), capped, most_cost_db)
         return self.pace.chosen.canceller
 
     def _open(self, stack: ExitStack, pipes: dict[Path, Pipe]) -> list[Sink]:
@@ -293,17 +306,13 @@ class Session:
                 watch(step)
 
 
-def _made_ready(canceller: Canceller, lead_in: Block) -> Canceller:
-    """Fit it if need be, and run it once, so that all is compiled before the clock starts."""
-    if canceller.model is None:
-        canceller.fit(lead_in.tx, lead_in.rx)
-        canceller.process(lead_in.tx, lead_in.rx)
-    else:
-        frozen = canceller.frozen  # A model that was brought along learns nothing from this.
-        realign(canceller, lead_in)
-        canceller.freeze()
-        canceller.process(lead_in.tx, lead_in.rx)
-        if not frozen:
-            canceller.unfreeze()
+def _warm_up(canceller: Canceller, lead_in: Block, *, learn: bool) -> None:
+    """Run it once, so that it is compiled, and an LMS has converged, before the clock starts."""
+    pause = not (learn or canceller.frozen)
     realign(canceller, lead_in)
-    return canceller
+    if pause:
+        canceller.freeze()
+    canceller.process(lead_in.tx, lead_in.rx)
+    if pause:
+        canceller.unfreeze()
+    realign(canceller, lead_in)

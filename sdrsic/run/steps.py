@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core.canceller import Canceller
+from sdrsic.core.events import Event
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import Unpaired
@@ -27,7 +28,7 @@ class Step:
 
     Its first `warmup_samples` had no TX to be cancelled with, and count in no figure. `busy_s` is
     the canceller's time. `latency_s` runs from the arrival of the block's last sample to its
-    residual, where the radio says when that was.
+    residual, where the radio says when that was. `events` are new, and count the run's samples.
     """
 
     block: Block
@@ -35,6 +36,7 @@ class Step:
     warmup_samples: int
     busy_s: float = 0.0
     latency_s: float | None = None
+    events: tuple[Event, ...] = ()
 
     @property
     def follows_gap(self) -> bool:
@@ -130,9 +132,11 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
     """A model that looks ahead holds its last samples back, so they join the next step."""
     held: list[Block] = []
     started, warmup = False, 0
+    position = restarted_at = 0
+    last_event: Event | None = None
 
     def release(residual: np.ndarray, began_s: float) -> Iterator[Step]:
-        nonlocal held, warmup
+        nonlocal held, warmup, position, last_event
         if count := len(residual):
             ended_s, block = time.monotonic(), _joined(held)
             rest = replace(_cut(block, slice(count, None)), lost_samples=0, aligned=True)
@@ -140,12 +144,18 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
             blank, warmup = min(warmup, count), max(warmup - count, 0)
             residual[:blank] = 0  # Silence harms a receiver less than a burst of our own TX.
             latency_s = None if block.received_s is None else ended_s - block.received_s
-            yield Step(_cut(block, slice(count)), residual, blank, ended_s - began_s, latency_s)
+            new = [*itertools.takewhile(lambda e: e is not last_event, reversed(canceller.events))]
+            last_event, position = new[0] if new else last_event, position + count
+            events = tuple(replace(e, sample=restarted_at + e.sample) for e in reversed(new))
+            yield Step(
+                _cut(block, slice(count)), residual, blank, ended_s - began_s, latency_s, events
+            )
 
     for block in itertools.chain(blocks, [None]):
         if held and (block is None or isinstance(block, Unpaired) or _follows_gap(block)):
             yield from release(canceller.flush(), time.monotonic())
         if isinstance(block, Unpaired):
+            position += len(block.rx)
             yield Step(block, block.rx, len(block.rx))
         elif block is not None:
             began_s = time.monotonic()
@@ -154,7 +164,7 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
             elif block.lost_samples:
                 canceller.restart()
             if not started or _follows_gap(block):
-                warmup = canceller.warmup_samples
+                warmup, restarted_at = canceller.warmup_samples, position
             held.append(block if started else replace(block, lost_samples=0, aligned=True))
             started = True
             yield from release(canceller.process(block.tx, block.rx), began_s)

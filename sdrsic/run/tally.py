@@ -1,16 +1,19 @@
 """The figures of a live run, in memory that does not grow with its length."""
 
 import math
+from collections import deque
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from sdrsic.core.events import Event
 from sdrsic.radio.checks import clipped_share
 from sdrsic.run.steps import Step
 from sdrsic.units import to_db
 
 _MOST_SPANS = 1024
-_LISTED_GAPS = 1000
+_LISTED_GAPS, _LISTED_EVENTS = 1000, 100
 _LEAST_TO_SCORE = 1024
 _LEAST_TO_TIME = 1 << 20  # A shorter run times its start, not the canceller.
 _CLIP_PROBE_SAMPLES = 2048
@@ -49,6 +52,7 @@ class Tally:
         self.noise_power = float(np.var(noise)) if noise is not None and len(noise) else 0.0
         self.samples = self.lost_samples = self.gaps = self.blocks = self.clipped_blocks = 0
         self.latencies = Timings()
+        self._events: deque[Event] = deque(maxlen=_LISTED_EVENTS)
         self._first_gaps: list[dict[str, int]] = []
         self._busy_s = self._worst_power = 0.0
         # Each row, over `_span_blocks` blocks: the samples, and then the energies of RX, of the
@@ -80,6 +84,7 @@ class Tally:
             self._first_gaps.append(
                 {"sample": self.samples, "lost_samples": step.block.lost_samples}
             )
+        self._events.extend(step.events)
         self.blocks += 1
         self.samples += len(rx)
         self.lost_samples += step.block.lost_samples
@@ -123,6 +128,7 @@ class Tally:
             "duration_s": elapsed / rate_hz if rate_hz else None,
             "load": self._busy_s * rate_hz / self.samples if rate_hz and long_enough else None,
             "latency_ms": self.latencies.summary_ms(),
+            "events": [asdict(event) | {"text": event.describe()} for event in self._events],
         }
 
 

@@ -1,3 +1,4 @@
+import itertools
 import json
 import signal
 import subprocess
@@ -98,6 +99,34 @@ def test_a_known_far_end_is_scored_as_cancel_scores_it(cli, tmp_path):
         assert summary["sinr_db"] == pytest.approx(offline["sinr_db"], abs=1)
         assert summary["above_noise_db"] == pytest.approx(offline["above_noise_db"], abs=1)
     assert live(cli, "--replay", RUN1)["sinr_db"] is None
+
+
+def test_a_replay_waits_for_tx_and_reports_a_change_where_it_came(cli, tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "late.npz"
+    tx, noise = rng.standard_normal((2, 600_000), np.float32).view(np.complex64)
+    tx[:80_000] = 0
+    rx = 0.5j * np.roll(tx, 9) + 0.001 * noise
+    rx[200_000:] += (0.1 - 0.1j) * np.roll(tx, 40)[200_000:]
+    meta = json.dumps({"gaps": [{"sample": 150_000, "lost_samples": 0}]})
+    np.savez(path, tx=tx, rx=rx, noise=0.001 * noise[:9000], meta=meta)
+    run = cli("live", "--replay", path, "--json", "--every", 0)
+    first, *_, summary = map(json.loads, run.out.splitlines())
+    assert (first["state"], summary["state"]) == ("waiting", "cancelling")
+    assert summary["above_noise_db"] < 1
+    (event,) = summary["events"]
+    assert (event["kind"], event["sample"]) == ("refitted", pytest.approx(200_000, abs=1000))
+
+
+def test_a_radio_refits_in_the_background_when_a_reflector_moves(bench):
+    with bench.open("uhd", echo_every_s=0.2) as radio:
+        blocks = sdrsic.cancel_live(radio, canceller := sdrsic.Canceller(background=True))
+        floor = np.var(radio.noise())
+        for block in itertools.islice(blocks, 20_000):
+            assert (len(block.residual), block.lost_samples) == (len(block.rx), 0)
+            if canceller.events and np.var(block.residual) < 1.5 * floor:
+                break
+        else:
+            pytest.fail("it never came back to the floor")
 
 
 def test_freezing_stops_the_tracking_of_a_change(cli, tmp_path):

@@ -9,7 +9,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import sdrsic
 from sdrsic import wlan
+from sdrsic.radio import open_radio
 from sdrsic.wlan import mac
 from tests.cli.test_live import live, start
 from tests.cli.test_live_outputs import reading
@@ -142,3 +144,16 @@ def test_a_sweep_stops_before_rx_clips(cli, radio, mine, tmp_path):
     assert (row["tx_gain_db"], row["peak_dbfs"] + 20 > 0) == (device.gain, True)
     assert row["auto_dbfs"] == pytest.approx(row["noise_dbfs"], abs=2)
     device.assert_silent()
+
+
+def test_leaving_the_iterator_silences_tx_while_the_radio_stays_open(bench):
+    with Emulator() as emulator, open_radio("pluto", uri=emulator.uri) as pluto:
+        for _ in sdrsic.cancel_live(pluto, sdrsic.Canceller("alms")):
+            assert emulator.radiating
+            break
+        assert not emulator.radiating
+    with bench.open("uhd") as soapy:
+        for _ in sdrsic.cancel_live(soapy):
+            assert len(bench.values("burst", "timed_burst")) > len(bench.values("burst_end"))
+            break
+        assert len(bench.values("burst", "timed_burst")) == len(bench.values("burst_end"))
