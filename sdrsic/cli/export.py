@@ -44,7 +44,6 @@ def command(
     from sdrsic.core.canceller import Canceller
     from sdrsic.export import firmware, tables
     from sdrsic.system.atomic import atomic_write_all
-    from sdrsic.system.inputs import note_input
 
     def write(texts: dict[Path, str]) -> None:
         with atomic_write_all(list(texts), overwrite=force) as files:
@@ -58,7 +57,6 @@ def command(
         raise InputError(f"--bits and --track are for a canceller in C; end {output} in .c.")
     if full_scale is not None and bits is None:
         raise InputError("--full-scale is that of integers; add --bits 16.")
-    note_input(model)
     canceller = Canceller.load(model)
     fitted = canceller.model
     if fitted is None:

@@ -16,7 +16,6 @@ from sdrsic.cli.output import print_fields, print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
 from sdrsic.errors import InputError
-from sdrsic.system.inputs import note_input
 from sdrsic.system.pipes import text_aside
 
 if TYPE_CHECKING:
@@ -93,7 +92,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Cancel continuously on a radio or a replayed capture, with a view of how it goes."""
-    from sdrsic.run.live import Outputs, Session
+    from sdrsic.run.live import Session
+    from sdrsic.run.sinks import Outputs
     from sdrsic.run.steps import Limits
 
     limits = Limits(duration_s=duration, samples=samples, freeze_after=freeze_after)
@@ -138,7 +138,6 @@ def _canceller(
         return settings
     if options != CancellerOptions(delay_samples=options.delay_samples if source.replay else None):
         raise InputError("a saved model brings its own algorithm and settings; leave them out.")
-    note_input(saved)
     Canceller.load(saved)
     return saved
 

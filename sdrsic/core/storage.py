@@ -26,6 +26,7 @@ from sdrsic.core.supervisor import Memory
 from sdrsic.core.watch import Patience, Watch, whole_tiles
 from sdrsic.errors import InputError
 from sdrsic.system.atomic import atomic_write
+from sdrsic.system.inputs import note_input
 
 FORMAT_VERSION = 2
 MOST_BYTES = 256 << 20
@@ -51,6 +52,7 @@ def write(path: str | os.PathLike[str], arrays: dict[str, Any], *, overwrite: bo
 
 def read(path: str | os.PathLike[str], background: bool) -> Stream:
     name = Path(path).name
+    note_input(path)
     try:
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if m.filename.startswith("model")]

@@ -1,7 +1,7 @@
 """A whole live run: fit, cancel until told to stop, hand the samples on, and sum up."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,15 +13,14 @@ from sdrsic.errors import InputError, SdrsicError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import ReplayRadio
 from sdrsic.recording import stream_writer
-from sdrsic.recording.writing import files_made
 from sdrsic.run.pace import Pace, Trial, keep_pace, try_out
 from sdrsic.run.packets import Packets, decoding
-from sdrsic.run.sinks import FileSink, PipeSink, Sink
+from sdrsic.run.sinks import FileSink, Outputs, PipeSink, Sink
 from sdrsic.run.steps import LEAD_IN_SAMPLES, Limits, Step, realign, run_steps, take_lead_in
 from sdrsic.run.tally import Tally
-from sdrsic.system.atomic import atomic_write, check_writable
+from sdrsic.system.atomic import atomic_write
 from sdrsic.system.interrupts import Terminated, uninterrupted
-from sdrsic.system.pipes import Pipe, PipeClosed, is_pipe, is_stdout, open_pipe
+from sdrsic.system.pipes import Pipe, PipeClosed, is_pipe
 
 # The most depth that `auto` gives up to keep pace. The twin loses no samples by falling behind. On
 # a Pluto the USB link sets the pace, and a replay has none.
@@ -58,41 +57,6 @@ def cancel_live(
     with closing(run_steps(radio, session.canceller, session.limits)) as steps:
         for step in steps:
             yield LiveBlock(step.residual, step.block.rx, step.block.lost_samples)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Outputs:
-    """What a run writes. `residual` and `pcap` may be pipes."""
-
-    record: Path | None = None
-    residual: Path | None = None
-    pcap: Path | None = None
-    model: Path | None = None
-    decode: bool = False
-    channel_width_hz: float | None = None
-    overwrite: bool = False
-
-    @contextmanager
-    def opened(self) -> Iterator[dict[Path, Pipe]]:
-        """Check the files and open the pipes. Do so first: a FIFO waits for its reader."""
-        if self.channel_width_hz and not (self.decode or self.pcap):
-            raise InputError("--channel-width is the decoder's; add --decode.")
-        if self.model and self.model.suffix.lower() != ".npz":
-            raise InputError(f"a model is saved as .npz, so {self.model} must end in that.")
-        if is_pipe(self.record):
-            raise InputError("--record needs a file; --residual takes a pipe.")
-        pipes = [path for path in (self.residual, self.pcap) if path and is_pipe(path)]
-        files = [path for path in (self.pcap, self.model) if path and path not in pipes]
-        for path, names in ((self.record, ("tx", "rx", "noise")), (self.residual, ("residual",))):
-            files += files_made(path, names) if path and path not in pipes else []
-        places = ["stdout" if is_stdout(path) else path.resolve() for path in files + pipes]
-        for place in places:
-            if places.count(place) > 1:
-                raise InputError(f"two outputs would go to {place}; give each its own name.")
-        for path in files:
-            check_writable(path, overwrite=self.overwrite)
-        with ExitStack() as stack:
-            yield {path: stack.enter_context(open_pipe(path)) for path in pipes}
 
 
 class Session:

@@ -1,18 +1,58 @@
 """Where the steps of a live run go: a recording, and the residual in a file or a pipe."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from sdrsic.errors import SdrsicError
-from sdrsic.recording.writing import StreamWriter
+from sdrsic.errors import InputError, SdrsicError
+from sdrsic.recording.writing import StreamWriter, files_made
 from sdrsic.run.feed import Feed
 from sdrsic.run.steps import Step
-from sdrsic.system.pipes import Pipe
+from sdrsic.system.atomic import check_writable
+from sdrsic.system.pipes import Pipe, is_pipe, is_stdout, open_pipe
 
 PIPE_BUFFER_S = 0.5
 
 _ZEROS = memoryview(bytes(1 << 19))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """What a run writes. `residual` and `pcap` may be pipes."""
+
+    record: Path | None = None
+    residual: Path | None = None
+    pcap: Path | None = None
+    model: Path | None = None
+    decode: bool = False
+    channel_width_hz: float | None = None
+    overwrite: bool = False
+
+    @contextmanager
+    def opened(self) -> Iterator[dict[Path, Pipe]]:
+        """Check the files and open the pipes. Do so first: a FIFO waits for its reader."""
+        if self.channel_width_hz and not (self.decode or self.pcap):
+            raise InputError("--channel-width is the decoder's; add --decode.")
+        if self.model and self.model.suffix.lower() != ".npz":
+            raise InputError(f"a model is saved as .npz, so {self.model} must end in that.")
+        if is_pipe(self.record):
+            raise InputError("--record needs a file; --residual takes a pipe.")
+        pipes = [path for path in (self.residual, self.pcap) if path and is_pipe(path)]
+        files = [path for path in (self.pcap, self.model) if path and path not in pipes]
+        for path, names in ((self.record, ("tx", "rx", "noise")), (self.residual, ("residual",))):
+            files += files_made(path, names) if path and path not in pipes else []
+        places = ["stdout" if is_stdout(path) else path.resolve() for path in files + pipes]
+        for place in places:
+            if places.count(place) > 1:
+                raise InputError(f"two outputs would go to {place}; give each its own name.")
+        for path in files:
+            check_writable(path, overwrite=self.overwrite)
+        with ExitStack() as stack:
+            yield {path: stack.enter_context(open_pipe(path)) for path in pipes}
 
 
 class Sink:
