@@ -18,6 +18,7 @@ import numpy as np
 import pytest
 
 import sdrsic
+from sdrsic import wlan
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio import RadioSettings, open_radio
 from sdrsic.radio.pluto import library as pluto_library
@@ -26,6 +27,7 @@ from sdrsic.radio.pluto import radio as pluto
 from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.recording import load
 from sdrsic.units import to_db
+from sdrsic.wlan import phy
 from tools.pluto_emulator import context as c
 from tools.pluto_emulator import server
 from tools.pluto_emulator.bench import Bench as RealBench
@@ -236,6 +238,20 @@ def test_phase_noise_is_not_taken_for_lost_samples(capture):
     with Emulator(RealBench(linewidth_hz=100)) as emulator:
         assert capture(emulator).status == 0
     assert emulator.block_count == 4
+
+
+def test_a_far_end_that_phase_noise_buries_is_decoded_with_tracking_on(capture):
+    # We arrive at -35 dBm, so the phase noise is at -76.
+    with Emulator(RealBench(far_end_dbm=-78)) as emulator:
+        saved = capture(emulator, "--tx-gain", 0, "--samples", 200_000).saved
+
+    def decoded(**options):
+        residual = sdrsic.cancel(saved, **options).residual
+        return sum(frame.fcs_ok for frame in wlan.iter_frames(residual, saved.sample_rate_hz))
+
+    sent = len(saved.rx) / (2 * phy.rate_of(12).frame_samples(200))
+    assert decoded(phase_tracking=False) == 0
+    assert decoded() > sent / 2
 
 
 def test_tx_calibrates_only_on_the_frequency_asked_for(capture):
