@@ -2,6 +2,7 @@
 
 They hold int16, float32 or complex64, and take + - * / with each other and with scalars. LLVM
 cuts them to whatever width the host has. Nothing checks an index, so callers pad their arrays.
+Numba's cache sees only a kernel's own file: after changing what one calls, delete `__pycache__`.
 """
 
 import operator

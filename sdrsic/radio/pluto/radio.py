@@ -19,6 +19,7 @@ from sdrsic.radio.send import check_rate, looped
 from sdrsic.radio.waveform import LAG_SAMPLES, Waveform, make_waveform, oversampling_for
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
+from sdrsic.system.seeds import spawn
 from sdrsic.units import to_db
 
 T = TypeVar("T")
@@ -67,7 +68,7 @@ class PlutoRadio:
                 "only if the number is even. Add or remove a sample."
             )
         self._rng = np.random.default_rng(settings.seed)
-        (self._test_rng,) = self._rng.spawn(1)
+        (self._test_rng,) = spawn(self._rng, 1)
         self._settled = self._closed = False
         self._floor: checks.Floor | None = None
         self._level_warnings: list[str] = []

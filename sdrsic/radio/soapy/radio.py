@@ -21,6 +21,7 @@ from sdrsic.radio.soapy.levels import choose_gains
 from sdrsic.radio.waveform import Waveform
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
+from sdrsic.system.seeds import spawn
 
 _MOST_SAMPLES = 1 << 28
 
@@ -36,7 +37,7 @@ class SoapyRadio:
         self._settings, self._args = settings, args
         self._waveform = Waveform(settings)
         # Apart, so that a seed gives the same frames however many test bursts were needed.
-        self._rng, self._test_rng = np.random.default_rng(settings.seed).spawn(2)
+        self._rng, self._test_rng = spawn(np.random.default_rng(settings.seed), 2)
         self._burst: Burst | None = None
         self._loop: np.ndarray | None = None
         self._stream: Generator[Block, None, None] | None = None
