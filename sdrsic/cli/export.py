@@ -64,6 +64,8 @@ def command(
     if suffix != ".c":
         write({output: (tables.as_header if suffix == ".h" else tables.as_json)(fitted)})
         print(f"wrote {output}: {len(canceller.weights)} weights and DC")
+        if extras := fitted.extras():
+            warn(f"the model has {' and '.join(extras)}; apply its optional fields too.")
         return
 
     if bits is None:

@@ -58,7 +58,9 @@ class FixedProgram:
 
     @property
     def gain_fraction_bits(self) -> int:
-        return self.row_bits - 1 - GAIN_EXPONENT + GUARD_BITS
+        """Of the tracked gain, less those by which its input's full scale exceeds RX's."""
+        above_rx = self.steps[(self.program.untracked or self.program.estimate)[0]].exponent
+        return self.row_bits - 1 - GAIN_EXPONENT + GUARD_BITS - above_rx
 
     def words(self, values: np.ndarray, unit: float) -> np.ndarray:
         """Complex samples as two rows of integers."""
@@ -139,20 +141,25 @@ class FixedProgram:
 def quantise(program: Program, bits: int, tx: np.ndarray) -> FixedProgram:
     """Give each row the binary point that `tx` calls for, and each coefficient its own."""
     rows = program.evaluate(_HEADROOM * tx)
-    at_rx_scale = {*program.estimate, *(program.untracked or ())}
+    peaks = np.array([np.abs(row).max() for row in rows])
+    untracked = list(program.untracked or ())
+    peaks[untracked] = peaks[untracked].max(initial=0)  # The trackers take both parts alike.
     steps: list[FixedStep] = []
-    for index, (step, row) in enumerate(zip(program.steps, rows, strict=True)):
+    for index, step in enumerate(program.steps):
         exponents = [each.exponent for each in steps]
-        exponent = math.frexp(np.abs(row).max())[1]
-        if step.kind is Kind.INPUT or index in at_rx_scale:
+        exponent = math.frexp(peaks[index])[1]
+        if step.kind is Kind.INPUT or index in program.estimate:
             exponent = 0
         elif step.kind is Kind.TRACKED:
             exponent = GAIN_EXPONENT if step.which < 2 else 0
+        elif step.kind is Kind.SUM and index >= program.first_in_rx:
+            exponent = max(exponent, 0)  # Room for whatever gain RX has room for.
         elif step.kind in (Kind.ROOT, Kind.CLIP):
             exponent = max(exponent, *(exponents[term.reads[0][0]] for term in step.terms))
         steps.append(_quantised(step, exponent, exponents, bits))
     power = sum(np.mean(rows[row] ** 2) for row in program.untracked or ()) / _HEADROOM**2
     full = 1 << bits + EXTRA_BITS - 1
+    power /= 4.0 ** steps[untracked[0]].exponent if untracked else 1
     least_energy = max(int(CHUNK_SAMPLES * power / 2 * full**2), full)
     return FixedProgram(program, bits, tuple(steps), least_energy)
 

@@ -18,6 +18,15 @@ from sdrsic.core.samples import delayed
 from sdrsic.core.signals import ONE, TX, Curve, Filter, Product, Signal, Tap, in_order
 from sdrsic.errors import InputError
 
+# By the names in `Model.extras`.
+_EXPORTED_EXTRAS = "a clipping DAC", "a clipping ADC", "a limiter"
+_WAYS_ROUND = {
+    "a long echo tail": "fit with `--algorithm anlms`, which leaves the tail in the residual",
+    "a function of the user's": "fit with one of sdrsic's own bases",
+    "a clock offset": "record with TX and RX on one sample clock",
+    "offset tuning": "record with no offset between the oscillator and the signal",
+}
+
 
 class Kind(Enum):
     INPUT = auto()  # Part `which` of TX: 0 is real, 1 imaginary.
@@ -61,12 +70,14 @@ class Program:
     """Its rows `estimate` are the interference in RX, in units of `rx_unit`.
 
     The first two rows are TX in units of `tx_unit`, `delay_samples + first_lag` earlier than RX.
-    The gain tracker, if there is one, scales the rows `untracked`.
+    The gain tracker, if there is one, scales the rows `untracked`. Sums from step `first_in_rx` on
+    are in RX's unit too.
     """
 
     steps: tuple[Step, ...]
     estimate: tuple[int, int]
     untracked: tuple[int, int] | None
+    first_in_rx: int
     tx_unit: float
     rx_unit: float
     delay_samples: int
@@ -124,10 +135,22 @@ class Program:
         return count
 
 
+def _require_exportable(model: Model) -> None:
+    if parts := [part for part in model.extras() if part not in _EXPORTED_EXTRAS]:
+        ways = (_WAYS_ROUND.get(part, "fit a simpler model") for part in parts)
+        raise InputError(
+            f"the model has {' and '.join(parts)}, which the C cannot compute. Export its numbers "
+            f"to .json, or {', and '.join(ways)}."
+        )
+
+
 def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Program:
     """The steps that predict RX. With `track`, gain and DC are rows that the C keeps moving."""
-    build = _Builder()
+    _require_exportable(model)
+    model, build = model.at(0), _Builder()
     signals = {TX: build.source("TX", Kind.INPUT, scale=tx_unit / model.tx_rms)}
+    if model.tx_limit:
+        signals[TX] = build.clip("the DAC", signals[TX], (-model.tx_limit, model.tx_limit) * 2)
     if model.swapped:
         signals[TX] = signals[TX].conjugate()
 
@@ -151,9 +174,8 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
             return build.sum(name, *weighted(signal.taps, signal.coefficients, first_lag))
         if isinstance(signal, Product):
             return build.product(name, *(read(tap, first_lag) for tap in signal.inputs))
-        if isinstance(signal, Curve):
-            return build.curve(name, signal, read(Tap(signal.source), first_lag))
-        raise InputError(f"the model's term {name} is a Python function, which C cannot call.")
+        assert isinstance(signal, Curve)
+        return build.curve(name, signal, read(Tap(signal.source), first_lag))
 
     for signal in in_order(model.taps):
         if signal not in (TX, ONE):
@@ -162,7 +184,7 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
     scale = model.rx_rms / rx_unit
     first_lag, last_lag = model.reach
     terms, bias = weighted(model.taps, model.weights * model.gain * scale, first_lag)
-    dc, untracked = model.dc * scale, None
+    dc, untracked, first_in_rx = model.dc * scale, None, len(build.steps)
     if track or model.rotation_rad:  # Otherwise the image folds into the weights.
         value = build.sum("the filter", terms, bias)
         if model.rotation_rad:
@@ -176,10 +198,16 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
     if track:
         terms.append((1, build.source("DC", Kind.TRACKED, dc, first=2)))
     estimate = build.sum("the estimate", terms, bias if track else bias + dc)
+    if model.rails:
+        estimate = build.clip("the ADC", estimate, tuple(scale * rail for rail in model.rails))
+    elif model.limit:
+        limiter = _Limiter("limiter", Signal("the estimate"), model.limit * scale, np.array([1, 0]))
+        estimate = build.product("limited", estimate, build.curve(limiter.name, limiter, estimate))
     return Program(
         steps=tuple(build.steps),
         estimate=estimate.rows,
         untracked=untracked,
+        first_in_rx=first_in_rx,
         tx_unit=tx_unit,
         rx_unit=rx_unit,
         delay_samples=model.delay_samples,
@@ -187,6 +215,15 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
         span_samples=last_lag - first_lag,
         rotation_rad=model.rotation_rad,
     )
+
+
+class _Limiter(Curve):
+    """A gain of one up to `peak`, and of 1/r beyond."""
+
+    tail = np.array([0, 1])
+
+    def gain(self, amplitude: np.ndarray) -> np.ndarray:
+        return self.peak / np.maximum(amplitude, self.peak)
 
 
 @dataclass(frozen=True)
@@ -240,6 +277,15 @@ class _Builder:
         scaled = replace(curve, peak=curve.peak / source.scale)
         parts = range(1 + bool(curve.coefficients.imag.any()))
         return self._complex([Step(name, Kind.CURVE, terms, which=k, curve=scaled) for k in parts])
+
+    def clip(self, name: str, value: _Value, rails: tuple[float, ...]) -> _Value:
+        """`rails` are the least and the greatest real part, then imaginary."""
+        limits = np.reshape(rails, (2, 2)) / value.scale
+        steps = [
+            Step(name, Kind.CLIP, (Term(1, ((row, 0),)),), limits=(low, high))
+            for row, (low, high) in zip(value.rows, limits, strict=True)
+        ]
+        return self._complex(steps, value.scale)
 
     def _complex(self, steps: list[Step], scale: float = 1.0) -> _Value:
         if len(steps) == 2:

@@ -7,10 +7,15 @@ from sdrsic.core.model import Model
 from sdrsic.core.model_json import describe_model
 from sdrsic.export.c_source import comment_safe
 
+_OPTIONAL = (
+    "tx_limit", "limit", "timing_samples", "clock_offset_ppm", "tuning_rad", "tuning_phase_rad",
+)  # fmt: skip
 _TYPES = """\
 typedef struct { float re, im; } sdrsic_complex;
 typedef struct { int signal, lag, conjugate; } sdrsic_tap;
-typedef enum { SDRSIC_TX, SDRSIC_ONE, SDRSIC_FILTER, SDRSIC_PRODUCT, SDRSIC_CURVE } sdrsic_kind;
+typedef enum {
+    SDRSIC_TX, SDRSIC_ONE, SDRSIC_FILTER, SDRSIC_PRODUCT, SDRSIC_CURVE, SDRSIC_RESPONSE
+} sdrsic_kind;
 typedef struct {
     sdrsic_kind kind;
     int input_count, coefficient_count;
@@ -23,7 +28,7 @@ typedef struct {
 
 
 def _described(model: Model) -> dict[str, Any]:
-    return {"format_version": 1, **describe_model(model)}
+    return {"format_version": 1, **describe_model(model.at(0))}
 
 
 def as_json(model: Model) -> str:
@@ -50,7 +55,7 @@ def as_header(fitted: Model) -> str:
         f"#define SDRSIC_TAP_COUNT {len(model['taps'])}\n",
         *(
             f"static const float sdrsic_{name} = {_float(model[name])};"
-            for name in ("tx_rms", "rx_rms", "rotation_rad")
+            for name in ("tx_rms", "rx_rms", "rotation_rad", *filter(model.get, _OPTIONAL))
         ),
         *(
             f"static const sdrsic_complex sdrsic_{name} = {_complex(model[name])};"
@@ -58,6 +63,8 @@ def as_header(fitted: Model) -> str:
         ),
         "",
     ]
+    if model["rails"]:
+        lines.append(_array("float", "sdrsic_rails", map(_float, model["rails"])))
     rows = []
     for number, signal in enumerate(model["signals"]):
         inputs, coefficients = signal.get("inputs", []), signal.get("coefficients", [])

@@ -3,7 +3,11 @@
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import sdrsic
+from tests.scenes import Scene, leak
 
 SAVED = Path(__file__).parent.parent / "fixtures" / "model-v1.npz"
 
@@ -19,9 +23,14 @@ def test_fixed_point_says_its_cost_and_writes_vectors_that_pass(cli, tmp_path):
     (tmp_path / "model.c").unlink()
     assert "exists" in cli("export", SAVED, "-o", tmp_path / "model.c", "--bits", 8).err
     assert not (tmp_path / "model.c").exists()
-    warnings = cli("export", SAVED, "-o", tmp_path / "coarse.c", "--bits", 8).err
-    assert "over 1 dB" in warnings
-    assert "carrier offset" in warnings
+    assert "over 1 dB" in cli("export", SAVED, "-o", tmp_path / "coarse.c", "--bits", 8).err
+
+
+def test_a_carrier_offset_calls_for_the_trackers(cli, tmp_path):
+    scene = Scene.seeded(1, samples=8000)
+    capture = scene.capture(leak(scene.tx, scene.h) * np.exp(1e-3j * np.arange(8000)))
+    sdrsic.cancel(capture, max_weights=8).canceller.save(tmp_path / "model.npz")
+    assert "add --track" in cli("export", tmp_path / "model.npz", "-o", tmp_path / "model.c").err
 
 
 @pytest.mark.parametrize(

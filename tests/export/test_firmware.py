@@ -11,6 +11,7 @@ import sdrsic
 from sdrsic.errors import InputError
 from sdrsic.export.firmware import in_fixed_point, in_float
 from sdrsic.export.stimulus import stimulus
+from sdrsic.export.tables import as_header
 from tests.scenes import NOISE_DB, Scene, band_limited, db, lag, leak, power, rapp, score_db
 from tools.benchmark.firmware import STRICT, compiled, residual_of
 from tools.benchmark.recordings import load_measured
@@ -24,9 +25,8 @@ def exported(model, bits, **options):
 
 def predicted(model, tx, samples):
     """The equation in `Model`'s docstring."""
-    v = model.interference(tx, 0, samples) * model.gain
-    v *= np.exp(1j * model.rotation_rad * np.arange(samples))
-    return model.rx_rms * (v + model.image * v.conj() + model.dc)
+    v = model.interference(tx, 0, samples) * model.gains(0, samples)
+    return model.rx_rms * model.ceiling(v + model.image * v.conj() + model.dc)
 
 
 @pytest.fixture(scope="module")
@@ -63,8 +63,10 @@ def test_twelve_weights_in_16_bits_reach_the_published_depth(data, tmp_path):
     [
         {"swapped": True, "delay_samples": 5000, "gain": 0.6 - 0.5j, "image": 0.1 + 0.2j},
         {"delay_samples": -300, "rotation_rad": -2.1, "image": 0.1j, "dc": 0.3 - 0.1j},
+        {"tx_limit": 1.5, "swapped": True, "rails": (-1.0, 1.1, -1.2, 0.9)},
+        {"limit": 1.3, "rotation_rad": 0.01, "at_sample": 777},
     ],
-    ids=["swapped and late", "early and turning"],
+    ids=["swapped and late", "early and turning", "clipped", "limited"],
 )
 def test_the_c_computes_the_model(capture, model, tmp_path, bits, error_db, change):
     model = replace(model, tx_rms=3000 * model.tx_rms, rx_rms=1e-4 * model.rx_rms, **change)
@@ -90,8 +92,8 @@ def test_trackers_find_and_follow_gain_and_dc_and_spare_the_far_end(capture, mod
     ("bits", "track", "change"),
     [
         (16, False, {}),
-        (18, True, {"rotation_rad": 1.0, "delay_samples": -70}),
-        (8, True, {"rotation_rad": -1e-4}),
+        (18, True, {"rotation_rad": 1.0, "delay_samples": -70, "limit": 1.5}),
+        (8, True, {"rotation_rad": -1e-4, "tx_limit": 2, "rails": (-2, 2, -1, 1)}),
     ],
 )
 def test_vectors_are_bit_exact_and_reach_saturation(model, tmp_path, bits, track, change):
@@ -136,7 +138,7 @@ def test_the_delay_can_be_set_when_compiling_and_tx_can_loop(capture, model, tmp
     tx, delay = capture.tx[:1000], model.delay_samples + 77
     rx = predicted(replace(model, delay_samples=delay), np.tile(tx, 10), 9000)
     program = compiled(in_float(model).source, tmp_path, f"-DSDRSIC_DELAY_SAMPLES={delay}")
-    assert db(power(residual_of(program, tx, rx, "--loop"))) < -100
+    assert db(power(residual_of(program, tx, rx))) < -100
 
 
 def test_main_names_a_bad_file_and_never_overwrites_an_input(model, tmp_path):
@@ -163,6 +165,20 @@ def test_the_stimulus_lies_in_the_band_of_tx(swapped):
     frequencies, spectrum = welch(stimulus(model, 1 << 14), return_onesided=False)
     in_band = np.abs(frequencies - (-0.25 if swapped else 0.25)) < 0.17
     assert spectrum[in_band].sum() > 0.98 * spectrum.sum()
+
+
+def test_parts_that_the_c_lacks_are_refused_by_name(model):
+    with pytest.raises(InputError, match="has a clock offset and offset tuning"):
+        in_float(replace(model, resampler_reach=8, tuning_rad=0.1, limit=2.0))
+
+
+def test_the_header_carries_the_optional_parts(model, tmp_path):
+    model = replace(model, rails=(-1, 1, -2, 2.5), resampler_reach=8, clock_offset_ppm=4.5)
+    (tmp_path / "model.h").write_text(as_header(model))
+    (tmp_path / "main.c").write_text(
+        '#include "model.h"\nint main(void) { return sdrsic_rails[3] + sdrsic_clock_offset_ppm; }'
+    )
+    assert subprocess.run("cc main.c && ./a.out", shell=True, cwd=tmp_path).returncode == 7
 
 
 def test_what_the_numbers_cannot_hold_is_refused(model):

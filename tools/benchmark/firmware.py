@@ -23,11 +23,11 @@ def compiled(source: str, folder: Path, *flags: str) -> Path:
     return folder / "model"
 
 
-def residual_of(program: Path, tx: np.ndarray, rx: np.ndarray, *options: str) -> np.ndarray:
+def residual_of(program: Path, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
     paths = [program.with_name(f"{name}.cf32") for name in ("tx", "rx", "out")]
     for path, samples in zip(paths, (tx, rx), strict=False):
         samples.astype(np.complex64).tofile(path)
-    subprocess.run([program, *options, *paths], check=True)
+    subprocess.run([program, *paths], check=True)
     return np.fromfile(paths[2], np.complex64)
 
 
@@ -42,7 +42,7 @@ def run() -> None:
         return f"{to_db(capture.rx[scored].var() / np.mean(np.abs(residual[scored]) ** 2)):.1f}"
 
     rows = []
-    for most in (4, 8, 12, 20, 32, None):
+    for most in (4, 8, 12, 20, 32):
         result = sdrsic.cancel(capture, "ls", freeze_after=0.9, max_weights=most)
         model = result.canceller.model
         fixed = in_fixed_point(model, 16)

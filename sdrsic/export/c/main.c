@@ -33,6 +33,7 @@ static int check(const char *path) {
     FILE *file = opened(path, "r");
     char line[256];
     long samples = 0, wrong = 0;
+    sdrsic_init(&state);
     while (fgets(line, sizeof line, file)) {
         unsigned long raw[6];
         sdrsic_real words[6];
@@ -56,42 +57,34 @@ static int check(const char *path) {
 #define to_file(value) (value)
 #endif
 
+typedef struct { const char *path; FILE *file; } stream;
+
 /* Returns how many samples the file still had. Silence fills the rest of the block. */
-static size_t read_block(FILE *file, const char *path, int loop, float pairs[BLOCK][2]) {
-    size_t size = BLOCK * sizeof pairs[0], bytes = fread(pairs, 1, size, file), more = 1;
-    while (loop && bytes < size && bytes % sizeof pairs[0] == 0 && more > 0) {
-        if (fseek(file, 0, SEEK_SET)) fail(path, "only a plain file can be looped");
-        bytes += more = fread((char *)pairs + bytes, 1, size - bytes, file);
+static size_t read_block(stream in, int loop, float pairs[BLOCK][2]) {
+    size_t size = BLOCK * sizeof pairs[0], bytes = fread(pairs, 1, size, in.file), more = 1;
+    while (loop && bytes < size && more > 0) {
+        rewind(in.file);
+        bytes += more = fread((char *)pairs + bytes, 1, size - bytes, in.file);
     }
-    if (ferror(file)) fail(path, strerror(errno));
-    if (bytes % sizeof pairs[0]) fail(path, "it ends inside a sample; is it complex float32?");
+    if (ferror(in.file)) fail(in.path, strerror(errno));
+    if (bytes % sizeof pairs[0]) fail(in.path, "it ends inside a sample; is it complex float32?");
     memset((char *)pairs + bytes, 0, size - bytes);
     return bytes / sizeof pairs[0];
 }
 
-/* A model fitted on a looped TX counts its delay from a later round. */
-static int ends_before_it_is_needed(FILE *tx_file) {
-    long bytes = fseek(tx_file, 0, SEEK_END) ? -1 : ftell(tx_file);
-    if (bytes >= 0) rewind(tx_file);
-    return bytes > 0 && bytes / (long)sizeof(float[2]) <= SDRSIC_LATENCY_SAMPLES;
-}
-
-/* OUT has the length and the index of RX: the latency is taken out. */
-static int cancel(const char *tx_path, const char *rx_path, const char *out_path, int loop) {
+/* Returns the residual's energy, and writes it to `out_path`, if given, with the length and the
+   index of RX: the latency is taken out. */
+static double cancel(stream tx_in, stream rx_in, const char *out_path, int loop) {
     static float sent[BLOCK][2], heard[BLOCK][2];
     static sdrsic_sample tx[BLOCK], rx[BLOCK];
-    if (!strcmp(out_path, tx_path) || !strcmp(out_path, rx_path))
-        fail(out_path, "that is an input; name another file for the residual");
-    FILE *tx_file = opened(tx_path, "rb"), *rx_file = opened(rx_path, "rb");
-    FILE *out = opened(out_path, "wb");
+    FILE *out = out_path ? opened(out_path, "wb") : NULL;
     size_t early = SDRSIC_LATENCY_SAMPLES, owed = 0;
-    if (!loop && ends_before_it_is_needed(tx_file)) {
-        fprintf(stderr, "note: %s is shorter than the model's delay, so it is looped\n", tx_path);
-        loop = 1;
-    }
-    while ((owed += read_block(rx_file, rx_path, 0, heard)) > 0) {
+    double energy = 0;
+    sdrsic_init(&state);
+    saturated = 0;
+    while ((owed += read_block(rx_in, 0, heard)) > 0) {
         size_t count = 0;
-        read_block(tx_file, tx_path, loop, sent);
+        read_block(tx_in, loop, sent);
         for (int n = 0; n < BLOCK; n++) {
             tx[n].re = from_file(sent[n][0], SDRSIC_TX_FULL_SCALE);
             tx[n].im = from_file(sent[n][1], SDRSIC_TX_FULL_SCALE);
@@ -104,28 +97,52 @@ static int cancel(const char *tx_path, const char *rx_path, const char *out_path
                 early--;
                 continue;
             }
+            energy += (double)rx[n].re * rx[n].re + (double)rx[n].im * rx[n].im;
             heard[count][0] = to_file(rx[n].re);
             heard[count++][1] = to_file(rx[n].im);
         }
-        if (fwrite(heard, sizeof heard[0], count, out) != count) fail(out_path, strerror(errno));
+        if (out && fwrite(heard, sizeof heard[0], count, out) != count)
+            fail(out_path, strerror(errno));
         owed -= count;
     }
-    if (fclose(out)) fail(out_path, strerror(errno));
-    fclose(tx_file);
-    fclose(rx_file);
-    if (saturated) fprintf(stderr, "warning: %ld values reached full scale\n", saturated);
-    return 0;
+    if (out && fclose(out)) fail(out_path, strerror(errno));
+    return energy;
+}
+
+/* Goes back to the start. A pipe cannot, and has no length. */
+static long rewound_samples(stream in) {
+    if (fseek(in.file, 0, SEEK_END)) return 0;
+    long bytes = ftell(in.file);
+    rewind(in.file);
+    return bytes / (long)sizeof(float[2]);
+}
+
+/* Where RX outlasts TX, TX was either silent or sent in a loop. Trying both tells which. */
+static int was_looped(stream tx, stream rx) {
+    long tx_samples = rewound_samples(tx), rx_samples = rewound_samples(rx);
+    double energies[2];
+    if (!tx_samples || !rx_samples || tx_samples + SDRSIC_DELAY_SAMPLES >= rx_samples) return 0;
+    for (int loop = 0; loop < 2; loop++) {
+        energies[loop] = cancel(tx, rx, NULL, loop);
+        rewind(tx.file);
+        rewind(rx.file);
+    }
+    return energies[1] < energies[0];
 }
 
 int main(int argc, char **argv) {
-    sdrsic_init(&state);
-    if (argc == 4) return cancel(argv[1], argv[2], argv[3], 0);
-    if (argc == 5 && !strcmp(argv[1], "--loop")) return cancel(argv[2], argv[3], argv[4], 1);
 #ifdef SDRSIC_BITS
     if (argc == 3 && !strcmp(argv[1], "--check")) return check(argv[2]);
-    fprintf(stderr, "usage: %s --check VECTORS.hex\n", argv[0]);
+    if (argc != 4) fprintf(stderr, "usage: %s --check VECTORS.hex\n", argv[0]);
 #endif
-    fprintf(stderr, "usage: %s [--loop] TX.cf32 RX.cf32 OUT.cf32\n", argv[0]);
-    return 2;
+    if (argc != 4) return fprintf(stderr, "usage: %s TX.cf32 RX.cf32 OUT.cf32\n", argv[0]), 2;
+    if (!strcmp(argv[3], argv[1]) || !strcmp(argv[3], argv[2]))
+        fail(argv[3], "that is an input; name another file for the residual");
+    stream tx = {argv[1], opened(argv[1], "rb")}, rx = {argv[2], opened(argv[2], "rb")};
+    int loop = was_looped(tx, rx);
+    cancel(tx, rx, argv[3], loop);
+    if (loop) fprintf(stderr, "note: TX was sent in a loop, and is repeated to match\n");
+    if (saturated) fprintf(stderr, "warning: %ld values reached full scale\n", saturated);
+    return 0;
 }
 #endif /* SDRSIC_MAIN */
