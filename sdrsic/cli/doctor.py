@@ -23,6 +23,7 @@ def command(
     ] = False,
 ) -> None:
     """Report what is installed. With --radio, also transmit briefly as a loopback self-test."""
+    from sdrsic.export import companion
     from sdrsic.radio import soapy
     from sdrsic.radio.pluto import library as pluto_library
 
@@ -36,6 +37,7 @@ def command(
     print_fields(f"sdrsic {__version__}", [("Python", python), *packages])
     print_fields("For --radio pluto", pluto_library.describe_install())
     print_fields("For --radio soapy and usrp", soapy.describe_install())
+    print_fields("For GNU Radio", companion.describe_install())
     if scan:
         found = _found("pluto", pluto_library.scan)
         found += _found("soapy", lambda: [f'--args "{args}"' for args in soapy.scan()])

@@ -23,7 +23,7 @@ from sdrsic.version import __version__
 # Each is `command` in the module of that name, which imports numpy only once it runs.
 COMMANDS = (
     "capture", "cancel", "compare", "live", "sweep", "decode", "info", "convert",
-    "export", "budget", "fit-twin", "reproduce", "doctor",
+    "export", "gnuradio", "budget", "fit-twin", "reproduce", "doctor",
 )  # fmt: skip
 
 

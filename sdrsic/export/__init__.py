@@ -1,1 +1,1 @@
-"""A saved model in forms that firmware can take."""
+"""The canceller in forms that other programs take: C, bare numbers, and a block for Companion."""

@@ -107,7 +107,7 @@ def test_compare_ranks_all_five(cli, mine):
 
 
 def predict(model, tx):
-    """The exported model, evaluated as docs/models.md tells a firmware engineer to."""
+    """The exported model, evaluated as docs/embedding.md tells a firmware engineer to."""
     x = np.roll(tx, model["delay_samples"]) / model["tx_rms"]
     values = [x.conj() if model["swapped"] else x, np.ones(len(x))]
 
