@@ -13,10 +13,10 @@ from sdrsic.errors import InputError, SdrsicError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import ReplayRadio
 from sdrsic.recording import stream_writer
-from sdrsic.run.pace import Pace, Trial, keep_pace, try_out
+from sdrsic.run.pace import TRIAL_SAMPLES, Pace, Trial, keep_pace, try_out
 from sdrsic.run.packets import Packets, decoding
 from sdrsic.run.sinks import FileSink, Outputs, PipeSink, Sink
-from sdrsic.run.steps import LEAD_IN_SAMPLES, Limits, Step, realign, run_steps, take_lead_in
+from sdrsic.run.steps import LEAD_IN_SAMPLES, Limits, Step, cut, realign, run_steps, take_lead_in
 from sdrsic.run.tally import Tally
 from sdrsic.system.atomic import atomic_write
 from sdrsic.system.interrupts import Terminated, uninterrupted
@@ -79,10 +79,12 @@ class Session:
         limits.check(radio.sample_rate_hz)
         self.radio, self.limits = radio, limits
         self.noise = radio.noise()
-        self._lead_in = take_lead_in(radio, lead_in_samples)
+        timed_samples = TRIAL_SAMPLES * (radio.meta["radio"] in _MOST_COST_DB)
+        stretch = take_lead_in(radio, max(lead_in_samples, timed_samples))
+        self._lead_in = cut(stretch, slice(lead_in_samples))
         self.meta = radio.meta
         self.pace: Pace | None = None
-        self.canceller = self._chosen(canceller)
+        self.canceller = self._chosen(canceller, stretch)
         _warm_up(self.canceller, self._lead_in, learn=not isinstance(canceller, Path))
         self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"))
         self.packets: Packets | None = None
@@ -187,7 +189,7 @@ class Session:
             "link": self.packets and self.packets.figures(only_new=only_new),
         }
 
-    def _chosen(self, asked: Canceller | Path | Mapping[str, Any]) -> Canceller:
+    def _chosen(self, asked: Canceller | Path | Mapping[str, Any], stretch: Block) -> Canceller:
         """Where the size of a new model is left open, it is one that keeps up with the radio."""
         rate_hz, lead_in = self.radio.sample_rate_hz, self._lead_in
         background = self.meta["radio"] in _STREAMING
@@ -214,9 +216,9 @@ class Session:
 
         def capped(weights: int) -> Trial:
             smaller = Canceller(**settings, max_weights=weights).fit(lead_in.tx, lead_in.rx)
-            return try_out(smaller, lead_in, rate_hz)
+            return try_out(smaller, stretch, rate_hz)
 
-        self.pace = keep_pace(try_out(canceller, lead_in, rate_hz), capped, most_cost_db)
+        self.pace = keep_pace(try_out(canceller, stretch, rate_hz), capped, most_cost_db)
         return self.pace.chosen.canceller
 
     def _open(self, stack: ExitStack, pipes: dict[Path, Pipe]) -> list[Sink]:

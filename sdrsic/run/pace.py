@@ -9,20 +9,22 @@ import numpy as np
 from sdrsic.core.canceller import Canceller
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
-from sdrsic.run.steps import realign
+from sdrsic.run.steps import cut, realign
 from sdrsic.units import to_db
+
+TRIAL_SAMPLES = 1 << 18
 
 # Shares of a core for the canceller: what leaves room for the checks on each block and for a busy
 # moment, and failing that, what only just keeps up.
 _LOADS = (0.6, 0.85)
 _SHRINK = 0.7
 _LEAST_WEIGHTS = 4
-_TIMED_PASSES = 3
+_PIECES = 4
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A model on the lead-in. `load` is its CPU time over the time that the samples span."""
+    """A model that has been tried. `load` is its CPU time over the time that the samples span."""
 
     canceller: Canceller
     weights: int
@@ -63,19 +65,23 @@ def keep_pace(full: Trial, capped: Callable[[int], Trial], most_cost_db: float) 
     return Pace(full, next((t for load in _LOADS for t in tried if t.load <= load), full))
 
 
-def try_out(canceller: Canceller, lead_in: Block, sample_rate_hz: float) -> Trial:
-    """Time a fitted canceller. CPU time and the best of a few passes keep a busy host out of it."""
-    times_s = []
-    for _ in range(1 + _TIMED_PASSES):  # The first may compile.
-        realign(canceller, lead_in)
+def try_out(canceller: Canceller, stretch: Block, sample_rate_hz: float) -> Trial:
+    """Time a fitted canceller on `TRIAL_SAMPLES` that start with its lead-in.
+
+    Its checks are frequent at the start of a stream, and the host may be busy, so the CPU time of
+    the fastest piece counts.
+    """
+    realign(canceller, cut(stretch, slice(TRIAL_SAMPLES // _PIECES)))
+    times_s, residuals = [], []
+    for tx, rx in zip(*(np.array_split(x, _PIECES) for x in (stretch.tx, stretch.rx)), strict=True):
         began_s = time.thread_time()
-        residual = canceller.process(lead_in.tx, lead_in.rx)
-        times_s.append(time.thread_time() - began_s)
-    if lead_in.wanted is not None:
-        residual = residual - lead_in.wanted[: len(residual)]
-    power = float(np.mean(np.abs(residual[len(residual) // 2 :]) ** 2))
-    load = min(times_s) * sample_rate_hz / len(lead_in.rx)
-    return Trial(canceller, len(canceller.weights), load, power)
+        residuals.append(canceller.process(tx, rx))
+        times_s.append((time.thread_time() - began_s) / len(rx))
+    error = np.concatenate(residuals)
+    if stretch.wanted is not None:
+        error -= stretch.wanted[: len(error)]
+    power = float(np.mean(np.abs(error[len(error) // 2 :]) ** 2))
+    return Trial(canceller, len(canceller.weights), min(times_s) * sample_rate_hz, power)
 
 
 def _smaller(trial: Trial, capped: Callable[[int], Trial]) -> Iterator[Trial]:

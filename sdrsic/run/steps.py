@@ -75,21 +75,21 @@ class Limits:
 
 
 def take_lead_in(radio: Radio, samples: int) -> Block:
-    """A stretch with no gap. The radio is stopped again, so that fitting on it costs no samples."""
-    pieces: list[Block] = []
-    gaps = 0
+    """A stretch with no gap, or the longest that came.
+
+    The radio is stopped again, so that fitting on it costs no samples.
+    """
+    stretches: list[list[Block]] = []
     with _blocks_of(radio) as blocks:
         for block in blocks:
             if isinstance(block, Unpaired):
                 continue
-            if pieces and _follows_gap(block):
-                if (gaps := gaps + 1) > _MOST_LEAD_IN_GAPS:
-                    break
-                pieces.clear()
-            pieces.append(block)
-            if sum(len(piece.rx) for piece in pieces) >= samples:
+            if not stretches or _follows_gap(block):
+                stretches.append([])
+            stretches[-1].append(block)
+            if _length(stretches[-1]) >= samples or len(stretches) > _MOST_LEAD_IN_GAPS:
                 break
-    return _cut(_joined(pieces), slice(samples))
+    return cut(_joined(max(stretches, key=_length)), slice(samples))
 
 
 def run_steps(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[Step, None, None]:
@@ -108,7 +108,7 @@ def run_steps(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[S
             clock_s += (time.monotonic() - began_s) * (limits.by_clock and cancelled > 0)
             if limits.samples is not None:
                 rest = slice(limits.samples - cancelled)
-                step = replace(step, block=_cut(step.block, rest), residual=step.residual[rest])
+                step = replace(step, block=cut(step.block, rest), residual=step.residual[rest])
             yield step
 
             cancelled, lost = cancelled + len(step.residual), lost + step.block.lost_samples
@@ -139,7 +139,7 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
         nonlocal held, warmup, position, last_event
         if count := len(residual):
             ended_s, block = time.monotonic(), _joined(held)
-            rest = replace(_cut(block, slice(count, None)), lost_samples=0, aligned=True)
+            rest = replace(cut(block, slice(count, None)), lost_samples=0, aligned=True)
             held = [rest] if len(rest.rx) else []
             blank, warmup = min(warmup, count), max(warmup - count, 0)
             residual[:blank] = 0  # Silence harms a receiver less than a burst of our own TX.
@@ -148,7 +148,7 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
             last_event, position = new[0] if new else last_event, position + count
             events = tuple(replace(e, sample=restarted_at + e.sample) for e in reversed(new))
             yield Step(
-                _cut(block, slice(count)), residual, blank, ended_s - began_s, latency_s, events
+                cut(block, slice(count)), residual, blank, ended_s - began_s, latency_s, events
             )
 
     for block in itertools.chain(blocks, [None]):
@@ -174,9 +174,13 @@ def _follows_gap(block: Block) -> bool:
     return block.lost_samples > 0 or not block.aligned
 
 
-def _cut(block: Block, span: slice) -> Block:
+def cut(block: Block, span: slice) -> Block:
     wanted = None if block.wanted is None else block.wanted[span]
     return replace(block, tx=block.tx[span], rx=block.rx[span], wanted=wanted)
+
+
+def _length(blocks: list[Block]) -> int:
+    return sum(len(block.rx) for block in blocks)
 
 
 def _joined(blocks: list[Block]) -> Block:

@@ -4,11 +4,13 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import sdrsic
+from sdrsic.run.pace import try_out
 from tests.radio.soapy.bench import DRIVERS, ROOT, above_noise_db, bench  # noqa: F401
 
 # ruff: noqa: F811
@@ -189,3 +191,17 @@ def start(*arguments):
     )
     command = [sys.executable, "-c", code, *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def test_a_model_too_slow_for_the_host_is_made_smaller_and_the_cost_is_told(cli, monkeypatch):
+    def timed(canceller, *arguments):  # As if the first model needed 80 % of a core.
+        trial = try_out(canceller, *arguments)
+        sizes.append(trial.weights)
+        return replace(trial, load=0.8 * trial.weights / sizes[0])
+
+    sizes = []
+    monkeypatch.setattr("sdrsic.run.live.try_out", timed)
+    run = cli("live", "--radio", "twin", "--tx-power", 25, "--samples", 100_000)
+    assert f"{sizes[1]} weights in place of {sizes[0]}, which costs 0." in run.out
+    assert f"auto, {sizes[1]} weights" in run.out
+    assert live(cli, "--radio", "twin", "--samples", 1000, "--max-weights", 99)["pace"] is None
