@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import sdrsic
+from sdrsic.cli.live_view import describe
 from sdrsic.run.pace import try_out
 from tests.radio.soapy.bench import DRIVERS, ROOT, above_noise_db, bench  # noqa: F401
 
@@ -64,11 +65,11 @@ def test_a_recording_keeps_its_gap_and_replays_alike(bench, cli, tmp_path):
 
 def test_what_came_before_a_lost_link_is_kept(bench, cli, tmp_path):
     path = tmp_path / "live.npz"
-    flags = bench.flags("lime", fault="unplug", at=1_600_000)
+    flags = bench.flags("lime", fault="unplug", at=2_400_000)
     run = cli("live", *flags, *SLOW, "--record", path, "--json")
     assert (run.status, len(run.err.splitlines())) == (1, 1)
     assert "No such device" in run.err
-    assert len(sdrsic.load(path).rx) > 1_400_000
+    assert len(sdrsic.load(path).rx) > 2_200_000
     bench.assert_silent("lime", link_alive=False)
 
 
@@ -201,7 +202,10 @@ def test_a_model_too_slow_for_the_host_is_made_smaller_and_the_cost_is_told(cli,
 
     sizes = []
     monkeypatch.setattr("sdrsic.run.live.try_out", timed)
-    run = cli("live", "--radio", "twin", "--tx-power", 25, "--samples", 100_000)
-    assert f"{sizes[1]} weights in place of {sizes[0]}, which costs 0." in run.out
-    assert f"auto, {sizes[1]} weights" in run.out
-    assert live(cli, "--radio", "twin", "--samples", 1000, "--max-weights", 99)["pace"] is None
+    monkeypatch.setattr("sdrsic.run.live._MOST_COST_DB", {"twin": 60})
+    twin = ["--radio", "twin", "--tx-power", 25, "--samples", 200_000]
+    small, full = live(cli, *twin), live(cli, *twin, "--max-weights", 99)
+    assert (small["weights"], full["pace"]) == (sizes[1], None)
+    lost_db = full["cancellation_db"] - small["cancellation_db"]
+    assert small["pace"]["cost_db"] == pytest.approx(lost_db, abs=1)
+    assert f"in place of {sizes[0]}, which costs" in dict(describe(small))["to keep up"]

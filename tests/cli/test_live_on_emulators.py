@@ -12,6 +12,7 @@ import pytest
 import sdrsic
 from sdrsic import wlan
 from sdrsic.radio import open_radio
+from sdrsic.radio.soapy import binding
 from sdrsic.wlan import mac
 from tests.cli.test_live import live, start
 from tests.cli.test_live_outputs import reading
@@ -132,6 +133,20 @@ def test_ctrl_c_in_a_sweep_keeps_the_rows_with_tx_silent(radio, tmp_path):
         assert (run.wait(), "Traceback" in run.stderr.read()) == (130, False)
     assert 2 <= len(table.read_text().splitlines()) < 42
     device.assert_silent()
+
+
+def test_a_signal_while_a_sweep_opens_the_radio_leaves_tx_turned_down(
+    cli, bench, monkeypatch, tmp_path
+):
+    def interrupted(arguments):
+        signal.raise_signal(signal.SIGTERM)  # Which, unlike SIGINT, no shell has set to be ignored.
+        return make_device(arguments)
+
+    make_device = binding.make_device
+    monkeypatch.setattr(binding, "make_device", interrupted)
+    flags = ["--radio", "soapy", "--args", bench.args("uhd"), "--tx-gain", "0:9:3"]
+    assert cli("sweep", *flags, "-o", tmp_path / "a.csv").status == 143
+    bench.assert_silent("uhd")
 
 
 def test_a_sweep_stops_before_rx_clips(cli, radio, mine, tmp_path):

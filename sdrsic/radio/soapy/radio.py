@@ -43,9 +43,10 @@ class SoapyRadio:
         self._stream: Generator[Block, None, None] | None = None
         self._closed = False
         with ExitStack() as stack:
-            device = stack.enter_context(opened(arguments))
             try:
-                self._frontend = Frontend(device, settings, arguments)
+                with uninterrupted():  # Or Ctrl-C would leave TX at the gain that it woke up with.
+                    device = stack.enter_context(opened(arguments))
+                    self._frontend = Frontend(device, settings, arguments)
             except binding.DriverError as error:
                 raise link_lost(str(error)) from error
             check_rate(settings, self.sample_rate_hz)
