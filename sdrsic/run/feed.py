@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from sdrsic.errors import SdrsicError
+from sdrsic.system.interrupts import Terminated
 
 _POLL_S = 0.002
 
@@ -40,9 +41,9 @@ class Feed:
         return not self._full
 
     def close(self, patience_s: float | None) -> bool:
-        """Whether all that was taken got written in time. Ctrl-C only ends the wait."""
+        """Whether all that was taken got written in time. A signal only ends the wait."""
         self._writes.put(None)
-        with suppress(KeyboardInterrupt):
+        with suppress(KeyboardInterrupt, Terminated):
             self._thread.join(patience_s)
         self._abandoned = True
         return not self._waiting_samples

@@ -19,6 +19,7 @@ from sdrsic.run.feed import Feed
 from sdrsic.run.listener import BLOCK_HEADER
 from sdrsic.run.sinks import Sink
 from sdrsic.run.steps import Step
+from sdrsic.system.interrupts import Terminated
 from sdrsic.system.pipes import Pipe
 
 _ROOM_SAMPLES = 1 << 22
@@ -67,7 +68,7 @@ class Packets(Sink):
     def finish(self, patience_s: float | None) -> None:
         if self._feed.close(patience_s):
             self._blocks.close()
-            with suppress(KeyboardInterrupt):
+            with suppress(KeyboardInterrupt, Terminated):
                 self._reader.join(patience_s)
         self.stopped = self._process.poll() not in (None, 0) and not self._failure
         self._pipe.close()
