@@ -10,6 +10,7 @@ from sdrsic.core.events import Event
 
 _MUCH_OF_RX = 0.1
 _LISTED_SPANS = 3
+_FIRST_SAMPLES = 128  # RX passes until TX has arrived, which is seen to the next probe or two.
 _SOMETHING = 0.05  # Cycles of carrier, or samples of delay,
 _TRACKED_SAMPLES = 1 << 20  # over the recording or this much of it.
 
@@ -122,6 +123,8 @@ def _left_alone(result: Assessment) -> list[tuple[str, str]]:
     without_tx = [range(on_air.start), range(on_air.stop, result.samples)]
     without_tx = [span for span in without_tx if len(span) > min(1024, result.samples // 100)]
     passed = [range(max(s.start, on_air.start), min(s.stop, on_air.stop)) for s in evidence.passed]
+    if all(span.stop <= max(on_air.start, 0) + _FIRST_SAMPLES for span in passed):
+        passed = []
     places = [
         f"{words} {_spans(spans)}"
         for words, spans in (("RX passed at", [*filter(None, passed)]), ("no TX at", without_tx))

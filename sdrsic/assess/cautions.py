@@ -40,7 +40,7 @@ def about_recording(recording: Recording, result: Assessment) -> Iterator[str]:
     if evidence.bare_carrier and evidence.rx_dc_power > evidence.rx_power:
         depth_db = result.cancellation_db + to_db(1 + evidence.rx_dc_power / evidence.rx_power)
         yield (
-            "TX is a bare carrier, which arrives as DC, and the score leaves DC out. Counting it, "
+            "TX ends as a bare carrier, which arrives as DC. The score leaves DC out; counting it, "
             f"{depth_db:.1f} dB is cancelled."
         )
     if result.above_noise_db is not None and result.above_noise_db < -1.5:
@@ -70,6 +70,12 @@ def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
                 "little was cancelled at the end of the recording: TX may be silent there, or "
                 "noise or another signal may be as strong as the interference."
             )
+    lead_in, scored = result._evidence.lead_in, result._evidence.scored
+    if lead_in.stop > scored.start:
+        yield (
+            f"the model was fitted on samples up to {lead_in.stop:,}, some of which are scored, so "
+            "the score may flatter. Record for longer after TX arrives."
+        )
     for event in result.events[:_LISTED_EVENTS]:
         yield event.describe()
     if len(result.events) > _LISTED_EVENTS:

@@ -9,7 +9,7 @@ from sdrsic.assess.meter import Meter
 from sdrsic.assess.score import PowerCurve
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, excerpt, mean_power
-from sdrsic.core.signals import ONE, TX, Tap, reach_of
+from sdrsic.core.signals import ONE, TX, Custom, reach_of
 
 ECHO_REACH = 8192
 NEAR_REACH = 256  # A tap that reads TX from further off than this is a distant echo.
@@ -91,7 +91,7 @@ class Structure:
             model.terms(),
             frozenset(tap.lag for tap in model.taps if tap.signal is TX and not tap.conjugate),
             bool(model.image) or any(tap.conjugate for tap in model.taps),
-            any(tap.signal not in (TX, ONE) for tap in model.taps),
+            bool(model.rails or model.limit) or any(t.signal not in (TX, ONE) for t in model.taps),
         )
 
 
@@ -122,9 +122,10 @@ class Evidence:
 
     @property
     def bare_carrier(self) -> bool:
-        """Whether TX ends as a constant, which the score cannot tell from the receiver's DC."""
-        x = self.ending.tx
-        return bool(np.var(x) < 1e-3 * mean_power(x))
+        """Whether TX is a constant where it is scored, and so arrives as the receiver's DC does."""
+        ending = self.ending.last(len(self.scored))
+        x, rx = ending.tx, ending.rx
+        return bool(np.var(x) < 0.01 * mean_power(x) and np.var(rx) < 0.5 * mean_power(rx))
 
     @property
     def shown_power(self) -> float:
@@ -138,12 +139,18 @@ def ending_of(
     start, stop = span.start, span.stop
     received = rx[start:stop].astype(complex)
     rx_rms = mean_power(received) ** 0.5 or 1.0
-    lone_path = replace(model, taps=(Tap(TX),), weights=np.ones(1, complex))
-    padded = lone_path.interference(tx, start - ECHO_REACH, stop + ECHO_REACH)
+    padded = model.sent(tx, start - ECHO_REACH, stop + ECHO_REACH)
     aligned = padded[ECHO_REACH:-ECHO_REACH]
     padded /= mean_power(aligned) ** 0.5 or 1.0
     output = model.interference(tx, start, stop)
-    is_distant = [max(map(abs, reach_of([tap]))) > NEAR_REACH for tap in model.taps]
+    if (model.rails or model.limit) and model.gain:
+        gains = model.gains(start, stop)
+        heard = gains * output + model.image * np.conj(gains * output) + model.dc
+        output += (model.ceiling(heard) - heard) / gains
+    is_distant = [
+        max(map(abs, reach_of([tap]))) > NEAR_REACH and not isinstance(tap.signal, Custom)
+        for tap in model.taps
+    ]
     distant = np.zeros_like(output)
     if any(is_distant):
         distant = replace(model, weights=model.weights * is_distant).interference(tx, start, stop)

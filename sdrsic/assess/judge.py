@@ -17,7 +17,7 @@ from sdrsic.assess.verdict import History, find_limit
 from sdrsic.core.acquire.delay import Alignment, unrelated
 from sdrsic.core.describe import describe
 from sdrsic.core.events import Event
-from sdrsic.core.model import DC, Model
+from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.errors import DivergenceError, InputError
@@ -66,16 +66,17 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
     if settings.algorithm in ("auto", "ls"):
         fitted_samples = run.lead_in.stop - max(run.first_delay, 0)
         levels["converged_samples"] = max(levels["converged_samples"], fitted_samples)
+    adapts = run.frozen_at is None and settings.algorithm != "ls"
     assert evidence.structure is not None
     history = replace(
         _history(meter, evidence),
         own_lags=evidence.structure.linear_lags,
         fixed_basis=settings.basis_name != "auto",
-        keeps_doppler="keep_doppler_hz" in settings.chosen(),
-        once_better=_once_better(run, evidence),
+        keeps_doppler=bool(settings.keep_doppler_hz),
+        adapts=adapts,
+        once_better=not adapts and _once_better(run, evidence),
         mended=any(event.sample in evidence.scored for event in events),
     )
-    turn_rad = model.rotation_rad + getattr(model, "tuning_rad", 0.0)
     result = Assessment(
         algorithm=settings.algorithm,
         samples=len(recording.rx),
@@ -83,10 +84,11 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
         simulated=recording.meta.get("simulated") is True,
         **levels,
         delay_samples=delay,
-        carrier_offset_cycles=math.remainder(turn_rad / math.tau, 1),
-        clock_offset_ppm=float(getattr(model, "clock_offset_ppm", 0.0)),
+        # A carrier that arrives as DC has no offset, however a gain that is idle may turn.
+        carrier_offset_cycles=0.0 if evidence.bare_carrier else float(model.carrier_offset_cycles),
+        clock_offset_ppm=float(model.clock_offset_ppm),
         phase_noise=measure_phase_noise(evidence.ending, run.phase_tracking),
-        weights=sum(tap != DC for tap in model.taps),
+        weights=model.weight_count,
         model=describe(model, settings.basis_name),
         limit=find_limit(evidence.ending, history),
         events=events,

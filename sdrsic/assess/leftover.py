@@ -16,7 +16,7 @@ from sdrsic.assess.regression import fitted, regression_on
 from sdrsic.assess.spectrum import density, frequencies
 from sdrsic.core.samples import mean_power
 
-NEAR_LAGS = range(-8, 25)
+NEAR_LAGS = range(-16, 32)
 _PIECE_SAMPLES = 1024  # A filter on the near lags is fitted anew this often,
 _GAIN_SAMPLES = 32  # and a lone gain this often.
 _WHITENED_RANGE = 1e-3  # TX is whitened down to this share of its mean density.
@@ -29,7 +29,7 @@ class Parts:
     """Powers beyond chance, each of what those before it left. `rest` is what all of them leave.
 
     `near` is a filter on the lags round the main path, of which `own` needs only those in the
-    model. `far` is a filter on any lag. All are steady.
+    model. `far` is a filter on any other lags. All are steady.
     """
 
     dc: float
@@ -69,9 +69,10 @@ class Suspects:
     def without_distortion(self, error: np.ndarray) -> np.ndarray:
         return error - fitted(self._distortion, error)
 
-    def left_by_still_weights(self, heard: np.ndarray) -> tuple[np.ndarray, int]:
+    def left_by_still_weights(self) -> tuple[np.ndarray, int]:
         """What the best fixed filter on the model's own lags leaves of RX; its size."""
-        output = self._ending.output * self._ending.turn()
+        ending = self._ending
+        heard, output = ending.rx - ending.wanted, ending.output * ending.turn()
         rows = np.array([output, np.ones(len(heard))])
         left = heard - fitted(rows, heard)  # In double precision: RX is far above the error.
         rows = np.vstack([self.output, self._own])
@@ -135,6 +136,9 @@ class Suspects:
             # Lags at which TX was silent say nothing of what is usual.
             heard = np.sort(power[power >= 1e-6 * power.mean()])
             stands_out = power > _ECHO_RATIO * heard[len(heard) // 2]
+            # Near the main path, a channel that moves would pass for an echo in each half.
+            first, stop = ((margin + lag) // _ECHO_LAGS for lag in (NEAR_LAGS[0], NEAR_LAGS[-1]))
+            stands_out[first : stop + 1] = False
             if not stands_out.any():
                 continue
             taps[: 2 * margin] *= np.repeat(stands_out, _ECHO_LAGS)

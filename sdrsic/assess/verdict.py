@@ -21,6 +21,7 @@ _WORTH_NAMING = 0.3  # Of the error above the noise: mending less would gain und
 _BEYOND_DOUBT = 0.1  # Of the whole error, however little of that is above the noise.
 _MOVES = 0.02  # Of the error. A still channel shows under a tenth of this.
 _GROWS = 1.3
+_WRONG_WEIGHTS = "wrong weights"  # Whether that is drift takes a test of its own.
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,10 @@ ADVICE = {
     "echo": "A delayed copy of TX is left.",
     "unmodelled distortion": "Back the amplifier off, or record for longer to fit a richer model.",
     "phase noise": "Run TX and RX from one oscillator, and shorten the path between them.",
-    "drift": "The channel moves, and the weights lag it. Let them adapt, and steady the set-up.",
+    "drift": "The channel, or its gain, changes faster than the weights. Steady the set-up.",
     "unsettled weights": "The channel is still, but the weights are off. Record for longer, or "
     "change the step.",
-    "DC offset": "A constant is left. Let the canceller adapt, or subtract the mean.",
+    "DC offset": "A constant is left; subtract the mean.",
     "noise or another signal": "No test ties what is left to TX: receiver noise, or a far end.",
     "unknown": "No test names a cause for what is left, or rules out that it comes from TX.",
 }
@@ -53,8 +54,8 @@ class History:
     """What the ending alone does not show.
 
     `error_power` is over the `scored` span, in the units of RX. `own_lags` are those of the model's
-    linear taps, or None if the residual is not ours. `once_better`: the same kind of TX was
-    cancelled clearly deeper earlier on. `mended`: the model had to be, inside the scored span.
+    linear taps, or None if the residual is not ours. `once_better`: weights that no longer adapt
+    once cancelled the same kind of TX clearly deeper. `mended`: the model was, in the scored span.
     """
 
     scored: range
@@ -63,21 +64,24 @@ class History:
     own_lags: frozenset[int] | None = None
     fixed_basis: bool = False
     keeps_doppler: bool = False
+    adapts: bool = True
     once_better: bool = False
     mended: bool = False
 
 
 def find_limit(ending: Ending, history: History) -> Limit:
-    cause = _cause(_worst_part(ending, history.scored), history)
+    cause = _cause(ending, history)
     advice = ADVICE[cause]
     if history.keeps_doppler and cause in ("echo", "drift"):
-        advice = "An echo of TX is left; those that move are kept, as you asked."
-    elif history.fixed_basis and cause == "unmodelled distortion":
+        return Limit("echo", f"{ADVICE['echo']} Those that move are kept, as you asked.")
+    if cause == "unmodelled distortion" and history.fixed_basis:
         advice = "Try the auto algorithm, whose basis is richer."
-    elif history.fixed_basis and cause == "echo":
+    elif cause == "echo" and history.fixed_basis:
         advice += " Try the auto algorithm, or more taps."
-    elif cause == "echo":
+    elif cause == "echo" and history.own_lags is not None:
         advice += " Record for longer, or remove what reflects it."
+    elif cause in ("drift", "DC offset", "phase noise") and not history.adapts:
+        advice += " A canceller that goes on adapting may follow it."
     return Limit(cause, advice)
 
 
@@ -89,7 +93,8 @@ def _worst_part(ending: Ending, scored: range) -> Ending:
     return ending.last(_MOST_SAMPLES, stop=worst)
 
 
-def _cause(ending: Ending, history: History) -> str:
+def _cause(whole: Ending, history: History) -> str:
+    ending = _worst_part(whole, history.scored)
     above_db, error = history.above_noise_db, ending.error
     power = mean_power(error)
     if above_db is not None and above_db < _AT_FLOOR_DB:
@@ -110,17 +115,20 @@ def _cause(ending: Ending, history: History) -> str:
         return "clipping"
 
     suspects = Suspects(ending, history.own_lags or frozenset())
-    powers, rest = _powers(ending, history, suspects, least)
+    powers, rest = _powers(ending, history, suspects)
     cause = max(powers, key=lambda name: powers[name])
     if powers[cause] > least:
-        return cause
-    unexplained = mean_power(rest) - powers["phase noise"] - powers["drift"]
+        if cause != _WRONG_WEIGHTS:
+            return cause
+        drifts = history.once_better or _moves(whole, history, power)
+        return "drift" if drifts else "unsettled weights"
+    unexplained = mean_power(rest) - powers["phase noise"] - powers[_WRONG_WEIGHTS]
     apart = power - unexplained < 1.5 * least + 100 / len(error) * power
     return "noise or another signal" if apart and suspects.growth(rest) < _GROWS else "unknown"
 
 
 def _powers(
-    ending: Ending, history: History, suspects: Suspects, least: float
+    ending: Ending, history: History, suspects: Suspects
 ) -> tuple[dict[str, float], np.ndarray]:
     """The power that each cause accounts for, and the error less all that is steady."""
     power = mean_power(ending.error)
@@ -132,21 +140,22 @@ def _powers(
     phase = phase_variance(interference, untilted) * mean_power(interference)
     moving = max(suspects.moving_power(parts.rest) - phase, 0)
 
-    # Whether the channel moves is asked of RX, since the residual moves with the weights too.
-    unmodelled, weights = suspects.left_by_still_weights(ending.rx - ending.wanted)
-    off, jitter = parts.own + moving, 0.0
+    jitter = 0.0  # What weights that stood still would not have left.
     if history.own_lags is not None:
+        unmodelled, weights = suspects.left_by_still_weights()
         jitter = power - parts.dc - mean_power(unmodelled) * (1 + 4 * weights / len(ending))
-    moves = max(off, jitter) > least and (
-        suspects.moving_power(suspects.take_apart(unmodelled).rest) > _MOVES * power
-    )
-    drifts = moves or (history.once_better and off > jitter / 2)
     powers = {
         "echo": parts.near - parts.own + parts.far,
         "unmodelled distortion": parts.distortion + suspects.peaky_power(parts.rest),
         "phase noise": phase,
-        "drift": off * drifts,
-        "unsettled weights": max(off, jitter) * (not drifts),
         "DC offset": parts.dc,
+        _WRONG_WEIGHTS: max(parts.own + moving, jitter),
     }
     return powers, parts.rest
+
+
+def _moves(ending: Ending, history: History, error_power: float) -> bool:
+    """Whether the channel does. RX is asked, since the residual moves with the weights too."""
+    suspects = Suspects(ending, history.own_lags or frozenset())
+    rest = suspects.take_apart(suspects.left_by_still_weights()[0]).rest
+    return suspects.moving_power(rest) > _MOVES * error_power

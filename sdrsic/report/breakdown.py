@@ -35,13 +35,15 @@ _LOOKS = {
 class Breakdown(Ending):
     """An ending on the scale of the plots, with RX split into the model's part and the rest.
 
-    `modelled` is the final model's output, without DC, carrier offset or distant echoes.
-    `unmodelled` is what the whole model leaves when its weights stand still. Levels are taken over
-    `scored`, and spectra over `shown`, which reaches further back where that is too short for one.
+    `modelled` is the final model's output, without DC, carrier offset or distant echoes, and
+    `mirrored` the receiver's image of it. `unmodelled` is what the whole model leaves when its
+    weights stand still. Levels are taken over `scored`, and spectra over `shown`, which reaches
+    further back where that is too short for one.
     """
 
     lags: range
     modelled: np.ndarray
+    mirrored: np.ndarray
     unmodelled: np.ndarray
     scored: slice
     shown: slice
@@ -76,7 +78,8 @@ class Breakdown(Ending):
         return cls(
             **vars(ending) | scaled | {"rx_rms": evidence.shown_power**0.5},
             lags=range(int(low * shrink), int(high * shrink) + 1),
-            modelled=common[0] * near + common[1] * near.conj(),
+            modelled=common[0] * near,
+            mirrored=common[1] * near.conj(),
             unmodelled=rx - common @ rows,
             scored=scored,
             shown=shown,
@@ -91,7 +94,8 @@ class Breakdown(Ending):
         """RX without the drift and the carrier offset that the canceller followed."""
         # The residual carries the jitter of the weights, so it must be clearly the better one.
         drifts = mean_power(self.unmodelled) > 1.25 * mean_power(self.residual)
-        return self.modelled + (self.residual if drifts else self.unmodelled)
+        rest = self.residual if drifts else self.unmodelled
+        return self.modelled + self.mirrored + rest * self.turn().conj()
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +125,14 @@ def stages_of(result: Assessment, ending: Breakdown, ends_only: bool = False) ->
     if structure is None or ends_only:
         return [*stages, residual]
 
-    rows = np.vstack([np.ones(len(ending)), ending.lagged(ending.padded_tx, ending.lags)])
-    bases = {"linear": rows}
-    if structure.has_image:
-        bases["image"] = np.vstack([rows, rows[1:].conj()])
+    turn, lagged = ending.turn(), ending.lagged(ending.padded_tx, ending.lags)
+    modelled = ending.modelled * turn + ending.mirrored * turn.conj()
+    bases = {"linear": np.vstack([np.ones(len(ending)), lagged * turn])}
+    if structure.has_image:  # The transmitter's turns with the carrier, the receiver's against it.
+        mirrored = ending.mirrored * (turn.conj() - turn)
+        bases["image"] = np.vstack([bases["linear"], lagged.conj() * turn, mirrored])
     left = {
-        name: ending.unmodelled + ending.modelled - fitted(basis, ending.modelled)
-        for name, basis in bases.items()
+        name: ending.unmodelled + modelled - fitted(rows, modelled) for name, rows in bases.items()
     }
     if structure.has_distortion:
         left["nonlinear"] = ending.unmodelled

@@ -36,13 +36,13 @@ class Loop:
         x = ending.tx
         if len(x) < _LEAST_SAMPLES:
             raise UnmeasurableError("The recording is too short to measure this.")
-        if np.var(x) < 1e-3:
+        if np.var(x) < 1e-6:
             raise UnmeasurableError("TX is silent at the end of the recording, or a bare carrier.")
         band = Band.of(x)
         if not band.filled:
             raise UnmeasurableError(
-                "TX is a few tones or narrow bands, which cannot tell one path from another, or "
-                "distortion from filtering. Send a signal that fills one band, such as OFDM."
+                "TX is a few tones or narrow bands where the recording ends, which cannot tell one "
+                "path from another. Send a signal that fills one band, such as OFDM."
             )
         fit = InBand(ending, band)
         if mean_power(fit.error) > 10 * mean_power(fit.y - fit.error):

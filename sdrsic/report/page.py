@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sdrsic.assess.assessment import Assessment
+from sdrsic.core.samples import mean_power
 from sdrsic.report import panels, provenance
 from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
 from sdrsic.report.breakdown import Breakdown, stages_of
@@ -179,12 +180,15 @@ def _loop(result: Assessment, ending: Breakdown) -> Iterator[Html]:
         yield _section("Leakage path and amplifier", tag("p", f"Not shown. {reason}"))
         return
     rate_hz = result.sample_rate_hz
-    powers = {name: np.mean(np.abs(each.gain) ** 2) for name, each in loop.responses.items()}
+    powers = {name: np.median(np.abs(each.gain) ** 2) for name, each in loop.responses.items()}
     levels = "".join(
         f" The {words} is at {signed(to_db(powers[name] / powers['linear']))} dB."
         for name, words in (("image", "I/Q image"), ("nonlinear", "distortion"))
         if name in powers
     )
+    distant = ""
+    if power := mean_power(ending.distant):
+        distant = f" Distant echoes, at {signed(to_db(power))} dB, are in the model but not shown."
     yield _section(
         "Leakage path",
         plot(
@@ -192,7 +196,8 @@ def _loop(result: Assessment, ending: Breakdown) -> Iterator[Html]:
             partial(panels.draw_impulses, loop=loop, sample_rate_hz=rate_hz),
             alt="Magnitude against delay of each path from TX to RX, beside that of a lone path.",
             caption="From TX to RX, with zero at the canceller's delay. The bandwidth of TX sets "
-            "the resolution: an echo is what stands clear of the grey trace and the noise.",
+            "the resolution: an echo is what stands clear of the grey trace and the noise."
+            + distant,
         ),
         plot(
             "Frequency responses",

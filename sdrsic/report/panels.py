@@ -157,8 +157,9 @@ def draw_history(axes: Axes, result: Assessment) -> None:
         if samples:
             axes.vlines(samples, 0, 1, colour, ":", label=label, transform=height)
 
-    lowest = min(np.percentile(level, 2), -result.cancellation_db, floor_db or 0, -10)
-    lowest = max(lowest, min(-result.cancellation_db - 30, floor_db or 0), -180)
+    final_db = to_db(evidence.rx_power / evidence.shown_power) - result.cancellation_db
+    lowest = min(np.percentile(level, 2), final_db, floor_db or 0, -10)
+    lowest = max(lowest, min(final_db - 30, floor_db or 0), -180)
     axes.set_ylim(lowest - 6, max(level.max(), rx_level.max(), 0) + 4)
     if logarithmic:
         axes.set_xscale("log")

@@ -1,5 +1,6 @@
 """Every canceller on one recording, side by side, and residuals made elsewhere beside them."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ALGORITHMS = ("linear", "alms", "anlms", "ls", "auto")
-_TIMED_PASSES = 5
+_TIMED_BLOCKS, _TIMED_SAMPLES = 8, 1 << 15  # The first half is slower: the canceller settles.
 
 
 class Comparison(Mapping[str, Score]):
@@ -159,15 +160,29 @@ def _scored(capture: Recording, name: str, residual: np.ndarray, ours: Result) -
 
 @one_thread()
 def _speed_sps(result: Result) -> float:
-    """The final model over the end of the recording; the best of a few passes."""
-    evidence, canceller = result._evidence, result.canceller
-    tx = evidence.sent.astype(np.complex64)
-    rx = (evidence.ending.rx * evidence.ending.rx_rms).astype(np.complex64)
-    least_s = math.inf
-    for _ in range(_TIMED_PASSES):
-        canceller.restart(tx, rx)
-        started_s = time.perf_counter()
-        canceller.process(tx, rx)
-        least_s = min(least_s, time.perf_counter() - started_s)
+    """Of a copy of the final canceller, on the best of a few blocks.
+
+    They are made of the recording's last TX, the model's own prediction and the last residual,
+    shuffled. So they are long enough to time, and nothing in them sets off a new fit.
+    """
+    evidence, canceller = result._evidence, copy.deepcopy(result.canceller)
     canceller.restart()
-    return len(rx) / least_s
+    model = canceller.model
+    assert model is not None
+    first = max(model.delay_samples, 0)
+    stop = first + _TIMED_BLOCKS * _TIMED_SAMPLES
+    ahead = canceller.lookahead_samples + 64  # A clock offset moves the delay.
+    tx = np.resize(evidence.sent, stop + ahead).astype(np.complex64)
+    v = model.gains(first, stop) * model.interference(tx, first, stop)
+    residual = evidence.ending.residual * evidence.ending.rx_rms
+    left = np.random.default_rng(0).choice(residual, len(v))
+    rx = model.rx_rms * model.ceiling(v + model.image * v.conj() + model.dc) + left
+    before = np.full(first, model.rx_rms * model.dc, np.complex64)
+    canceller.process(tx[: first + ahead], before)
+    least_s = math.inf
+    for index, block in enumerate(np.split(rx.astype(np.complex64), _TIMED_BLOCKS)):
+        sent = tx[first + ahead + index * _TIMED_SAMPLES :][:_TIMED_SAMPLES]
+        started_s = time.perf_counter()
+        canceller.process(sent, block)
+        least_s = min(least_s, time.perf_counter() - started_s)
+    return _TIMED_SAMPLES / least_s

@@ -62,6 +62,7 @@ def test_a_good_score_does_not_hide_what_was_left_alone(parts):
 def test_a_steady_run_has_a_short_summary(parts):
     tx, noise = parts
     result = judged(sdrsic.Capture(tx, tx + noise), noise, rotation_rad=1e-9)
+    assert result.warnings == ()
     assert [*dict(result.fields())] == ["cancellation", "overall", "delay", "model", "limited by"]
 
 

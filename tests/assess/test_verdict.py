@@ -58,6 +58,7 @@ def moved(scene):
 TABLE = {
     "nothing": ("noise floor", plain, FROZEN),
     "a near echo": ("echo", echo(14), FROZEN | {"taps": 5, "imd_taps": 0}),
+    "an echo just beyond those": ("echo", echo(33), FROZEN | {"taps": 5, "imd_taps": 0}),
     "a far echo": ("echo", echo(900), FROZEN),
     "an early echo": ("echo", echo(-400), FROZEN),
     "a long tail": ("echo", plus(long_tail), FROZEN),
@@ -82,6 +83,7 @@ TABLE = {
     "white phase noise": ("phase noise", phase_noise(1), FROZEN),
     "fading": ("drift", plus(lambda s: lag(s.tx, 2) * 0.1j * time(s) ** 2), FROZEN),
     "a reflector": ("drift", plus(lambda s: lag(s.tx, 9) * 0.03 * np.exp(40j * time(s))), FROZEN),
+    "a step in phase": ("drift", lambda s: plain(s) * np.exp(0.1j * (time(s) > 0.85)), FROZEN),
     "a channel that has moved": ("drift", plus(moved), FROZEN),
     "a slow start": (
         "unsettled weights",

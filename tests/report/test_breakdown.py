@@ -77,3 +77,12 @@ def test_the_band_is_found_wherever_it_lies(width, centre):
     assert [band.low, band.high] == pytest.approx(
         [centre - width / 2, centre + width / 2], abs=0.005
     )
+
+
+def test_a_carrier_offset_or_a_distant_echo_changes_no_stage():
+    scene = Scene.seeded(6, 60_000)
+    sent = np.convolve(scene.tx + 0.04 * scene.tx.conj(), scene.h)[:60_000]
+    expected = levels_db(sdrsic.cancel(scene.capture(sent)))
+    for heard in (sent * np.exp(0.7j * np.arange(60_000)), sent + 0.1 * np.roll(sent, 900)):
+        found = levels_db(sdrsic.cancel(scene.capture(heard)))
+        assert found["linear"] == pytest.approx(expected["linear"], abs=0.5)

@@ -99,6 +99,7 @@ def test_the_estimate_is_the_leak(case):
 
 def test_a_copy_writes_the_report(case, tmp_path):
     capture, _, result = case
+    assert str(pickle.loads(pickle.dumps(copy.deepcopy(result)))) == str(result)
     scored = sdrsic.score(capture, result.residual, name=MARKED)
     copied = pickle.loads(pickle.dumps(copy.deepcopy(scored)))
     assert copied.to_json() == scored.to_json()
