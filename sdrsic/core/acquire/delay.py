@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.acquire.candidates import fft_size as fft_size
+from sdrsic.core.acquire.arrays import fft_size as fft_size
+from sdrsic.core.acquire.arrays import scaled
 from sdrsic.core.acquire.match import LEAST_COHERENCE as LEAST_COHERENCE
 from sdrsic.core.acquire.match import Alignment as Alignment
-from sdrsic.core.acquire.match import Match, power
-from sdrsic.core.acquire.window import look, scaled
+from sdrsic.core.acquire.match import Match
+from sdrsic.core.acquire.waveform import first_change, first_sent, is_narrow, is_sparse
+from sdrsic.core.acquire.window import look
 from sdrsic.core.samples import Source, Until, require_finite
 from sdrsic.errors import InputError
 
@@ -33,53 +35,57 @@ def find_delay(
     return search(tx, rx, delay_samples) or unheard(tx, rx, delay_samples)
 
 
-def search(tx: Source, rx: Source, delay: int | None, period: int = 0) -> Alignment | None:
-    """`find_delay` without its errors. Of a looped TX, one `period` of delays is enough."""
-    first = first_sent(tx, 0)
+def search(
+    tx: Source, rx: Source, delay: int | None, period: int = 0, searched: int = 0
+) -> Alignment | None:
+    """`find_delay` without its errors, and without what lies before RX sample `searched`.
+
+    Of a looped TX, one `period` of delays is enough.
+    """
+    first = first_sent(tx)
     if first is None:
         return None
-    start, stop = max(first + (delay or 0), 0), len(rx)
-    if delay is not None:
-        stop = min(stop, delay + len(tx))
-    for span, reach in _probes(rx, start if start < stop else 0, stop):
+    # Until it changes, a carrier fits at any delay.
+    start = max(max(first, (first_change(tx) or 0) - SHORT_LOOK // 4) + (delay or 0), 0)
+    stop = len(rx) if delay is None else min(len(rx), delay + len(tx))
+    for span, reach in _probes(rx, start if start < stop else 0, stop, searched):
         if delay is not None:
             delays = range(delay - _GIVEN_SLACK, delay + _GIVEN_SLACK + 1)
         elif period:
             delays = range(-period, 1)
-        elif len(tx) <= 2 * reach:
-            delays = range(-len(tx), span.stop)
         else:
-            delays = range(-reach, reach + 1)
+            delays = range(-reach, (span.stop if len(tx) <= 2 * reach else reach) + 1)
         found = look(tx, rx, span, delays, near=delay or 0)
-        if found and (found := _confirmed(tx, rx, found, span, delays, delay or 0)):
-            found = from_its_start(tx, rx, found, len(span))
-            if delay is None:
-                return _before_a_slip(tx, rx, found)
-            on_time = found.heard_from <= max(found.delay_samples, delay, 0)
-            heard_from = max(delay, 0) if on_time else found.heard_from
-            return replace(found, delay_samples=delay, heard_from=heard_from)
-    return None
+        if found and (found := _confirmed(tx, rx, found, span, delays)):
+            break
+    else:
+        return None
+    found = from_its_start(tx, rx, found, len(span))
+    if delay is None:
+        return found if period else _from_tx_start(tx, rx, _before_a_slip(tx, rx, found), first)
+    on_time = found.heard_from <= max(found.delay_samples, delay, 0)
+    heard_from = max(delay, 0) if on_time else found.heard_from
+    return replace(found, delay_samples=delay, heard_from=heard_from)
 
 
-def _probes(rx: Source, start: int, stop: int) -> Iterator[tuple[range, int]]:
+def _probes(rx: Source, start: int, stop: int, searched: int) -> Iterator[tuple[range, int]]:
     """Spans to look at, each with how far to search there: the cheapest and likeliest first.
 
     Stretches grow with their distance. Each is tried where it is loudest, and at its end.
     """
-    yield range(start, min(start + SHORT_LOOK, stop)), SHORT_LOOK
-    yield range(start, min(start + LONG_LOOK, stop)), LONG_LOOK
-    at, wide_at = 0, 0
+    for length in (SHORT_LOOK, LONG_LOOK):
+        if min(start + length, stop) > searched:
+            yield range(start, min(start + length, stop)), length
+    at, wide_at = searched, 4 * searched
     while at < stop:
         end = min(at + max(_STRETCH, at // 4), stop)
         loud = max(min(_loudest(rx, at, end) - SHORT_LOOK // 2, stop - SHORT_LOOK), 0)
         # Searching a million delays takes a while, so it is done ever more rarely.
-        wide = at >= wide_at or end == stop
-        wide_at = 4 * end if wide else wide_at
-        yield range(loud, min(loud + SHORT_LOOK, stop)), LONGEST_SEARCH if wide else LONG_LOOK
-        if end > LONG_LOOK:
-            yield range(end - LONG_LOOK, end), LONGEST_SEARCH if end == stop else LONG_LOOK
+        reach, wide_at = (LONGEST_SEARCH, 4 * end) if at >= wide_at else (LONG_LOOK, wide_at)
+        yield range(loud, min(loud + SHORT_LOOK, stop)), reach
+        yield range(max(end - LONG_LOOK, 0), end), LONGEST_SEARCH if end == stop else LONG_LOOK
         at = end
-    if stop > SHORT_LOOK:
+    if stop > max(SHORT_LOOK, searched):
         yield range(stop - SHORT_LOOK, stop), LONG_LOOK
 
 
@@ -95,36 +101,44 @@ def _loudest(rx: Source, start: int, stop: int, block: int = 1024) -> int:
 
 
 def _confirmed(
-    tx: Source, rx: Source, found: Alignment, span: range, delays: range, near: int
+    tx: Source, rx: Source, found: Alignment, span: range, delays: range
 ) -> Alignment | None:
     """`found`, unless it is in doubt and a longer look knows better."""
     start, delay = found.heard_from, found.delay_samples
     longer = range(start, min(start + LONG_LOOK, len(rx), delay + len(tx)))
     if longer.stop <= span.stop:
         return found
-    if _is_narrow(scaled("TX", tx, start - delay, min(span.stop - delay, len(tx)))):
+    sent = scaled("TX", tx, start - delay, min(span.stop - delay, len(tx)))
+    if is_narrow(sent):
         # A tone or a sweep fits at many delays and offsets, until it ends or starts again.
-        longer = range(span.start, min(span.start + _STRETCH, len(rx)))
-        return look(tx, rx, longer, delays, near=near) or found
-    if found.coherence > 0.5 and not found.carrier_offset_cycles:
+        if len(delays) > SHORT_LOOK:
+            delays = range(delays.start, max(delays.stop, 2 * LONG_LOOK))
+        near = 0 if 0 in delays else delay
+        again = look(tx, rx, range(span.start, span.start + _STRETCH), delays, near=near) or found
+        if abs(again.delay_samples) > abs(delay) and _repeats(
+            tx, longer, again.delay_samples, delay
+        ):
+            return replace(again, delay_samples=delay, heard_from=start)
+        return again
+    if found.coherence > 0.5 and not (found.carrier_offset_cycles or is_sparse(sent)):
         return found
-    again = follow(tx, rx, longer, found)
-    if again is None:
-        return found if found.coherence > 0.25 and span.stop - start >= SHORT_LOOK // 2 else None
-    return replace(found, carrier_offset_cycles=again.carrier_offset_cycles)
+    if again := follow(tx, rx, longer, found):
+        return replace(found, carrier_offset_cycles=again.carrier_offset_cycles)
+    return found if found.coherence > 0.25 and span.stop - start >= SHORT_LOOK // 2 else None
 
 
-def _is_narrow(tx: np.ndarray, block: int = 64) -> bool:
-    """Whether `tx` is a single tone nearly all the time."""
-    rows = tx[: len(tx) // block * block].reshape(-1, block)
-    likeness = np.abs((rows[:, 4:] * rows[:, :-4].conj()).sum(axis=1)).sum()
-    return bool(likeness > 0.97 * power(rows[:, 4:]).sum())
+def _repeats(tx: Source, span: range, *delays: int) -> bool:
+    """Whether TX is the same at both `delays`, in as much of RX as `span` holds after both."""
+    start = max(span.start, *delays)
+    stop = min(start + len(span), len(tx) + min(delays))
+    a, b = (scaled("TX", tx, start - delay, max(stop, start) - delay) for delay in delays)
+    return len(a) > LEAST_SAMPLES and np.allclose(a, b, atol=1e-3)
 
 
 def follow(tx: Source, rx: Source, span: range, found: Alignment) -> Alignment | None:
     """A look at `span` for the path already `found`, as far as two clocks can have moved it."""
     delay = found.delay_samples
-    reach = 1 + int(_CLOCK_OFFSET * (abs(span.start - found.heard_from) + len(span)))
+    reach = round(_CLOCK_OFFSET * (abs(span.start - found.heard_from) + len(span) / 2))
     delays = range(delay - reach, delay + reach + 1)
     return look(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
 
@@ -132,30 +146,36 @@ def follow(tx: Source, rx: Source, span: range, found: Alignment) -> Alignment |
 def from_its_start(tx: Source, rx: Source, found: Alignment, length: int) -> Alignment:
     """`found` as it is where it begins, by bisection with looks of that `length`."""
     low = at = max(found.delay_samples, 0)
-    high = found.heard_from
+    high, step = found.heard_from, length // 4
     while low < high:
         delay = found.delay_samples
         start = (first_sent(tx, max(at - delay, 0)) or 0) + delay
-        if start >= found.heard_from:
-            earlier = None
+        if start >= found.heard_from:  # TX is idle from `at` until then.
             high = at
         elif earlier := follow(tx, rx, range(start, start + length), found):
-            if earlier.heard_from <= found.heard_from + length // 4:
-                cycles = found.carrier_offset_cycles if earlier.carrier_offset_cycles else 0.0
-                found = replace(
-                    earlier, carrier_offset_cycles=cycles or found.carrier_offset_cycles
-                )
-            if earlier.heard_from > start + length // 16:
+            if earlier.heard_from <= found.heard_from + step:
+                found = replace(earlier, carrier_offset_cycles=found.carrier_offset_cycles)
+            if earlier.heard_from > start + step // 4:
                 break
             high = at
-        elif high - at <= length // 4:
+        elif high - at <= step:
             break
         else:
             low = at
-        if at == low and high - low <= length // 4:
-            break
-        at = (low + high) // 2 if high - low > length // 4 else low
+        at = (low + high) // 2 if high - low > step else low
     return found
+
+
+def _from_tx_start(tx: Source, rx: Source, found: Alignment, first: int) -> Alignment:
+    """Of two delays that a repetitive TX fits alike, the one at which it is heard as it starts."""
+    start, delay = found.heard_from, found.heard_from - first
+    if not found.delay_samples < 0 < delay:
+        return found
+    other = look(tx, rx, range(start, start + SHORT_LOOK), range(delay - 8, delay + 9), near=delay)
+    same = other and _repeats(
+        tx, range(start, len(rx))[:LONG_LOOK], found.delay_samples, other.delay_samples
+    )
+    return replace(found, delay_samples=other.delay_samples) if other and same else found
 
 
 def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
@@ -170,16 +190,6 @@ def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
     return from_its_start(tx, rx, earlier, SHORT_LOOK)
 
 
-def first_sent(tx: Source, start: int) -> int | None:
-    """The first sample from `start` on that is not zero."""
-    while start < len(tx):
-        values = tx[start : min(start + LONG_LOOK, len(tx))] != 0
-        if values.any():
-            return start + int(values.argmax())
-        start += LONG_LOOK
-    return None
-
-
 def unheard(tx: Source, rx: Source, delay: int | None) -> Alignment:
     """What there is at a given delay where `search` found nothing, or else the error."""
     start = max(delay or 0, 0)
@@ -189,12 +199,9 @@ def unheard(tx: Source, rx: Source, delay: int | None) -> Alignment:
             f"at a delay of {delay:,} samples, TX misses the first {len(rx):,} samples of RX. "
             "Correct the delay, or leave it out."
         )
-    if first_sent(tx, 0) is None:
+    if first_sent(tx) is None:
         raise _silent("TX", len(tx))
-    if all(
-        (rx[at : min(at + _STRETCH, len(rx))] == rx[0:1]).all()
-        for at in range(0, len(rx), _STRETCH)
-    ):
+    if first_change(rx) is None:
         raise _silent("RX", len(rx))
     if delay is None:
         raise unrelated(

@@ -4,18 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import (
-    LONG_LOOK,
-    SHORT_LOOK,
-    first_sent,
-    follow,
-    from_its_start,
-    search,
-    unheard,
-)
-from sdrsic.core.acquire.match import SURPRISE, Alignment, power, turning
-from sdrsic.core.acquire.window import scaled
-from sdrsic.core.samples import Looped, Source, Until
+from sdrsic.core.acquire.arrays import TINY, power, scaled, turning
+from sdrsic.core.acquire.delay import LONG_LOOK, SHORT_LOOK, follow, from_its_start, search, unheard
+from sdrsic.core.acquire.match import SURPRISE, Alignment
+from sdrsic.core.acquire.waveform import first_sent, sent_samples
+from sdrsic.core.samples import Looped, Source, Until, require_finite
 
 _HISTORY_SAMPLES = 4608  # The furthest echo, and a filter around it.
 _GLANCES = (16, 32, 64, 128, 256)
@@ -25,8 +18,8 @@ _GLANCES = (16, 32, 64, 128, 256)
 class Survey:
     """`tx` is what to feed the canceller, and `alignment` is stated against it.
 
-    Nothing here rests on RX past `lead_in_stop`, but for `unconfirmed`: the samples after a late
-    wrap that showed whether TX goes round. RX must pass there unchanged.
+    Only whether TX goes round may rest on RX past `lead_in_stop`. If it was seen to, that was in
+    the lead-in or in `unconfirmed`, the samples after a late wrap, where RX must pass unchanged.
     """
 
     tx: Source
@@ -41,9 +34,10 @@ def survey(
 ) -> Survey:
     """How to cancel `rx`, from a lead-in that ends halfway through TX, and by `latest`."""
     latest = len(rx) if latest is None else min(latest, len(rx))
-    for stop in sorted({min(len(rx) // 2, latest), latest}):
+    half = min(len(rx) // 2, latest)
+    for searched, stop in ((0, half), (half, latest)):
         heard = _Watched(rx, stop)
-        if found := _first_heard(tx, heard, delay_samples):
+        if found := _first_heard(tx, heard, delay_samples, searched):
             break
     else:
         found = unheard(tx, heard, delay_samples), False
@@ -70,15 +64,17 @@ class _Watched:
         return self._source[span]
 
 
-def _first_heard(tx: Source, rx: Source, delay: int | None) -> tuple[Alignment, bool] | None:
+def _first_heard(
+    tx: Source, rx: Source, delay: int | None, searched: int = 0
+) -> tuple[Alignment, bool] | None:
     """An alignment, and whether it took a repeated TX to find it."""
-    if found := search(tx, rx, delay):
+    if found := search(tx, rx, delay, 0, searched):
         return found, False
     # One lap of a short loop may be too faint to hear, and a given delay may name a silent lap.
     period = len(tx)
     if period and (period < LONG_LOOK or delay is not None):
         restated = None if delay is None else delay % period - period
-        if found := search(Looped(tx, len(rx) + 2 * period), rx, restated, period):
+        if found := search(Looped(tx, len(rx) + 2 * period), rx, restated, period, searched):
             laps = (found.heard_from - found.delay_samples) // period
             return replace(found, delay_samples=found.delay_samples + laps * period), True
     return None
@@ -95,11 +91,12 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
         # After a short delay, stay within the first half of RX too.
         return min(middle, latest, len(rx) // 2 if 8 * start < len(rx) else middle)
 
-    once_stop = halfway(found.heard_from, delay + _sent_samples(tx))
+    once_stop = halfway(found.heard_from, delay + sent_samples(tx))
     stop = halfway(found.heard_from, len(rx))
     lead_in, unconfirmed = Until(rx, 0, stop), range(0)
-    first = first_sent(tx, 0) or 0
+    first = first_sent(tx) or 0
     wrap = delay + period + first
+    # RX may show the lap before, the next lap within the lead-in, or only the next lap's start.
     if not loops and 0 < delay >= found.heard_from - first - 8:
         before = range(max(delay - min(period, SHORT_LOOK), 0), delay)
         loops = _goes_on(looped, lead_in, before, again, once_stop)
@@ -128,15 +125,8 @@ def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until
     if min(len(span), len(learnt)) < _GLANCES[0]:
         return False
     delay, count = found.delay_samples, len(learnt)
-    x, y = (
-        scaled(
-            name,
-            np.concatenate([v[s.start - d : s.stop - d] for s in (learnt, span)]),
-            0,
-            count + len(span),
-        )
-        for name, v, d in (("TX", tx, delay), ("RX", rx, 0))
-    )
+    x = _joined("TX", tx, learnt, span, delay)
+    y = _joined("RX", rx, learnt, span, 0)
     if x[count:].std() > 0.1 * x.std():
         heard = follow(tx, rx, span, found)
         if heard and heard.coherence > 0.25 * found.coherence:
@@ -149,25 +139,23 @@ def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until
     if x[:count].std() < 1e-9:
         x_mean = y_mean = 0  # A bare carrier is all of RX's DC.
     x, y = x - x_mean, y - y_mean
-    gain = np.vdot(x[:count], y[:count]) / (power(x[:count]).sum() + 1e-30)
+    gain = np.vdot(x[:count], y[:count]) / (power(x[:count]).sum() + TINY)
     # A silent TX is at zero, or at its mean if it is in unsigned counts.
     silent = min(power(y[count:] + gain * level).sum() for level in (0, x_mean))
     left = power(y[count:] - gain * x[count:]).sum()
-    return bool(len(span) * np.log((silent + 1e-30) / (left + 1e-30)) > SURPRISE)
+    return bool(len(span) * np.log((silent + TINY) / (left + TINY)) > SURPRISE)
 
 
-def _sent_samples(tx: Source) -> int:
-    """Its length, less the zeros at its end."""
-    for stop in range(len(tx), 0, -LONG_LOOK):
-        start = max(stop - LONG_LOOK, 0)
-        sent = np.flatnonzero(tx[start:stop])
-        if len(sent):
-            return start + int(sent[-1]) + 1
-    return 0
+def _joined(name: str, source: Source, first: range, second: range, delay: int) -> np.ndarray:
+    """Both spans of `source` at that delay, on one scale."""
+    parts = [source[span.start - delay : span.stop - delay] for span in (first, second)]
+    for span, part in zip((first, second), parts, strict=True):
+        require_finite(name, part, span.start - delay)
+    return scaled(name, np.concatenate(parts), 0, len(first) + len(second))
 
 
 def _unpadded(tx: Source, rx_samples: int, delay: int) -> Source:
     """`tx` less its trailing zeros, if they would be all of the last tenth, which is scored."""
-    end, stop = _sent_samples(tx), min(len(tx) + delay, rx_samples)
+    end, stop = sent_samples(tx), min(len(tx) + delay, rx_samples)
     length = stop if stop == rx_samples else stop - max(delay, 0)
     return Until(tx, 0, end) if end + delay <= stop - length // 10 else tx

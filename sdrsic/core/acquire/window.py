@@ -4,42 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdrsic.core.acquire.candidates import Correlator, filtered, levelled, notches, turns
-from sdrsic.core.acquire.match import (
-    LEAST_COHERENCE,
-    SURPRISE,
-    Alignment,
-    Match,
-    best_offset,
-    power,
-    strongest_line,
-    turned_back,
-    turning,
-)
-from sdrsic.core.samples import Source, require_finite
+from sdrsic.core.acquire import arrays
+from sdrsic.core.acquire.arrays import band_levels, centred, filtered, power, scaled, turned_back
+from sdrsic.core.acquire.candidates import Correlator, levelled, notches, turns
+from sdrsic.core.acquire.match import LEAST_COHERENCE, SURPRISE, Alignment, Match, best_offset
+from sdrsic.core.acquire.waveform import has_carrier, sweep_rate
+from sdrsic.core.samples import Source
 
 # Longer than a WLAN preamble at four samples a symbol, which any neighbour sends too.
 _TELLING_SAMPLES = 2048
 _LEAST_OVERLAP = 16
-
-
-@dataclass(frozen=True)
-class _Heard:
-    alignment: Alignment
-    match: Match
-
-    def beats(self, other: "_Heard | None") -> bool:
-        """By fitting better, or as well with less: no offset, no conjugate, the least offset."""
-        if other is None:
-            return True
-        if self.match.depth < 0.98 * other.match.depth:
-            return self.match.merit > 3 * other.match.merit
-        ratio = self.match.merit / other.match.merit
-        return ratio > 1.02 or (ratio > 0.98 and self._cost() < other._cost())
-
-    def _cost(self) -> tuple[bool, bool, float]:
-        cycles = abs(self.alignment.carrier_offset_cycles)
-        return cycles > 0, self.alignment.conjugated, round(cycles, 4)
+# Delays further apart than this are rivals, not two points on one peak.
+_PEAK_SAMPLES = 32
 
 
 def look(
@@ -67,16 +43,17 @@ def look(
     return window.search((False, True) if conjugated is None else (conjugated,), on_tune)
 
 
-def scaled(name: str, source: Source, start: int, stop: int) -> np.ndarray:
-    """Those samples with a peak near one, so that single precision serves at any scale."""
-    values = np.array(source[start:stop], complex)
-    require_finite(name, values, start)
-    parts = values.view(float)
-    parts /= max(parts.max(initial=0), -parts.min(initial=0)) or 1
-    return values
+@dataclass(frozen=True)
+class _Heard:
+    alignment: Alignment
+    match: Match
+    overlap: range
+    settles_it: bool
 
 
 class _Window:
+    """The samples of one look, and the best of the delays that it has judged so far."""
+
     def __init__(
         self, tx: Source, rx: Source, span: range, delays: range, least: int, near: int
     ) -> None:
@@ -84,99 +61,154 @@ class _Window:
         first, stop = span.start - delays[-1], span.stop - delays[0]
         self._known = known = range(max(-first, 0), min(stop, len(tx)) - first)
         self._tx = np.zeros(stop - first, complex)
-        self._tx[known.start : known.stop] = scaled("TX", tx, max(first, 0), min(stop, len(tx)))
+        self._sent = self._tx[known.start : known.stop]
+        self._sent[:] = scaled("TX", tx, max(first, 0), min(stop, len(tx)))
         self._rx = scaled("RX", rx, span.start, span.stop)
-        self._tried: set[tuple[int, bool]] = set()
+        self._tried: set[tuple[int, bool, bool]] = set()
         self._best: _Heard | None = None
 
     def search(self, flips: tuple[bool, ...], on_tune: bool) -> Alignment | None:
-        sent, y = self._tx[self._known.start : self._known.stop], self._rx
-        if (sent == sent[0]).all():
-            return self._carrier(flips[0]) if sent[0] else None
-        if (y == y[0]).all():
+        if (self._sent == self._sent[0]).all():
+            return self._bare_carrier(flips[0]) if self._sent[0] else None
+        if (self._rx == self._rx[0]).all():
             return None
-        plain = Correlator(self._tx, self._known, len(y))
+        plain = Correlator(self._tx, self._known, len(self._rx))
         for flip in flips:
-            self._judge(self._peak(plain, y, flip), flip)
-            if self._best and self._best.match.is_plain():
+            self._try(plain, self._rx, flip)
+            if self._best and self._best.settles_it:
                 return self._best.alignment
-        level = levelled(y)
-        if len(self._delays) > 1 and not on_tune:
-            lag = plain.memory_samples()
-            products = np.zeros(len(self._tx), np.complex64)
-            products[self._known.start : self._known.stop] = turns(sent - sent.mean(), lag)
-            blind = Correlator(products, self._known, len(y))
-            for flip in flips:
-                self._judge(self._peak(blind, turns(level, lag), flip), flip)
-                self._judge(self._near, flip)
-        for flip in flips if self._best is None else ():
-            gains = notches(level, plain.spectrum()[:: -1 if flip else 1])
-            if gains is not None:
-                self._judge(self._peak(plain, filtered(level, gains**2), flip), flip, gains)
-            elif power(level).sum() < 0.5 * len(y) * y.var():
-                self._judge(self._peak(plain, level, flip), flip)
-        if not on_tune and self._best and (found := self._best.alignment).carrier_offset_cycles:
-            # Only without the offset does the strongest path show.
-            steady = turned_back(y, found.carrier_offset_cycles)
-            delay, first = self._peak(plain, steady, found.conjugated), self._best
-            self._best = None
-            self._judge(delay, found.conjugated)
-            if self._best is None or first.beats(self._best):
-                self._best = first
+        level = levelled(self._rx)
+        self._try_under_others(plain, level, flips)
+        if not on_tune:
+            self._try_at_any_offset(plain, level, flips)
         return self._best.alignment if self._best else None
 
-    def _peak(self, correlator: Correlator, rx: np.ndarray, flip: bool) -> int:
+    def _try_at_any_offset(
+        self, plain: Correlator, level: np.ndarray, flips: tuple[bool, ...]
+    ) -> None:
+        sent, count = self._sent, len(self._rx)
+        # A sweep forgets itself at once, but only over a long lag does its wrap stand out.
+        lag = min(count, len(sent)) // 32 if sweep_rate(sent[:count]) else plain.memory_samples()
+        for x, y in ((centred(sent), level), (sent, self._rx))[: 1 + has_carrier(sent)]:
+            products = np.zeros(len(self._tx), np.complex64)
+            products[self._known.start : self._known.stop] = turns(x, lag)
+            blind = Correlator(products, self._known, count)
+            for flip in flips:
+                self._try(blind, turns(y, lag), flip)
+        if self._best is None or self._best.match.cycles:
+            for flip in flips:  # A tone at an offset has no peak, and needs none.
+                self._judge(self._near, flip)
+        if self._best and (cycles := self._best.match.cycles):
+            # Only without the offset does the strongest path show.
+            self._try(plain, turned_back(self._rx, cycles), self._best.alignment.conjugated)
+
+    def _try_under_others(
+        self, plain: Correlator, level: np.ndarray, flips: tuple[bool, ...]
+    ) -> None:
+        """With someone else's loud bands and bursts turned down."""
+        heard, sent = band_levels(level), band_levels(self._sent[: 4 * len(level)])
+        for flip in flips:
+            gains = notches(heard, sent[::-1] if flip else sent)
+            if gains is not None:
+                self._try(plain, filtered(level, gains**2), flip, gains)
+            elif level.var() < 0.5 * self._rx.var():
+                self._try(plain, level, flip)
+
+    def _try(
+        self, correlator: Correlator, rx: np.ndarray, flip: bool, gains: np.ndarray | None = None
+    ) -> None:
         last = self._delays[-1]
-        return last - correlator.best_shift(rx, flip, last - self._near)
+        for shift in correlator.peaks(rx, flip, last - self._near):
+            if (key := (shift, flip, gains is None)) not in self._tried:
+                self._tried.add(key)
+                self._judge(last - shift, flip, gains)
+
+    def _overlap(self, delay: int) -> range:
+        shift = self._delays[-1] - delay
+        return range(len(self._rx))[max(self._known.start - shift, 0) : self._known.stop - shift]
+
+    def _pair(self, delay: int, flip: bool, overlap: range) -> tuple[np.ndarray, np.ndarray]:
+        x = self._tx[self._delays[-1] - delay :][overlap.start : overlap.stop]
+        return x.conj() if flip else x, self._rx[overlap.start : overlap.stop]
 
     def _judge(self, delay: int, flip: bool, gains: np.ndarray | None = None) -> None:
         """Keep this delay if TX is heard at it, and better than at any so far."""
-        if gains is None and (delay, flip) in self._tried:
-            return
-        self._tried.add((delay, flip))
-        shift = self._delays[-1] - delay
-        start, stop = max(self._known.start - shift, 0), self._known.stop - shift
-        y = self._rx[start:stop]
-        x = self._tx[shift + start :][: len(y)]
+        overlap = self._overlap(delay)
+        x, y = self._pair(delay, flip, overlap)
         if (x == x[0]).all():
             return
-        x = x.conj() if flip else x
-        level = power(x)
-        idle = int((level > 1e-3 * level.mean()).argmax())
-        idle *= idle > 8
+        idle = max(int((v > 1e-3 * v.mean()).argmax()) for v in (power(x), power(centred(x))))
         if gains is not None:
             x, y = filtered(x, gains), filtered(y, gains)
         match = best_offset(x, y)
         if match.surprise() < SURPRISE:
             return
-        if late := match.onset():
-            if len(x) - late < self._least:
-                return
-            match = Match(x[late:], y[late:], match.cycles)
+        late = match.onset()
+        start, x, y = max(late, idle if idle > 8 else 0), x[late:], y[late:]
+        if len(x) < self._least:
+            return
+        if late and (match := Match(x, y, match.cycles)).surprise() < SURPRISE:
+            return
+        if (cycles := match.refined_cycles()) != match.cycles:
+            match = Match(x, y, cycles)
         # A match that is short, or cut off by the end of the span, could be a preamble.
-        length = len(x) - max(late, idle)
-        if length < self._least and late + match.on_air[-1] >= len(x) - 16:
+        length = len(overlap) - start
+        cut_off = length < self._least and match.on_air[-1] >= len(x) - _LEAST_OVERLAP
+        if cut_off or match.is_patchy(0.5 if length > 2 * _TELLING_SAMPLES else 0.2):
             return
-        cycles = match.refined_cycles()
-        if cycles != match.cycles:
-            match = Match(x[late:], y[late:], cycles)
-        if match.coherence(0.5 if 2 * length > len(self._rx) else 0.2) < LEAST_COHERENCE:
+        coherence = match.coherence()
+        if coherence < LEAST_COHERENCE and coherence < LEAST_COHERENCE * _in_band(x, y, cycles):
             return
-        heard_from = self._span.start + start + max(late, idle)
-        heard = _Heard(Alignment(delay, flip, match.coherence(), cycles, heard_from), match)
-        if match.surprise() >= SURPRISE and heard.beats(self._best):
-            self._best = heard
+        found = Alignment(delay, flip, coherence, cycles, self._span.start + overlap.start + start)
+        new = _Heard(found, match, overlap, not (cycles or late) and match.is_plain())
+        if self._best is None or self._beats(new, self._best):
+            self._best = new
 
-    def _carrier(self, flip: bool) -> Alignment | None:
-        """A bare carrier fits at any delay. It is RX's DC, unless a tone is most of the rest."""
-        start = max(self._known.start - self._delays[-1] + self._near, 0)
+    def _beats(self, new: _Heard, old: _Heard) -> bool:
+        """By fitting better where both apply, or as well with less: offset, conjugate, delay."""
+        a, b, one, two = new.alignment, old.alignment, new.overlap, old.overlap
+        both = range(max(one.start, two.start), min(one.stop, two.stop))
+        offsets = a.carrier_offset_cycles, b.carrier_offset_cycles
+        alike = abs(offsets[0] - offsets[1]) * len(both) < 0.25 and all(offsets) == any(offsets)
+        far = alike and abs(a.delay_samples - b.delay_samples) > _PEAK_SAMPLES
+
+        def shared(found: Alignment, cycles: float) -> Match:
+            x, y = self._pair(found.delay_samples, found.conjugated, both)
+            # With tones, some far delay always mimics the channel better than the true one does.
+            return Match(arrays.equalised(x, turned_back(y, cycles)) if far else x, y, cycles)
+
+        if len(both) < self._least:
+            lead = new.match.lead_over(old.match)
+        else:
+            rivals = shared(a, offsets[1] if alike else offsets[0]), shared(b, offsets[1])
+            # Across a piece, an offset would gain from every jump in phase.
+            margin = 0.02 if far or a.conjugated != b.conjugated else 0.004 if alike else 0.001
+            lead = rivals[0].lead_over(rivals[1], margin, by_cells=not alike)
+            longer = (one.stop - a.heard_from) - (two.stop - b.heard_from)
+            if not (lead or alike) and abs(longer) > _PEAK_SAMPLES:
+                lead = longer
+        return lead > 0 if lead else self._cost(a) < self._cost(b)
+
+    def _cost(self, found: Alignment) -> tuple[bool, bool, float, int]:
+        cycles, away = abs(found.carrier_offset_cycles), abs(found.delay_samples - self._near)
+        return cycles > 0, found.conjugated, round(cycles, 4), away
+
+    def _bare_carrier(self, flip: bool) -> Alignment | None:
+        """It fits at any delay. It is RX's DC, unless a tone is most of the rest and not faint."""
+        start = self._overlap(self._near).start
         y = self._rx[start:]
-        rest = y - y.mean()
-        cycles = strongest_line(rest)
-        line = abs(np.vdot(turning(cycles, len(y)), rest) / len(y)) ** 2
-        if line <= 0.5 * rest.var() or abs(cycles) * len(y) < 2 or line < 0.01 * abs(y.mean()) ** 2:
-            cycles, line = 0.0, abs(y.mean()) ** 2
-        share = float(line / (power(y).mean() + 1e-30))
-        if share < max(LEAST_COHERENCE, SURPRISE / len(y)):
-            return None
-        return Alignment(self._near, flip, min(share, 1), cycles, self._span.start + start)
+        cycles, dc = arrays.strongest_line(centred(y)), abs(y.mean()) ** 2
+        line = abs(np.vdot(arrays.turning(cycles, len(y)), centred(y)) / len(y)) ** 2
+        if line <= max(0.5 * y.var(), 0.01 * dc) or abs(cycles) * len(y) < 2:
+            cycles, line = 0.0, dc
+        share = min(float(line / (power(y).mean() + arrays.TINY)), 1)
+        heard = share > max(LEAST_COHERENCE, SURPRISE / len(y))
+        return Alignment(self._near, flip, share, cycles, self._span[start]) if heard else None
+
+
+def _in_band(tx: np.ndarray, rx: np.ndarray, cycles: float) -> float:
+    """The share of RX that lies in TX's band. Noise elsewhere does not count against a match."""
+    sent, heard = band_levels(tx), band_levels(turned_back(rx, cycles))
+    return float(
+        heard[sent / sent.sum() > 0.01 * ((sent / sent.sum()) ** 2).sum()].sum() / heard.sum()
+    )

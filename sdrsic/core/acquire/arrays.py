@@ -1,0 +1,81 @@
+"""Small operations on samples. All work in single precision, on values that `scaled` has read."""
+
+import numpy as np
+
+from sdrsic.core.samples import Source, require_finite
+
+TINY = 1e-30
+_BANDS = 256
+
+
+def scaled(name: str, source: Source, start: int, stop: int) -> np.ndarray:
+    """Those samples with a peak of one, so that single precision serves at any scale."""
+    values = np.array(source[start:stop], complex)
+    require_finite(name, values, start)
+    parts = values.view(float)
+    parts /= max(parts.max(initial=0), -parts.min(initial=0)) or 1
+    return values
+
+
+def power(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2
+
+
+def centred(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()).astype(np.complex64)
+
+
+def median(values: np.ndarray) -> float:
+    return float(np.sort(values, axis=None)[values.size // 2])  # Quicker than NumPy's, on so few.
+
+
+def turning(cycles: float, count: int) -> np.ndarray:
+    """exp(2j pi cycles n), from two short tables."""
+    coarse, fine = (np.exp(2j * np.pi * cycles * np.r_[:n:d]) for n, d in ((count, 128), (128, 1)))
+    return np.outer(coarse.astype(np.complex64), fine.astype(np.complex64)).ravel()[:count]
+
+
+def turned_back(rx: np.ndarray, cycles: float) -> np.ndarray:
+    """`rx` without its own DC, the carrier offset, and the DC that came with TX."""
+    rx = centred(rx)
+    if not cycles:
+        return rx
+    turn = turning(cycles, len(rx))
+    carrier = centred(turn)
+    share = complex(np.vdot(carrier, rx)) / (float(power(carrier).sum()) + TINY)
+    return (rx - share * carrier) * turn.conj()
+
+
+def strongest_line(values: np.ndarray) -> float:
+    """Its frequency, in cycles a sample."""
+    size = 2 << (len(values) - 1).bit_length()
+    spectrum = np.abs(np.fft.fft(values.astype(np.complex64), size))
+    peak = int(spectrum.argmax())
+    below, top, above = spectrum.take([peak - 1, peak, peak + 1], mode="wrap").tolist()
+    between = 0.5 * (above - below) / (2 * top - above - below + TINY)
+    return ((peak + between) / size + 0.5) % 1 - 0.5
+
+
+def fft_size(least: int) -> int:
+    size = max(1 << (least - 1).bit_length(), 8)
+    return next(size * eighths // 8 for eighths in (5, 6, 8) if size * eighths // 8 >= least)
+
+
+def band_levels(values: np.ndarray) -> np.ndarray:
+    return power(_bands(centred(values) * np.hanning(len(values)))).sum(axis=1) + TINY
+
+
+def filtered(values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """`values` with those gains in the bands of `band_levels`."""
+    return np.fft.ifft((_bands(values) * gains[:, None]).ravel())[: len(values)]
+
+
+def equalised(tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
+    """`tx` with the gain in each band that fits `rx` best."""
+    x, y = _bands(tx), _bands(rx)
+    return filtered(tx, (y * x.conj()).sum(axis=1) / (power(x).sum(axis=1) + TINY))
+
+
+def _bands(values: np.ndarray) -> np.ndarray:
+    size = _BANDS * fft_size(len(values) // _BANDS + 1)
+    return np.fft.fft(centred(values), size).reshape(_BANDS, -1)
