@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdrsic.core.samples import Source, require_finite
+from sdrsic.core.samples import Source, fft_size, require_finite
 
 TINY = 1e-30
 _BANDS = 256
@@ -54,11 +54,6 @@ def strongest_line(values: np.ndarray) -> float:
     below, top, above = spectrum.take([peak - 1, peak, peak + 1], mode="wrap").tolist()
     between = 0.5 * (above - below) / (2 * top - above - below + TINY)
     return ((peak + between) / size + 0.5) % 1 - 0.5
-
-
-def fft_size(least: int) -> int:
-    size = max(1 << (least - 1).bit_length(), 8)
-    return next(size * eighths // 8 for eighths in (5, 6, 8) if size * eighths // 8 >= least)
 
 
 def band_levels(values: np.ndarray) -> np.ndarray:

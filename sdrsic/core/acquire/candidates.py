@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import TINY, centred, fft_size, power
+from sdrsic.core.acquire.arrays import TINY, centred, power
+from sdrsic.core.samples import fft_size
 
 _LEVEL_SAMPLES = 128
 

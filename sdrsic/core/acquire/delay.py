@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import fft_size as fft_size
 from sdrsic.core.acquire.arrays import scaled
 from sdrsic.core.acquire.match import LEAST_COHERENCE as LEAST_COHERENCE
 from sdrsic.core.acquire.match import Alignment as Alignment
@@ -113,13 +112,14 @@ def _confirmed(
         # A tone or a sweep fits at many delays and offsets, until it ends or starts again.
         if len(delays) > SHORT_LOOK:
             delays = range(delays.start, max(delays.stop, 2 * LONG_LOOK))
-        near = 0 if 0 in delays else delay
-        again = look(tx, rx, range(span.start, span.start + _STRETCH), delays, near=near) or found
-        if abs(again.delay_samples) > abs(delay) and _repeats(
-            tx, longer, again.delay_samples, delay
-        ):
-            return replace(again, delay_samples=delay, heard_from=start)
-        return again
+        near, both = (0 if 0 in delays else delay), range(span.start, span.start + _STRETCH)
+        # If it was heard only after a while, TX may have begun just then.
+        likely = start if max(delay, span.start) < start < delay + SHORT_LOOK else delay
+        wider = look(tx, rx, both, delays, near=near, likely=likely) or found
+        other = wider.delay_samples
+        if abs(other) > abs(delay) and _repeats(tx, longer, other, delay):
+            return replace(wider, delay_samples=delay, heard_from=start)
+        return wider
     if found.coherence > 0.5 and not (found.carrier_offset_cycles or is_sparse(sent)):
         return found
     if again := follow(tx, rx, longer, found):
@@ -172,10 +172,9 @@ def _from_tx_start(tx: Source, rx: Source, found: Alignment, first: int) -> Alig
     if not found.delay_samples < 0 < delay:
         return found
     other = look(tx, rx, range(start, start + SHORT_LOOK), range(delay - 8, delay + 9), near=delay)
-    same = other and _repeats(
-        tx, range(start, len(rx))[:LONG_LOOK], found.delay_samples, other.delay_samples
-    )
-    return replace(found, delay_samples=other.delay_samples) if other and same else found
+    if other is None or bool(other.carrier_offset_cycles) != bool(found.carrier_offset_cycles):
+        return found
+    return other if other.coherence > 0.95 * found.coherence else found
 
 
 def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
@@ -200,9 +199,14 @@ def unheard(tx: Source, rx: Source, delay: int | None) -> Alignment:
             "Correct the delay, or leave it out."
         )
     if first_sent(tx) is None:
-        raise _silent("TX", len(tx))
+        raise InputError(
+            f"TX is silent: its {len(tx):,} samples never change. Pass the samples that were sent."
+        )
     if first_change(rx) is None:
-        raise _silent("RX", len(rx))
+        raise InputError(
+            f"RX is silent: its {len(rx):,} samples never change. Check the cable and the RX gain, "
+            "and that this is the received signal."
+        )
     if delay is None:
         raise unrelated(
             f"no delay or carrier offset makes TX explain the first {len(rx):,} samples of RX"
@@ -216,17 +220,3 @@ def unrelated(evidence: str) -> InputError:
         f"TX and RX look unrelated: {evidence}. Check that both come from one recording, at one "
         "sample rate. If the interference is merely weak, give the delay."
     )
-
-
-def require_signal(tx: np.ndarray, rx: np.ndarray) -> None:
-    for name, values in (("TX", tx), ("RX", rx)):
-        if not (values != values[:1]).any():
-            raise _silent(name, len(values))
-
-
-def _silent(name: str, count: int) -> InputError:
-    fix = {
-        "TX": "Pass the samples that were sent.",
-        "RX": "Check the cable and the RX gain, and that this is the received signal.",
-    }
-    return InputError(f"{name} is silent: its {count:,} samples never change. {fix[name]}")

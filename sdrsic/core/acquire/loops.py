@@ -113,7 +113,12 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
     if not loops:
         return Survey(_unpadded(tx, len(rx), delay), found, None, once_stop, unconfirmed)
     again = from_its_start(looped, Until(rx, 0, stop), again, SHORT_LOOK)
-    return Survey(looped, again, period, min(stop, halfway(again.heard_from, len(rx))), unconfirmed)
+    stop = min(stop, halfway(again.heard_from, len(rx)))
+    # One short lap tells the offset too roughly.
+    several = range(again.heard_from, stop)[:LONG_LOOK]
+    if period < LONG_LOOK and (laps_heard := follow(looped, rx, several, again)):
+        again = replace(again, carrier_offset_cycles=laps_heard.carrier_offset_cycles)
+    return Survey(looped, again, period, stop, unconfirmed)
 
 
 def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until: int) -> bool:

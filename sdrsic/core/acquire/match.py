@@ -55,6 +55,8 @@ class Match:
 
     def __init__(self, tx: np.ndarray, rx: np.ndarray, cycles: float = 0.0) -> None:
         self.cycles, self._x, self._y = cycles, centred(tx), turned_back(rx, cycles)
+        if cycles:  # Taking out RX's DC also took the part of TX that lands on it.
+            self._x = turned_back(self._x * turning(cycles, len(tx)), cycles)
         self._whole = self._x, self._y, tx[0]
         if has_carrier(tx):
             self._x, self._y = _keying(self._x), _keying(self._y)
@@ -69,18 +71,18 @@ class Match:
             for v in (y * x.conj(), power(x), power(y))
         )
         cross, sent, heard = (v.sum(axis=1) for v in (self._cross, self._sent, self._heard))
-        # The log-likelihood, with a gain for each piece and each cell, ranks rival matches.
+        # The log-likelihood a sample, with a gain for each piece, and for each cell.
         shares = power(cross) / (sent * heard), power(self._cross) / (self._sent * self._heard)
-        self._depth = -sum(np.log(1 - share.clip(0, 1 - 1e-5)).mean() for share in shares) / 2
-        self.merit = self._depth * len(x)
+        self._depths = [-float(np.log(1 - share.clip(0, 1 - 1e-5)).mean()) for share in shares]
         self._shares = shares[1].ravel()
         # Each cell's correlation, along the phase that the rest of its piece gives.
         others = np.exp(-1j * np.angle(cross[:, None] - self._cross))
         self._along = (self._cross * others).real / np.sqrt(self._sent * self._heard)
 
-    def outdoes(self, other: "Match", margin: float = 0.004) -> bool:
-        """By more than chance, and by more than the `margin` that a channel's shape can give."""
-        return self.merit > (1 + margin) * other.merit + SURPRISE / 2
+    def lead_over(self, other: "Match", margin: float = 0.004, by_cells: bool = False) -> float:
+        """In nats; 0 if within chance, and the `margin` that a channel's shape can give."""
+        own, its = (np.mean(m._depths[by_cells:]) * len(m.on_air) for m in (self, other))
+        return float(own - its) if abs(own - its) > margin * min(own, its) + SURPRISE / 2 else 0
 
     def coherence(self) -> float:
         """The share of a typical cell that TX explains."""
@@ -117,7 +119,7 @@ class Match:
     def is_plain(self) -> bool:
         """Whether TX explains nearly all, and evenly, so that no other delay can do better."""
         left = self._heard - power(self._cross) / self._sent
-        return self._depth > 2 and left.max() < 16 * median(left) + 1e-4 * self._heard.mean()
+        return self._depths[0] > 2 and left.max() < 16 * median(left) + 1e-4 * self._heard.mean()
 
     def refined_cycles(self) -> float:
         """The carrier offset, or 0.0 unless one is plainly needed.
@@ -181,5 +183,5 @@ def best_offset(tx: np.ndarray, rx: np.ndarray) -> Match:
         # A carrier turns with the rest of TX, but the zero of unsigned counts does not.
         for sent in (centred(tx), tx)[: 1 + has_carrier(tx)]:
             other = Match(tx, rx, strongest_line(centred(rx) * sent.conj()))
-            best = other if other.outdoes(best) else best
+            best = other if other.lead_over(best) > 0 else best
     return best

@@ -27,10 +27,12 @@ def look(
     near: int = 0,
     conjugated: bool | None = None,
     on_tune: bool = False,
+    likely: int | None = None,
 ) -> Alignment | None:
     """TX in `rx[span]` at one of `delays`, or None if it is not heard. Ties go to `near`.
 
     `on_tune` rules out a carrier offset, which a sweep could otherwise trade against its delay.
+    A `likely` delay is judged even if no peak points to it.
     """
     span = range(max(span.start, 0), min(span.stop, len(rx)))
     least = max(min(_TELLING_SAMPLES, len(span) // 2, len(tx) // 2), _LEAST_OVERLAP)
@@ -40,7 +42,10 @@ def look(
     if min(len(span), len(tx)) < least or not delays:
         return None
     window = _Window(tx, rx, span, delays, least, min(max(near, delays[0]), delays[-1]))
-    return window.search((False, True) if conjugated is None else (conjugated,), on_tune)
+    flips = (False, True) if conjugated is None else (conjugated,)
+    return window.search(
+        flips, on_tune, likely if likely is not None and likely in delays else None
+    )
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,9 @@ class _Window:
         self._tried: set[tuple[int, bool, bool]] = set()
         self._best: _Heard | None = None
 
-    def search(self, flips: tuple[bool, ...], on_tune: bool) -> Alignment | None:
+    def search(
+        self, flips: tuple[bool, ...], on_tune: bool, likely: int | None
+    ) -> Alignment | None:
         if (self._sent == self._sent[0]).all():
             return self._bare_carrier(flips[0]) if self._sent[0] else None
         if (self._rx == self._rx[0]).all():
@@ -77,6 +84,8 @@ class _Window:
             self._try(plain, self._rx, flip)
             if self._best and self._best.settles_it:
                 return self._best.alignment
+            if likely is not None:
+                self._judge(likely, flip)
         level = levelled(self._rx)
         self._try_under_others(plain, level, flips)
         if not on_tune:
@@ -109,7 +118,7 @@ class _Window:
         heard, sent = band_levels(level), band_levels(self._sent[: 4 * len(level)])
         for flip in flips:
             gains = notches(heard, sent[::-1] if flip else sent)
-            if gains is not None:
+            if gains is not None and not (self._best and self._best.alignment.coherence > 0.5):
                 self._try(plain, filtered(level, gains**2), flip, gains)
             elif level.var() < 0.5 * self._rx.var():
                 self._try(plain, level, flip)
@@ -174,15 +183,16 @@ class _Window:
 
         def shared(found: Alignment, cycles: float) -> Match:
             x, y = self._pair(found.delay_samples, found.conjugated, both)
-            # With tones, some far delay always mimics the channel better than the true one does.
-            return Match(arrays.equalised(x, turned_back(y, cycles)) if far else x, y, cycles)
+            # A far delay of tones, or an offset of fast sweeps, can mimic the channel's own shape.
+            mimics = far or (not alike and sweep_rate(x) * len(x) > 2)
+            return Match(arrays.equalised(x, turned_back(y, cycles)) if mimics else x, y, cycles)
 
         if len(both) < self._least:
             lead = new.match.lead_over(old.match)
         else:
             rivals = shared(a, offsets[1] if alike else offsets[0]), shared(b, offsets[1])
             # Across a piece, an offset would gain from every jump in phase.
-            margin = 0.02 if far or a.conjugated != b.conjugated else 0.004 if alike else 0.001
+            margin = 0.02 if far or a.conjugated != b.conjugated else 0.004
             lead = rivals[0].lead_over(rivals[1], margin, by_cells=not alike)
             longer = (one.stop - a.heard_from) - (two.stop - b.heard_from)
             if not (lead or alike) and abs(longer) > _PEAK_SAMPLES:
@@ -209,6 +219,5 @@ class _Window:
 def _in_band(tx: np.ndarray, rx: np.ndarray, cycles: float) -> float:
     """The share of RX that lies in TX's band. Noise elsewhere does not count against a match."""
     sent, heard = band_levels(tx), band_levels(turned_back(rx, cycles))
-    return float(
-        heard[sent / sent.sum() > 0.01 * ((sent / sent.sum()) ** 2).sum()].sum() / heard.sum()
-    )
+    sent /= sent.sum()
+    return float(heard[sent > 0.01 * (sent @ sent)].sum() / heard.sum())

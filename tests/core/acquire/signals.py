@@ -54,7 +54,7 @@ WAVEFORMS = {
 
 
 def heard(rng, tx, delay, snr_db=30, cycles=0.0, gain=1.0):
-    """`tx` through a short channel whose strongest path is at `delay`. The SNR is that on the air."""
+    """`tx` through a short channel whose strongest path is at `delay`. The SNR is on the air."""
     path = np.convolve(tx, [0.1j, 1, 0.15 - 0.1j], "same") * np.exp(2j * np.pi * rng.random())
     leak = lag(path, delay) * turning(cycles, len(tx)) * gain
     return leak + white(rng, len(tx)) * np.sqrt(power(tx[tx != 0]) * 10 ** (-snr_db / 10))
