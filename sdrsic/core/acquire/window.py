@@ -180,22 +180,23 @@ class _Window:
         offsets = a.carrier_offset_cycles, b.carrier_offset_cycles
         alike = abs(offsets[0] - offsets[1]) * len(both) < 0.25 and all(offsets) == any(offsets)
         far = alike and abs(a.delay_samples - b.delay_samples) > _PEAK_SAMPLES
+        strong = min(a.coherence, b.coherence) > 0.5
 
         def shared(found: Alignment, cycles: float) -> Match:
             x, y = self._pair(found.delay_samples, found.conjugated, both)
             # A far delay of tones, or an offset of fast sweeps, can mimic the channel's own shape.
-            mimics = far or (not alike and sweep_rate(x) * len(x) > 2)
+            mimics = far or (strong and not alike and sweep_rate(x) * len(x) > 2)
             return Match(arrays.equalised(x, turned_back(y, cycles)) if mimics else x, y, cycles)
 
         if len(both) < self._least:
             lead = new.match.lead_over(old.match)
         else:
             rivals = shared(a, offsets[1] if alike else offsets[0]), shared(b, offsets[1])
+            margin = 0.02 if far or a.conjugated != b.conjugated or not (alike or strong) else 0.001
             # Across a piece, an offset would gain from every jump in phase.
-            margin = 0.02 if far or a.conjugated != b.conjugated else 0.004
-            lead = rivals[0].lead_over(rivals[1], margin, by_cells=not alike)
+            lead = rivals[0].lead_over(rivals[1], margin, by_cells=strong and not alike)
             longer = (one.stop - a.heard_from) - (two.stop - b.heard_from)
-            if not (lead or alike) and abs(longer) > _PEAK_SAMPLES:
+            if strong and not (lead or alike) and abs(longer) > _PEAK_SAMPLES:
                 lead = longer
         return lead > 0 if lead else self._cost(a) < self._cost(b)
 
