@@ -200,9 +200,11 @@ class _Window:
                 lead = longer
         return lead > 0 if lead else self._cost(a) < self._cost(b)
 
-    def _cost(self, found: Alignment) -> tuple[bool, bool, float, int]:
+    def _cost(self, found: Alignment) -> tuple[bool, bool, bool, float, int]:
         cycles, away = abs(found.carrier_offset_cycles), abs(found.delay_samples - self._near)
-        return cycles > 0, found.conjugated, round(cycles, 4), away
+        # Of the offsets that a sweep fits, the likeliest is heard from the moment it starts.
+        late = cycles > 0 and found.heard_from > max(found.delay_samples, self._span.start)
+        return cycles > 0, found.conjugated, late, round(cycles, 4), away
 
     def _bare_carrier(self, flip: bool) -> Alignment | None:
         """It fits at any delay. It is RX's DC, unless a tone is most of the rest and not faint."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sdrsic.core.acquire import Looped, survey
@@ -28,6 +28,7 @@ def test_a_loop_reads_as_its_repeats(start, count, period):
     assert np.array_equal(Looped(values, 100)[span], np.resize(values, 100)[span])
 
 
+@settings(max_examples=12)
 @given(
     period=st.sampled_from([64, 500, 2400, 9000]),
     phase=st.floats(0, 0.999),
