@@ -198,12 +198,13 @@ class _Window:
             longer = (one.stop - a.heard_from) - (two.stop - b.heard_from)
             if strong and not (lead or alike) and abs(longer) > _PEAK_SAMPLES:
                 lead = longer
-        return lead > 0 if lead else self._cost(a) < self._cost(b)
+        return lead > 0 if lead else self._cost(a, alike) < self._cost(b, alike)
 
-    def _cost(self, found: Alignment) -> tuple[bool, bool, bool, float, int]:
+    def _cost(self, found: Alignment, one_offset: bool) -> tuple[bool, bool, bool, float, int]:
         cycles, away = abs(found.carrier_offset_cycles), abs(found.delay_samples - self._near)
         # Of the offsets that a sweep fits, the likeliest is heard from the moment it starts.
-        late = cycles > 0 and found.heard_from > max(found.delay_samples, self._span.start)
+        late = found.heard_from > max(found.delay_samples, self._span.start)
+        late = late and cycles > 0 and not one_offset
         return cycles > 0, found.conjugated, late, round(cycles, 4), away
 
     def _bare_carrier(self, flip: bool) -> Alignment | None:
