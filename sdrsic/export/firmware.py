@@ -11,7 +11,7 @@ from sdrsic.export.c_source import fixed_source, float_source
 from sdrsic.export.fixed import FixedProgram, quantise
 from sdrsic.export.program import Program, lower
 from sdrsic.export.stimulus import stimulus
-from sdrsic.units import to_db
+from sdrsic.units import from_db, to_db
 
 BITS = range(8, 19)  # Beyond, the trackers' sums would outgrow 64 bits.
 _CREST = 4  # Full scale over the RMS: Gaussian I and Q then clip once in 60 million samples.
@@ -70,6 +70,9 @@ def in_fixed_point(
     if lost_db is not None:
         depth_db = -to_db(model.residual_power)
         facts["lost to rounding"] = f"{lost_db:.2f} dB of the fit's {depth_db:.1f} dB"
+    else:  # An LMS rule does not keep how deep it went.
+        depth_db = to_db((from_db(0.1) - 1) / noise)
+        facts["lost to rounding"] = f"under 0.1 dB, at depths of up to {depth_db:.1f} dB"
     source = fixed_source(fixed, _lines(facts))
     return Firmware(source, facts, multiplications, lost_db, _vectors(fixed, tx))
 
@@ -79,7 +82,7 @@ def _facts(model: Model, program: Program, numbers: str, multiplications: int) -
     return {
         "model": f"{sum(tap != DC for tap in model.taps)} weights in {numbers}, {trackers}",
         "multiplications": f"{multiplications} real ones a sample",
-        "latency": f"{program.latency_samples:,} samples",
+        "latency": f"{program.latency_samples:,} sample{'s' * (program.latency_samples != 1)}",
     }
 
 

@@ -120,6 +120,12 @@ def test_the_printed_loss_is_what_the_recording_loses(capture, model, tmp_path):
     assert built.lost_db == pytest.approx(exact_db - score_db(capture.rx, residual), rel=0.3)
 
 
+def test_without_a_known_depth_the_loss_is_given_as_a_bound(model):
+    fact = in_fixed_point(replace(model, fitted_samples=0), 12).facts["lost to rounding"]
+    at_that_depth = replace(model, residual_power=10 ** (-float(fact.split()[-2]) / 10))
+    assert in_fixed_point(at_that_depth, 12).lost_db == pytest.approx(0.1, abs=0.005)
+
+
 def test_a_linear_filter_costs_four_multiplications_a_weight(capture):
     model = sdrsic.cancel(capture, "ls", basis="alms", taps=5).canceller.model
     assert in_fixed_point(model, 16).multiplications == 4 * 5  # The image's weights ride along.
