@@ -64,8 +64,11 @@ class Meter:
 
     def _note_passed(self, start: int, rx: np.ndarray, residual: np.ndarray) -> None:
         probes = slice(-start % _PROBE_STRIDE, None, _PROBE_STRIDE)
-        with np.errstate(over="ignore"):
-            same = residual[probes].astype(np.complex64) == rx[probes].astype(np.complex64)
+        ours, theirs = residual[probes], rx[probes]
+        if not ours.dtype == theirs.dtype == np.complex64:
+            with np.errstate(over="ignore"):
+                ours, theirs = ours.astype(np.complex64), theirs.astype(np.complex64)
+        same = ours == theirs
         if not same.any():
             return
         for first, stop in (start + probes.start + _PROBE_STRIDE * runs_of(same)).tolist():

@@ -7,6 +7,7 @@ import numpy as np
 from sdrsic.core.samples import Source, mean_power
 
 _GUARD_SAMPLES = 32  # The last samples depend on TX from beyond the recording.
+_WIDE_SAMPLES = 2048  # From this width, a call for each bin costs less than the sum.
 _READ_SAMPLES = 1 << 16
 
 
@@ -46,14 +47,17 @@ class PowerCurve:
 
     def add(self, start: int, block: np.ndarray) -> None:
         edges, changes, at, stop = self._edges, self._width_changes, start, start + len(block)
-        parts = np.ascontiguousarray(block).view(block.real.dtype).reshape(len(block), -1)
         while at < stop:
             index = bisect(edges, at) - 1
             width, count = min(edges[index + 1], stop) - at, 1
-            if at == edges[index]:  # Whole bins of one width are the rows of one matrix.
+            if at == edges[index] and width < _WIDE_SAMPLES:
                 count = min(changes[bisect(changes, index)] - index, (stop - at) // width)
-            rows = parts[at - start :][: count * width].reshape(count, -1)
-            self._energy[index : index + count] += _energies(rows)
+            piece = block[at - start : at - start + count * width]
+            if count > 1:  # Narrow bins of one width are the rows of one matrix.
+                parts = np.ascontiguousarray(piece, complex).view(float).reshape(count, -1)
+                self._energy[index : index + count] += np.einsum("ij,ij->i", parts, parts)
+            else:
+                self._energy[index] += _energy(piece)
             at += count * width
 
     @property
@@ -79,9 +83,7 @@ class PowerCurve:
         return int(self.edges[settled.argmax() if settled.any() else -1])
 
 
-def _energies(rows: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore", invalid="ignore"):
-        energies = (rows[:, None, :] @ rows[:, :, None]).ravel()
-    if rows.dtype == float or 1e-25 < sum(energies.tolist()) < 1e35:
-        return energies
-    return _energies(rows.astype(float))  # Beyond what single precision can square.
+def _energy(piece: np.ndarray) -> float:
+    energy = float(np.vdot(piece, piece).real)
+    within_single_precision = 1e-25 < energy < 1e35
+    return energy if within_single_precision else mean_power(piece) * len(piece)

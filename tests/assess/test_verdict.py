@@ -112,9 +112,11 @@ TABLE = {
 }
 
 
-@pytest.mark.parametrize(("seed", "samples"), [(0, 3000), (1, 7000), (2, 20_000)])
+@pytest.mark.parametrize("draw", range(2))
 @pytest.mark.parametrize("name", TABLE)
-def test_one_impairment_in_and_that_cause_out(name, seed, samples):
+def test_one_impairment_in_and_that_cause_out(name, draw):
+    seed = 2 * list(TABLE).index(name) + draw
+    samples = (3000, 12_000, 5000, 30_000)[seed % 4]
     cause, leaked, settings = TABLE[name]
     scene = Scene.seeded(seed, samples)
     assert sdrsic.cancel(scene.capture(leaked(scene)), **settings).limit.cause == cause
