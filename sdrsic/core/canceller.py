@@ -1,7 +1,7 @@
 """The canceller: one object for every algorithm, and for a file, a radio or a flowgraph."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,9 +17,11 @@ from sdrsic.core.fitting.textbook import textbook_model
 from sdrsic.core.kernels.layout import TILE
 from sdrsic.core.model import DC, Model, imd_gains
 from sdrsic.core.relocation import found_again
-from sdrsic.core.samples import Source, as_samples
+from sdrsic.core.samples import Source, as_samples, excerpt, mean_power
 from sdrsic.core.settings import Settings
 from sdrsic.core.stream import Stream
+
+_EARLY_SAMPLES = 48
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class Canceller:
             tx, rx, delay_samples=settings.delay_samples if fits else None, latest=latest_sample
         )
         found, lead_in = plan.alignment, range(0)
-        heard_from = 0 if settings.textbook else found.heard_from
+        heard_from = 0 if settings.textbook else _first_echo(plan.tx, found)
         at = heard_from // TILE * TILE
         if model is None or fits:
             model, lead_in = fit_model(settings, plan.tx, rx, found, plan.lead_in_stop, at=at)
@@ -148,12 +150,22 @@ class Canceller:
         """Learn again."""
         self._stream.supervisor.set_frozen(False)
 
-    def restart(self, tx: ArrayLike | None = None, rx: ArrayLike | None = None) -> None:
+    def restart(
+        self,
+        tx: ArrayLike | None = None,
+        rx: ArrayLike | None = None,
+        *,
+        delay_samples: int | None = None,
+    ) -> None:
         """Begin a new stream, keeping the weights.
 
-        Given the new stream's first block, also find its delay, gain and phase.
+        Given the new stream's first block, also find its delay, gain and phase. Or, to go
+        through the same samples again, give their delay.
         """
         model = self.model
+        if model is not None and delay_samples is not None:
+            self._stream.restart(replace(model.at(0), delay_samples=delay_samples))
+            return
         if tx is None or rx is None or model is None:
             self._stream.restart()
             return
@@ -254,3 +266,11 @@ class Canceller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._stream = storage.from_state(state)
+
+
+def _first_echo(tx: Source, found: Alignment) -> int:
+    """Where TX starts from silence, weaker paths may bring it sooner than the strongest."""
+    start = found.heard_from - found.delay_samples
+    before, after = (excerpt(tx, at, at + _EARLY_SAMPLES) for at in (start - _EARLY_SAMPLES, start))
+    from_silence = mean_power(before) <= 0.01 * mean_power(after)
+    return max(found.heard_from - _EARLY_SAMPLES * from_silence, 0)

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from sdrsic.core.acquire import Alignment, look
-from sdrsic.core.fitting.lead_in import MOST_SAMPLES, NARROW, USUAL_SAMPLES
+from sdrsic.core.fitting.lead_in import NARROW, USUAL_SAMPLES
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import TILE
@@ -30,6 +30,7 @@ from sdrsic.system.blas import one_thread
 SEARCH_SAMPLES = 1 << 16  # How far either way a delay is looked for, when samples were lost.
 _NEAR_SAMPLES = 2048  # That search starts with so many, since a far one is slow.
 _LONGEST_TRIAL, _LOOK_SAMPLES = 2048, 4096
+LONGEST_WINDOW = USUAL_SAMPLES + _LONGEST_TRIAL
 
 Kind = Literal["first", "moved", "changed", "refined", "extended"]
 # The share of the present residual that each kind of candidate must stay under. The model in use
@@ -99,7 +100,7 @@ class Challenge:
     @cached_property
     def _window(self) -> range:
         onset = min(whole_tiles(self.watch.onset), self.now - LEAST_WINDOW)
-        return range(max(onset, self.now - USUAL_SAMPLES - _LONGEST_TRIAL), self.now)
+        return range(max(onset, self.now - LONGEST_WINDOW), self.now)
 
     @property
     def _trial(self) -> range:
@@ -125,7 +126,7 @@ class Challenge:
         if new_tx:
             yield (
                 "extended",
-                range(max(self.watch.epoch, self.now - MOST_SAMPLES), self._trial.start),
+                range(max(self.watch.epoch, self.rx.oldest), self._trial.start),
             )
         if self.watch.lost:
             yield "changed", self._seen
@@ -133,7 +134,10 @@ class Challenge:
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
             unclear = gross and self.trusted.band_share < NARROW
             if unclear or follows_tx(self.trusted, self._sent, self.rx, self._window):
-                yield "refined" if self.unfinished else "changed", self._seen
+                yield (
+                    "refined" if self.unfinished or self.watch.finish_at else "changed",
+                    self._seen,
+                )
             elif self.unfinished:
                 yield "refined", self._seen
 
@@ -148,8 +152,9 @@ class Challenge:
     def _moved(self, found: Alignment) -> Outcome | None:
         span = self._seen[-2 * LEAST_WINDOW :]
         rx = self.rx[span.start : span.stop]
-        moved = relocate(self.trusted, self._sent, rx, span.start, found.delay_samples)
-        stayed = moved.delay_samples == self.trusted.at(span.start).delay_samples
+        delay = self.trusted.at(span.start).delay_samples
+        moved = relocate(self.trusted, self._sent, rx, span.start, (delay, found.delay_samples))
+        stayed = moved.delay_samples == delay
         converging = stayed and not (self.watch.lost or self.settings.starts_from_fit)
         if converging or moved.lookahead_samples > self.lookahead_samples:
             return None
@@ -179,7 +184,7 @@ class Challenge:
             at=self._trial.start, lookahead_samples=self.lookahead_samples,
         )  # fmt: skip
         promised = model.residual_power * model.rx_rms**2
-        if kind == "extended" and promised > _MARGINS["changed"] * self.levels.mean():
+        if kind == "extended" and promised > _MARGINS["refined"] * self.levels.mean():
             return None
         return self._tried(kind, model, used.start)
 

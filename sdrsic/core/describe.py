@@ -1,35 +1,46 @@
 """A model in words."""
 
+from collections.abc import Iterator
+
 from sdrsic.core.model import DC, Model
-from sdrsic.core.signals import TX, Curve, Filter, Product, Signal, in_order
+from sdrsic.core.signals import TX, Curve, Filter, Product, Response, Signal, Tap, in_order
 
 
 def describe(model: Model, basis: str) -> str:
-    """Such as "36 weights: 13 taps, 3 image taps, a gain curve of order 7 on 8 taps, ..."."""
+    """Such as "21 weights: 9 linear at lags -4 to 4, 3 image, 9 nonlinear (order 5)"."""
     taps = [tap for tap in model.taps if tap != DC]
     linear = [tap.lag for tap in taps if tap.signal is TX and not tap.conjugate]
-    images = sum(tap.signal is TX and tap.conjugate for tap in taps)
-    nonlinear = [tap for tap in taps if tap.signal is not TX]
     span = f"at lags {min(linear)} to {max(linear)}" if linear else ""
-    if basis != "auto":
-        imd = f", N={len(nonlinear) // 2}" if basis == "anlms" else ""
-        return f"{len(taps)} weights: M={len(linear)} {span}{imd}"
+    echoes = [tap for tap in taps if _is_echo(tap.signal)]
+    nonlinear = [tap for tap in taps if tap.signal is not TX and tap not in echoes]
+    if basis == "own":
+        parts = [f"{len(lags)} of {name}" for name, lags in model.terms().items()]
+    elif basis != "auto":
+        parts = [f"M={len(linear)} {span}", *[f"N={len(nonlinear) // 2}"] * (basis == "anlms")]
+    else:
+        images = sum(tap.signal is TX and tap.conjugate for tap in taps)
+        parts = [f"{len(linear)} linear {span}", *[f"{images} image"] * bool(images)]
+        if nonlinear:
+            parts.append(f"{len(nonlinear)} nonlinear ({', '.join(_notes(nonlinear))})")
+        singles = {tap.signal.inputs[0].lag for tap in echoes if isinstance(tap.signal, Filter)}
+        parts += [f"an echo at lag {lag:,}" for lag in sorted(singles)]
+    extras = model.extras()
+    return f"{len(taps)} weights: {', '.join(parts)}" + f"; with {', '.join(extras)}" * bool(extras)
 
-    parts = [f"{len(linear)} linear {span}"]
-    if images:
-        parts.append(f"{images} image")
-    if nonlinear:
-        signals = in_order(nonlinear)
-        order = max(_order(tap.signal) for tap in nonlinear)
-        notes = [f"order {order}"]
-        if any(isinstance(s, Filter) and s.name == "u" for s in signals):
-            notes.append("filtered input")
-        if any(s.name.endswith("'") for s in signals):
-            notes.append("oversampled")
-        if any(isinstance(s, Product) and s.right.lag for s in signals):
-            notes.append("cross terms")
-        parts.append(f"{len(nonlinear)} nonlinear ({', '.join(notes)})")
-    return f"{len(taps)} weights: {', '.join(parts)}"
+
+def _is_echo(signal: Signal) -> bool:
+    return isinstance(signal, Response) or (isinstance(signal, Filter) and len(signal.taps) == 1)
+
+
+def _notes(nonlinear: list[Tap]) -> Iterator[str]:
+    signals = in_order(nonlinear)
+    yield f"order {max(_order(tap.signal) for tap in nonlinear)}"
+    if any(isinstance(s, Filter) and s.name == "u" for s in signals):
+        yield "filtered input"
+    if any(s.name.endswith("'") for s in signals):
+        yield "oversampled"
+    if any(isinstance(s, Product) and s.right.lag for s in signals):
+        yield "cross terms"
 
 
 def _order(signal: Signal) -> int:

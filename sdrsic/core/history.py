@@ -16,15 +16,20 @@ class History:
     Its owner moves `oldest` on, and memory then stays bounded.
     """
 
-    def __init__(self, dtype: DTypeLike, start: int = 0) -> None:
+    def __init__(self, dtype: DTypeLike, start: int = 0, room: int = 0) -> None:
         self.oldest = self.stop = start
-        self._hold(np.zeros(16 * _SLACK, dtype), start)
+        self._hold(np.zeros(room + 16 * _SLACK, dtype), start)
 
     @classmethod
     def of(cls, samples: np.ndarray, start: int) -> Self:
-        history = cls(samples.dtype, start)
+        history = cls(samples.dtype, start, len(samples))
         history.append(samples)
         return history
+
+    def clear(self) -> None:
+        """Begin a new stream in the same memory: fresh pages cost more than cancelling does."""
+        self.oldest = self.stop = 0
+        self._hold(self._data, 0)
 
     def copy(self) -> Self:
         return self.of(self[self.oldest : self.stop], self.oldest)

@@ -25,13 +25,17 @@ _EARLIEST_DELAY = -4096  # RX ahead of TX cannot be cancelled in a stream, but i
 
 @dataclass(frozen=True, eq=False)
 class Listening:
-    """Both streams up to sample `now`. TX may already have been heard, at `heard_delay`."""
+    """Both streams up to sample `now`. TX may already have been heard, at `heard_delay`.
+
+    Unless it `fits`, it only reports what it hears.
+    """
 
     settings: Settings
     tx: History
     rx: History
     now: int
     heard_delay: int | None
+    fits: bool
 
     @one_thread()
     def __call__(self) -> Outcome:
@@ -44,7 +48,7 @@ class Listening:
         start = found.heard_from if found.heard_from > span.start else lead_in.start
         delay = found.delay_samples if settings.delay_samples is None else settings.delay_samples
         found = replace(found, delay_samples=delay, heard_from=start)
-        if delay < 0 or start > lead_in.start + len(lead_in) // 4:
+        if not self.fits or delay < 0 or start > lead_in.start + len(lead_in) // 4:
             return Outcome(found=found)
         model, _ = fit_model(settings, sent, self.rx, found, now, at=now, lookahead_samples=0)
         # A first run may have to compile the kernel, which the caller's thread should be spared.

@@ -37,11 +37,13 @@ class PhaseFilter:
     """Predicts the oscillators' phase error from its last values, by `coefficients`.
 
     Its output had the power `power_rad2`, of which `noise_rad2` came from the receiver's noise.
+    Where the interference has under `fade` of its usual power, it says little of the phase.
     """
 
     coefficients: np.ndarray
     power_rad2: float
     noise_rad2: float
+    fade: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

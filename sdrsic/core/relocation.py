@@ -15,27 +15,32 @@ _NEIGHBOURS = 8  # The correlation's peak need not be the tap that the model cal
 _ALIKE = 1.1  # Delays that leave errors this close fit alike, as all do for a tone.
 
 
-def relocate(model: Model, tx: Source, rx: np.ndarray, start: int, delay: int) -> Model:
-    """`model` at the delay near `delay`, gain and DC that best fit `rx`, from sample `start`."""
+def relocate(
+    model: Model, tx: Source, rx: np.ndarray, start: int, delays: tuple[int, ...]
+) -> Model:
+    """`model` at the delay, gain and DC that best fit `rx`, which begins at sample `start`.
+
+    The delay is near one of `delays`; of those that fit alike, the earlier and the nearer.
+    """
     stop, y = start + len(rx), rx.astype(complex) / model.rx_rms
-    moved = replace(model.at(start), delay_samples=delay, gain=1.0)
-    turns = moved.gains(start, stop)
-    around = moved.interference(tx, start - _NEIGHBOURS, stop + _NEIGHBOURS)
-
-    def fitted(shift: int) -> tuple[float, int, np.ndarray]:
-        rows = np.array([around[_NEIGHBOURS - shift :][: len(y)] * turns, np.ones(len(y))])
-        weights = solve(rows.conj() @ rows.T, rows.conj() @ y)
-        return mean_power(y - weights @ rows), shift, weights
-
-    fits = [fitted(shift) for shift in sorted(range(-_NEIGHBOURS, _NEIGHBOURS + 1), key=abs)]
+    here = replace(model.at(start), gain=1.0)
+    turns, fits = here.gains(start, stop), []
+    for delay in dict.fromkeys(delays):
+        around = replace(here, delay_samples=delay).interference(
+            tx, start - _NEIGHBOURS, stop + _NEIGHBOURS
+        )
+        for shift in sorted(range(-_NEIGHBOURS, _NEIGHBOURS + 1), key=abs):
+            rows = np.array([around[_NEIGHBOURS - shift :][: len(y)] * turns, np.ones(len(y))])
+            weights = solve(rows.conj() @ rows.T, rows.conj() @ y)
+            fits.append((mean_power(y - weights @ rows), delay, shift, weights))
     least = min(fit[0] for fit in fits)
-    _, shift, (gain, dc) = next(fit for fit in fits if fit[0] <= _ALIKE * least + 1e-12)
+    _, delay, shift, (gain, dc) = next(fit for fit in fits if fit[0] <= _ALIKE * least + 1e-12)
     if abs(gain) < 1e-6:  # RX holds no interference, so it says nothing of its gain.
         return model
     return replace(
-        moved,
+        here,
         delay_samples=delay + shift,
-        tuning_phase_rad=moved.tuning_phase_rad - model.tuning_rad * shift,
+        tuning_phase_rad=here.tuning_phase_rad - model.tuning_rad * shift,
         gain=complex(gain),
         dc=complex(dc),
     )
@@ -67,4 +72,4 @@ def found_again(
     if stop - start < 64:
         return model
     require_finite("RX", rx[start:stop], start)
-    return relocate(model, tx, rx[start:stop], start, delay)
+    return relocate(model, tx, rx[start:stop], start, (delay,))

@@ -20,6 +20,8 @@ class Source(Protocol):
 
 def as_samples(name: str, values: ArrayLike) -> np.ndarray:
     samples = np.asarray(values)
+    if samples.dtype is _NOTHING.dtype and samples.ndim == 1:
+        return samples
     if samples.ndim != 1 or samples.dtype.kind not in "iufc":
         raise InputError(
             f"{name} must be a 1-D array of complex samples, not {samples.dtype} of shape "

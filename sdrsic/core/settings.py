@@ -135,7 +135,7 @@ class Settings:
     @property
     def starts_from_fit(self) -> bool:
         """The LMS and RLS rules learn from nothing, so that their learning curves show it."""
-        return self.algorithm in ("auto", "ls")
+        return self.algorithm in ("auto", "ls") or bool(self.keep_doppler_hz)
 
     @property
     def most_weights(self) -> int:

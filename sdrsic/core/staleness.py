@@ -11,7 +11,7 @@ from sdrsic.core.signals import ONE, TX
 
 _WORST_TILES = 4
 _NEW = 20  # Times the usual leverage. Within what a fit has seen it stays under about five.
-_HALF_SAMPLES, _FARTHEST = 8192, 4224
+_HALF_SAMPLES, _FARTHEST = 4096, 4224
 # Sums of the evidence over so many neighbouring lags, and what chance stays under for each.
 _WIDTHS = {1: 15, 32: 80, 512: 300}
 

@@ -11,6 +11,7 @@ from sdrsic.core.supervisor import Supervisor
 from sdrsic.errors import InputError
 
 _PIECE_SAMPLES = 1 << 16  # A longer block is taken in pieces, which stay in the cache.
+_TRIM_SAMPLES = 1 << 15
 _IDLE_SAMPLES = 1 << 16  # TX that has been silent for so long is not heard.
 
 
@@ -23,15 +24,15 @@ class Stream:
     def __init__(self, settings: Settings, background: bool) -> None:
         self.supervisor = Supervisor(settings, background)
         self.dtype = np.dtype(complex if settings.sample_by_sample else np.complex64)
-        self._empty()
-
-    def _empty(self) -> None:
-        self.tx, self.rx, self.emitted = History(self.dtype), History(self.dtype), 0
+        self.tx, self.rx = History(self.dtype), History(self.dtype)
+        self.emitted = self._trim_at = 0
 
     def restart(
         self, model: Model | None = None, heard_from: int = 0, fitted_until: int = 0
     ) -> None:
-        self._empty()
+        self.tx.clear()
+        self.rx.clear()
+        self.emitted = self._trim_at = 0
         self.supervisor.restart(model, heard_from, fitted_until)
 
     @property
@@ -43,9 +44,9 @@ class Stream:
     def state(self) -> tuple[str, str]:
         model, stop = self.supervisor.trusted, self.tx.stop
         idle = _IDLE_SAMPLES + max(model.delay_samples if model else 0, 0)
-        if (
-            stop >= (idle if model else 1)
-            and not self.tx[max(stop - idle, self.tx.oldest) : stop][::-1].any()
+        starts = (max(stop - count, self.tx.oldest) for count in (64, idle))  # A glance may do.
+        if stop >= (idle if model else 1) and not any(
+            self.tx[start:stop].any() for start in starts
         ):
             return "waiting", "TX is silent"
         return self.supervisor.state
@@ -53,6 +54,9 @@ class Stream:
     def process(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
         if len(rx) > _PIECE_SAMPLES:
             return self._in_pieces(tx, rx)
+        if self.emitted > self._trim_at:
+            self._trim_at = self.emitted + _TRIM_SAMPLES
+            self.supervisor.trim(self.tx, self.rx, self.emitted - SPARE_SAMPLES)
         self.tx.append(tx)
         self.rx.append(rx)
         return self._drain(self.supervisor.background)
@@ -75,45 +79,42 @@ class Stream:
         """The residual of every RX sample whose TX has come; with `whole`, of all."""
         supervisor, tx, rx, emitted = self.supervisor, self.tx, self.rx, self.emitted
         rule, memory = supervisor.rule, supervisor.memory
-        first = at = emitted if rule is None else min(rule.position, emitted)
+        first = at = emitted if rule is None or rule.position > emitted else rule.position
         out = np.empty(rx.stop - first + SPARE_SAMPLES, self.dtype)
+        # A small block spends half its time here, so this loop does without min() and max().
         try:
             while True:
-                ahead = memory.lead_samples + (0 if rule is None else rule.lookahead_samples)
-                ready = rx.stop if whole else min(rx.stop, tx.stop - ahead)
-                check = memory.next_check
-                stop = min(ready, check)
+                sent = tx.stop - memory.lead_samples - (rule.lookahead_samples if rule else 0)
+                stop, check = rx.stop if whole or sent > rx.stop else sent, memory.next_check
+                stop = check if check < stop else stop
                 if rule is None or at < rule.position:
                     at = self._pass(
-                        out[at - first :], at, stop if rule is None else min(stop, rule.position)
+                        out[at - first :], at, min(stop, rule.position if rule else stop)
                     )
                     reached = at >= stop
                 else:
-                    reached = stop <= at or rule.run(
-                        tx, rx, stop, out[at - first :] if at > first else out
-                    )
+                    rest = out[at - first :] if at > first else out
+                    reached = stop <= at or rule.run(tx, rx, stop, rest)
+                    if at < memory.heard_from:
+                        self._pass(rest, at, min(memory.heard_from, stop))
                     at = rule.position
-                if at == check or (rule is not None and rule.alarm_at is not None):
+                if at == check or (rule and rule.alarm_at is not None):
                     supervisor.check(tx, rx, at)
                     rule = supervisor.rule
                 elif reached:
                     break
         except InputError:
-            self.restart()  # The weights are unharmed, but the bad sample must not be met again.
+            # The weights are unharmed, but the bad sample must not be met again.
+            self.tx, self.rx = History(self.dtype), History(self.dtype)
+            self.restart()
             raise
-        self.emitted = max(emitted, stop, at)
-        if emitted < memory.heard_from:
-            self._pass(out[emitted - first :], emitted, min(memory.heard_from, self.emitted))
-        return out[emitted - first : self.emitted - first]
+        stop = at if at > stop else stop
+        self.emitted = stop = stop if stop > emitted else emitted
+        return out[emitted - first : stop - first]
 
     def _pass(self, out: np.ndarray, start: int, stop: int) -> int:
         if stop <= start:
             return start
         out[: stop - start] = self.rx[start:stop]
         require_finite("RX", out[: stop - start], start)
-        if self.supervisor.rule is not None:  # No check comes before its first sample.
-            self.rx.forget_before(start)
-            self.tx.forget_before(
-                start - 2 * _IDLE_SAMPLES - self.supervisor.rule.model.warmup_samples
-            )
         return stop

@@ -10,13 +10,13 @@ All of this happens at fixed sample indices, so the outcome does not depend on t
 `background`, the slow part runs on another thread, and its outcome is taken up once it is ready.
 """
 
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 
 from sdrsic.core.acquire import LONGEST_SEARCH
-from sdrsic.core.challenge import SEARCH_SAMPLES, Challenge, Outcome
+from sdrsic.core.challenge import LONGEST_WINDOW, SEARCH_SAMPLES, Challenge, Outcome
 from sdrsic.core.events import Event
-from sdrsic.core.fitting.lead_in import MOST_SAMPLES, USUAL_SAMPLES
+from sdrsic.core.fitting.lead_in import MOST_SAMPLES, NARROW, USUAL_SAMPLES
 from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import ALARM_TILES, TILE
 from sdrsic.core.listening import STREAM_LEAD_IN_SAMPLES, Listening
@@ -25,11 +25,12 @@ from sdrsic.core.rules import make_rule, starting_point
 from sdrsic.core.rules.base import Rule, rehearse
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import FARTHEST_LAG
-from sdrsic.core.watch import GOOD_WINDOW, LEAST_WINDOW, Patience, Watch, whole_tiles
+from sdrsic.core.watch import GOOD_WINDOW, LEAST_WINDOW, LONGEST_WAIT, Patience, Watch, whole_tiles
+from sdrsic.system.threads import in_background
 
 _POLL_SAMPLES = 2048  # Between two glances at a job in the background, or at RX while waiting.
 _NEW_SAMPLES = 8192  # A model is new for so long, and twice as long if the last one did not last.
-_LONGEST_WAIT = 1 << 22  # Between two attempts that come to nothing.
+_LONGEST_PATIENCE = 1 << 22  # Between two attempts that come to nothing.
 _LOUDER = 2  # RX that is this much louder than ever before is worth a look at once.
 _MOST_EVENTS = 1000
 
@@ -43,6 +44,7 @@ class Memory:
     lead_samples: int = 0  # How far ahead of the model's needs TX is kept.
     heard: bool = False  # Whether TX was in RX when last looked for...
     heard_delay: int | None = None  # ...and, until there is a model, at what delay.
+    tx_changes: bool = False  # Whether TX has yet been unlike what a model had seen.
     loudest_rx: float = 0.0
     new_samples: int = _NEW_SAMPLES
     patience: Patience = field(default_factory=Patience)
@@ -60,6 +62,8 @@ class Supervisor:
         self.rule: Rule | None = None
         self.trusted: Model | None = None
         self.frozen = self.saved = False
+        self._job: Future[Outcome] | None = None
+        self._job_shift: int | None = None
         self.restart()
 
     def restart(
@@ -72,7 +76,7 @@ class Supervisor:
             whole_tiles(lead_in + max(self.settings.delay_samples or 0, 0)), heard_from
         )
         self.events: list[Event] = []
-        self._job: Future[Outcome] | None = None
+        self._carry_job_over(model, fitted_until)
         if model is None and self.rule is not None:
             model = replace(self.rule.model, at_sample=0)
         if model is None:
@@ -84,6 +88,14 @@ class Supervisor:
         self.trusted, self.memory.heard = model, True
         self.memory.new_samples += fitted_until
         self._resume(self.rule, model)
+
+    def _carry_job_over(self, model: Model | None, fitted_until: int) -> None:
+        """A fit in the background goes on, or a radio with many gaps would never see one end."""
+        moved = model.delay_samples - self.rule.model.delay_samples if model and self.rule else 0
+        self._job, self._job_shift = (
+            None if fitted_until else self._job,
+            (self._job_shift or 0) + moved,
+        )
 
     def set_frozen(self, frozen: bool) -> None:
         if frozen != self.frozen:
@@ -103,24 +115,31 @@ class Supervisor:
             return "fitting", "the model has stopped fitting, so RX passes"
         if delay < 0:
             return "waiting", f"RX runs {-delay:,} samples ahead of TX; delay RX, or call fit()"
-        return "fitting", f"TX is heard {delay:,} samples late, and a lead-in is being gathered"
+        return "fitting", f"TX is heard {delay:,} samples late, and a first model is on its way"
 
     def check(self, tx: History, rx: History, now: int) -> None:
         rule, trusted, memory = self.rule, self.trusted, self.memory
+        self.trim(tx, rx, now)
         if rule and trusted and memory.watch and rule.alarm_at is not None:
             self._alarmed(rule, trusted, memory.watch, rule.alarm_at)
+        elif rule and trusted and memory.watch is None:
+            self._resume(rule, trusted)
         elif self._job is not None:
             self._poll(self._job, tx, rx, now)
-        elif rule is None or trusted is None:
-            self._listen(tx, rx, now)
-        elif memory.watch is None:
-            self._resume(rule, trusted)
-        else:
+        elif rule and trusted and memory.watch:
             self._review(rule, trusted, memory.watch, tx, rx)
-        oldest = now - max(MOST_SAMPLES, self.settings.lead_in_samples or 0)
-        delay = trusted.at(now).delay_samples if trusted else self.settings.delay_samples or 0
+        else:
+            self._listen(tx, rx, now)
+
+    def trim(self, tx: History, rx: History, now: int) -> None:
+        """Forget what no check from `now` on will need. A short history stays in the cache."""
+        model, settings = self.trusted, self.settings
+        short = model and model.band_share >= NARROW and not self.memory.tx_changes
+        oldest = now - max(LONGEST_WINDOW if short else MOST_SAMPLES, settings.lead_in_samples or 0)
+        delay = model.delay_samples if model else settings.delay_samples or 0
+        slipped = int(1e-6 * abs(model.clock_offset_ppm * (now - model.at_sample))) if model else 0
         rx.forget_before(oldest)
-        tx.forget_before(oldest - max(delay, 0) - self._farthest_delay - FARTHEST_LAG)
+        tx.forget_before(oldest - max(delay + slipped, 0) - self._farthest_delay - FARTHEST_LAG)
 
     @property
     def _farthest_delay(self) -> int:
@@ -139,7 +158,7 @@ class Supervisor:
         rule.allow(learn=learns, guard=not (self.frozen or settings.textbook or early))
         rule.watch(float("inf"))
         memory.next_check = min(
-            warm_at if now < warm_at else 1 << 62, whole_tiles(now) + MOST_SAMPLES
+            warm_at if now < warm_at else 1 << 62, whole_tiles(now) + LONGEST_WAIT
         )
         if learns and not settings.sample_by_sample and settings.algorithm != "ls":
             level = model.residual_power * model.rx_rms**2
@@ -159,7 +178,11 @@ class Supervisor:
         due = level > _LOUDER * memory.loudest_rx or memory.heard or now >= memory.patience.next_try
         memory.loudest_rx, memory.next_check = max(memory.loudest_rx, level), now + _POLL_SAMPLES
         if due:
-            self._submit(Listening(self.settings, tx, rx, now, memory.heard_delay), tx, rx, now)
+            # In the background, the state says that TX is heard before the slow fit begins.
+            fits = memory.heard or not self.background
+            self._submit(
+                Listening(self.settings, tx, rx, now, memory.heard_delay, fits), tx, rx, now
+            )
 
     def _alarmed(self, rule: Rule, trusted: Model, watch: Watch, onset: int) -> None:
         if not watch.lost and onset - watch.onset >= USUAL_SAMPLES // 2:
@@ -183,6 +206,7 @@ class Supervisor:
         risen, watch.lost = watch.has_risen(levels, now), rule.passing
         rule.watch(watch.alarm_level)
         memory.next_check = watch.next_check
+        risen = risen or (trusted.band_share < NARROW and watch.has_spikes(levels))
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
         doubted = watch.lost or (risen and not settings.keep_doppler_hz)
         free = settings.algorithm == "auto" and not settings.keep_doppler_hz
@@ -202,25 +226,32 @@ class Supervisor:
         if not self.background:
             self._conclude(job(), tx, rx, now)
             return
-        worker = ThreadPoolExecutor(1, "sdrsic-fit")
-        self._job = worker.submit(replace(job, tx=tx.copy(), rx=rx.copy()))
-        worker.shutdown(wait=False)
+        self._job = in_background(replace(job, tx=tx.copy(), rx=rx.copy()))
+        self._job_shift = None
         self.memory.next_check = now + _POLL_SAMPLES
 
     def _poll(self, job: Future[Outcome], tx: History, rx: History, now: int) -> None:
         self.memory.next_check = now + _POLL_SAMPLES
         if job.done():
-            self._job = None
-            self._conclude(job.result(), tx, rx, now)
+            self._job, outcome = None, job.result()
+            if self._job_shift is not None:  # It comes from an earlier stream.
+                if outcome.rule is None or outcome.model is None:
+                    return
+                at, delay = now - LEAST_WINDOW, outcome.model.delay_samples + self._job_shift
+                model = replace(outcome.model, at_sample=at, delay_samples=delay)
+                outcome.rule.start(model, at)
+                outcome = replace(outcome, model=model, since=0)
+            self._conclude(outcome, tx, rx, now)
 
     def _conclude(self, outcome: Outcome, tx: History, rx: History, now: int) -> None:
         memory, watch, found = self.memory, self.memory.watch, outcome.found
         memory.heard, memory.heard_delay = outcome.heard, None
+        memory.tx_changes |= outcome.kind == "extended"
         if outcome.rule is not None and outcome.model is not None:
             self._adopt(outcome, outcome.rule, outcome.model, tx, rx, now)
             return
         least = _NEW_SAMPLES if outcome.fitted or watch is None else LEAST_WINDOW
-        memory.patience.after_failure(now, least, _LONGEST_WAIT)
+        memory.patience.after_failure(now, least, _LONGEST_PATIENCE)
         if found is not None:  # Come back when there is a lead-in.
             lead_in = self.settings.lead_in_samples or STREAM_LEAD_IN_SAMPLES
             ready = (
@@ -231,7 +262,7 @@ class Supervisor:
                 whole_tiles(max(ready, now + 1)),
             )
         elif self.rule and watch and not watch.lost and outcome.level is not None:
-            watch.best = outcome.level
+            watch.stands(outcome.level, outcome.fitted)
             self.trusted = self.rule.model if watch.trusts(outcome.level) else self.trusted
 
     def _adopt(
@@ -246,7 +277,7 @@ class Supervisor:
             self._report(outcome, self.trusted.at(model.at_sample), model, before.began(), now)
             brief = outcome.kind == "changed" and now < before.new_until + memory.new_samples
             memory.new_samples = (
-                min(2 * memory.new_samples, _LONGEST_WAIT) if brief else _NEW_SAMPLES
+                min(2 * memory.new_samples, _LONGEST_PATIENCE) if brief else _NEW_SAMPLES
             )
         self.rule, self.trusted, self.saved = rule, model, self.saved and outcome.kind == "moved"
         memory.patience, memory.watch = Patience(), None

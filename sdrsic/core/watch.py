@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdrsic.core.fitting.lead_in import MOST_SAMPLES, USUAL_SAMPLES
+from sdrsic.core.fitting.lead_in import USUAL_SAMPLES
 from sdrsic.core.kernels.layout import ALARM_TILES, TILE
 
 LEAST_WINDOW = 1024  # Three tiles to fit on, and one to be tried on.
+LONGEST_WAIT = 1 << 20  # Between two checks. The rule keeps its levels for longer.
 GROSS = 0.01  # A residual above this share of the interference may mean lost samples.
 GOOD_WINDOW = 4096  # A model from fewer samples is chosen again once there are more.
 
@@ -50,17 +51,19 @@ class Watch:
     last_check: int
     new_until: int
     finish_at: int | None = None  # When a model from few samples is to be chosen again.
+    rise: float = _RISEN
     lost: bool = False  # Whether RX was passing at the last check.
 
     @property
     def next_check(self) -> int:
         """Checks come at doubling intervals from the onset."""
-        wait = min(max(self.last_check - self.onset, LEAST_WINDOW), MOST_SAMPLES)
+        wait = min(max(self.last_check - self.onset, LEAST_WINDOW), LONGEST_WAIT)
         return max(self.last_check, whole_tiles(self.onset)) + wait // TILE * TILE
 
     def began(self) -> int:
         """Where the trouble started: at the alarm, or else some time before the last check."""
-        return self.onset if self.last_check - self.onset <= 2 * USUAL_SAMPLES else self.last_check
+        alarmed = self.epoch < self.onset >= self.last_check - 2 * USUAL_SAMPLES
+        return self.onset if alarmed or self.last_check <= self.new_until else self.last_check
 
     def carry_on(self, since: int, before: "Watch | None") -> None:
         """For a model that has seen RX from `since` on; `before`, if it only moved."""
@@ -76,13 +79,16 @@ class Watch:
         """Take in the `levels` of the tiles since the last check."""
         runs = np.lib.stride_tricks.sliding_window_view(levels, min(ALARM_TILES, len(levels)))
         lasting = float(runs.min(axis=1).max())
+        level = np.minimum(levels, self.alarm_level).mean()  # A glitch is no rise.
         self.loudest *= 0.5 ** ((now - self.last_check) / _MEMORY_SAMPLES)
         self.loudest = max(self.loudest, min(lasting, GROSS * self.power / _ALARM))
         self.alarm_level = _ALARM * max(lasting, self.loudest, 1e-13 * self.power)
         self.last_check = now
-        return bool(
-            levels.mean() > self.best * (_RISEN_WHILE_NEW if now < self.new_until else _RISEN)
-        )
+        return bool(level > self.best * (_RISEN_WHILE_NEW if now < self.new_until else self.rise))
+
+    def has_spikes(self, levels: np.ndarray) -> bool:
+        """Whether some tile was far off, as where a sweep turns round for the first time."""
+        return bool(levels.max() > _RISEN_WHILE_NEW * self.best)
 
     def is_unfinished(self, levels: np.ndarray, rx_power: float, now: int) -> bool:
         """Whether more samples, or quieter ones, have come than the model was chosen on."""
@@ -99,6 +105,11 @@ class Watch:
             return False
         self.fitted = float(newest.mean())
         return True
+
+    def stands(self, level: float, fitted: bool) -> None:
+        """No candidate did better than this. After a fit in vain, it takes more to try again."""
+        self.best = level
+        self.rise = min(self.rise * (1 + fitted), _RISEN_WHILE_NEW)
 
     def trusts(self, level: float) -> bool:
         """Whether a model that nothing has beaten, at this level, is the one to fall back on."""

@@ -97,7 +97,10 @@ class Job:
             phase_tracking=model.phase_filter is not None and not canceller.frozen,
         )
         figures = assess(recording, run, meter)
-        canceller.restart()
+        # A saved model's delay is against the file's TX, not against that repeated.
+        period = plan.period_samples
+        laps = round((figures.delay_samples - first_delay) / period) * period if period else 0
+        canceller.restart(delay_samples=model.at(0).delay_samples + laps)
         return Result(**vars(figures), residual=residual[:0], canceller=canceller)
 
     def _canceller(self, recording: Recording, frozen_at: int | None) -> Canceller:

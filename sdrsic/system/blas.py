@@ -1,32 +1,16 @@
 """Keeping linear algebra on one core."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
-_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+from sdrsic.system.threads import Shared
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Our matrices are small: more threads only spin, and make rounding depend on the machine.
-
-    The limit holds for the whole process, so the first thread in sets it and the last out lifts it.
-    """
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
+@Shared
+def one_thread() -> AbstractContextManager[object]:
+    """Our matrices are small: more threads only spin, and make rounding depend on the machine."""
+    return _controller().limit(limits=1, user_api="blas")
 
 
 @cache

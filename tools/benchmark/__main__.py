@@ -5,6 +5,9 @@ from tools.benchmark import command, depth, firmware, receiver, speed, twin
 
 PARTS = {
     "speed": speed.run,
+    "blocks": speed.blocks,
+    "paths": speed.paths,
+    "stalls": speed.stalls,
     "receiver": receiver.run,
     "twin": twin.run,
     "command": command.whole_command,

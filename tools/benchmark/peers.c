@@ -1,4 +1,4 @@
-/* The loops that must not go through Python: two LMS filters, and the core's multiply-add limit. */
+/* The loops that must not go through Python: two LMS filters. */
 #include <complex.h>
 #include <liquid/liquid.h>
 
@@ -39,17 +39,4 @@ void liquid_lms(unsigned weights, long samples, const float complex *tx, const f
         residual[n] = rx[n] - estimate;
     }
     eqlms_cccf_destroy(filter);
-}
-
-typedef float floats __attribute__((vector_size(32)));
-
-/* 96 multiply-adds a round, in enough independent chains to hide their latency. */
-float multiply_adds(long rounds, float factor, float offset) {
-    floats chains[12], total = {0};
-    for (int k = 0; k < 12; k++) chains[k] = total + (float)k;
-    for (long round = 0; round < rounds; round++)
-#pragma GCC unroll 12
-        for (int k = 0; k < 12; k++) chains[k] = chains[k] * factor + offset;
-    for (int k = 0; k < 12; k++) total += chains[k];
-    return total[0] + total[7];
 }

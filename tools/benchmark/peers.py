@@ -66,18 +66,6 @@ def _library() -> ctypes.CDLL:
         return ctypes.CDLL(str(built))
 
 
-@cache
-def multiply_adds_per_s() -> float:
-    """The most that one core can do in single precision, on 256-bit vectors."""
-    run, rounds = _library().multiply_adds, 50_000_000
-
-    def work() -> np.ndarray:
-        run(ctypes.c_long(rounds), ctypes.c_float(0.999), ctypes.c_float(0.1))
-        return np.zeros(96)
-
-    return rounds * max(timed(work) for _ in range(_PASSES))
-
-
 def plain_lms(tx: np.ndarray, rx: np.ndarray) -> Callable[[], np.ndarray]:
     """A call that runs only the C loop: splitting TX and making room are not charged to it."""
     run = _library().plain_lms

@@ -88,8 +88,11 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
 
     def halfway(start: int, stop: int) -> int:
         middle = (start + min(stop, len(rx))) // 2
-        # After a short delay, stay within the first half of RX too.
-        return min(middle, latest, len(rx) // 2 if 8 * start < len(rx) else middle)
+        # Stay within the first half of RX too, or at least out of the tenth that is scored, if that
+        # leaves enough.
+        limits = (len(rx) // 2, len(rx) - len(rx) // 10)
+        roomy = (limit for limit in limits if limit - start >= min(middle - start, LONG_LOOK) // 4)
+        return min(middle, latest, next(roomy, middle))
 
     once_stop = halfway(found.heard_from, delay + sent_samples(tx))
     stop = halfway(found.heard_from, len(rx))

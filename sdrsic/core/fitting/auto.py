@@ -12,6 +12,7 @@ from sdrsic.core.fitting.lead_in import MARGIN, USUAL_SAMPLES, LeadIn, span_arou
 from sdrsic.core.fitting.steady import without_bursts
 from sdrsic.core.fitting.stepwise import Selection, select
 from sdrsic.core.fitting.terms import distortion_taps
+from sdrsic.core.fitting.thrift import thrifty
 from sdrsic.core.model import DC
 from sdrsic.core.samples import mean_power
 from sdrsic.core.settings import Settings
@@ -24,7 +25,7 @@ from sdrsic.core.signals import (
     taps_of,
 )
 
-_WIDEST, _NARROW_CORE = 128, 12
+_NARROW_CORE = 12
 _PIECE, _PIECES = 192, 32
 
 
@@ -76,7 +77,10 @@ def choose_auto(
         likely |= set(linear_taps_near(steady, lags))
         if settings.oversample:
             required += tuple(filter(steady.allows, taps_of(amplifier.outputs[1], lags)))
-    return select(steady, required, likely, candidates, settings.most_weights + 1), lead_in, drift
+    selection = select(steady, required, likely, candidates, settings.most_weights + 1)
+    if settings.algorithm == "auto":  # The others are not for real time.
+        selection = thrifty(selection, steady, len(required))
+    return selection, lead_in, drift
 
 
 def _predicted(lead_in: LeadIn, selection: Selection, drift: Drift) -> np.ndarray:
@@ -133,7 +137,7 @@ def _with_amplifier(
 def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[tuple[Tap, ...], tuple[Tap, ...]]:
     """The taps that are always there, so that a moving channel can be followed, and the others."""
     if settings.taps is None:
-        widest = min(_WIDEST, lead_in.samples // 32)
+        widest = min(lead_in.widest, lead_in.samples // 32)
         # A tone needs one tap, but the frequencies that come later will need the rest.
         reach = min(_NARROW_CORE if lead_in.narrow else 2, widest, settings.most_weights // 2)
         core = lead_in.lags(-reach, reach)[: settings.most_weights]

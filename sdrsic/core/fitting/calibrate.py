@@ -14,14 +14,14 @@ from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
 from sdrsic.core.fitting.gram import RIDGE, fit, gram_of, loaded, solve
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, band_share
 from sdrsic.core.fitting.offsets import with_clock_offset, with_offset_tuning
-from sdrsic.core.fitting.sketch import Sketch
+from sdrsic.core.fitting.sketch import Sketch, while_still
 from sdrsic.core.fitting.spans import choose_spans
 from sdrsic.core.fitting.steady import one_channel, without_dropouts, without_glitches
 from sdrsic.core.fitting.stepwise import Selection
 from sdrsic.core.model import DC, Model
 from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import ONE, TX, Custom, Evaluator, taps_of
+from sdrsic.core.signals import ONE, TX, Custom, Evaluator, Response, taps_of
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
@@ -41,14 +41,14 @@ def calibrate(
     No tap reads TX later than `least_lag` samples before the delayed sample.
     """
     sketch, echoes = _sketched(
-        _first_sketch(tx, rx, start, alignment, settings, least_lag), settings
+        _first_sketch(tx, rx, start, alignment, settings, least_lag), settings, at
     )
     selection, lead_in, drift = _chosen(sketch, settings, echoes)
     order = np.arange(len(selection.taps))
     if settings.basis_name == "auto":  # Linear taps first: they form a group with its own step.
         order = np.argsort([tap.signal not in (ONE, TX) for tap in selection.taps], kind="stable")
     residual_power = selection.error(order) / lead_in.samples
-    ridge = max(RIDGE, residual_power / lead_in.samples / _USUAL_WEIGHT * lead_in.narrow)
+    ridge = max(RIDGE, residual_power / lead_in.samples / _USUAL_WEIGHT)
     covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
 
     known = np.flatnonzero(drift.known)
@@ -65,9 +65,15 @@ def calibrate(
         image=complex(drift.image),
         dc=frame.dc + complex(drift.dc[nearest]),
         rotation_rad=drift.rotation_rad,
-        residual_power=residual_power,
+        # A fit flatters itself by its share of the samples, and will err by as much again.
+        residual_power=residual_power * (1 + 2 * _unknowns(selection) / lead_in.samples),
         fitted_samples=lead_in.samples,
     ).at(at)
+
+
+def _unknowns(selection: Selection) -> int:
+    tails = (tap.signal for tap in selection.taps if isinstance(tap.signal, Response))
+    return len(selection.taps) + sum(len(tail.coefficients) for tail in tails)
 
 
 def _first_sketch(
@@ -102,7 +108,7 @@ def _first_sketch(
     return Sketch.of(frame, tx, start - MARGIN, lead_in)
 
 
-def _sketched(sketch: Sketch, settings: Settings) -> tuple[Sketch, bool]:
+def _sketched(sketch: Sketch, settings: Settings, at: int) -> tuple[Sketch, bool]:
     """With the radio's offsets and ceilings, less what would mislead; and whether it echoes."""
     sketch = with_clock_offset(sketch)
     steady = sketch.steady
@@ -115,6 +121,8 @@ def _sketched(sketch: Sketch, settings: Settings) -> tuple[Sketch, bool]:
     if kept is not sketch.lead_in:
         sketch = sketch.redone(sketch.frame, kept.mask)
     sketch = with_offset_tuning(sketch)
+    if settings.algorithm == "auto" and not (echoes or settings.keep_doppler_hz):
+        sketch = while_still(sketch, at)
     return with_ceilings(sketch) if _is_free(settings) else sketch, echoes
 
 

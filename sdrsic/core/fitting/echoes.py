@@ -15,7 +15,8 @@ from sdrsic.core.fitting.sketch import Sketch
 from sdrsic.core.fitting.stepwise import Selection, select
 from sdrsic.core.fitting.tail import FarLags
 from sdrsic.core.model import DC
-from sdrsic.core.signals import FARTHEST_LAG, TX, Evaluator, Filter, Signal, Tap, taps_of
+from sdrsic.core.samples import mean_power
+from sdrsic.core.signals import CUBIC, FARTHEST_LAG, TX, Evaluator, Filter, Signal, Tap, taps_of
 
 Chosen = tuple[Selection, LeadIn, Drift]
 
@@ -23,12 +24,25 @@ _PAD = FARTHEST_LAG - MARGIN
 _DIRECT = 8  # The lags either way that count as the main path.
 _AROUND = range(-10, 15)  # Of an echo's peak: room for a fraction of a sample, and for its shape.
 _MOST_SINGLE = 4
-_ROUNDS = 3
+_CONFIRMED = 0.97  # The share of the error that echoes may leave on held-out samples.
+_ROUNDS, _PROGRESS = (
+    4,
+    0.3,
+)  # Main path and echoes are fitted in turn while the error falls so fast.
+# An echo beyond the first of these lags is a far one. Where there is one, the main path's taps stay
+# within the second, and all else is an echo.
+_FAR, _NEAR = 64, 24
+_SKETCHED = (
+    DC,
+    *taps_of(TX, range(-5, 7)),
+    *taps_of(TX, range(-2, 4), True),
+    *taps_of(CUBIC, range(-2, 4)),
+)
 
 
 def has_echoes(sketch: Sketch) -> bool:
     wide = _widened(sketch, sketch.steady)
-    lag, dense = FarLags(wide, TX).echoes(np.pad(sketch.left / sketch.drift.gain, _PAD))
+    lag, dense = FarLags(wide, TX).echoes(np.pad(sketch.left / sketch.drift.gain, _PAD), _FAR)
     return dense or lag is not None
 
 
@@ -37,26 +51,30 @@ def with_echoes(
 ) -> Chosen:
     """What `choose` makes of `lead_in`, with any far echoes. The sketch may have `known` of them.
 
-    They hide the weaker terms, so it is asked again with them taken out.
+    They hide the weaker terms, so it is asked with them taken out.
     """
-    selection, used, drift = chosen = choose(lead_in)
-    for round_ in range(_ROUNDS):
-        # Before the first echo arrives RX is so clean that the rest may have been left out.
-        counted = lead_in if known and not round_ else used
-        wide = _widened(sketch, counted.with_rx(drift.removed_from(lead_in.y)))
-        source = _main_path(selection)
+    if known:
+        steady = lead_in.with_rx(sketch.drift.removed_from(lead_in.y))
+        chosen = Selection.of(steady, [*filter(steady.allows, _SKETCHED)]), lead_in, sketch.drift
+    else:
+        chosen = choose(lead_in)
+    left = np.inf
+    for round_ in range(_ROUNDS + 1):
+        selection, used, drift = chosen
+        wide = _widened(sketch, used.with_rx(drift.removed_from(lead_in.y)))
+        source = _main_path(selection, used)
         error = wide.y - wide.evaluate.combine(selection.taps, selection.weights)
-        taps, dense = _single_echoes(wide, source, error)
-        if dense:
-            # At first the near taps stand in for the start of the tail, which now takes that over.
-            error = error if round_ else wide.y - wide.evaluate(source)
-            taps = FarLags(wide, source).tail(error)
-        if not taps:
-            return chosen
-        if round_ == _ROUNDS - 1 or (round_ and not dense):
+        # The first guess is made without the held-out samples, and must then predict them.
+        seen = wide if round_ else replace(wide, mask=wide.training)
+        taps, dense = _single_echoes(seen, source, error, _NEAR if known or round_ else _FAR)
+        taps = FarLags(seen, source).tail(error) if dense else taps
+        far = wide.evaluate.combine(taps, _weights(seen, taps, error))
+        if mean_power((error - far)[wide.held_out]) > _CONFIRMED * mean_power(error[wide.held_out]):
+            return choose(lead_in) if known or round_ else chosen
+        before, left = left, mean_power((error - far)[wide.mask])
+        if left > _PROGRESS * before or round_ == _ROUNDS:
             break
-        far = wide.evaluate.combine(taps, _weights(wide, taps, error))[_PAD:-_PAD]
-        selection, used, drift = choose(lead_in.with_rx(lead_in.y - far * drift.gain))
+        chosen = choose(replace(lead_in, y=lead_in.y - far[_PAD:-_PAD] * drift.gain, widest=_NEAR))
     likely = {tap for tap in taps if abs(tap.lag) <= 1}
     required = selection.taps[: max(most - len(likely), 1)]
     return select(wide, required, likely, taps, most), wide, drift
@@ -69,22 +87,29 @@ def _widened(sketch: Sketch, lead_in: LeadIn) -> LeadIn:
     return replace(lead_in, evaluate=Evaluator(x), y=y, mask=mask)
 
 
-def _main_path(selection: Selection) -> Signal:
-    direct = np.flatnonzero([abs(tap.lag) <= _DIRECT for tap in selection.taps])
+def _main_path(selection: Selection, lead_in: LeadIn) -> Signal:
+    # In a stream, it must leave some of the look-ahead to the filter behind it.
+    early = replace(lead_in, least_lag=min(lead_in.least_lag // 3, max(lead_in.least_lag, -2)))
+    direct = np.flatnonzero(
+        [abs(tap.lag) <= _DIRECT and early.allows(tap) for tap in selection.taps]
+    )
     weights = fit(selection.gram, direct, 1e-6)
     return Filter("e", tuple(selection.taps[index] for index in direct[1:]), weights[1:])
 
 
-def _single_echoes(wide: LeadIn, source: Signal, error: np.ndarray) -> tuple[list[Tap], bool]:
+def _single_echoes(
+    wide: LeadIn, source: Signal, error: np.ndarray, beyond: int
+) -> tuple[list[Tap], bool]:
     """Candidate taps round each echo in `error`; and whether there are too many for that."""
     far, left, taps = FarLags(wide, source), error, list[Tap]()
     for _ in range(_MOST_SINGLE + 1):
-        lag, dense = far.echoes(left)
+        lag, dense = far.echoes(left, beyond)
         if lag is None:
             return taps, dense
         echo = Filter(f"e[n{-lag:+d}]", (Tap(source, lag),), np.ones(1, complex))
         taps += filter(wide.allows, taps_of(echo, _AROUND))
-        left = error - wide.evaluate.combine(taps, _weights(wide, taps, error))
+        both = [*taps, *filter(wide.allows, taps_of(source, _AROUND))]  # The main path moves too.
+        left = error - wide.evaluate.combine(both, _weights(wide, both, error))
     return taps, True
 
 

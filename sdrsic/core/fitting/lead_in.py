@@ -25,6 +25,7 @@ class LeadIn:
     """Aligned TX and RX of about unit power. Only the RX samples in `mask` count.
 
     No tap may depend on a lag of x below `least_lag`, which a live stream has not sent yet.
+    The main path's taps lie within `widest` lags either way.
     """
 
     evaluate: Evaluator
@@ -32,6 +33,7 @@ class LeadIn:
     mask: np.ndarray
     least_lag: int
     band_share: float = 0.4
+    widest: int = 128
 
     @property
     def narrow(self) -> bool:
@@ -77,7 +79,7 @@ def enough_of(tx: Source, span: range) -> int:
     """How many samples of `tx[span]` show all that it holds: more if it sweeps or hops."""
     span, samples = span[:MOST_SAMPLES], USUAL_SAMPLES
     if len(span) >= samples + _SPECTRUM_SAMPLES:
-        spectra = _spectra(excerpt(tx, span.start, span.stop))
+        spectra = spectra_of(excerpt(tx, span.start, span.stop))
         floor = _FAINT * spectra.mean(axis=0).max() + 1e-300
         while (count := samples // _SPECTRUM_SAMPLES) < len(spectra):
             if (spectra[count:] / (spectra[:count].mean(axis=0) + floor)).mean(axis=1).max() < _NEW:
@@ -88,14 +90,14 @@ def enough_of(tx: Source, span: range) -> int:
 
 def band_share(x: np.ndarray) -> float:
     """The share of the band that `x` typically fills within a few hundred samples."""
-    spectra = _spectra(np.resize(x, max(len(x), _SPECTRUM_SAMPLES)))
+    spectra = spectra_of(np.resize(x, max(len(x), _SPECTRUM_SAMPLES)))
     powers = spectra.sum(axis=1)
     on_air = powers >= 0.25 * powers.mean()
     shares = powers[on_air] ** 2 / (_BINS * (spectra[on_air] ** 2).sum(axis=1) + 1e-300)
     return float(np.median(shares))
 
 
-def _spectra(x: np.ndarray) -> np.ndarray:
+def spectra_of(x: np.ndarray) -> np.ndarray:
     """One power spectrum a row."""
     blocks = x[: len(x) - len(x) % _SPECTRUM_SAMPLES].reshape(-1, _SPECTRUM_SAMPLES // _BINS, _BINS)
     with np.errstate(all="ignore"):  # A NaN is reported where it is used.

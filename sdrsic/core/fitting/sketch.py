@@ -6,7 +6,7 @@ import numpy as np
 
 from sdrsic.core.fitting.drift import Drift, measure_drift, turns_fast
 from sdrsic.core.fitting.gram import LaggedGram, gram_of, solve
-from sdrsic.core.fitting.lead_in import LeadIn
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
 from sdrsic.core.model import DC, Model
 from sdrsic.core.samples import Source, mean_power
 from sdrsic.core.signals import CUBIC, POWER, TX, Evaluator, Tap, taps_of, times
@@ -14,6 +14,8 @@ from sdrsic.core.signals import CUBIC, POWER, TX, Evaluator, Tap, taps_of, times
 _QUINTIC = times(CUBIC, POWER)
 _RIDGE = 1e-8
 _ROUNDS, _PROGRESS = 5, 0.8  # Weights and drift are fitted in turn while the error falls so fast.
+_MOVING = 0.4  # A short stretch that leaves under this share of the error shows a moving channel.
+_SHORTEST = 2048
 _NEAR_CEILING = 0.97  # RX past this share of a ceiling may have met it.
 
 
@@ -81,6 +83,32 @@ class Sketch:
         return self.of(
             frame, self.tx, self.first, lead_in if mask is None else lead_in.within(mask)
         )
+
+    def part(self, start: int, stop: int) -> "Sketch":
+        """The sketch of `received[start:stop]` alone."""
+        span = slice(start - MARGIN, stop + MARGIN)
+        lead_in = replace(
+            self.lead_in,
+            evaluate=Evaluator(self.lead_in.evaluate(TX)[span]),
+            y=self.received[span],
+            mask=np.pad(self.lead_in.mask[start:stop], MARGIN),
+        )
+        return self.of(self.frame, self.tx, self.first + span.start, lead_in)
+
+
+def while_still(sketch: Sketch, at: int) -> Sketch:
+    """The sketch of a short stretch near RX sample `at`, if the channel moves too fast for more."""
+    known = np.flatnonzero(sketch.lead_in.mask & sketch.drift.known)
+    if len(known) < 2 * _SHORTEST or sketch.lead_in.narrow:
+        return sketch
+    count = max(len(known) // 5, _SHORTEST)
+    ends = known[:count], known[-count:]
+    # At both ends, or it may be a far end that is missing from one, or TX's highest peaks.
+    for samples in ends[::-1] if at - sketch.first < known[len(known) // 2] else ends:
+        tried = sketch.part(int(samples[0]), int(samples[-1]) + 1)
+        if tried.error > _MOVING * mean_power(sketch.left[samples]):
+            return sketch
+    return while_still(tried, at)
 
 
 def _taps(lead_in: LeadIn) -> list[Tap]:

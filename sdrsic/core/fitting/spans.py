@@ -51,10 +51,7 @@ def choose_spans(lead_in: LeadIn, basis: str, taps: int | None, imd_taps: int | 
         imd_lags = min(_moves(imd_lags, rooms[1], imd_taps), key=lambda span: cost(lags, span))
         if (lags, imd_lags) == before:
             break
-    used = columns(lags, imd_lags)
-    bordered = [*used, len(every)]
-    gram = (training + held_out)[np.ix_(bordered, bordered)]
-    return Selection(tuple(every[index] for index in used), gram)
+    return Selection(every, training + held_out).only(columns(lags, imd_lags))
 
 
 def _centred(count: int | None, room: range) -> range:

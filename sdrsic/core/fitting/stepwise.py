@@ -36,6 +36,12 @@ class Selection:
     def weights(self) -> np.ndarray:
         return fit(self.gram, np.arange(len(self.taps)))
 
+    def only(self, columns: np.ndarray) -> "Selection":
+        bordered = [*columns, len(self.taps)]
+        return Selection(
+            tuple(self.taps[i] for i in columns), self.gram[np.ix_(bordered, bordered)]
+        )
+
     def error(self, columns: Iterable[int]) -> float:
         """The squared error of a fit on these taps alone."""
         used = np.fromiter(columns, int)
@@ -61,8 +67,7 @@ def select(
     taps = [taps[index] for index in chosen]
     held_out = LaggedGram(lead_in.evaluate, taps, lead_in.held_out).matrix(lead_in.y)
     kept = _prune(training, held_out, len(required), most)
-    columns = [*kept, len(taps)]
-    return Selection(tuple(taps[i] for i in kept), (training + held_out)[np.ix_(columns, columns)])
+    return Selection(tuple(taps), training + held_out).only(kept)
 
 
 def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list[int], np.ndarray]:
@@ -71,10 +76,10 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
     target = lead_in.y[lead_in.training]
     products = gram.with_target(lead_in.y)
     unexplained = gram.energies()
-    ridge = RIDGE * unexplained + 1e-18 * unexplained.max()
+    ridge = RIDGE * unexplained + 1e-18 * unexplained.max() + 1e-300
     overlap = products.copy()
     error = float(np.vdot(target, target).real)
-    floor = 1e-11 * error
+    floor = 1e-11 * error + 1e-20
     signal = np.array([id(tap.signal) for tap in taps])
     lag = np.array([tap.lag for tap in taps])
     # Some of a thousand useless candidates will be lucky, so a stranger must remove many times

@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from sdrsic.core.fitting.gram import runs_of, solve
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.samples import fft_size, mean_power
 from sdrsic.core.signals import Filter, Response, Signal, Tap, taps_of
 
-_NEAR, _FARTHEST = 112, 4224  # Nearer echoes are taps of the main path.
+_FARTHEST = 4224
 _SURE = 25  # Times chance, which the best of 8,000 lags reaches once in ten million fits.
 _WORTH = 0.02  # The share of the error that an echo must hold: 0.09 dB.
 _SMOOTHING, _DENSE = 64, 2.5  # A tail is so many lags whose mean is so many times chance.
+_SURE_RUN = 12 * _SMOOTHING
 _ROUNDS, _STEPS = 5, 8
-_BINS, _FAINT = 48, 1e-4  # Of the whitening, which lifts nothing by more than 40 dB.
+_WHITENING_TAPS, _FAINT = 32, 1e-4  # The whitening lifts nothing by more than 40 dB.
 
 
 class FarLags:
@@ -25,15 +27,15 @@ class FarLags:
         farthest = min(_FARTHEST, wide.samples * 2 // 3)
         self._lags = np.arange(max(-farthest, wide.least_lag - source.reach[0]), farthest + 1)
 
-    def echoes(self, error: np.ndarray) -> tuple[int | None, bool]:
-        """The lag of the strongest far echo in `error`, if one stands out; and if a tail does."""
+    def echoes(self, error: np.ndarray, beyond: int) -> tuple[int | None, bool]:
+        """The lag of the strongest echo `beyond` so many, if one stands out; and if a tail does."""
         match, surprise = self._correlation(error)
         energy = mean_power(error[self._wide.mask]) * self._wide.samples
         share = np.abs(match) ** 2 / (energy * self._energy + 1e-300)
-        far = np.abs(self._lags) > _NEAR
+        far = np.abs(self._lags) > beyond
         peak = int(np.argmax(surprise * far))
         single = far[peak] and surprise[peak] > _SURE and share[peak] > _WORTH
-        spread = share[far & (_smoothed(surprise) > _DENSE)].sum() * self._wide.band_share
+        spread = share[far & (_smoothed(surprise * far) > _DENSE)].sum() * self._wide.band_share
         return int(self._lags[peak]) if single else None, bool(spread > 2 * _WORTH)
 
     def tail(self, error: np.ndarray) -> list[Tap]:
@@ -41,18 +43,20 @@ class FarLags:
 
         The source is whitened first, or the weak distortion outside TX's band would be missed.
         """
-        blocks = self._v[self._wide.mask][: self._wide.samples // _BINS * _BINS].reshape(-1, _BINS)
-        density = (np.abs(np.fft.fft(blocks * np.blackman(_BINS))) ** 2).mean(axis=0)
-        lags = np.arange(1 - _BINS // 2, _BINS // 2)
-        white = np.fft.ifft((density / density.max() + _FAINT) ** -0.5)[lags] * np.hanning(
-            len(lags)
-        )
-        far = FarLags(self._wide, Filter("", taps_of(self._source, lags), white))
+        from scipy.linalg import toeplitz
+
+        v = self._v * self._wide.mask
+        likeness = np.fft.ifft(np.abs(np.fft.fft(v, self._size)) ** 2)[:_WHITENING_TAPS]
+        white = solve(
+            toeplitz(likeness), np.eye(_WHITENING_TAPS)[0], _FAINT
+        )  # Its prediction error.
+        white /= white[0]
+        far = FarLags(self._wide, Filter("", taps_of(self._source, range(len(white))), white))
         response = far._least_squares(error)
         used = np.flatnonzero(response)
         if not len(used):
             return []
-        first = Tap(self._source, int(far._lags[used[0]] + lags[0]))
+        first = Tap(self._source, int(far._lags[used[0]]))
         return [Tap(Response("tail", first, np.convolve(response[used[0] : used[-1] + 1], white)))]
 
     def _least_squares(self, error: np.ndarray) -> np.ndarray:
@@ -63,9 +67,12 @@ class FarLags:
         error, damping = error * mask, np.sqrt(self._energy)
         support = np.zeros(len(response))
         for _ in range(_ROUNDS):
-            level = _smoothed(self._correlation(error)[1])
+            level = _smoothed(self._correlation(error, support == 0)[1])
             prior = np.sqrt(np.minimum(level - 1, 300).clip(0) * (level > _DENSE))
-            if not prior.any():
+            for first, stop in runs_of(prior > 0):  # One that stands alone needs more proof.
+                alone = not support[max(first - 2 * _SMOOTHING, 0) : stop + 2 * _SMOOTHING].any()
+                prior[first:stop] *= not alone or level[first:stop].sum() > _SURE_RUN
+            if not prior.any() or (np.maximum(support, prior) > 0).all():
                 break
             support = np.maximum(support, prior)
             operator = LinearOperator(
@@ -76,16 +83,21 @@ class FarLags:
             )
             change = support * lsqr(operator, error, damping, iter_lim=_STEPS)[0]
             response, error = response + change, error - self._filtered(change)
-        return response
+        # What chance has put at either end is not worth its time.
+        removed = np.cumsum(np.abs(response) ** 2) * self._energy
+        least = _WORTH * np.vdot(error, error).real
+        return response * ((removed > least) & (removed < removed[-1] - least))
 
-    def _correlation(self, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _correlation(
+        self, error: np.ndarray, unfitted: np.ndarray | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """With the source at each lag; and its square over what chance gives."""
         error = error * self._wide.mask
         match = self._correlated(error, self._spectrum)
         powers = self._correlated(np.abs(error) ** 2, self._envelope).real
         surprise = np.abs(match) ** 2 / (powers + 0.01 * powers.max() + 1e-300)
         # Chance is read off the lower quartile, since a tail may fill most of the lags.
-        return match, surprise * np.log(4 / 3) / (np.quantile(surprise, 0.25) + 1e-300)
+        return match, surprise * np.log(4 / 3) / (np.quantile(surprise[unfitted], 0.25) + 1e-300)
 
     def _correlated(self, values: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         return np.fft.ifft(np.fft.fft(values, self._size) * spectrum.conj())[self._lags]

@@ -7,11 +7,10 @@ from sdrsic.core.kernels.layout import FARROW_DEGREE, FARROW_ROW, OPERATION_SIZE
 from sdrsic.core.kernels.rows import (
     Pointer,
     combine,
+    filter_real,
     get,
-    load_four,
     put,
     step,
-    store_four,
     times,
     turn,
 )  # fmt: skip
@@ -41,11 +40,13 @@ def run_program(
         kind, out, length = index[at], index[at + 1], index[at + 2]
         a, b, c, d = index[at + 3], index[at + 4], index[at + 5], index[at + 6]
         if kind == layout.FILTER:
-            combine(work, index, out, length, a, b, c)
+            combine(work, index, out, 0, length, a, b, c)
+        elif kind == layout.REAL_FILTER:
+            filter_real(work, out, length, a, b, c)
         elif kind == layout.PRODUCT:
             _product(work, out, length, a, b, c, d)
         elif kind == layout.CURVE:
-            _curve(work, out, length, a, b, c, plan.scratch)
+            _curve(work, out, length, a, b, c, d)
         elif kind == layout.SOURCE:
             scales = plan.tx_scale, plan.tx_imag_scale
             _unpack(work, out, length, tx, first + a, scales, plan.tx_limit)
@@ -121,50 +122,54 @@ def _product(
 
 @step
 def _curve(
-    work: Pointer, out: int, length: int, source: int, table: int, degree: int, scratch: int
+    work: Pointer, out: int, length: int, source: int, table: int, degree: int, applied: int
 ) -> None:
-    """`table` holds 1/peak, the two tail coefficients, then the series.
+    """The gain curve of a row; if `applied`, times that row.
 
-    Several passes, since one would wait on its square root before every recurrence.
+    `table` holds 1/peak, the two tail coefficients, then the Chebyshev series.
     """
-    one, scale = floats(1.0), floats(work[table])
-    excess = floats(0.0)
-    for i in range(0, length, WIDTH):
-        r = _amplitude(work, source + i) * scale
-        inside = lesser(r, one)
-        excess = excess + (r - inside)
-        store(work, scratch + i, fma(inside, floats(4.0), floats(-2.0)))
-    _put_series(work, out, length, scratch, table + 5, degree)
-    _put_series(work, out + ROW, length, scratch, table + 6, degree)
-    if total(excess) == 0:
-        return  # Few tiles pass the peak, and the tail's division is slow.
-    for i in range(0, length, WIDTH):
-        beyond = greater(_amplitude(work, source + i) * scale, one)
-        rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
-        for part in range(2):
-            at = out + part * ROW + i
-            rise, fall = floats(work[table + 1 + part]), floats(work[table + 3 + part])
-            store(work, at, fma(rising, rise, fma(falling, fall, load(work, at))))
-
-
-@step
-def _amplitude(work: Pointer, at: int) -> Any:
-    re, im = get(work, at)
-    return sqrt(fma(re, re, im * im))
-
-
-@step
-def _put_series(work: Pointer, out: int, length: int, twice: int, series: int, degree: int) -> None:
-    """A Chebyshev series by Clenshaw's recurrence. Row `twice` is twice the argument."""
-    half, first = floats(0.5), floats(work[series])
-    for i in range(0, length, 4 * WIDTH):
-        ta, tb, tc, td = load_four(work, twice + i)
-        a = b = c = d = floats(work[series + 2 * degree])
+    scale, one, excess = floats(work[table]), floats(1.0), floats(0.0)
+    series, half = table + 5, floats(0.5)
+    for i in range(0, length, 2 * WIDTH):
+        (a_re, a_im), (b_re, b_im) = get(work, source + i), get(work, source + i + WIDTH)
+        ra, rb = _amplitude(a_re, a_im) * scale, _amplitude(b_re, b_im) * scale
+        excess = greater(excess, greater(ra, rb))
+        ta = fma(lesser(ra, one), floats(4.0), floats(-2.0))
+        tb = fma(lesser(rb, one), floats(4.0), floats(-2.0))
+        # Clenshaw's recurrence, on both parts of both vectors at once.
+        a = b = floats(work[series + 2 * degree])
+        c = d = floats(work[series + 2 * degree + 1])
         a2 = b2 = c2 = d2 = floats(0.0)
         for k in range(degree - 1, 0, -1):
-            term = floats(work[series + 2 * k])
-            a, a2, b, b2 = fma(ta, a, term - a2), a, fma(tb, b, term - b2), b
-            c, c2, d, d2 = fma(tc, c, term - c2), c, fma(td, d, term - d2), d
-        a, b = fma(ta * half, a, first - a2), fma(tb * half, b, first - b2)
-        c, d = fma(tc * half, c, first - c2), fma(td * half, d, first - d2)
-        store_four(work, out + i, a, b, c, d)
+            re, im = floats(work[series + 2 * k]), floats(work[series + 2 * k + 1])
+            a, a2, b, b2 = fma(ta, a, re - a2), a, fma(tb, b, re - b2), b
+            c, c2, d, d2 = fma(ta, c, im - c2), c, fma(tb, d, im - d2), d
+        re, im, ta, tb = floats(work[series]), floats(work[series + 1]), ta * half, tb * half
+        a, b, c, d = (
+            fma(ta, a, re - a2),
+            fma(tb, b, re - b2),
+            fma(ta, c, im - c2),
+            fma(tb, d, im - d2),
+        )
+        put(work, out + i, times(a, c, a_re, a_im) if applied else (a, c))
+        put(work, out + i + WIDTH, times(b, d, b_re, b_im) if applied else (b, d))
+    if total(greater(excess, one) - one) > 0:  # Few tiles pass the peak, and the tail is slow.
+        _add_tail(work, out, length, source, table, applied)
+
+
+@step
+def _add_tail(work: Pointer, out: int, length: int, source: int, table: int, applied: int) -> None:
+    one = floats(1.0)
+    for i in range(0, length, WIDTH):
+        u_re, u_im = get(work, source + i)
+        beyond = greater(_amplitude(u_re, u_im) * floats(work[table]), one)
+        rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
+        re = fma(rising, floats(work[table + 1]), falling * floats(work[table + 3]))
+        im = fma(rising, floats(work[table + 2]), falling * floats(work[table + 4]))
+        re, im = times(re, im, u_re, u_im) if applied else (re, im)
+        put(work, out + i, (load(work, out + i) + re, load(work, out + ROW + i) + im))
+
+
+@step
+def _amplitude(re: Any, im: Any) -> Any:
+    return sqrt(fma(re, re, im * im))

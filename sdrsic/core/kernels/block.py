@@ -12,7 +12,7 @@ from numba import types
 from sdrsic.core.kernels import layout, phase
 from sdrsic.core.kernels.basis import run_program
 from sdrsic.core.kernels.layout import LOGGED_TILES, PLAN, ROW, STATE, TILE, VOLATILE_FLOATS
-from sdrsic.core.kernels.rows import Pointer, combine, copy, step, turn
+from sdrsic.core.kernels.rows import Pointer, copy, step
 from sdrsic.core.kernels.simd import floats_at, integers_at
 from sdrsic.core.kernels.trackers import track
 from sdrsic.core.kernels.update import coast, follow_timing, learn, turn_error_back
@@ -62,11 +62,7 @@ def _cancel(
     tx: Pointer, rx: Pointer, out: Pointer, first: int, whole: bool,
 ) -> int:  # fmt: skip
     run_program(plan, state, work, index, tx, first)
-    unturned = plan.y + 2 * TILE if plan.turns else plan.y
-    combine(work, index, unturned, TILE, plan.columns, plan.weights, plan.column_count)
-    if plan.turns:
-        turn(work, plan.y, unturned, TILE, plan.turns, complex(1, 0))
-    residual, received, predicted = track(plan, state, work, rx, out, first)
+    residual, received, predicted = track(plan, state, work, index, rx, out, first)
     if not residual < math.inf:
         return layout.NOT_FINITE
     size = state.gain.real**2 + state.gain.imag**2
@@ -75,38 +71,33 @@ def _cancel(
         state.passing and received < _DEAD * predicted
     )
 
-    # Measuring phase noise that is not being followed takes two tiles in every so many.
-    turn_in_cycle = state.tile % plan.measures_phase if plan.measures_phase else 2
-    if plan.learns and (plan.tracks_phase or turn_in_cycle < 2):
+    if plan.learns and plan.phase_batch and whole:
+        state.phase_wait -= 1
+        steady = calm and not state.passing and state.since_jump > 2 * TILE // layout.STEP
+        if state.phase_wait <= 0 and steady and predicted > _ON_AIR * TILE * size:
+            phase.set_aside(plan, state, work)
+    if plan.learns and plan.tracks_phase:
         phase.measure(plan, work, size)
-        if plan.tracks_phase:
-            residual = phase.correct(plan, state, work, out, first)
+        residual = phase.correct(plan, state, work, out, first)
         if whole:
-            steady = calm and not state.passing and state.since_jump > 2 * TILE // layout.STEP
-            due = turn_in_cycle == 1 or plan.measures_phase == 1
-            if due and steady and predicted > _ON_AIR * TILE * size:
-                phase.gather(plan, state, work, state.phase_tiles // 2 % 2)
-                state.phase_tiles -= 1
             phase.remember(plan, work)
     if not whole:
         return layout.DONE
 
     if plan.learns and calm:
-        _adapt(plan, state, work, index, residual / TILE / size + 1e-30, unturned)
-    if plan.learns and state.moving:
+        _adapt(plan, state, work, index, residual / TILE / size + 1e-30)
+    if plan.learns and state.pace:
         coast(plan, work)
     _advance(plan, state)
     if status == layout.DONE and abs(state.timing) > _SLIP_SAMPLES:
         return layout.SLIPPED
-    if status == layout.DONE and plan.measures_phase and state.phase_tiles <= 0:
+    if status == layout.DONE and 0 < plan.phase_batch <= state.phase_tiles:
         return layout.PHASE_MEASURED
     return status
 
 
 @step
-def _adapt(
-    plan: Any, state: Any, work: Pointer, index: Pointer, level: float, unturned: int
-) -> None:
+def _adapt(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> None:
     state.fitted_tiles -= 1
     state.calm_tiles += 1
     resting = state.resting_tiles > 0
@@ -114,7 +105,7 @@ def _adapt(
     if plan.resamples or not resting:
         turn_error_back(plan, work)
     if plan.resamples:
-        follow_timing(plan, state, work, unturned)
+        follow_timing(plan, state, work)
     if not resting:
         learn(plan, state, work, index, level)
 

@@ -9,6 +9,7 @@ from sdrsic.core.kernels.rows import step
 # One step that is 6 dB too loud trips it, and so do twenty that are 0.5 dB too loud. Either adds
 # under 0.3 dB to 4,096 samples.
 _TRIP = 2.0
+_HARMLESS = 0.02  # 0.09 dB. To trip on less would only make it miss the return of the interference.
 _MOST_HARM = 4.0  # One step with 9 dB of cancellation undoes this much.
 
 
@@ -21,6 +22,6 @@ def weigh(
     While TX is off the air, taking DC away is no sign that the model is right.
     """
     ratio = (residual + 1e-30) / (rx + 1e-30)
-    if ratio > 1 or on_air:
-        harm = min(max(harm + (ratio - 1 / ratio) / 2, 0.0), _MOST_HARM)
+    if ratio > 1 + _HARMLESS or on_air or not passing:
+        harm = min(max(harm + (ratio - 1 / ratio) / 2 - _HARMLESS, 0.0), _MOST_HARM)
     return harm, harm > (0.0 if passing else _TRIP)

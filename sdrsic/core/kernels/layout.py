@@ -22,16 +22,19 @@ STEP = 64  # Samples between two updates of the fast trackers and of the guard.
 ROW = TILE + 1088  # Floats in one row, with room for the widest reach; not a multiple of 4 kB.
 ORIGIN = 512  # Where the tile's first sample lies in a row.
 SPECTRUM = 2 * TILE  # Bins in the transform of a long filter's partition.
-LOGGED_TILES = 2048  # The residual's level is kept for so many, in a ring.
+LOGGED_TILES = 8192  # The residual's level is kept for so many, in a ring.
 ALARM_TILES = (
     3  # So many loud ones in a row raise the alarm: fewer are a glitch, or a jump in gain.
 )
-PHASE_TAPS = 32
+PHASE_TAPS, PHASE_BATCH = (
+    32,
+    32,
+)  # The phase filter's length, and the most tiles that teach it at once.
 FARROW_DEGREE, FARROW_ROW = 11, 48  # The resampler's polynomials, and room for its taps.
 
 # A program is a list of operations, each OPERATION_SIZE integers:
 # kind, output position, length, then what the kind needs.
-SOURCE, CUSTOM, RESAMPLE, TUNE, FILTER, RESPONSE, PRODUCT, CURVE = range(8)
+SOURCE, CUSTOM, RESAMPLE, TUNE, FILTER, REAL_FILTER, RESPONSE, PRODUCT, CURVE = range(9)
 OPERATION_SIZE = 8
 
 # Why the kernel stopped.
@@ -55,16 +58,19 @@ def _record(*groups: tuple[str, str]) -> np.dtype:
 PLAN = _record(
     ("i8", "index work custom custom_stride"),
     ("i8", "operations operation_count columns column_count"),
-    ("i8", "y v error scratch ramp turns lane_steps gains transform"),  # Rows and tables.
+    ("i8", "unturned y v error scratch ramp turns lane_steps gains transform"),  # Rows and tables.
     ("i8", "weights fitted change slope gradient white direction trend whitening colouring"),
     ("i8", "white_size linear_size linear_taps other_taps"),
-    ("i8", "lanes saved levels phase_rows phase_filter phase_sums"),
-    ("i8", "learns guards priming follows resamples has_rails tracks_phase measures_phase"),
-    ("i8", "follows_trend rests"),
+    ("i8", "lanes saved levels phase_rows phase_filter phase_samples"),
+    ("i8", "learns guards priming follows resamples has_rails tracks_phase"),
+    ("i8", "follows_trend follows_motion rests phase_batch phase_stride"),
     ("f8", "tx_scale tx_imag_scale tx_limit rx_scale limit"),
     ("f8", "least_i greatest_i least_q greatest_q"),
-    ("f8", "fixed_step least_step step_bound steady_noise jump_share least_jump"),
-    ("f8", "phase_power phase_noise alarm_level"),
+    (
+        "f8",
+        "fixed_step least_step step_bound steady_noise band_share turn_step jump_share least_jump",
+    ),
+    ("f8", "phase_power phase_noise phase_fade alarm_level"),
     ("c16", "tile_turn tuning_turn"),
 )
 
@@ -72,10 +78,11 @@ PLAN = _record(
 STATE = _record(
     ("c16", "gain image dc tuning"),
     ("f8", "rotation_rad mean_rotation_rad noise jump_credit timing clock_rate"),
-    ("f8", "harm usual_saving phase_level phase_excess motion last_level earlier_level"),
+    ("f8", "harm usual_saving phase_excess motion last_level earlier_level"),
+    ("f8", "pace agreement most_agreement"),
     ("f8", "uncertainty_linear uncertainty_rest scatter_linear scatter_rest"),
-    ("i8", "tile calm_tiles resting_tiles fitted_tiles tracked_steps since_jump passing moving"),
-    ("i8", "onset_offset phase_tiles"),
+    ("i8", "tile calm_tiles resting_tiles fitted_tiles tracked_steps since_jump passing"),
+    ("i8", "onset_offset phase_tiles phase_wait"),
 )
 STATE_FLOATS = -(-STATE.itemsize // 64) * 16
 # With the lanes: all that the residual of an incomplete tile changes, and must put back.

@@ -9,11 +9,10 @@ same filter on the part along v shows how much of that prediction is theirs.
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import PHASE_TAPS, ROW, STEP, TILE, WIDTH
+from sdrsic.core.kernels.layout import PHASE_BATCH, PHASE_TAPS, ROW, STEP, TILE, WIDTH
 from sdrsic.core.kernels.rows import (
     Pointer,
     copy,
-    energy,
     get,
     load_four,
     put,
@@ -24,13 +23,13 @@ from sdrsic.core.kernels.rows import (
 from sdrsic.core.kernels.simd import floats, fma, fnma, greater, load, total
 from sdrsic.core.kernels.trackers import emit
 
-_FADE = 0.1  # Where v is weaker than this share of its usual power, it says little of the phase.
+_WILD = 36  # A prediction of six standard deviations is a far end's doing.
 _RECENT = 8  # A far end that starts is noticed within so many samples.
 
 
 @step
 def measure(plan: Any, work: Pointer, size: float) -> None:
-    floor = floats(_FADE * size)
+    floor = floats(plan.phase_fade * size)
     for i in range(0, TILE, WIDTH):
         (e_re, e_im), (v_re, v_im) = get(work, plan.error + i), get(work, plan.v + i)
         along, across = times_conjugate(e_re, e_im, v_re, v_im)
@@ -54,7 +53,7 @@ def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> f
         store_four(work, doubts + i, d0 * d0, d1 * d1, d2 * d2, d3 * d3)
 
     usual, zero, unscale = floats(plan.phase_power), floats(0.0), floats(1 / plan.rx_scale)
-    allowed, lasting = floats(2 * plan.phase_noise), floats(state.phase_excess)
+    allowed, lasting = floats(4 * plan.phase_noise), floats(state.phase_excess)
     left = doubted = zero
     for i in range(0, TILE, WIDTH):
         phase, recent = load(work, predicted + i), zero
@@ -63,7 +62,7 @@ def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> f
         doubted = doubted + load(work, doubts + i)
         # A Wiener gain against whatever more there is than when the filter was made.
         excess = greater(fma(recent, floats(1 / _RECENT), zero - allowed), lasting)
-        excess = greater(fnma(floats(12.0), usual, phase * phase), excess)
+        excess = greater(fnma(floats(_WILD), usual, phase * phase), excess)
         phase = phase * usual / fma(floats(2.0), excess, usual)
         (e_re, e_im), (v_re, v_im) = get(work, plan.error + i), get(work, plan.v + i)
         e_re, e_im = fma(phase, v_im, e_re), fnma(phase, v_re, e_im)
@@ -71,28 +70,19 @@ def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> f
         left = fma(e_re, e_re, fma(e_im, e_im, left))
         if not work[plan.gains + 4 * (i // STEP) + 2]:
             emit(out, first + i, e_re, e_im, unscale)
-    beyond = total(doubted) / TILE - 1.5 * plan.phase_noise
+    beyond = total(doubted) / TILE - 2 * plan.phase_noise
     state.phase_excess = max(beyond, min(state.phase_excess / 2, 4 * plan.phase_power))
     return total(left)
 
 
 @step
-def gather(plan: Any, state: Any, work: Pointer, half: int) -> None:
-    """Add the tile's two autocorrelations to one half of the sums. A far end's count for less."""
-    across, along = plan.phase_rows, plan.phase_rows + ROW
-    level = energy(work, across, TILE) + energy(work, along, TILE) + 1e-12
-    usual = state.phase_level or level
-    state.phase_level = min(usual + (min(level, 4 * usual) - usual) / 16, 16 * level)
-    level = max(usual, level / 4)
-    sums = plan.phase_sums + half * (2 * PHASE_TAPS + 3)
-    for lag in range(PHASE_TAPS + 1):
-        a = b = floats(0.0)
-        for i in range(0, TILE, WIDTH):
-            a = fma(load(work, across + i), load(work, across + i - lag), a)
-            b = fma(load(work, along + i), load(work, along + i - lag), b)
-        work[sums + lag] += total(a) / level**2
-        work[sums + PHASE_TAPS + 1 + lag] += total(b) / level**2
-    work[sums + 2 * PHASE_TAPS + 2] += TILE / level**2
+def set_aside(plan: Any, state: Any, work: Pointer) -> None:
+    """Keep the tile's residual and prediction, for Python to learn the filter from."""
+    at = plan.phase_samples + 4 * TILE * (state.phase_tiles % PHASE_BATCH)
+    for number, row in enumerate((plan.error, plan.error + ROW, plan.v, plan.v + ROW)):
+        copy(work, at + number * TILE, row, TILE)
+    state.phase_tiles += 1
+    state.phase_wait = plan.phase_stride
 
 
 @step

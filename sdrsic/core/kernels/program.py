@@ -63,7 +63,7 @@ class Program:
         model, plan = self._model, self.plan
         self._lags = _needed_lags(model.taps)
         self._rows = {copy: self._row(np.full(ROW, copy[0] is ONE)) for copy in self._lags}
-        for name in ("y", "v", "error", "scratch"):
+        for name in ("unturned", "y", "v", "error", "scratch"):
             plan[name] = self._row(np.zeros(ROW))
         operations = [
             [*operation, *[0] * (layout.OPERATION_SIZE - len(operation))]
@@ -111,28 +111,35 @@ class Program:
         self._named("phase_rows", 3 * ROW)
         plan["phase_rows"] += 2 * layout.PHASE_TAPS
         self._named("phase_filter", layout.PHASE_TAPS)
-        self._named("phase_sums", 2 * (2 * layout.PHASE_TAPS + 3))
+        self._named("phase_samples", layout.PHASE_BATCH * 4 * TILE)
 
     def _operations(self, signal: Signal, base: int) -> list[list[int]]:
         least, greatest = self._lags[signal, base]
         greatest = -(-greatest // WIDTH) * WIDTH  # Aligned stores are faster.
         out, length = self._rows[signal, base] + ORIGIN - greatest, TILE + greatest - least
-        inputs = [self._position(tap, base) - greatest for tap in signal.inputs]
+        inputs = [self._position(tap, base) - greatest for tap in _inputs(signal)]
         if signal is TX:
             return self._source(out, length, -base - greatest)
         if isinstance(signal, Custom):
             return [[layout.CUSTOM, out, length, -base - greatest, self.custom.index(signal)]]
         if isinstance(signal, Filter):
+            plain = inputs == [inputs[0] - k for k in range(len(inputs))]
+            if plain and not (
+                signal.coefficients.imag.any() or any(t.conjugate for t in signal.taps)
+            ):
+                taps = self._floats(signal.coefficients.real)
+                return [[layout.REAL_FILTER, out, length, inputs[0], taps, len(inputs)]]
             turns = np.array([(1, 1j * _sign(tap)) for tap in signal.taps])
             weights = self._floats((signal.coefficients[:, None] * turns).view(float))
             return [[layout.FILTER, out, length, self._columns(inputs), weights, 2 * len(inputs)]]
+        if curve := _curve_in(signal):
+            series = np.concatenate([curve.tail, curve.coefficients]).astype(complex)
+            table = self._floats(np.concatenate([[1 / curve.peak], series.view(float)]))
+            degree = len(curve.coefficients) - 1
+            return [[layout.CURVE, out, length, *inputs, table, degree, curve is not signal]]
         if isinstance(signal, Product):
             left, right = map(_sign, signal.inputs)
             return [[layout.PRODUCT, out, length, *inputs, left * right, left]]
-        if isinstance(signal, Curve):
-            series = np.concatenate([signal.tail, signal.coefficients]).astype(complex)
-            table = self._floats(np.concatenate([[1 / signal.peak], series.view(float)]))
-            return [[layout.CURVE, out, length, *inputs, table, len(signal.coefficients) - 1]]
         if isinstance(signal, Response):
             if (least, greatest) != (0, 0):
                 raise InputError("a long response can be read at lag 0 only.")
@@ -201,6 +208,17 @@ class Program:
         )
 
 
+def _curve_in(signal: Signal) -> Curve | None:
+    """`signal` if it is a gain curve, or the curve if it is u g(|u|), which one operation makes."""
+    if isinstance(signal, Product) and isinstance(curve := signal.right.signal, Curve):
+        return curve if signal.inputs == (Tap(curve.source), Tap(curve)) else None
+    return signal if isinstance(signal, Curve) else None
+
+
+def _inputs(signal: Signal) -> tuple[Tap, ...]:
+    return (_curve_in(signal) or signal).inputs
+
+
 def _sign(tap: Tap) -> int:
     return -1 if tap.conjugate else 1
 
@@ -239,5 +257,5 @@ def _needed_lags(taps: tuple[Tap, ...]) -> dict[_Copy, tuple[int, int]]:
             if isinstance(signal, Response):
                 need((signal.source.signal, base + signal.source.lag), 0, TILE)
             else:
-                need_taps(signal.inputs, base, *lags[signal, base])
+                need_taps(_inputs(signal), base, *lags[signal, base])
     return dict(sorted(lags.items(), key=lambda item: order.index(item[0][0])))

@@ -83,14 +83,21 @@ def energy(work: Pointer, at: int, count: int) -> float:
 
 @step
 def combine(
-    work: Pointer, index: Pointer, out: int, length: int, columns: int, weights: int, count: int
+    work: Pointer,
+    index: Pointer,
+    out: int,
+    start: int,
+    stop: int,
+    columns: int,
+    weights: int,
+    count: int,
 ) -> None:
     """out = sum of `count` real columns times complex weights.
 
     A widely linear filter is two real ones, so a tap and its conjugate share their columns.
     """
-    whole = length - length % (4 * WIDTH)
-    for i in range(0, whole, 4 * WIDTH):
+    whole = stop - (stop - start) % (4 * WIDTH)
+    for i in range(start, whole, 4 * WIDTH):
         r0 = r1 = r2 = r3 = i0 = i1 = i2 = i3 = floats(0.0)
         for k in range(count):
             re, im = floats(work[weights + 2 * k]), floats(work[weights + 2 * k + 1])
@@ -99,13 +106,26 @@ def combine(
             i0, i1, i2, i3 = fma(a, im, i0), fma(b, im, i1), fma(c, im, i2), fma(d, im, i3)
         store_four(work, out + i, r0, r1, r2, r3)
         store_four(work, out + ROW + i, i0, i1, i2, i3)
-    for i in range(whole, length, WIDTH):
+    for i in range(whole, stop, WIDTH):
         r0 = i0 = floats(0.0)
         for k in range(count):
             a = load(work, index[columns + k] + i)
             r0 = fma(a, floats(work[weights + 2 * k]), r0)
             i0 = fma(a, floats(work[weights + 2 * k + 1]), i0)
         put(work, out + i, (r0, i0))
+
+
+@step
+def filter_real(work: Pointer, out: int, length: int, source: int, taps: int, count: int) -> None:
+    """out = a row through `count` real taps, the first of which reads `source`."""
+    for i in range(0, length, 2 * WIDTH):
+        r0 = r1 = i0 = i1 = floats(0.0)
+        for k in range(count):
+            tap = floats(work[taps + k])
+            (a, b), (c, d) = get(work, source + i - k), get(work, source + i + WIDTH - k)
+            r0, i0, r1, i1 = fma(a, tap, r0), fma(b, tap, i0), fma(c, tap, r1), fma(d, tap, i1)
+        put(work, out + i, (r0, i0))
+        put(work, out + i + WIDTH, (r1, i1))
 
 
 @step

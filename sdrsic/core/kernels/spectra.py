@@ -26,19 +26,15 @@ def convolve(
     copy(work, ring + newest * 2 * SPECTRUM, row, SPECTRUM)
     copy(work, ring + newest * 2 * SPECTRUM + SPECTRUM, row + ROW, SPECTRUM)
     for i in range(0, SPECTRUM, WIDTH):
-        rr = ii = ri = ir = floats(0.0)
-        for part in range(parts):
-            slot = newest - part + (parts if part > newest else 0)
-            x, h = ring + slot * 2 * SPECTRUM + i, spectra + part * 2 * SPECTRUM + i
-            x_re, x_im = load(work, x), load(work, x + SPECTRUM)
-            h_re, h_im = load(work, h), load(work, h + SPECTRUM)
-            rr, ii, ri, ir = (
-                fma(x_re, h_re, rr),
-                fma(x_im, h_im, ii),
-                fma(x_re, h_im, ri),
-                fma(x_im, h_re, ir),
-            )
-        put(work, row + i, (rr - ii, ri + ir))
+        put(work, row + i, (floats(0.0), floats(0.0)))
+    for part in range(parts):
+        x, h = ring + (newest - part) % parts * 2 * SPECTRUM, spectra + part * 2 * SPECTRUM
+        for i in range(0, SPECTRUM, WIDTH):
+            x_re, x_im = load(work, x + i), load(work, x + SPECTRUM + i)
+            h_re, h_im = load(work, h + i), load(work, h + SPECTRUM + i)
+            re, im = get(work, row + i)
+            re, im = fnma(x_im, h_im, fma(x_re, h_re, re)), fma(x_im, h_re, fma(x_re, h_im, im))
+            put(work, row + i, (re, im))
     _within_vectors(work, row, matrix, -1.0)
     _inverse_butterflies(work, row, twiddles)
     copy(work, out, row + TILE, TILE)

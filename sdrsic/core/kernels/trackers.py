@@ -21,7 +21,7 @@ from sdrsic.core.kernels.layout import (
     USUAL_LANE,
     WIDTH,
 )  # fmt: skip
-from sdrsic.core.kernels.rows import Pointer, put, root, step, times
+from sdrsic.core.kernels.rows import Pointer, combine, put, root, step, times, turn
 from sdrsic.core.kernels.simd import (
     eight,
     evens,
@@ -56,7 +56,9 @@ _MEAN_STEPS = 1 << 14  # The carrier offset that is reported is the mean over so
 
 
 @step
-def track(plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, first: int) -> Any:
+def track(
+    plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, out: Pointer, first: int
+) -> Any:
     """One tile. Returns the energies of the residual, of RX and of the prediction.
 
     `plan.gains` gets each step's gain, and whether RX passed in it.
@@ -64,6 +66,11 @@ def track(plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, first
     residual = received = predicted = 0.0
     for number in range(TILE // STEP):
         offset, at = number * STEP, plan.gains + 4 * number
+        # Filtering a step at a time fills the wait for the trackers, which go one number at a time.
+        columns, count = plan.columns, plan.column_count
+        combine(work, index, plan.unturned, offset, offset + STEP, columns, plan.weights, count)
+        if plan.turns:
+            turn(work, plan.y + offset, plan.unturned + offset, STEP, plan.turns + offset, 1 + 0j)
         work[at], work[at + 1], work[at + 2] = state.gain.real, state.gain.imag, state.passing
         totals, rr = _subtract(plan, state, work, rx, out, first, offset)
         vv, ee = lane(totals, 6), lane(totals, 7)
@@ -114,7 +121,12 @@ def _subtract(
     g_re = fma(ramp, floats(slope.real), floats(state.gain.real))
     g_im = fma(ramp, floats(slope.imag), floats(state.gain.imag))
     next_re, next_im = floats(WIDTH * slope.real), floats(WIDTH * slope.imag)
-    y, v, error, clips = plan.y, plan.v, plan.error, plan.has_rails or plan.limit > 0
+    y, v, error, clips = (
+        plan.y if plan.turns else plan.unturned,
+        plan.v,
+        plan.error,
+        plan.has_rails or plan.limit > 0,
+    )
     rr = ii = ir = ri = e_re = e_im = vv = ee = received = floats(0.0)
     for i in range(offset, offset + STEP, WIDTH):
         v_re, v_im = times(load(work, y + i), load(work, y + ROW + i), g_re, g_im)
@@ -211,10 +223,10 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     state.tracked_steps += 1
     turned = state.rotation_rad + phase * (1 / STEP) - state.mean_rotation_rad
     state.mean_rotation_rad += turned / min(state.tracked_steps, _MEAN_STEPS)
-    loop = work[steps + LANES + _choice(work, lanes, 1)] * (1 / (16 * STEP))
+    loop = work[steps + LANES + _choice(work, lanes, 1)] * plan.turn_step
     state.rotation_rad += phase * loop
     if state.tracked_steps % _CHOICE_STEPS == 0:
-        _choose_lanes(work, lanes, state.noise / size)
+        _choose_lanes(work, lanes, state.noise / size, plan.band_share)
 
 
 @step
@@ -223,10 +235,10 @@ def _choice(work: Pointer, lanes: int, tracker: int) -> int:
 
 
 @step
-def _choose_lanes(work: Pointer, lanes: int, noise: float) -> None:
+def _choose_lanes(work: Pointer, lanes: int, noise: float, band_share: float) -> None:
     # Drift is in proportion to the interference, so the more noise, the less of it is to be seen.
     usual = USUAL_LANE + (noise > _NOISY) + (noise > 10 * _NOISY)
-    caution = _CAUTION * (1 + root(noise / _NOISY))
+    caution = _CAUTION * (1 + root(noise / _NOISY) / (2 * band_share))
     for tracker in range(TRACKERS):
         best, least = 0, math.inf
         for candidate in range(LANES):

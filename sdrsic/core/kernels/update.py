@@ -19,15 +19,19 @@ from sdrsic.core.kernels.rows import (
     step,
     times_conjugate,
 )  # fmt: skip
-from sdrsic.core.kernels.simd import floats, fma, load, store, total
+from sdrsic.core.kernels.simd import floats, fma, fnma, load, store, total
 
 _TREND_STEP = 1 / 16
 _NOISY = 3e-4  # Of the interference's power.
-_LARGEST_STEP = 0.7
+_LARGEST_STEP, _MOST_PASSES = 0.7, 4
 # Once a long, calm stream needs no larger step than this, most tiles skip the gradient.
-_SETTLED_STEP, _SETTLED_TILES, _RESTING_TILES = 1 / 16, 512, 7
+_SETTLED_STEP, _SETTLED_TILES, _RESTING_TILES = 1 / 16, 512, 15
+_PRECISE = (
+    1e-6  # Until the weights' error is this small, as beside a loud far end, it waits longer.
+)
 # A channel whose gradients have kept a trend so often of late is moving, and not merely new.
 _MOVING, _MOTION_MEMORY = 4.0, 1 - 1 / 256
+_FIRST_PACE, _PACE_STEP, _PACE_MEMORY = 0.05, 0.15, 1 - 1 / 512
 _SLOPE_MEMORY = 1 - 1 / 2048
 _TIMING_STEP = 1 / 32
 
@@ -49,9 +53,10 @@ def turn_error_back(plan: Any, work: Pointer) -> None:
 
 
 @step
-def follow_timing(plan: Any, state: Any, work: Pointer, unturned: int) -> None:
+def follow_timing(plan: Any, state: Any, work: Pointer) -> None:
     """A second-order loop on the part of the error that lies along the prediction's derivative."""
     match = slope = floats(0.0)
+    unturned = plan.unturned
     for part in range(0, 2 * ROW, ROW):
         for i in range(1, TILE - WIDTH, WIDTH):
             rise = load(work, unturned + part + i + 1) - load(work, unturned + part + i - 1)
@@ -68,7 +73,30 @@ def follow_timing(plan: Any, state: Any, work: Pointer, unturned: int) -> None:
 
 @step
 def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> None:
-    """One update from the error, which has been turned back and has the power `level`."""
+    """Learn from the error, which has been turned back and has the power `level`.
+
+    While the weights are far off, one tile has more to teach than one step can take.
+    """
+    for _ in range(1 if plan.fixed_step else _MOST_PASSES):
+        share = _update(plan, state, work, index, level)
+        for i in range(0, TILE, WIDTH):
+            (re, im), (d_re, d_im) = get(work, plan.error + i), get(work, plan.scratch + i)
+            put(
+                work, plan.error + i, (fnma(floats(share), d_re, re), fnma(floats(share), d_im, im))
+            )
+        before, level = level, _power(work, plan.error)
+        if not share or level > before / 3:
+            return
+
+
+@step
+def _power(work: Pointer, row: int) -> float:
+    return (energy(work, row, TILE) + energy(work, row + ROW, TILE)) / TILE + 1e-30
+
+
+@step
+def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> float:
+    """One step. Its effect on the tile is the row `scratch`, times the share that is returned."""
     z, columns, split, size = plan.white, 2 * plan.column_count, plan.linear_size, plan.white_size
     correlate(work, index, plan.gradient, plan.error, plan.columns, plan.column_count)
     multiply(work, z, size, plan.whitening, plan.gradient, columns)
@@ -80,7 +108,7 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
     step_linear = step_rest = plan.fixed_step
     if not plan.fixed_step:
         noise = (plan.steady_noise or level) / TILE
-        state.motion *= _MOTION_MEMORY
+        state.agreement = state.most_agreement = 0.0
         step_linear, state.uncertainty_linear, state.scatter_linear = _kalman_step(
             plan, state, work, 0, split, plan.linear_taps, scale, size_linear, noise,
             state.uncertainty_linear, state.scatter_linear,
@@ -90,10 +118,12 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
             state.uncertainty_rest, state.scatter_rest,
         )  # fmt: skip
         if state.fitted_tiles > 0:
-            return
-        state.moving = plan.rests and state.motion > (0.25 if state.moving else _MOVING)
-        settled = max(step_linear, step_rest) < _SETTLED_STEP and state.calm_tiles > _SETTLED_TILES
-        if plan.rests and settled and not state.moving:
+            return 0.0
+        if plan.follows_motion:
+            _set_pace(state)
+        settled = max(step_linear, step_rest) < _SETTLED_STEP and not state.pace
+        precise = state.uncertainty_linear + state.uncertainty_rest < _PRECISE
+        if plan.rests and settled and state.calm_tiles > _SETTLED_TILES * (1 if precise else 16):
             state.resting_tiles = _RESTING_TILES
     for i in range(0, size, WIDTH):
         share = scale * (step_linear if i < split else step_rest)
@@ -101,28 +131,39 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
     multiply(work, plan.direction, columns, plan.colouring, z, size)
 
     # The step is cut to what this very tile can bear, however unlike the lead-in it is.
-    combine(work, index, plan.scratch, TILE, plan.columns, plan.direction, plan.column_count)
-    effect = (energy(work, plan.scratch, TILE) + energy(work, plan.scratch + ROW, TILE)) / TILE
+    combine(work, index, plan.scratch, 0, TILE, plan.columns, plan.direction, plan.column_count)
     promised = scale * (step_linear * size_linear + step_rest * size_rest)
-    share = min(1.0, plan.step_bound * promised / (effect + 1e-30))
-    carried = floats(max(step_linear, step_rest) / 4 * state.moving)
+    converging = not plan.fixed_step and max(step_linear, step_rest) > plan.least_step
+    share = min(
+        1.0, (1.0 if converging else plan.step_bound) * promised / _power(work, plan.scratch)
+    )
+    # The slope's share of each move is that of an alpha-beta filter at this pace.
+    carried = state.pace**2 / (2 - state.pace) / (max(step_linear, step_rest) + 1e-30)
+    kept = floats(_SLOPE_MEMORY if state.pace else 0.0)
     for i in range(0, columns, WIDTH):
         move = load(work, plan.direction + i) * floats(share)
         _move(plan, work, i, move)
-        store(
-            work,
-            plan.slope + i,
-            fma(carried, move, load(work, plan.slope + i) * floats(state.moving)),
-        )
+        store(work, plan.slope + i, fma(floats(carried), move, load(work, plan.slope + i) * kept))
+    return share
+
+
+@step
+def _set_pace(state: Any) -> None:
+    """The least step on a moving channel. It is right when a gradient says nothing of the next."""
+    state.motion *= _MOTION_MEMORY
+    if state.pace:
+        agreement = state.agreement / (state.most_agreement + 1e-30)
+        state.pace = min(state.pace * (_PACE_MEMORY + _PACE_STEP * agreement), _LARGEST_STEP)
+        state.pace *= state.pace > _FIRST_PACE / 4
+    elif state.motion > _MOVING:
+        state.pace, state.motion = _FIRST_PACE, 0.0
 
 
 @step
 def coast(plan: Any, work: Pointer) -> None:
     """Move the weights on along their slopes, as a reflector that moves would have them."""
     for i in range(0, 2 * plan.column_count, WIDTH):
-        slope = load(work, plan.slope + i)
-        _move(plan, work, i, slope)
-        store(work, plan.slope + i, slope * floats(_SLOPE_MEMORY))
+        _move(plan, work, i, load(work, plan.slope + i))
 
 
 @step
@@ -147,14 +188,17 @@ def _kalman_step(
     if count == 0:
         return 0.0, uncertainty, scatter
     size *= scale * scale
+    agreement, trend_size = floats(0.0), energy(work, plan.trend + first, stop - first)
     for i in range(first, stop, WIDTH):
-        newest = load(work, plan.white + i) * floats(scale * _TREND_STEP)
-        store(
-            work, plan.trend + i, fma(load(work, plan.trend + i), floats(1 - _TREND_STEP), newest)
-        )
+        newest, trend = load(work, plan.white + i) * floats(scale), load(work, plan.trend + i)
+        agreement = fma(newest, trend, agreement)
+        store(work, plan.trend + i, fma(newest - trend, floats(_TREND_STEP), trend))
+    state.agreement += total(agreement)
+    state.most_agreement += root(size) * root(trend_size)
     scatter = (1 - _TREND_STEP) ** 2 * scatter + _TREND_STEP**2 * size
-    # The more noise, the less likely is a move that shows in it, and the more proof it takes.
-    margin = (3 + root(root(noise * TILE / _NOISY))) / root(count)
+    # The more noise, the less likely is a move that shows in it, and the more proof it takes. A far
+    # end in TX's band scatters few of the weights, and so scatters them unevenly.
+    margin = (3 + root(root(noise * TILE / _NOISY) / (2 * plan.band_share))) / root(count)
     moved = energy(work, plan.trend + first, stop - first) - (1 + margin) * scatter
     if moved > uncertainty and plan.follows_trend:
         uncertainty = max(uncertainty, min(2 * moved, size))
@@ -163,7 +207,7 @@ def _kalman_step(
     if state.fitted_tiles > 0:  # These samples are in the weights already.
         return 0.0, uncertainty, scatter
     gain = min(uncertainty / (uncertainty + count * noise), _LARGEST_STEP)
-    taken = max(gain, plan.least_step)
+    taken = max(gain, plan.least_step, state.pace)
     for i in range(plan.trend + first, plan.trend + stop, WIDTH):
         store(work, i, load(work, i) * floats(1 - taken))
     return taken, uncertainty * (1 - gain), scatter * (1 - taken) ** 2

@@ -12,7 +12,7 @@ def starting_point(settings: Settings, fitted: Model) -> Model:
     """`fitted`, or for a rule that learns from nothing, its taps with no weights."""
     if settings.starts_from_fit:
         return fitted
-    return replace(fitted, weights=0 * fitted.weights, residual_power=1.0, fitted_samples=0)
+    return replace(fitted, weights=0 * fitted.weights, fitted_samples=0)
 
 
 def make_rule(settings: Settings, model: Model, position: int) -> Rule:

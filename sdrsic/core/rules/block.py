@@ -1,10 +1,13 @@
 """The whitened block rule: sets the kernel up, runs it, and reads what it has learnt."""
 
-from ctypes import addressof, c_char
-from dataclasses import replace
+from collections.abc import Callable
+from ctypes import byref, c_char, c_void_p
+from dataclasses import astuple, replace
+from typing import Any, cast
 
 import numpy as np
 
+from sdrsic.core.fitting.lead_in import NARROW
 from sdrsic.core.history import History
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import ROW, STEP, TILE
@@ -12,28 +15,30 @@ from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import Model, PhaseFilter
 from sdrsic.core.rules.base import with_gain_in_weights
-from sdrsic.core.rules.phase_filter import design
+from sdrsic.core.rules.phase_filter import PhaseLearner
 from sdrsic.core.samples import require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
+from sdrsic.system.blas import one_thread
 
 _EXCESS_ERROR = 0.03  # What the least LMS step adds to the residual: 0.13 dB.
+_SETTLED_BOUND = 0.5  # Of the step that is best for one tile, whose rare peaks would mislead it.
 _DOPPLER_MARGIN = 3  # Weights this much slower than an echo take 0.5 dB of it.
 _SLOW_TURN_RAD = 1e-5  # A carrier offset up to this needs no table: a line follows it in a step.
+_TURN_STEP = 1 / (16 * STEP)  # Of the loop on the carrier offset, which this keeps well damped.
 _FALSE_JUMPS = 1e-7  # The chance in each step that noise or a far end passes for a jump in gain.
 _LEAST_JUMP, _LEAST_JUMP_OF_TONE = 0.01, 0.1  # Beside a tone, a far end looks just like a gain.
-# The phase filter is made anew after so many measured tiles, doubling, and at last from a tile in
-# every few: more often while it is in use.
-_FIRST_BATCH, _LAST_BATCH, _STRIDE_IN_USE, _STRIDE_IDLE = 4, 256, 4, 32
-_NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8"), ("batch", "i8")])
+_NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8")])
+_PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
 _PLAN_MEMORY = (
     "alarm_level",
     "tracks_phase",
-    "measures_phase",
-    "phase_power",
-    "phase_noise",
+    "phase_batch",
+    "phase_stride",
     "tile_turn",
+    *_PHASE_PLAN,
 )
+_first_byte: Callable[[np.ndarray], c_char] = cast(Any, c_char.from_buffer)  # Quicker than .ctypes.
 
 
 class BlockRule:
@@ -42,15 +47,16 @@ class BlockRule:
     alarm_at: int | None
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self._settings, self._kernel = settings, block_kernel()
+        self._settings = settings
         self._program = Program(model)
         self._plan, self._state = self._program.plan, self._program.state
         self._arrays, self._notes = self._program.arrays, np.zeros((), _NOTES)
-        self._addresses = self._plan.ctypes.data, self._state.ctypes.data
+        self._plan_at, self._state_at = (
+            c_void_p(each.ctypes.data) for each in (self._plan, self._state)
+        )
         self._set_steps(model)
+        self._phase = PhaseLearner(model.band_share)
         self._use_phase_filter(model.phase_filter)
-        self._notes["batch"] = self._state["phase_tiles"] = _FIRST_BATCH
-        self._plan["measures_phase"] = self._tracks and settings.phase_tracking
         self.allow(learn=True, guard=True)
 
     @property
@@ -60,10 +66,14 @@ class BlockRule:
     def _set_steps(self, model: Model) -> None:
         plan, state, settings = self._plan, self._state, self._settings
         load = len(model.taps) / TILE
-        each = model.residual_power / max(model.fitted_samples, len(model.taps))
+        known = model.fitted_samples
+        each = model.residual_power / known if known else 1 / len(model.taps)
         state["uncertainty_linear"] = each * plan["linear_taps"]
         state["uncertainty_rest"] = each * plan["other_taps"]
-        plan["step_bound"] = 1
+        plan["step_bound"], plan["band_share"] = (
+            _SETTLED_BOUND,
+            min(max(model.band_share, 0.02), 0.5),
+        )
         if cycles := settings.kept_doppler_cycles:
             plan["least_step"] = min(2 * np.pi * cycles / _DOPPLER_MARGIN * TILE, 0.1)
             plan["steady_noise"] = model.residual_power  # So the step is 1/n, whatever the echo.
@@ -74,6 +84,8 @@ class BlockRule:
             )
         else:
             plan["follows_trend"], plan["rests"] = True, self._tracks
+            # A tone moves only in gain, and slopes would let its other weights wander.
+            plan["follows_motion"] = self._tracks and model.band_share >= NARROW
             plan["least_step"] = 0 if self._tracks else min(0.5, 2 * _EXCESS_ERROR / load)
         independent = max(model.band_share * STEP, 2)
         plan["jump_share"] = np.clip(1 - _FALSE_JUMPS ** (1 / (independent - 1)), 0.5, 0.99)
@@ -87,7 +99,7 @@ class BlockRule:
         self._adopt_delay(model)
         self._adopt_scales(model)
         for name, values in self._arrays.items():
-            if name not in ("phase_filter", "phase_sums"):
+            if name not in ("phase_filter", "phase_samples"):
                 values[:] = 0
         columns = self._program.spread @ model.weights.astype(complex).view(float)
         self._arrays["weights"][: len(columns)] = self._arrays["fitted"][: len(columns)] = columns
@@ -116,7 +128,7 @@ class BlockRule:
             turns[-1],
             self._program.turns * bool(table_rad),
         )
-        self._plan["alarm_level"], self._primed = np.inf, not self._program.priming_tiles
+        self._plan["alarm_level"], self._primed = np.inf, False
 
     def _adopt_delay(self, model: Model) -> None:
         self._model, self.lookahead_samples = model, model.lookahead_samples
@@ -137,6 +149,8 @@ class BlockRule:
             plan[name] = rail
         plan["tuning_turn"] = np.exp(1j * model.tuning_rad * TILE)
         apart = model.rotation_rad or model.resampler_reach
+        # Beside a slow tone, the DC tracker would make the loop on the carrier offset ring.
+        plan["turn_step"] = _TURN_STEP * bool(apart or model.band_share >= NARROW)
         plan["follows"] = layout.FOLLOW_ALL if self._tracks else layout.FOLLOW_CARRIER * bool(apart)
 
     def allow(self, *, learn: bool, guard: bool) -> None:
@@ -183,10 +197,11 @@ class BlockRule:
         if self._program.custom:
             self._evaluate_custom(tx, stop)
         reply = self._kernel(
-            *self._addresses,
+            self._plan_at,
+            self._state_at,
             tx.address(start - self._behind, stop + self._ahead) + self._lead_bytes,
             rx.address(start, stop),
-            addressof(c_char.from_buffer(out.data)),
+            byref(_first_byte(out)),
             stop - start,
         )
         status = reply % TILE
@@ -215,6 +230,7 @@ class BlockRule:
 
     def _prime(self, tx: History) -> None:
         """A long filter needs the spectra of the tiles before the first."""
+        self._kernel = block_kernel()  # Not sooner: a model that is only read needs no compiler.
         samples, state = TILE * self._program.priming_tiles, self._state
         now, start = state.copy(), self.position - samples
         state["tile"] -= self._program.priming_tiles
@@ -222,7 +238,7 @@ class BlockRule:
         state["tuning"] *= np.exp(-1j * self._model.tuning_rad * samples)
         self._plan["priming"] = True
         sent = tx.address(start - self._behind, self.position + self._ahead) + self._lead_bytes
-        self._kernel(*self._addresses, sent, None, None, samples)
+        self._kernel(self._plan_at, self._state_at, sent, None, None, samples)
         state[...], self._plan["priming"], self._primed = now, False, True
 
     def _evaluate_custom(self, tx: History, stop: int) -> None:
@@ -234,31 +250,27 @@ class BlockRule:
         self._plan["custom_stride"] = self._custom.shape[1]
 
     def _review_phase_filter(self) -> None:
-        sums, batch = self._arrays["phase_sums"], int(self._notes["batch"])
-        self._use_phase_filter(design(sums.reshape(2, -1).astype(float)))
-        if batch == _LAST_BATCH:
-            sums *= 0.75
-            self._plan["measures_phase"] = (
-                _STRIDE_IN_USE if self._plan["tracks_phase"] else _STRIDE_IDLE
-            )
-        self._notes["batch"] = self._state["phase_tiles"] = min(2 * batch, _LAST_BATCH)
+        tiles = self._arrays["phase_samples"].reshape(-1, 4, TILE)[: self._plan["phase_batch"]]
+        tiles, self._state["phase_tiles"] = tiles / np.float32(abs(self._state["gain"])), 0
+        error, v = tiles[:, 0] + 1j * tiles[:, 1], tiles[:, 2] + 1j * tiles[:, 3]
+        with one_thread():
+            self._use_phase_filter(self._phase.learn(error, v))
 
     def _use_phase_filter(self, found: PhaseFilter | None) -> None:
-        self._plan["tracks_phase"] = bool(found and self._tracks and self._settings.phase_tracking)
+        if not (self._tracks and self._settings.phase_tracking):
+            return
+        self._plan["tracks_phase"] = found is not None
+        self._plan["phase_batch"], self._plan["phase_stride"] = self._phase.schedule
         if found:
             self._arrays["phase_filter"][:] = found.coefficients
-            self._plan["phase_power"], self._plan["phase_noise"] = (
-                found.power_rad2,
-                found.noise_rad2,
-            )
+            for name, value in zip(_PHASE_PLAN, astuple(found)[1:], strict=True):
+                self._plan[name] = value
 
     def _phase_filter(self) -> PhaseFilter | None:
         if not self._plan["tracks_phase"]:
             return None
-        coefficients = self._arrays["phase_filter"].astype(float)
-        return PhaseFilter(
-            coefficients, float(self._plan["phase_power"]), float(self._plan["phase_noise"])
-        )
+        scalars = (float(self._plan[name]) for name in _PHASE_PLAN)
+        return PhaseFilter(self._arrays["phase_filter"].astype(float), *scalars)
 
     def watch(self, alarm_level: float) -> None:
         self._plan["alarm_level"], self.alarm_at = alarm_level / self._model.rx_rms**2, None
@@ -273,4 +285,13 @@ class BlockRule:
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         plan = {name: self._plan[name] for name in _PLAN_MEMORY}
-        return self._arrays | plan | {"state": self._state, "notes": self._notes}
+        return (
+            self._arrays
+            | plan
+            | {
+                "state": self._state,
+                "notes": self._notes,
+                "phase_sums": self._phase.sums,
+                "phase_counts": self._phase.counts,
+            }
+        )
