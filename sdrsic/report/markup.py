@@ -51,6 +51,7 @@ def plot(title: str, draw: Callable[[Axes], None], *, alt: str, caption: str) ->
     with rc_context({"svg.fonttype": "path", "svg.hashsalt": "sdrsic", "svg.image_inline": True}):
         figure.savefig(image, format="svg", dpi=170, metadata={"Date": None})
     source = Html("data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode())
+    caption = caption.replace(" dB", "\N{NO-BREAK SPACE}dB")  # A unit stays with its number.
     return tag(
         "figure", tag("h3", title), tag("img", src=source, alt=alt), tag("figcaption", caption)
     )
