@@ -1,1 +1,1 @@
-"""An ADALM-Pluto on loopback: an IIOD server with the twin as its RF path. See docs/pluto.md."""
+"""An ADALM-Pluto on loopback: an IIOD server whose RF path is the twin. See docs/emulators.md."""

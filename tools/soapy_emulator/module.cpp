@@ -1,4 +1,4 @@
-// A SoapySDR device with TX cabled to RX, for trying sdrsic without a radio. See docs/soapy.md.
+// A SoapySDR device with TX cabled to RX, for trying sdrsic without a radio. See docs/emulators.md.
 #include <SoapySDR/Registry.hpp>
 #include <SoapySDR/Time.hpp>
 
