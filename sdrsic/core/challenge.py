@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from sdrsic.core.acquire import Alignment, look
+from sdrsic.core.fitting.echoes import FAR_LAG
 from sdrsic.core.fitting.lead_in import NARROW, USUAL_SAMPLES
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.history import History
@@ -22,7 +23,7 @@ from sdrsic.core.rules import make_rule
 from sdrsic.core.rules.base import Rule, rehearse
 from sdrsic.core.samples import Until
 from sdrsic.core.settings import Settings
-from sdrsic.core.staleness import follows_tx, is_new_to
+from sdrsic.core.staleness import follows_tx, is_new_to, is_starved
 from sdrsic.core.watch import GROSS, LEAST_WINDOW, Watch, whole_tiles
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
@@ -33,9 +34,10 @@ _LONGEST_TRIAL, _LOOK_SAMPLES = 2048, 4096
 LONGEST_WINDOW = USUAL_SAMPLES + _LONGEST_TRIAL
 
 Kind = Literal["first", "moved", "changed", "refined", "extended"]
-# The share of the present residual that each kind of candidate must stay under. The model in use
-# has just adapted to the trial's frequencies, so one that serves all frequencies gets some slack.
-_MARGINS = {"moved": 0.25, "changed": 0.8, "refined": 0.97, "extended": 2.0}
+# The share of the present residual that each kind of candidate must stay under.
+_MARGINS = {"moved": 0.25, "changed": 0.8, "refined": 0.97, "extended": 0.9}
+# The model in use has just adapted to the trial's tone, so one that serves all tones gets slack.
+_TONE_SLACK = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,23 +125,22 @@ class Challenge:
         return Until(self.tx, 0, self.now + self.lookahead_samples)
 
     def _fits(self, new_tx: bool, gross: bool) -> Iterator[tuple[Kind, range]]:
+        trusted, watch = self.trusted, self.watch
         if new_tx:
-            yield (
-                "extended",
-                range(max(self.watch.epoch, self.rx.oldest), self._trial.start),
-            )
-        if self.watch.lost:
-            yield "changed", self._seen
+            yield "extended", range(max(watch.epoch, self.rx.oldest), self._trial.start)
+        expected = new_tx or self.unfinished or watch.finish_at
+        kind: Kind = "refined" if expected else "changed"
+        if watch.lost:
+            yield kind, self._seen
         elif self.settings.algorithm == "auto":  # LMS converges by itself, while its taps serve.
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
-            unclear = gross and self.trusted.band_share < NARROW
-            if unclear or follows_tx(self.trusted, self._sent, self.rx, self._window):
-                yield (
-                    "refined" if self.unfinished or self.watch.finish_at else "changed",
-                    self._seen,
-                )
-            elif self.unfinished:
-                yield "refined", self._seen
+            unclear = gross and trusted.band_share < NARROW
+            quieter = 2 * self._bar < trusted.residual_power * watch.power
+            starved = self.unfinished and (quieter or is_starved(trusted))
+            # A stream's short first lead-in cannot show far echoes. It has seen the near ones.
+            beyond = FAR_LAG if self.unfinished and trusted.fitted_samples < USUAL_SAMPLES else 0
+            if unclear or starved or follows_tx(trusted, self._sent, self.rx, self._window, beyond):
+                yield kind, self._seen
 
     def _look(self, span: range) -> Alignment | None:
         near, swapped = self.trusted.at(span.start).delay_samples, self.trusted.swapped
@@ -191,5 +192,8 @@ class Challenge:
     def _tried(self, kind: Kind, model: Model, since: int, most: float = np.inf) -> Outcome | None:
         rule = make_rule(self.settings, model, self._trial.start)
         rehearse(rule, self.tx, self.rx, self.now)
-        won = rule.levels(self._trial.start).mean() < min(_MARGINS[kind] * self._bar, most)
+        margin = _MARGINS[kind] * (
+            _TONE_SLACK if kind == "extended" and model.band_share < NARROW else 1
+        )
+        won = rule.levels(self._trial.start).mean() < min(margin * self._bar, most)
         return Outcome(kind, rule, rule.model, since) if won else None

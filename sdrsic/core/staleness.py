@@ -1,19 +1,27 @@
-"""Two quick tests of whether a new fit could help, since a fit takes a tenth of a second."""
+"""Quick tests of whether a new fit could help, since a fit takes a tenth of a second."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from sdrsic.core.fitting.lead_in import USUAL_SAMPLES
 from sdrsic.core.kernels.layout import TILE
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, fft_size
-from sdrsic.core.signals import ONE, TX
+from sdrsic.core.signals import ONE, TX, Response
+from sdrsic.core.watch import GOOD_WINDOW
 
 _WORST_TILES = 4
 _NEW = 20  # Times the usual leverage. Within what a fit has seen it stays under about five.
 _HALF_SAMPLES, _FARTHEST = 4096, 4224
 # Sums of the evidence over so many neighbouring lags, and what chance stays under for each.
 _WIDTHS = {1: 15, 32: 80, 512: 300}
+
+
+def is_starved(model: Model) -> bool:
+    """Whether it was fitted to too few samples. A long tail has many coefficients to fit."""
+    tail = any(isinstance(tap.signal, Response) for tap in model.taps)
+    return model.fitted_samples < (USUAL_SAMPLES // 2 if tail else GOOD_WINDOW)
 
 
 def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
@@ -28,10 +36,11 @@ def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
     return False
 
 
-def follows_tx(model: Model, tx: Source, rx: Source, window: range) -> bool:
+def follows_tx(model: Model, tx: Source, rx: Source, window: range, beyond: int) -> bool:
     """Whether what `model` leaves is a function of TX, and so no far end's signal.
 
-    An echo shows at the same lags in both halves of the window; a far end only by chance.
+    An echo shows at the same lags in both halves of the window; a far end only by chance. Lags
+    nearer than `beyond` do not count.
     """
     half = min(len(window) // TILE * TILE // 2, _HALF_SAMPLES)
     start, reach = window.stop - 2 * half, min(_FARTHEST, 2 * half)
@@ -45,7 +54,9 @@ def follows_tx(model: Model, tx: Source, rx: Source, window: range) -> bool:
         halves = np.array([signal[: half + 2 * reach], signal[half:]])
         a, b = np.fft.ifft(np.fft.fft(halves, size) * spectra)[:, : 2 * reach + 1]
         chance = np.sqrt(np.mean(np.abs(a) ** 2) * np.mean(np.abs(b) ** 2)) + 1e-300
-        evidence = np.cumsum((a * b.conj()).real / chance)
+        evidence = np.cumsum(
+            (a * b.conj()).real / chance * (np.abs(np.arange(-reach, reach + 1)) >= beyond)
+        )
         if any(
             (evidence[width:] - evidence[:-width]).max() > most for width, most in _WIDTHS.items()
         ):

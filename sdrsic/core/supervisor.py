@@ -25,7 +25,8 @@ from sdrsic.core.rules import make_rule, starting_point
 from sdrsic.core.rules.base import Rule, rehearse
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import FARTHEST_LAG
-from sdrsic.core.watch import GOOD_WINDOW, LEAST_WINDOW, LONGEST_WAIT, Patience, Watch, whole_tiles
+from sdrsic.core.staleness import is_starved
+from sdrsic.core.watch import LEAST_WINDOW, LONGEST_WAIT, Patience, Watch, whole_tiles
 from sdrsic.system.threads import in_background
 
 _POLL_SAMPLES = 2048  # Between two glances at a job in the background, or at RX while waiting.
@@ -166,10 +167,8 @@ class Supervisor:
                 power=model.rx_rms**2, fitted=level, usual=level, best=level,
                 epoch=now, onset=now, last_check=now, new_until=now + memory.new_samples,
             )  # fmt: skip
-            # A long tail has so many coefficients that it needs a full lead-in.
-            enough = USUAL_SAMPLES // 2 if "a long echo tail" in model.extras() else GOOD_WINDOW
-            if model.fitted_samples < enough and not self.saved:
-                memory.watch.finish_at = now + 3 * max(model.fitted_samples, LEAST_WINDOW)
+            if is_starved(model) and not self.saved:
+                memory.watch.finish_after(model.fitted_samples)
             memory.next_check = memory.watch.next_check
 
     def _listen(self, tx: History, rx: History, now: int) -> None:
@@ -284,6 +283,8 @@ class Supervisor:
         self._resume(rule, model)
         if memory.watch is not None:
             memory.watch.carry_on(outcome.since, before if outcome.kind == "moved" else None)
+            if outcome.kind in ("first", "extended"):
+                memory.watch.finish_after(model.fitted_samples)
             rule.watch(memory.watch.alarm_level)
             memory.next_check = memory.watch.next_check
 

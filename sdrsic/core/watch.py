@@ -72,6 +72,9 @@ class Watch:
             self.fitted, self.usual, self.best = before.fitted, before.usual, before.usual
         self.alarm_level = 2 * _ALARM * self.usual
 
+    def finish_after(self, fitted_samples: int) -> None:
+        self.finish_at = self.last_check + min(3 * max(fitted_samples, LEAST_WINDOW), USUAL_SAMPLES)
+
     def alarm(self, onset: int) -> None:
         self.onset, self.last_check, self.alarm_level = onset, onset // TILE * TILE, math.inf
 
@@ -108,6 +111,8 @@ class Watch:
 
     def stands(self, level: float, fitted: bool) -> None:
         """No candidate did better than this. After a fit in vain, it takes more to try again."""
+        if self.last_check - self.onset < USUAL_SAMPLES:
+            return  # A longer window may yet show the cause.
         self.best = level
         self.rise = min(self.rise * (1 + fitted), _RISEN_WHILE_NEW)
 

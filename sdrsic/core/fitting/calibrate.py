@@ -13,7 +13,11 @@ from sdrsic.core.fitting.drift import Drift
 from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
 from sdrsic.core.fitting.gram import RIDGE, fit, gram_of, loaded, solve
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, band_share
-from sdrsic.core.fitting.offsets import with_clock_offset, with_offset_tuning
+from sdrsic.core.fitting.offsets import (
+    with_clock_offset,
+    with_offset_tuning,
+    without_needless_offset,
+)
 from sdrsic.core.fitting.sketch import Sketch, while_still
 from sdrsic.core.fitting.spans import choose_spans
 from sdrsic.core.fitting.steady import one_channel, without_dropouts, without_glitches
@@ -110,7 +114,7 @@ def _first_sketch(
 
 def _sketched(sketch: Sketch, settings: Settings, at: int) -> tuple[Sketch, bool]:
     """With the radio's offsets and ceilings, less what would mislead; and whether it echoes."""
-    sketch = with_clock_offset(sketch)
+    sketch = with_clock_offset(without_needless_offset(sketch))
     steady = sketch.steady
     kept = one_channel(steady)
     # The arrival of a far echo is no change of channel.

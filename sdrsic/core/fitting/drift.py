@@ -16,6 +16,7 @@ _LEAST_JUMP = 0.01
 _FADED = (
     0.2  # RX under this share of its usual amplitude is left out: its noise would be magnified.
 )
+_ALIKE = 0.9
 _LEAST_KNOWN = 512
 CLEAR_LINE = 10  # Wander has a slope too: a line must explain this many times what it leaves.
 
@@ -115,7 +116,9 @@ class _Blocks:
             products = np.zeros(size, complex)
             products[self._at[span]] = self._products[span]
             spectrum += np.abs(np.fft.fft(products)) ** 2
-        turn = 2 * np.pi * np.fft.fftfreq(size)[spectrum.argmax()]
+        # Regular pulses fit alike at every multiple of their rate, so take the least good turn.
+        turns = 2 * np.pi * np.fft.fftfreq(size)
+        turn = min(turns[spectrum >= _ALIKE * spectrum.max()], key=abs)
         weight, time, phase = self._energies * ~self._jumps, *np.zeros((2, len(self._at)))
         for _ in range(3):
             for span in self._spans:

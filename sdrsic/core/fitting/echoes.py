@@ -31,7 +31,7 @@ _ROUNDS, _PROGRESS = (
 )  # Main path and echoes are fitted in turn while the error falls so fast.
 # An echo beyond the first of these lags is a far one. Where there is one, the main path's taps stay
 # within the second, and all else is an echo.
-_FAR, _NEAR = 64, 24
+FAR_LAG, _NEAR = 64, 24
 _SKETCHED = (
     DC,
     *taps_of(TX, range(-5, 7)),
@@ -42,7 +42,7 @@ _SKETCHED = (
 
 def has_echoes(sketch: Sketch) -> bool:
     wide = _widened(sketch, sketch.steady)
-    lag, dense = FarLags(wide, TX).echoes(np.pad(sketch.left / sketch.drift.gain, _PAD), _FAR)
+    lag, dense = FarLags(wide, TX).echoes(np.pad(sketch.left / sketch.drift.gain, _PAD), FAR_LAG)
     return dense or lag is not None
 
 
@@ -66,7 +66,7 @@ def with_echoes(
         error = wide.y - wide.evaluate.combine(selection.taps, selection.weights)
         # The first guess is made without the held-out samples, and must then predict them.
         seen = wide if round_ else replace(wide, mask=wide.training)
-        taps, dense = _single_echoes(seen, source, error, _NEAR if known or round_ else _FAR)
+        taps, dense = _single_echoes(seen, source, error, _NEAR if known or round_ else FAR_LAG)
         taps = FarLags(seen, source).tail(error) if dense else taps
         far = wide.evaluate.combine(taps, _weights(seen, taps, error))
         if mean_power((error - far)[wide.held_out]) > _CONFIRMED * mean_power(error[wide.held_out]):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.fitting.drift import is_line
+from sdrsic.core.fitting.drift import is_line, turns_fast
 from sdrsic.core.fitting.lead_in import block_sums
 from sdrsic.core.fitting.sketch import Sketch
 from sdrsic.core.resampling import LONGEST_REACH
@@ -19,6 +19,19 @@ _LEAST_TURNS = 16  # Over the lead-in. The weights follow an image that turns mo
 _LINE = (
     40  # A spectral line is this many times what a bin holds by chance; chance reaches about 20.
 )
+
+
+def without_needless_offset(turning: Sketch) -> Sketch:
+    """A chirp's delay passes for a carrier offset, so there is none unless it fits better."""
+    if not turns_fast(turning.lead_in, turning.frame.rotation_rad):
+        return turning
+    still = turning.redone(replace(turning.frame, rotation_rad=0.0))
+    kept = still.drift.known.sum() >= turning.drift.known.sum()
+    return (
+        still
+        if kept and still.error < 1.02 * turning.error and not still.frame.rotation_rad
+        else turning
+    )
 
 
 def with_clock_offset(plain: Sketch) -> Sketch:

@@ -14,10 +14,9 @@ from sdrsic.core.kernels.basis import run_program
 from sdrsic.core.kernels.layout import LOGGED_TILES, PLAN, ROW, STATE, TILE, VOLATILE_FLOATS
 from sdrsic.core.kernels.rows import Pointer, copy, step
 from sdrsic.core.kernels.simd import floats_at, integers_at
-from sdrsic.core.kernels.trackers import track
+from sdrsic.core.kernels.trackers import DEAD, track
 from sdrsic.core.kernels.update import coast, follow_timing, learn, turn_error_back
 
-_DEAD = 0.1  # RX under this share of the prediction's power has nothing to teach.
 _ON_AIR = 0.25  # Phase noise is measured only where TX has this share of its usual power.
 _SLIP_SAMPLES = 0.6  # Past this, the whole-sample delay takes over a sample of the timing.
 
@@ -68,7 +67,7 @@ def _cancel(
     size = state.gain.real**2 + state.gain.imag**2
     status = _watch(plan, state, work, residual / TILE) if whole else layout.DONE
     calm = residual / TILE <= plan.alarm_level and not (
-        state.passing and received < _DEAD * predicted
+        state.passing and received < DEAD * predicted
     )
 
     if plan.learns and plan.phase_batch and whole:

@@ -48,6 +48,7 @@ _CAUTION = 1.0  # The evidence, in nats, needed for each step away from the usua
 _NOISY = 0.01  # Of the interference's power.
 _CHOICE_STEPS = 16  # Between two choices of lane.
 _LEAST_GAIN = 0.01
+DEAD = 0.1  # RX under this share of the prediction's power has nothing to teach.
 _ON_AIR = 1e-3  # The share of its usual power below which TX counts as silent.
 _UNUSUAL = 30  # A jump saves this many times what a new gain usually would, as under phase noise.
 _JUMP_STEPS = 2  # A jump falls inside one step, so it may take this many more to measure it.
@@ -83,7 +84,7 @@ def track(
         size = state.gain.real**2 + state.gain.imag**2
         if plan.learns and plan.follows:
             mended = _jump(plan, state, totals, size)
-            if not mended:
+            if not mended and rr > DEAD * vv:
                 _follow(plan, state, work, totals, size)
             ee = max(ee - mended, 0.0)
         if plan.guards:
