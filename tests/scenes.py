@@ -92,3 +92,14 @@ def in_chunks(canceller, tx, rx, sizes):
         blocks.append(canceller.process(tx[start:stop], rx[start:stop]))
         start = stop
     return np.concatenate([*blocks, canceller.flush()])
+
+
+def turning(cycles, samples):
+    return np.exp(2j * np.pi * cycles * samples)
+
+
+def loudest_db(rx, residual, window=4096):
+    """The most that any `window` samples of the residual exceed RX."""
+    sums = (np.cumsum(np.abs(v.astype(complex)) ** 2) for v in (residual, rx))
+    ours, theirs = (total[window:] - total[:-window] for total in sums)
+    return db((ours / theirs).max())

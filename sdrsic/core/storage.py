@@ -30,6 +30,7 @@ from sdrsic.system.inputs import note_input
 
 FORMAT_VERSION = 2
 MOST_BYTES = 256 << 20
+_CORE = Path(__file__).parent
 
 Arrays = dict[str, np.ndarray]
 
@@ -137,7 +138,7 @@ def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arra
         "events": [asdict(event) for event in supervisor.events],
     }
     arrays |= {name: history[history.oldest : history.stop] for name, history in histories.items()}
-    header["checkpoint"] = {"kernel": fingerprint(), "memory": asdict(supervisor.memory)}
+    header["checkpoint"] = {"kernel": fingerprint(_CORE), "memory": asdict(supervisor.memory)}
     if rule is not None and supervisor.trusted is not None:
         header["checkpoint"]["trusted"] = describe_model(supervisor.trusted)
         arrays |= {f"checkpoint_{name}": values for name, values in rule.checkpoint().items()}
@@ -158,7 +159,7 @@ def _put_together(
         _restore(supervisor.rule.learnt(), arrays, "learnt", finite=True)
     if saved is not None:
         _put_in_flight(stream, saved, arrays)
-    if header.get("checkpoint", {}).get("kernel") == fingerprint():
+    if header.get("checkpoint", {}).get("kernel") == fingerprint(_CORE):
         _resume_exactly(stream, header["checkpoint"], arrays)
     position = supervisor.rule.position if supervisor.rule else stream.emitted
     next_check = supervisor.memory.next_check
@@ -182,7 +183,7 @@ def _put_in_flight(stream: Stream, saved: dict[str, Any], arrays: Arrays) -> Non
 
 
 def _resume_exactly(stream: Stream, checkpoint: dict[str, Any], arrays: Arrays) -> None:
-    """With another kernel, the stream goes on from what was learnt, but not to the bit."""
+    """With other code, the stream goes on from what was learnt, but not to the bit."""
     supervisor, memory = stream.supervisor, checkpoint["memory"]
     watch = memory["watch"] and Watch(**memory["watch"])
     supervisor.memory = Memory(

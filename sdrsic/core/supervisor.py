@@ -174,9 +174,10 @@ class Supervisor:
     def _listen(self, tx: History, rx: History, now: int) -> None:
         """Look for TX ever more rarely, but at once when RX grows louder."""
         memory, level = self.memory, float(rx[now - _POLL_SAMPLES : now].astype(complex).var())
-        due = level > _LOUDER * memory.loudest_rx or memory.heard or now >= memory.patience.next_try
+        if level > _LOUDER * memory.loudest_rx:
+            memory.patience = Patience()
         memory.loudest_rx, memory.next_check = max(memory.loudest_rx, level), now + _POLL_SAMPLES
-        if due:
+        if memory.heard or now >= memory.patience.next_try:
             # In the background, the state says that TX is heard before the slow fit begins.
             fits = memory.heard or not self.background
             self._submit(

@@ -12,7 +12,7 @@ from sdrsic.core.model import DC, Model, paper_taps
 from sdrsic.core.rules import make_rule
 from sdrsic.core.rules.base import SPARE_SAMPLES
 from sdrsic.core.settings import Settings
-from tests.scenes import lag, white
+from tests.scenes import band_limited, lag, white
 
 
 def run(model, tx, rx, *, learn, **settings):
@@ -42,6 +42,33 @@ def test_every_kind_of_signal_matches_numpy(swapped):
     v = model.gain * np.exp(2e-5j * np.arange(1024)) * model.interference(tx, 0, 1024)
     expected = rx - 0.2 * (v + model.image * v.conj() + model.dc)
     np.testing.assert_allclose(run(model, tx, rx, learn=False)[0], expected, atol=2e-4)
+
+
+TAIL = s.Response("tail", s.Tap(s.CUBIC, -300), white(np.random.default_rng(1), 700) / 50)
+APPLIED = s.times(s.TX, s.Curve("g", s.TX, 1.5, white(np.random.default_rng(2), 6)))
+
+
+@pytest.mark.parametrize(
+    ("tap", "extras"),
+    [
+        (s.Tap(TAIL), {}),
+        (s.Tap(APPLIED, 2, True), {"tx_limit": 1.2}),
+        (s.Tap(s.CUBIC, 1000), {"tuning_rad": 0.7, "tuning_phase_rad": 2.0, "rotation_rad": -2.5}),
+        (
+            s.Tap(s.TX, -900),
+            {"resampler_reach": 16, "timing_samples": 0.5, "clock_offset_ppm": 100},
+        ),
+        (s.Tap(s.TX, 1), {"rails": (-0.5, 0.7, -0.2, 1.0)}),
+        (s.Tap(s.TX, 1), {"limit": 0.9}),
+    ],
+)
+def test_every_optional_part_matches_numpy(tap, extras):
+    rng = np.random.default_rng(0)
+    tx, rx = band_limited(rng, 4000), white(rng, 3000)
+    taps = (s.Tap(s.TX), tap)
+    model = Model(taps=taps, weights=white(rng, 2), whitening=np.eye(2), dc=0.1j, **extras)
+    expected = rx - model.ceiling(model.gains(0, 3000) * model.interference(tx, 0, 3000) + model.dc)
+    np.testing.assert_allclose(run(model, tx, rx, learn=False)[0], expected, atol=1e-3)
 
 
 def test_the_block_update_is_a_normalised_newton_step():

@@ -49,8 +49,30 @@ def test_format_version_1_still_opens_and_cancels():
     assert db(power(RX) / power(canceller.process(TX[2100:], RX[2100:]))) > 45
 
 
-def edited(tmp_path, change):
-    arrays = dict(np.load(FIXTURE))
+def test_format_version_1_migrates_whole(tmp_path):
+    stored = json.loads(str(np.load(FIXTURE)["model"]))["model"]
+    canceller = sdrsic.Canceller.load(FIXTURE)
+    np.testing.assert_allclose(
+        canceller.weights, (np.array(stored["weights"]) @ [1, 1j])[1:], atol=1e-6
+    )
+    canceller.save(tmp_path / "new.npz")
+    assert json.loads(str(np.load(tmp_path / "new.npz")["model"]))["format_version"] == 2
+    # It was saved in mid-flight, so its very next samples need the TX that it holds.
+    assert db(power(RX) / power(canceller.process(TX[2100:2250], RX[2100:2250]))) > 45
+    at_rest = sdrsic.Canceller.load(edited(tmp_path, lambda header, _: header.pop("stream")))
+    assert db(power(RX) / power(at_rest.process(TX, RX)[200:])) > 45
+
+
+def test_format_version_2_goes_on_with_any_kernel():
+    """The fixture was made as that of version 1 was, by a kernel that is not this one."""
+    canceller = sdrsic.Canceller.load(FIXTURE.with_name("model-v2.npz"))
+    residual = canceller.process(TX[2100:], RX[2100:])
+    assert len(residual) == len(RX) - 2100
+    assert db(power(RX) / max(power(residual[:150]), power(residual))) > 45
+
+
+def edited(tmp_path, change, fixture=FIXTURE):
+    arrays = dict(np.load(fixture))
     header = json.loads(str(arrays["model"]))
     change(header, arrays)
     np.savez(tmp_path / "edited.npz", **arrays | {"model": json.dumps(header)})
@@ -74,6 +96,18 @@ def edited(tmp_path, change):
 def test_a_doctored_model_is_refused(tmp_path, change, message):
     with pytest.raises(sdrsic.InputError, match=message):
         sdrsic.Canceller.load(edited(tmp_path, change))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"resampler_reach": 99}, {"timing_samples": 1e9}, {"rails": [1]}, {"at_sample": 7}],
+)
+def test_a_doctored_model_of_version_2_is_refused(tmp_path, change):
+    path = edited(
+        tmp_path, lambda h, a: h["model"].update(change), FIXTURE.with_name("model-v2.npz")
+    )
+    with pytest.raises(sdrsic.InputError, match="not a usable model"):
+        sdrsic.Canceller.load(path)
 
 
 @given(share=st.floats(0, 0.999))

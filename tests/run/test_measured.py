@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sdrsic
-from tests.scenes import band_limited, score_db
-from tools.benchmark.recordings import load_measured
+from tests.scenes import band_limited, db, loudest_db, power, score_db
+from tools.benchmark.recordings import LOOPED, load_measured
 
 
 @pytest.fixture(scope="module")
@@ -20,12 +20,12 @@ def measured(data):
     [
         ("epfl-10dbm", "alms", None, 37.7),
         ("epfl-10dbm", "anlms", None, 43.8),
-        ("epfl-10dbm", "auto", None, 46.8),
+        ("epfl-10dbm", "auto", None, 47.4),
         ("epfl-10dbm", "auto", 0.9, 45.3),
         ("epfl-10dbm", "ls", 0.9, 45.3),
         ("opendpd-apa", "auto", None, 38.5),
         ("weblab-ofdm", "auto", None, 39.0),
-        ("usrp-multitone", "auto", None, 38.0),
+        ("usrp-multitone", "auto", None, 50.0),
     ],
 )
 def test_depth(measured, name, algorithm, freeze_after, least_db):
@@ -56,3 +56,23 @@ def test_tracking_does_not_flatter_the_score(measured):
     noise = capture.noise[: len(capture.tx)]
     residual = sdrsic.cancel(sdrsic.Capture(capture.tx, noise), delay_samples=11).residual
     assert score_db(noise, residual) < 0.2
+
+
+@pytest.mark.parametrize(("level_db", "least_sinr_db"), [(-45, 1.5), (-25, 13)])
+def test_a_far_end_survives_the_tracking_of_real_phase_noise(measured, level_db, least_sinr_db):
+    capture = measured["usrp-multitone"]
+    wanted = band_limited(np.random.default_rng(0), len(capture.rx), occupancy=0.5)
+    wanted *= capture.rx.std() * 10 ** (level_db / 20)
+    residual = sdrsic.cancel(replace(capture, rx=capture.rx + wanted)).residual
+    assert score_db(wanted, residual - wanted) >= least_sinr_db
+
+
+@pytest.mark.parametrize(
+    ("name", "least_db"), [("pluto-loop", 25), ("usrp-chirp", 21.5), ("pluto-sweep", 0)]
+)
+def test_looped_waveforms_from_real_radios(data, name, least_db):
+    capture, span = sdrsic.load(data / name / "pair.npz"), slice(-LOOPED[name][1], None)
+    result = sdrsic.cancel(capture)
+    assert db(power(capture.rx[span]) / power(result.residual[span])) >= least_db
+    assert loudest_db(capture.rx, result.residual) < 1
+    assert not any(event.shift_samples for event in result.events)

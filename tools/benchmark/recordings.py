@@ -8,6 +8,13 @@ import numpy as np
 
 import sdrsic
 
+# One period of TX each. They are judged on so many samples at their end.
+LOOPED = {
+    "pluto-loop": ("its second period", 2250),
+    "usrp-chirp": ("its last four periods", 4 * 4096),
+    "pluto-sweep": ("its second half", 181_503),
+}
+
 
 def data_folder() -> Path:
     return Path(os.environ.get("SDRSIC_DATA", Path(__file__).parents[3] / "shared" / "data"))

@@ -17,6 +17,9 @@ _FADED = (
     0.2  # RX under this share of its usual amplitude is left out: its noise would be magnified.
 )
 _ALIKE = 0.9
+_IMAGE_TURN_RAD = (
+    0.5  # With less of a turn over the lead-in, the weights follow the receiver's image.
+)
 _LEAST_KNOWN = 512
 CLEAR_LINE = 10  # Wander has a slope too: a line must explain this many times what it leaves.
 
@@ -74,8 +77,11 @@ def measure_drift(lead_in: LeadIn, prediction: np.ndarray, rotation_rad: float) 
         left = y - gain * p - image * (gain * p).conj()
         dc += _smooth(block_sums(known * (left - dc), _BLOCK), counts, len(y))
         products = block_sums((left - dc) * p.conj(), _BLOCK)
-        if fast:
-            image += ((left - dc) * gain * p).sum() / (np.vdot(gain * p, gain * p).real + 1e-30)
+        if abs(rotation_rad) * lead_in.samples > _IMAGE_TURN_RAD:
+            # Only what the transmitter's image, which turns the other way, cannot explain.
+            ours, theirs = (gain * p).conj(), p.conj() * turn**2
+            ours = ours - theirs * np.vdot(theirs, ours) / (np.vdot(theirs, theirs) + 1e-30)
+            image += np.vdot(ours, left - dc) / (np.vdot(ours, ours).real + 1e-30)
         gain += _smooth(products.real, energies, len(y))
         gain += 1j * _smooth(products.imag, energies, len(y))
     # A smooth gain near zero means that the prediction failed, not that the channel faded.

@@ -61,6 +61,8 @@ def with_echoes(
     left = np.inf
     for round_ in range(_ROUNDS + 1):
         selection, used, drift = chosen
+        if not round_:  # What a tail holds near DC has passed for drift.
+            drift = replace(drift, dc=np.full_like(drift.dc, drift.dc[used.mask].mean()))
         wide = _widened(sketch, used.with_rx(drift.removed_from(lead_in.y)))
         source = _main_path(selection, used)
         error = wide.y - wide.evaluate.combine(selection.taps, selection.weights)

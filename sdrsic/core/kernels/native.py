@@ -48,10 +48,10 @@ def block_kernel() -> Any:
 
 
 @cache
-def fingerprint() -> str:
-    """Names this version of the kernels, and with it the layout of their memory."""
+def fingerprint(folder: Path = Path(__file__).parent) -> str:
+    """Names this version of the code in `folder`, and with it the layout of its memory."""
     key = hashlib.sha256(bytes([WIDTH]))
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(folder.rglob("*.py")):
         key.update(source.read_bytes())
     return key.hexdigest()[:24]
 

@@ -208,6 +208,8 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     amplitude, phase = 0.0, _advance(work, steps, lanes, 1, lane(totals, 1), vv, fast, weight)
     if plan.follows == FOLLOW_ALL:
         amplitude = _advance(work, steps, lanes, 0, lane(totals, 0), vv, fast, weight)
+    # Weights that move along slopes could run away against these, each undoing the other.
+    if plan.follows == FOLLOW_ALL and not state.pace:
         state.image += complex(
             _advance(work, steps, lanes, 2, lane(totals, 2), vv, fast, weight),
             _advance(work, steps, lanes, 3, lane(totals, 3), vv, fast, weight),
@@ -225,7 +227,7 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     turned = state.rotation_rad + phase * (1 / STEP) - state.mean_rotation_rad
     state.mean_rotation_rad += turned / min(state.tracked_steps, _MEAN_STEPS)
     loop = work[steps + LANES + _choice(work, lanes, 1)] * plan.turn_step
-    state.rotation_rad += phase * loop
+    state.rotation_rad += 0.0 if state.pace else phase * loop
     if state.tracked_steps % _CHOICE_STEPS == 0:
         _choose_lanes(work, lanes, state.noise / size, plan.band_share)
 

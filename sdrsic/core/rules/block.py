@@ -21,7 +21,7 @@ from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
-_EXCESS_ERROR = 0.03  # What the least LMS step adds to the residual: 0.13 dB.
+_EXCESS_ERROR = 0.015  # What the least LMS step adds to the residual: 0.06 dB.
 _SETTLED_BOUND = 0.5  # Of the step that is best for one tile, whose rare peaks would mislead it.
 _DOPPLER_MARGIN = 3  # Weights this much slower than an echo take 0.5 dB of it.
 _SLOW_TURN_RAD = 1e-5  # A carrier offset up to this needs no table: a line follows it in a step.
@@ -86,7 +86,7 @@ class BlockRule:
             plan["follows_trend"], plan["rests"] = True, self._tracks
             # A tone moves only in gain, and slopes would let its other weights wander.
             plan["follows_motion"] = self._tracks and model.band_share >= NARROW
-            plan["least_step"] = 0 if self._tracks else min(0.5, 2 * _EXCESS_ERROR / load)
+            plan["least_step"] = 0 if self._tracks else min(0.25, 2 * _EXCESS_ERROR / load)
         independent = max(model.band_share * STEP, 2)
         plan["jump_share"] = np.clip(1 - _FALSE_JUMPS ** (1 / (independent - 1)), 0.5, 0.99)
         plan["least_jump"] = _LEAST_JUMP if independent > 4 else _LEAST_JUMP_OF_TONE

@@ -1,0 +1,73 @@
+"""The small parts, each by itself: the history, the watch, the guard and the resampler."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sdrsic.core.history import History
+from sdrsic.core.kernels.guard import weigh
+from sdrsic.core.resampling import LONGEST_REACH, resampled
+from sdrsic.core.watch import LONGEST_WAIT, Patience, Watch
+
+
+@given(steps=st.lists(st.tuples(st.integers(0, 30_000), st.integers(0, 20_000)), max_size=12))
+def test_a_history_is_its_stream_less_what_it_forgot(steps):
+    history, stream, oldest = History(np.complex64), np.zeros(0, np.complex64), 0
+    for count, kept in steps:
+        block = (len(stream) + 1 + np.arange(count)).astype(np.complex64)
+        stream = np.r_[stream, block]
+        history.append(block)
+        oldest = max(oldest, len(stream) - kept)
+        history.forget_before(len(stream) - kept)
+        expected = np.r_[np.zeros(oldest + 5), stream[oldest:], np.zeros(7)]
+        assert np.array_equal(history[-5 : len(stream) + 7], expected)
+
+
+def watch():
+    return Watch(
+        power=1, fitted=1e-5, usual=1e-5, best=1e-5, epoch=0, onset=0, last_check=0, new_until=0
+    )
+
+
+def test_checks_come_at_doubling_intervals_and_soon_after_an_alarm():
+    watched, checks = watch(), []
+    while len(checks) < 14:
+        checks.append(watched.next_check)
+        assert not watched.has_risen(np.full(4, 1e-5), checks[-1])
+    assert checks[:4] == [1024, 2048, 4096, 8192]
+    assert checks[-1] - checks[-2] == LONGEST_WAIT
+    watched.alarm(checks[-1] + 1000)
+    assert watched.next_check == checks[-1] + 2048
+
+
+def test_a_glitch_is_no_rise_but_a_lasting_level_is():
+    watched = watch()
+    watched.has_risen(np.full(4, 1e-5), 1024)
+    assert not watched.has_risen(np.r_[1.0, np.full(63, 1e-5)], 2048)
+    assert watched.has_risen(np.full(64, 2e-5), 4096)
+
+
+def test_patience_doubles_up_to_a_limit_and_is_forgotten():
+    patience, waits = Patience(), []
+    for _ in range(4):
+        patience.after_failure(patience.next_try, 10, 50)
+        waits.append(patience.wait)
+    patience.after_failure(10_000, 10, 50)
+    assert [*waits, patience.wait] == [10, 20, 40, 50, 10]
+
+
+@given(ratios_db=st.lists(st.floats(-20, 6), min_size=64, max_size=64))
+def test_the_guard_keeps_64_steps_under_1_db_of_harm(ratios_db):
+    harm, passing, energy = 0.0, False, 0.0
+    for ratio in 10 ** (np.array(ratios_db) / 10):
+        energy += 1 if passing else ratio
+        harm, passing = weigh.py_func(harm, passing, ratio, 1.0, True)
+    assert energy < 64 * 1.26
+
+
+@pytest.mark.parametrize("cycles", [0.01, -0.2, 0.41])
+def test_the_resampler_reads_a_tone_between_its_samples(cycles):
+    times = 100 + 1.0037 * np.arange(300)
+    values = resampled(np.exp(2j * np.pi * cycles * np.arange(500)), times, LONGEST_REACH)
+    np.testing.assert_allclose(values, np.exp(2j * np.pi * cycles * times), atol=3e-4)
