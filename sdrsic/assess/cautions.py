@@ -7,7 +7,7 @@ import numpy as np
 from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.clipping import at_rails
 from sdrsic.assess.exchange import signs_of_exchange
-from sdrsic.core.acquire.delay import LEAST_COHERENCE, Alignment
+from sdrsic.core.acquire import LEAST_COHERENCE, Alignment
 from sdrsic.recording.capture import Recording
 from sdrsic.units import to_db
 

@@ -14,7 +14,7 @@ from sdrsic.assess.phase_noise import measure_phase_noise
 from sdrsic.assess.score import scored_span, variance
 from sdrsic.assess.spectrum import likeness
 from sdrsic.assess.verdict import History, find_limit
-from sdrsic.core.acquire.delay import Alignment, unrelated
+from sdrsic.core.acquire import Alignment, unrelated
 from sdrsic.core.describe import describe
 from sdrsic.core.events import Event
 from sdrsic.core.model import Model

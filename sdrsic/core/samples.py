@@ -126,23 +126,3 @@ class Until:
     def __getitem__(self, span: slice) -> np.ndarray:
         first = min(max(span.start, self._start), span.stop)
         return np.pad(excerpt(self._source, first, span.stop), (first - span.start, 0))
-
-
-class Looped:
-    """One period of a cyclic transmission, repeated up to `length` samples."""
-
-    def __init__(self, period: Source, length: int) -> None:
-        self._period = period[0 : len(period)] if len(period) <= 1 << 20 else period
-        self._length = length
-
-    def __len__(self) -> int:
-        return self._length
-
-    def __getitem__(self, span: slice) -> np.ndarray:
-        start, stop, _ = span.indices(self._length)
-        count, first = max(stop - start, 0), start % len(self._period)
-        head = self._period[first : min(first + count, len(self._period))]
-        if len(head) == count:
-            return head
-        lap = self._period[0 : min(count - len(head), len(self._period))]
-        return np.concatenate([head, np.tile(lap, -((len(head) - count) // len(lap)))])[:count]

@@ -38,7 +38,7 @@ def fit_twin(recording: Recording, *, fraction: float = 0.8) -> TwinFit:
 
     Of a long recording, the first 131,072 samples of that stretch are used.
     """
-    from sdrsic.core.acquire.delay import find_delay
+    from sdrsic.core.acquire import find_delay
 
     if not 0 < fraction < 1:
         raise InputError(f"--fraction is {fraction:g}; it must lie between 0 and 1.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.acquire.delay import find_delay
+from sdrsic.core.acquire import find_delay
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
 from sdrsic.radio.waveform import LAG_SAMPLES

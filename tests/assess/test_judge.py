@@ -8,7 +8,7 @@ import pytest
 import sdrsic
 from sdrsic.assess.judge import Run, assess
 from sdrsic.assess.meter import Meter
-from sdrsic.core.acquire.delay import Alignment
+from sdrsic.core.acquire import Alignment
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 from sdrsic.core.signals import TX, Tap

@@ -5,7 +5,7 @@ import numpy as np
 from sdrsic.core.samples import Source, fft_size, require_finite
 
 TINY = 1e-30
-_BANDS = 256
+_BANDS = 256  # Fine enough to cut out a narrow neighbour, and a short look has 32 bins in each.
 
 
 def scaled(name: str, source: Source, start: int, stop: int) -> np.ndarray:

@@ -6,19 +6,30 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.acquire.arrays import scaled
-from sdrsic.core.acquire.match import LEAST_COHERENCE as LEAST_COHERENCE
-from sdrsic.core.acquire.match import Alignment as Alignment
-from sdrsic.core.acquire.match import Match
-from sdrsic.core.acquire.waveform import first_change, first_sent, is_narrow, is_sparse
-from sdrsic.core.acquire.window import look
+from sdrsic.core.acquire.match import STRONG_COHERENCE, Alignment, Match
+from sdrsic.core.acquire.waveform import (
+    RISE_SAMPLES,
+    first_change,
+    first_sent,
+    is_narrow,
+    is_sparse,
+)
+from sdrsic.core.acquire.window import LEAST_OVERLAP, look
 from sdrsic.core.samples import Source, Until, require_finite
 from sdrsic.errors import InputError
 
-LEAST_SAMPLES = 256
-LONGEST_SEARCH = 1 << 20
+LEAST_SAMPLES = 256  # Fewer tell a delay too unreliably.
+LONGEST_SEARCH = 1 << 20  # Beyond the buffers of a radio and its driver.
+# The short look is quick and hears most; the long one hears a TX that is 6 dB fainter.
 SHORT_LOOK, LONG_LOOK = 1 << 13, 1 << 15
-_STRETCH = 1 << 17
-_CLOCK_OFFSET = 1e-4
+_STRETCH = 1 << 17  # What is read at once, so that memory does not grow with the recording.
+_CLOCK_OFFSET = 1e-4  # Two crystals, each 50 ppm off.
+_SLIP_SAMPLES = 8192  # A few of a driver's packets, which is what an early overflow loses.
+# This coherence over half a short look stands, even if a longer look hears nothing.
+_SURE_COHERENCE = 0.25
+# Against the coherence found: another lap of TX fits as well, and the path before a slip roughly.
+_AS_COHERENT, _ROUGHLY_AS_COHERENT = 0.95, 0.5
+_SAME_SAMPLE = 1e-3  # Of the peak: a 12-bit converter's rounding.
 # A delay that the user gives may lie this far from the strongest path.
 _GIVEN_SLACK = 8
 
@@ -49,7 +60,7 @@ def search(
     stop = len(rx) if delay is None else min(len(rx), delay + len(tx))
     for span, reach in _probes(rx, start if start < stop else 0, stop, searched):
         if delay is not None:
-            delays = range(delay - _GIVEN_SLACK, delay + _GIVEN_SLACK + 1)
+            delays = _around(delay, _GIVEN_SLACK)
         elif period:
             delays = range(-period, 1)
         else:
@@ -65,6 +76,10 @@ def search(
     on_time = found.heard_from <= max(found.delay_samples, delay, 0)
     heard_from = max(delay, 0) if on_time else found.heard_from
     return replace(found, delay_samples=delay, heard_from=heard_from)
+
+
+def _around(delay: int, reach: int) -> range:
+    return range(delay - reach, delay + reach + 1)
 
 
 def _probes(rx: Source, start: int, stop: int, searched: int) -> Iterator[tuple[range, int]]:
@@ -120,11 +135,12 @@ def _confirmed(
         if abs(other) > abs(delay) and _repeats(tx, longer, other, delay):
             return replace(wider, delay_samples=delay, heard_from=start)
         return wider
-    if found.coherence > 0.5 and not (found.carrier_offset_cycles or is_sparse(sent)):
+    if found.coherence > STRONG_COHERENCE and not (found.carrier_offset_cycles or is_sparse(sent)):
         return found
     if again := follow(tx, rx, longer, found):
         return replace(found, carrier_offset_cycles=again.carrier_offset_cycles)
-    return found if found.coherence > 0.25 and span.stop - start >= SHORT_LOOK // 2 else None
+    sure = found.coherence > _SURE_COHERENCE and span.stop - start >= SHORT_LOOK // 2
+    return found if sure else None
 
 
 def _repeats(tx: Source, span: range, *delays: int) -> bool:
@@ -132,15 +148,14 @@ def _repeats(tx: Source, span: range, *delays: int) -> bool:
     start = max(span.start, *delays)
     stop = min(start + len(span), len(tx) + min(delays))
     a, b = (scaled("TX", tx, start - delay, max(stop, start) - delay) for delay in delays)
-    return len(a) > LEAST_SAMPLES and np.allclose(a, b, atol=1e-3)
+    return len(a) > LEAST_SAMPLES and np.allclose(a, b, atol=_SAME_SAMPLE)
 
 
 def follow(tx: Source, rx: Source, span: range, found: Alignment) -> Alignment | None:
     """A look at `span` for the path already `found`, as far as two clocks can have moved it."""
     delay = found.delay_samples
     reach = round(_CLOCK_OFFSET * (abs(span.start - found.heard_from) + len(span) / 2))
-    delays = range(delay - reach, delay + reach + 1)
-    return look(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
+    return look(tx, rx, span, _around(delay, reach), near=delay, conjugated=found.conjugated)
 
 
 def from_its_start(tx: Source, rx: Source, found: Alignment, length: int) -> Alignment:
@@ -171,10 +186,10 @@ def _from_tx_start(tx: Source, rx: Source, found: Alignment, first: int) -> Alig
     start, delay = found.heard_from, found.heard_from - first
     if not found.delay_samples < 0 < delay:
         return found
-    other = look(tx, rx, range(start, start + SHORT_LOOK), range(delay - 8, delay + 9), near=delay)
+    other = look(tx, rx, range(start, start + SHORT_LOOK), _around(delay, RISE_SAMPLES), near=delay)
     if other is None or bool(other.carrier_offset_cycles) != bool(found.carrier_offset_cycles):
         return found
-    return other if other.coherence > 0.95 * found.coherence else found
+    return other if other.coherence > _AS_COHERENT * found.coherence else found
 
 
 def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
@@ -182,9 +197,9 @@ def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
     delay, stop = found.delay_samples, found.heard_from
     if stop - max(delay, 0) < 2 * LEAST_SAMPLES:
         return found
-    span, delays = range(max(stop - SHORT_LOOK, 0), stop), range(delay - 8192, delay + 8193)
+    span, delays = range(max(stop - SHORT_LOOK, 0), stop), _around(delay, _SLIP_SAMPLES)
     earlier = look(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
-    if earlier is None or earlier.coherence < 0.5 * found.coherence:
+    if earlier is None or earlier.coherence < _ROUGHLY_AS_COHERENT * found.coherence:
         return found
     return from_its_start(tx, rx, earlier, SHORT_LOOK)
 
@@ -193,7 +208,7 @@ def unheard(tx: Source, rx: Source, delay: int | None) -> Alignment:
     """What there is at a given delay where `search` found nothing, or else the error."""
     start = max(delay or 0, 0)
     stop = min(len(rx), (delay or 0) + len(tx), start + LONG_LOOK)
-    if delay is not None and stop - start < 16:
+    if delay is not None and stop - start < LEAST_OVERLAP:
         raise InputError(
             f"at a delay of {delay:,} samples, TX misses the first {len(rx):,} samples of RX. "
             "Correct the delay, or leave it out."

@@ -7,11 +7,39 @@ import numpy as np
 from sdrsic.core.acquire.arrays import TINY, power, scaled, turning
 from sdrsic.core.acquire.delay import LONG_LOOK, SHORT_LOOK, follow, from_its_start, search, unheard
 from sdrsic.core.acquire.match import SURPRISE, Alignment
-from sdrsic.core.acquire.waveform import first_sent, sent_samples
-from sdrsic.core.samples import Looped, Source, Until, require_finite
+from sdrsic.core.acquire.waveform import RISE_SAMPLES, first_sent, sent_samples
+from sdrsic.core.samples import Source, Until, require_finite
 
 _HISTORY_SAMPLES = 4608  # The furthest echo, and a filter around it.
+# RX passes uncancelled until a wrap is confirmed, so the fewest samples are tried first.
 _GLANCES = (16, 32, 64, 128, 256)
+_HELD_SAMPLES = 1 << 20  # A period up to this long is read once; a longer one stays in its file.
+# A look needs a TX that varies this much, against its spread overall; less is a steady carrier.
+_LIVELY = 0.1
+# Another lap keeps this much of the coherence, even if it is short or the channel has moved.
+_LAP_COHERENCE = 0.25
+_SCORED_PARTS = 10  # The published score is over the last tenth.
+_STEADY = 1e-9  # Of the peak: a spread that is rounding alone.
+
+
+class Looped:
+    """One period of a cyclic transmission, repeated up to `length` samples."""
+
+    def __init__(self, period: Source, length: int) -> None:
+        self._period = period[0 : len(period)] if len(period) <= _HELD_SAMPLES else period
+        self._length = length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(self._length)
+        count, first = max(stop - start, 0), start % len(self._period)
+        head = self._period[first : min(first + count, len(self._period))]
+        if len(head) == count:
+            return head
+        lap = self._period[0 : min(count - len(head), len(self._period))]
+        return np.concatenate([head, np.tile(lap, -((len(head) - count) // len(lap)))])[:count]
 
 
 @dataclass(frozen=True)
@@ -90,7 +118,7 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
         middle = (start + min(stop, len(rx))) // 2
         # Stay within the first half of RX too, or at least out of the tenth that is scored, if that
         # leaves enough.
-        limits = (len(rx) // 2, len(rx) - len(rx) // 10)
+        limits = (len(rx) // 2, len(rx) - len(rx) // _SCORED_PARTS)
         roomy = (limit for limit in limits if limit - start >= min(middle - start, LONG_LOOK) // 4)
         return min(middle, latest, next(roomy, middle))
 
@@ -100,7 +128,7 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
     first = first_sent(tx) or 0
     wrap = delay + period + first
     # RX may show the lap before, the next lap within the lead-in, or only the next lap's start.
-    if not loops and 0 < delay >= found.heard_from - first - 8:
+    if not loops and 0 < delay >= found.heard_from - first - RISE_SAMPLES:
         before = range(max(delay - min(period, SHORT_LOOK), 0), delay)
         loops = _goes_on(looped, lead_in, before, again, once_stop)
     if not loops and wrap < stop:
@@ -135,16 +163,16 @@ def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until
     delay, count = found.delay_samples, len(learnt)
     x = _joined("TX", tx, learnt, span, delay)
     y = _joined("RX", rx, learnt, span, 0)
-    if x[count:].std() > 0.1 * x.std():
+    if x[count:].std() > _LIVELY * x.std():
         heard = follow(tx, rx, span, found)
-        if heard and heard.coherence > 0.25 * found.coherence:
+        if heard and heard.coherence > _LAP_COHERENCE * found.coherence:
             return True
     cycles = found.carrier_offset_cycles
     jump = np.exp(2j * np.pi * cycles * (span.start - learnt.start))
     turn = np.concatenate([turning(cycles, count), jump * turning(cycles, len(span))])
     x = (x.conj() if found.conjugated else x) * turn
     x_mean, y_mean = x[:count].mean(), y[:count].mean()
-    if x[:count].std() < 1e-9:
+    if x[:count].std() < _STEADY:
         x_mean = y_mean = 0  # A bare carrier is all of RX's DC.
     x, y = x - x_mean, y - y_mean
     gain = np.vdot(x[:count], y[:count]) / (power(x[:count]).sum() + TINY)
@@ -166,4 +194,4 @@ def _unpadded(tx: Source, rx_samples: int, delay: int) -> Source:
     """`tx` less its trailing zeros, if they would be all of the last tenth, which is scored."""
     end, stop = sent_samples(tx), min(len(tx) + delay, rx_samples)
     length = stop if stop == rx_samples else stop - max(delay, 0)
-    return Until(tx, 0, end) if end + delay <= stop - length // 10 else tx
+    return Until(tx, 0, end) if end + delay <= stop - length // _SCORED_PARTS else tx

@@ -5,33 +5,48 @@ import numpy as np
 from sdrsic.core.acquire.arrays import median, power
 from sdrsic.core.samples import Source
 
+# A filter's own rise takes this long, so a shorter wait is no silence.
+RISE_SAMPLES = 8
 _READ_SAMPLES = 1 << 15
+# A mean with this share of the power would drown the rest of TX in a correlation.
+_CARRIER_SHARE = 0.1
+# One tone keeps this likeness to itself over the lag, within a block. Modulation does not.
+_TONE_LIKENESS, _TONE_BLOCK, _TONE_LAG = 0.97, 64, 4
+_SPARSE_SAMPLES = 512  # So few may match by chance, however well.
+# A sweep is measured between blocks a few apart, and it takes several such steps to see it steady.
+_SWEEP_BLOCK, _SWEEP_APART, _LEAST_SWEEP_BLOCKS = 32, 4, 16
+_SWEEP_SCATTER = 0.3  # Of the rate. Hops and modulation scatter by more than the rate itself.
+_STILL = 1e-9  # A scatter that is rounding alone, as a tone's is.
+# Unsigned counts idle at their mean, to within this much of their spread.
+_IDLE_ERROR = 0.05
 
 
 def has_carrier(tx: np.ndarray) -> bool:
-    """Whether its mean is a tenth of its power. That may also be the zero of unsigned counts."""
-    return bool(abs(tx.mean()) ** 2 > 0.1 * np.vdot(tx, tx).real / len(tx))
+    """Whether its mean is much of its power. That may also be the zero of unsigned counts."""
+    return bool(abs(tx.mean()) ** 2 > _CARRIER_SHARE * np.vdot(tx, tx).real / len(tx))
 
 
 def is_narrow(tx: np.ndarray) -> bool:
     """Whether it is a single tone at nearly every moment, as carriers, sweeps and hops are."""
-    return bool(np.abs(_tones(tx, 64, 4)).sum() > 0.97 * power(tx).sum() * 60 / 64)
+    least = _TONE_LIKENESS * power(tx).sum() * (_TONE_BLOCK - _TONE_LAG) / _TONE_BLOCK
+    return bool(np.abs(_tones(tx, _TONE_BLOCK, _TONE_LAG)).sum() > least)
 
 
 def is_sparse(tx: np.ndarray) -> bool:
     """Whether its energy lies in a few hundred samples."""
     level = power(tx)
-    return bool(level.sum() ** 2 < 512 * (level @ level))
+    return bool(level.sum() ** 2 < _SPARSE_SAMPLES * (level @ level))
 
 
 def sweep_rate(tx: np.ndarray) -> float:
     """By how many cycles a sample its frequency moves each sample, if it does so steadily."""
-    tones = _tones(tx, 32, 1)
-    if len(tones) < 16:
+    tones, apart = _tones(tx, _SWEEP_BLOCK, 1), _SWEEP_APART
+    if len(tones) < _LEAST_SWEEP_BLOCKS:
         return 0.0
-    steps = np.angle(tones[4:] * tones[:-4].conj()) / (2 * np.pi * 4 * 32)
+    steps = np.angle(tones[apart:] * tones[:-apart].conj()) / (2 * np.pi * apart * _SWEEP_BLOCK)
     rate = median(np.abs(steps))
-    return rate if median(np.abs(steps[4:] - steps[:-4])) < 0.3 * rate > 1e-9 else 0.0
+    scatter = median(np.abs(steps[apart:] - steps[:-apart]))
+    return rate if scatter < _SWEEP_SCATTER * rate > _STILL else 0.0
 
 
 def _tones(tx: np.ndarray, block: int, lag: int) -> np.ndarray:
@@ -54,11 +69,12 @@ def first_sent(tx: Source, start: int = 0) -> int | None:
     change, level = first_change(tx, start), tx[start : min(start + 1, len(tx))].sum()
     if change is None:
         return start if level else None
-    if level and change <= start + 8:
+    if level and change <= start + RISE_SAMPLES:
         return start
     after = tx[change : min(change + _READ_SAMPLES, len(tx))]
     with np.errstate(all="ignore"):
-        return change if not level or abs(after.mean() - level) < 0.05 * after.std() else start
+        idle = not level or abs(after.mean() - level) < _IDLE_ERROR * after.std()
+    return change if idle else start
 
 
 def sent_samples(tx: Source) -> int:

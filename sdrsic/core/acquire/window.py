@@ -6,16 +6,35 @@ import numpy as np
 
 from sdrsic.core.acquire import arrays
 from sdrsic.core.acquire.arrays import band_levels, centred, filtered, power, scaled, turned_back
-from sdrsic.core.acquire.candidates import Correlator, levelled, notches, turns
-from sdrsic.core.acquire.match import LEAST_COHERENCE, SURPRISE, Alignment, Match, best_offset
-from sdrsic.core.acquire.waveform import has_carrier, sweep_rate
+from sdrsic.core.acquire.candidates import LAG_PARTS, Correlator, levelled, notches, turns
+from sdrsic.core.acquire.match import (
+    FEW_SWEEPS,
+    LEAST_COHERENCE,
+    STRONG_COHERENCE,
+    SURPRISE,
+    Alignment,
+    Match,
+    best_offset,
+)
+from sdrsic.core.acquire.waveform import RISE_SAMPLES, has_carrier, sweep_rate
 from sdrsic.core.samples import Source
 
 # Longer than a WLAN preamble at four samples a symbol, which any neighbour sends too.
 _TELLING_SAMPLES = 2048
-_LEAST_OVERLAP = 16
+LEAST_OVERLAP = 16  # Two samples for each cell of one piece.
 # Delays further apart than this are rivals, not two points on one peak.
 _PEAK_SAMPLES = 32
+_IDLE_LEVEL = 1e-3  # Of TX's mean power: below any modulation's dips that last.
+# The share of cells that may lack TX. In a short match, a preamble alone could be half of them.
+_LACKING_IF_LONG, _LACKING_IF_SHORT = 0.5, 0.2
+# Offsets that part by fewer turns than this, over the samples in common, are one offset.
+_ALIKE_TURNS = 0.25
+# The lead that another path needs, since it may fit the channel's shape by luck, and a neighbour.
+_RIVAL_MARGIN, _NEIGHBOUR_MARGIN = 0.02, 0.001
+_OFFSET_DIGITS = 4  # Offsets that differ only beyond these leave the choice to the delay.
+# A tone is TX's carrier if it is most of what varies, no mere spur beside DC, and clear of DC.
+_TONE_SHARE, _SPUR_LEVEL, _LEAST_TURNS = 0.5, 0.01, 2
+_BAND_EDGE = 0.01  # TX's band ends 20 dB below its usual level.
 
 
 def look(
@@ -35,7 +54,7 @@ def look(
     A `likely` delay is judged even if no peak points to it.
     """
     span = range(max(span.start, 0), min(span.stop, len(rx)))
-    least = max(min(_TELLING_SAMPLES, len(span) // 2, len(tx) // 2), _LEAST_OVERLAP)
+    least = max(min(_TELLING_SAMPLES, len(span) // 2, len(tx) // 2), LEAST_OVERLAP)
     delays = range(
         max(delays.start, span.start + least - len(tx)), min(delays.stop, span.stop - least + 1)
     )
@@ -97,7 +116,8 @@ class _Window:
     ) -> None:
         sent, count = self._sent, len(self._rx)
         # A sweep forgets itself at once, but only over a long lag does its wrap stand out.
-        lag = min(count, len(sent)) // 32 if sweep_rate(sent[:count]) else plain.memory_samples()
+        longest = min(count, len(sent)) // LAG_PARTS
+        lag = longest if sweep_rate(sent[:count]) else plain.memory_samples()
         for x, y in ((centred(sent), level), (sent, self._rx))[: 1 + has_carrier(sent)]:
             products = np.zeros(len(self._tx), np.complex64)
             products[self._known.start : self._known.stop] = turns(x, lag)
@@ -118,9 +138,10 @@ class _Window:
         heard, sent = band_levels(level), band_levels(self._sent[: 4 * len(level)])
         for flip in flips:
             gains = notches(heard, sent[::-1] if flip else sent)
-            if gains is not None and not (self._best and self._best.alignment.coherence > 0.5):
+            strong = self._best and self._best.alignment.coherence > STRONG_COHERENCE
+            if gains is not None and not strong:
                 self._try(plain, filtered(level, gains**2), flip, gains)
-            elif level.var() < 0.5 * self._rx.var():
+            elif level.var() < 0.5 * self._rx.var():  # Bursts were most of RX.
                 self._try(plain, level, flip)
 
     def _try(
@@ -146,14 +167,15 @@ class _Window:
         x, y = self._pair(delay, flip, overlap)
         if (x == x[0]).all():
             return
-        idle = max(int((v > 1e-3 * v.mean()).argmax()) for v in (power(x), power(centred(x))))
+        levels = power(x), power(centred(x))
+        idle = max(int((level > _IDLE_LEVEL * level.mean()).argmax()) for level in levels)
         if gains is not None:
             x, y = filtered(x, gains), filtered(y, gains)
         match = best_offset(x, y)
         if match.surprise() < SURPRISE:
             return
         late = match.onset()
-        start, x, y = max(late, idle if idle > 8 else 0), x[late:], y[late:]
+        start, x, y = max(late, idle if idle > RISE_SAMPLES else 0), x[late:], y[late:]
         if len(x) < self._least:
             return
         if late and (match := Match(x, y, match.cycles)).surprise() < SURPRISE:
@@ -162,8 +184,9 @@ class _Window:
             match = Match(x, y, cycles)
         # A match that is short, or cut off by the end of the span, could be a preamble.
         length = len(overlap) - start
-        cut_off = length < self._least and match.on_air[-1] >= len(x) - _LEAST_OVERLAP
-        if cut_off or match.is_patchy(0.5 if length > 2 * _TELLING_SAMPLES else 0.2):
+        cut_off = length < self._least and match.on_air[-1] >= len(x) - LEAST_OVERLAP
+        lacking = _LACKING_IF_LONG if length > 2 * _TELLING_SAMPLES else _LACKING_IF_SHORT
+        if cut_off or match.is_patchy(lacking):
             return
         coherence = match.coherence()
         if coherence < LEAST_COHERENCE and coherence < LEAST_COHERENCE * _in_band(x, y, cycles):
@@ -178,21 +201,23 @@ class _Window:
         a, b, one, two = new.alignment, old.alignment, new.overlap, old.overlap
         both = range(max(one.start, two.start), min(one.stop, two.stop))
         offsets = a.carrier_offset_cycles, b.carrier_offset_cycles
-        alike = abs(offsets[0] - offsets[1]) * len(both) < 0.25 and all(offsets) == any(offsets)
+        parting = abs(offsets[0] - offsets[1]) * len(both)
+        alike = parting < _ALIKE_TURNS and all(offsets) == any(offsets)
         far = alike and abs(a.delay_samples - b.delay_samples) > _PEAK_SAMPLES
-        strong = min(a.coherence, b.coherence) > 0.5
+        strong = min(a.coherence, b.coherence) > STRONG_COHERENCE
 
         def shared(found: Alignment, cycles: float) -> Match:
             x, y = self._pair(found.delay_samples, found.conjugated, both)
             # A far delay of tones, or an offset of fast sweeps, can mimic the channel's own shape.
-            mimics = far or (strong and not alike and sweep_rate(x) * len(x) > 2)
+            mimics = far or (strong and not alike and sweep_rate(x) * len(x) > FEW_SWEEPS)
             return Match(arrays.equalised(x, turned_back(y, cycles)) if mimics else x, y, cycles)
 
         if len(both) < self._least:
             lead = new.match.lead_over(old.match)
         else:
             rivals = shared(a, offsets[1] if alike else offsets[0]), shared(b, offsets[1])
-            margin = 0.02 if far or a.conjugated != b.conjugated or not (alike or strong) else 0.001
+            rival = far or a.conjugated != b.conjugated or not (alike or strong)
+            margin = _RIVAL_MARGIN if rival else _NEIGHBOUR_MARGIN
             # Across a piece, an offset would gain from every jump in phase.
             lead = rivals[0].lead_over(rivals[1], margin, by_cells=strong and not alike)
             longer = (one.stop - a.heard_from) - (two.stop - b.heard_from)
@@ -205,7 +230,7 @@ class _Window:
         # Of the offsets that a sweep fits, the likeliest is heard from the moment it starts.
         late = found.heard_from > max(found.delay_samples, self._span.start)
         late = late and cycles > 0 and not one_offset
-        return cycles > 0, found.conjugated, late, round(cycles, 4), away
+        return cycles > 0, found.conjugated, late, round(cycles, _OFFSET_DIGITS), away
 
     def _bare_carrier(self, flip: bool) -> Alignment | None:
         """It fits at any delay. It is RX's DC, unless a tone is most of the rest and not faint."""
@@ -213,7 +238,10 @@ class _Window:
         y = self._rx[start:]
         cycles, dc = arrays.strongest_line(centred(y)), abs(y.mean()) ** 2
         line = abs(np.vdot(arrays.turning(cycles, len(y)), centred(y)) / len(y)) ** 2
-        if line <= max(0.5 * y.var(), 0.01 * dc) or abs(cycles) * len(y) < 2:
+        if (
+            line <= max(_TONE_SHARE * y.var(), _SPUR_LEVEL * dc)
+            or abs(cycles) * len(y) < _LEAST_TURNS
+        ):
             cycles, line = 0.0, dc
         share = min(float(line / (power(y).mean() + arrays.TINY)), 1)
         heard = share > max(LEAST_COHERENCE, SURPRISE / len(y))
@@ -224,4 +252,4 @@ def _in_band(tx: np.ndarray, rx: np.ndarray, cycles: float) -> float:
     """The share of RX that lies in TX's band. Noise elsewhere does not count against a match."""
     sent, heard = band_levels(tx), band_levels(turned_back(rx, cycles))
     sent /= sent.sum()
-    return float(heard[sent > 0.01 * (sent @ sent)].sum() / heard.sum())
+    return float(heard[sent > _BAND_EDGE * (sent @ sent)].sum() / heard.sum())
