@@ -11,6 +11,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import pytest
 from hypothesis import settings
 
+from tests.stderr import without_compile_note
+
 pytest_plugins = ["tests.guard"]
 
 # A shell's background job inherits SIGINT ignored, and so would every process that a test starts.
@@ -41,7 +43,7 @@ def cli(capsys):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
-        return SimpleNamespace(status=stop.value.code or 0, out=out, err=err)
+        return SimpleNamespace(status=stop.value.code or 0, out=out, err=without_compile_note(err))
 
     return run
 

@@ -13,6 +13,7 @@ import sdrsic
 from sdrsic.cli.live_view import describe
 from sdrsic.run.pace import try_out
 from tests.radio.soapy.bench import DRIVERS, ROOT, above_noise_db, bench  # noqa: F401
+from tests.stderr import without_compile_note
 
 # ruff: noqa: F811
 
@@ -66,7 +67,7 @@ def test_a_recording_keeps_its_gap_and_replays_alike(bench, cli, tmp_path):
 def test_what_came_before_a_lost_link_is_kept(bench, cli, tmp_path):
     path = tmp_path / "live.npz"
     flags = bench.flags("lime", fault="unplug", at=2_400_000)
-    run = cli("live", *flags, *SLOW, "--record", path, "--json")
+    run = cli("live", *flags, *SLOW, "--algorithm", "alms", "--record", path, "--json")
     assert (run.status, len(run.err.splitlines())) == (1, 1)
     assert "No such device" in run.err
     assert len(sdrsic.load(path).rx) > 2_200_000
@@ -165,7 +166,7 @@ def test_a_signal_ends_live_with_tx_silent_and_the_recording_whole(bench, tmp_pa
         assert process.stdout.readline()
         process.send_signal(number)
         summary = json.loads(process.stdout.readlines()[-1])
-        assert (process.wait(), process.stderr.read()) == (status, "")
+        assert (process.wait(), without_compile_note(process.stderr.read())) == (status, "")
     assert len(sdrsic.load(path).rx) == summary["samples"]
     bench.assert_silent("uhd")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import sdrsic
+from tests.stderr import without_compile_note
 
 RUN1 = Path(__file__).parents[2] / "captures" / "run1.npz"
 
@@ -17,7 +18,7 @@ def test_cancel_writes_cf32_to_stdout_and_all_else_to_stderr():
     run = subprocess.run(command, capture_output=True, check=True)
     expected = sdrsic.cancel(sdrsic.load(RUN1)).residual
     np.testing.assert_array_equal(np.frombuffer(run.stdout, "<c8"), expected)
-    assert json.loads(run.stderr)["samples"] == len(expected)
+    assert json.loads(without_compile_note(run.stderr.decode()))["samples"] == len(expected)
 
 
 def test_a_fifo_that_closes_early_ends_cancel_with_a_message(cli, tmp_path):

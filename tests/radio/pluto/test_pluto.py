@@ -28,6 +28,7 @@ from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.recording import load
 from sdrsic.units import to_db
 from sdrsic.wlan import phy
+from tests.stderr import without_compile_note
 from tools.pluto_emulator import context as c
 from tools.pluto_emulator import server
 from tools.pluto_emulator.bench import Bench as RealBench
@@ -56,8 +57,8 @@ def capture(cli, tmp_path):
     return run
 
 
-def wait_for(condition, patience_s=30):
-    deadline_s = time.monotonic() + patience_s
+def wait_for(condition):
+    deadline_s = time.monotonic() + 240  # Another process may have to compile, on a busy host.
     while not condition():
         assert time.monotonic() < deadline_s
         time.sleep(0.005)
@@ -366,7 +367,9 @@ def test_live_holds_the_floor_in_every_block_and_past_a_broken_one(cli, tx_gain_
 
 def test_live_ends_in_one_error_when_the_link_drops(cli):
     with Emulator(Bench(fault="disconnect", after=6)) as emulator:
-        result = cli("live", "--radio", "pluto", "--uri", emulator.uri, "--json")
+        result = cli(
+            "live", "--radio", "pluto", "--uri", emulator.uri, "--algorithm=alms", "--json"
+        )
         assert_released(emulator)
     assert (result.status, result.err.count("\n")) == (1, 1)
     assert "lost the link" in result.err
@@ -408,7 +411,7 @@ def test_a_signal_in_mid_capture_silences_tx_without_a_crash(tmp_path, number):
         process.send_signal(number)
         _, err = process.communicate()
         assert_released(emulator)
-    assert (process.returncode, err.strip()) == (128 + number, "")
+    assert (process.returncode, without_compile_note(err).strip()) == (128 + number, "")
     assert not list(tmp_path.iterdir())
 
 
@@ -417,7 +420,7 @@ def test_sigterm_ends_live_with_its_summary_and_tx_silent():
         Emulator() as emulator,
         start(MAIN, "live", "--radio", "pluto", "--uri", emulator.uri, "--json") as process,
     ):
-        wait_for(lambda: emulator.block_count >= 9, patience_s=240)  # It may have to compile.
+        wait_for(lambda: emulator.block_count >= 9)
         process.terminate()
         out, err = process.communicate()
         assert_released(emulator)
@@ -432,7 +435,7 @@ def test_an_unplugged_radio_gets_one_line_and_none_from_libiio(tmp_path):
     ):
         _, err = process.communicate()
         assert not emulator.radiating
-    (line,) = err.splitlines()
+    (line,) = without_compile_note(err).splitlines()
     assert (process.returncode, line[:20]) == (1, "error: lost the link")
 
 
