@@ -49,9 +49,9 @@ def misfit(columns, rx):
     return np.var(rx - basis @ np.linalg.lstsq(basis, rx)[0])
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
+@pytest.fixture(
+    scope="module",
+    params=[
         {},
         BENCH,
         BENCH | CLOCKS,
@@ -59,10 +59,14 @@ def misfit(columns, rx):
         {"model": "paper", "wanted_power_dbm": -80},
     ],
 )
+def in_one_piece(request):
+    settings = TwinSettings(waveform="white", **request.param)
+    return settings, *run(settings, 9000)[1:]
+
+
 @given(cuts=st.lists(st.integers(0, 9000), max_size=5))
-def test_any_chunking_gives_the_same_rx(changes, cuts):
-    settings = TwinSettings(waveform="white", **changes)
-    _, tx, whole = run(settings, 9000)
+def test_any_chunking_gives_the_same_rx(in_one_piece, cuts):
+    settings, tx, whole = in_one_piece
     twin = make(settings)
     pieces = []
     for piece in np.split(tx, sorted(cuts)):

@@ -11,7 +11,7 @@ def turning(cycles, samples):
 
 
 def held(values, hold, samples):
-    return np.repeat(values, hold)[:samples]
+    return values[np.arange(samples) // hold]
 
 
 def sweep(rng, samples, period):
