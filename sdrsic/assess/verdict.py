@@ -39,7 +39,7 @@ ADVICE = {
     "clipping": "The error sits in the clipped samples. Lower the RX gain, or the TX gain.",
     "echo": "A delayed copy of TX is left.",
     "unmodelled distortion": "Back the amplifier off, or record for longer to fit a richer model.",
-    "phase noise": "Run TX and RX from one oscillator, and shorten the path between them.",
+    "phase noise": "If the radio allows it, run TX and RX from one oscillator.",
     "drift": "The channel, or its gain, changes faster than the weights. Steady the set-up.",
     "unsettled weights": "The channel is still, but the weights are off. Record for longer, or "
     "change the step.",

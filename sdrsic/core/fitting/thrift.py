@@ -5,61 +5,68 @@ import numpy as np
 from sdrsic.core.fitting.gram import RIDGE, loaded
 from sdrsic.core.fitting.lead_in import LeadIn, spectra_of
 from sdrsic.core.fitting.stepwise import Selection
-from sdrsic.core.signals import Curve, Filter, Product, Signal, in_order
+from sdrsic.core.signals import Curve, Filter, Product, Signal, Tap, in_order
 
 # What may be given up for speed, as shares of the residual (0.2 dB), of the receiver's noise and
 # of the interference. The residual alone is no measure, since most of it may be a far end.
 _RESIDUAL_SHARE, _NOISE_SHARE, _INTERFERENCE_SHARE = 0.045, 0.11, 9e-7
+_MOST_A_TAP = 1 / 12  # Of all that, for the time of one tap.
 _QUIET_BINS = 0.12  # The noise is read where the residual's spectrum is lowest.
 _CONJUGATE_COST = 0.25  # A tap's conjugate is filtered along with it, and costs only its update.
 
 
 def thrifty(selection: Selection, lead_in: LeadIn, required: int) -> Selection:
     """`selection`, less the terms that save most time for their error. The first ones stay."""
-    taps, count = selection.taps, len(selection.taps)
-    left = (lead_in.y - lead_in.evaluate.combine(taps, selection.weights))[lead_in.mask]
-    density = spectra_of(np.resize(left, max(len(left), 512))).mean(axis=0)
-    share = min(
-        _RESIDUAL_SHARE,
-        _NOISE_SHARE * np.quantile(density, _QUIET_BINS) / (density.mean() + 1e-300),
-    )
-    allowed = min(share * selection.error(range(count)), _INTERFERENCE_SHARE * lead_in.samples)
-
-    signals = in_order(taps)[2:]
-    uses = np.array(
-        [[signal in behind for signal in signals] for behind in (in_order([tap]) for tap in taps)],
-        bool,
-    ).reshape(count, -1)
-    prices = np.array([_price(signal) for signal in signals])
-    slots = np.unique([f"{id(tap.signal)} {tap.lag}" for tap in taps], return_inverse=True)[1]
-
-    def cost(alive: np.ndarray) -> float:
-        shared = alive.sum() - len(set(slots[alive]))
-        return float(
-            alive.sum() - (1 - _CONJUGATE_COST) * shared + prices @ uses[alive].any(axis=0)
-        )
-
+    count, costs = len(selection.taps), _Costs(selection.taps)
+    allowed = _allowed_error(selection, lead_in)
+    dearest = _MOST_A_TAP * allowed
     inverse, weights = np.linalg.inv(loaded(selection.gram[:-1, :-1], RIDGE)), selection.weights
     alive, optional = np.ones(count, bool), np.arange(count) >= required
     while True:
-        # A single tap, or all those that a signal is computed for.
         losses = np.abs(weights) ** 2 / np.maximum(inverse.diagonal().real, 1e-300)
         cheapest = np.argsort(np.where(alive & optional, losses, np.inf))[:4]
-        groups = [np.arange(count) == tap for tap in cheapest] + list(uses.T)
-        best, before = None, cost(alive)
-        for group in (np.flatnonzero(group & alive) for group in groups):
+        offers = []
+        # A single tap, or all those that some signal is computed for.
+        for dropped in (*(np.arange(count) == tap for tap in cheapest), *costs.uses.T):
+            group = np.flatnonzero(dropped & alive)
             if len(group) and optional[group].all():
-                step = np.linalg.solve(
-                    inverse[np.ix_(group, group)], np.c_[weights[group], inverse[group]]
+                both = np.c_[weights[group], inverse[group]]
+                step = np.linalg.solve(inverse[np.ix_(group, group)], both)
+                loss, rest = np.vdot(weights[group], step[:, 0]).real, alive & ~dropped
+                price = loss / (costs.of(alive) - costs.of(rest))
+                offers += [(price, loss, rest, group, step)] * bool(
+                    loss <= allowed and price <= dearest
                 )
-                loss, rest = np.vdot(weights[group], step[:, 0]).real, alive.copy()
-                rest[group] = False
-                if loss <= allowed and (best is None or loss / (before - cost(rest)) < best[0]):
-                    best = loss / (before - cost(rest)), loss, rest, inverse[:, group] @ step
-        if best is None:
+        if not offers:
             return selection.only(np.flatnonzero(alive))
-        _, loss, alive, change = best
+        _, loss, alive, group, step = min(offers, key=lambda offer: offer[0])
+        change = inverse[:, group] @ step
         allowed, weights, inverse = allowed - loss, weights - change[:, 0], inverse - change[:, 1:]
+
+
+def _allowed_error(selection: Selection, lead_in: LeadIn) -> float:
+    left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
+    density = spectra_of(np.resize(left, max(len(left), 512))).mean(axis=0)
+    noise = np.quantile(density, _QUIET_BINS) / (density.mean() + 1e-300)
+    error = selection.error(range(len(selection.taps)))
+    share = min(_RESIDUAL_SHARE, _NOISE_SHARE * float(noise))
+    return min(share * error, _INTERFERENCE_SHARE * lead_in.samples)
+
+
+class _Costs:
+    """The kernel's time, in taps. `uses[tap, signal]` says which signals a tap needs."""
+
+    def __init__(self, taps: tuple[Tap, ...]) -> None:
+        signals, needs = in_order(taps), [in_order([tap]) for tap in taps]
+        self.uses = np.array([[signal in need for signal in signals] for need in needs])[:, 2:]
+        self._prices = np.array([_price(signal) for signal in signals[2:]])
+        slots: dict[tuple[Signal, int], int] = {}
+        self._slots = np.array([slots.setdefault((t.signal, t.lag), len(slots)) for t in taps])
+
+    def of(self, alive: np.ndarray) -> float:
+        slots = len(set(self._slots[alive].tolist()))
+        taps = slots + _CONJUGATE_COST * (alive.sum() - slots)
+        return float(taps + self._prices @ self.uses[alive].any(axis=0))
 
 
 def _price(signal: Signal) -> float:
