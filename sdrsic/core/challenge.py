@@ -157,7 +157,7 @@ class Challenge:
         moved = relocate(self.trusted, self._sent, rx, span.start, (delay, found.delay_samples))
         stayed = moved.delay_samples == delay
         converging = stayed and not (self.watch.lost or self.settings.starts_from_fit)
-        if converging or moved.lookahead_samples > self.lookahead_samples:
+        if converging:
             return None
         # It must do about as well as before, or the channel has changed too.
         restored = 8 * self.watch.usual + 1e-5 * self.watch.power
@@ -183,6 +183,7 @@ class Challenge:
         model, used = fit_model(
             settings, self._sent, self.rx, found, span.stop,
             at=self._trial.start, lookahead_samples=self.lookahead_samples,
+            known_ppm=known.clock_offset_ppm,
         )  # fmt: skip
         promised = model.residual_power * model.rx_rms**2
         if kind == "extended" and promised > _MARGINS["refined"] * self.levels.mean():
@@ -190,6 +191,8 @@ class Challenge:
         return self._tried(kind, model, used.start)
 
     def _tried(self, kind: Kind, model: Model, since: int, most: float = np.inf) -> Outcome | None:
+        if model.at(self.now).lookahead_samples > self.lookahead_samples:
+            return None
         rule = make_rule(self.settings, model, self._trial.start)
         rehearse(rule, self.tx, self.rx, self.now)
         margin = _MARGINS[kind] * (

@@ -24,26 +24,34 @@ def relocate(
     """
     stop, y = start + len(rx), rx.astype(complex) / model.rx_rms
     here = replace(model.at(start), gain=1.0)
-    turns, fits = here.gains(start, stop), []
+    turns = here.gains(start, stop)
+
+    def fitted(moved: Model, prediction: np.ndarray) -> tuple[float, Model]:
+        rows = np.array([prediction * turns, np.ones(len(y))])
+        gain, dc = weights = solve(rows.conj() @ rows.T, rows.conj() @ y)
+        return mean_power(y - weights @ rows), replace(moved, gain=complex(gain), dc=complex(dc))
+
+    fits = []
     for delay in dict.fromkeys(delays):
-        around = replace(here, delay_samples=delay).interference(
-            tx, start - _NEIGHBOURS, stop + _NEIGHBOURS
-        )
+        moved = replace(here, delay_samples=delay)
+        around = moved.interference(tx, start - _NEIGHBOURS, stop + _NEIGHBOURS)
         for shift in sorted(range(-_NEIGHBOURS, _NEIGHBOURS + 1), key=abs):
-            rows = np.array([around[_NEIGHBOURS - shift :][: len(y)] * turns, np.ones(len(y))])
-            weights = solve(rows.conj() @ rows.T, rows.conj() @ y)
-            fits.append((mean_power(y - weights @ rows), delay, shift, weights))
-    least = min(fit[0] for fit in fits)
-    _, delay, shift, (gain, dc) = next(fit for fit in fits if fit[0] <= _ALIKE * least + 1e-12)
-    if abs(gain) < 1e-6:  # RX holds no interference, so it says nothing of its gain.
-        return model
-    return replace(
-        here,
-        delay_samples=delay + shift,
-        tuning_phase_rad=here.tuning_phase_rad - model.tuning_rad * shift,
-        gain=complex(gain),
-        dc=complex(dc),
-    )
+            phase_rad = here.tuning_phase_rad - here.tuning_rad * shift
+            moved = replace(here, delay_samples=delay + shift, tuning_phase_rad=phase_rad)
+            fits.append(fitted(moved, around[_NEIGHBOURS - shift :][: len(y)]))
+    least = min(error for error, _ in fits)
+    error, best = next(fit for fit in fits if fit[0] <= _ALIKE * least + 1e-12)
+    # With two sample clocks, a new stream starts anywhere between samples.
+    for step in (0.3, 0.1, 0.01) if model.resampler_reach else ():
+        sides = [replace(best, timing_samples=best.timing_samples + by) for by in (-step, step)]
+        early, late = (fitted(side, side.interference(tx, start, stop))[0] for side in sides)
+        vertex = step * (early - late) / max(2 * (early + late - 2 * error), 1e-30)
+        moved = replace(
+            best, timing_samples=best.timing_samples + float(np.clip(vertex, -0.5, 0.5))
+        )
+        error, best = fitted(moved, moved.interference(tx, start, stop))
+    # If RX holds no interference, it says nothing of its gain.
+    return best.advanced(0) if abs(best.gain) > 1e-6 else model
 
 
 def found_again(

@@ -109,7 +109,10 @@ class Supervisor:
         """Its name, and the reason."""
         delay = self.memory.heard_delay
         if self.rule is not None and not self.rule.passing:
-            return "cancelling", "the model is frozen" if self.frozen else "the model fits"
+            return (
+                "cancelling",
+                "the model is frozen" if self.frozen else "subtracting does no harm",
+            )
         if not self.memory.heard:
             return "waiting", "TX is not heard in RX"
         if delay is None:

@@ -308,3 +308,11 @@ def test_lms_keeps_up_with_a_batch_fit_on_a_short_capture(algorithm):
         batch = sdrsic.cancel(capture, "ls", basis=algorithm, freeze_after=0.9)
         losses_db.append(batch.cancellation_db - sdrsic.cancel(capture, algorithm).cancellation_db)
     assert np.mean(losses_db) < 0.5
+
+
+def test_a_model_of_two_radios_is_found_again_between_samples():
+    capture = capture_of(two_radios(100)(np.random.default_rng(1)))
+    canceller = sdrsic.Canceller().fit(capture.tx[:20_000], capture.rx[:20_000])
+    later = capture.tx[45_000:55_000], capture.rx[45_000:55_000]  # 4.5 samples have slipped.
+    canceller.restart(*later)
+    assert db(power(canceller.process(*later)[100:600])) < -47

@@ -38,14 +38,14 @@ _NOTHING = np.zeros(0, complex)
 @one_thread()
 def calibrate(
     tx: Source, rx: np.ndarray, start: int, alignment: Alignment, settings: Settings,
-    least_lag: int, at: int = 0,
+    least_lag: int, at: int = 0, known_ppm: float = 0.0,
 ) -> Model:  # fmt: skip
     """Fit `rx`, whose first sample has index `start`, for a stream that runs from sample `at`.
 
     No tap reads TX later than `least_lag` samples before the delayed sample.
     """
     sketch, echoes = _sketched(
-        _first_sketch(tx, rx, start, alignment, settings, least_lag), settings, at
+        _first_sketch(tx, rx, start, alignment, settings, least_lag), settings, at, known_ppm
     )
     selection, lead_in, drift = _chosen(sketch, settings, echoes)
     order = np.arange(len(selection.taps))
@@ -112,9 +112,9 @@ def _first_sketch(
     return Sketch.of(frame, tx, start - MARGIN, lead_in)
 
 
-def _sketched(sketch: Sketch, settings: Settings, at: int) -> tuple[Sketch, bool]:
+def _sketched(sketch: Sketch, settings: Settings, at: int, known_ppm: float) -> tuple[Sketch, bool]:
     """With the radio's offsets and ceilings, less what would mislead; and whether it echoes."""
-    sketch = with_clock_offset(without_needless_offset(sketch))
+    sketch = with_clock_offset(without_needless_offset(sketch), known_ppm)
     steady = sketch.steady
     kept = one_channel(steady)
     # The arrival of a far echo is no change of channel.

@@ -13,7 +13,7 @@ from sdrsic.core.signals import TX
 
 _TIMING_BLOCK = 256
 _CLOCK_ROUNDS = 8
-_MOST_PPM = 200
+_MOST_PPM, _LEAST_REACH = 200, 6
 _CLEAR = 0.7  # A guess must leave less than this share of the error.
 _LEAST_TURNS = 16  # Over the lead-in. The weights follow an image that turns more slowly.
 _LINE = (
@@ -34,11 +34,21 @@ def without_needless_offset(turning: Sketch) -> Sketch:
     )
 
 
-def with_clock_offset(plain: Sketch) -> Sketch:
-    """`plain`, or a sketch in which TX is resampled, if the delay moves along a line."""
-    reach = min(LONGEST_REACH, -plain.lead_in.least_lag - 2)
-    if plain.lead_in.narrow or reach < 2:  # A tone's delay cannot be told from its phase.
+def with_clock_offset(plain: Sketch, known_ppm: float) -> Sketch:
+    """`plain`, or a sketch in which TX is resampled, if the delay moves along a line.
+
+    A short lead-in cannot show that, so an offset that is known already is the start.
+    """
+    if plain.lead_in.narrow:  # A tone's delay cannot be told from its phase.
         return plain
+    # With too little room for a resampler, a stream must hold samples back; and TX ends too soon.
+    room, mask = -plain.lead_in.least_lag - 2, plain.lead_in.mask
+    reach = min(room, LONGEST_REACH) if room >= _LEAST_REACH else LONGEST_REACH
+    mask = mask if reach <= room else mask & np.roll(mask, -2 * reach)
+    if known_ppm:
+        plain = plain.redone(
+            replace(plain.frame, clock_offset_ppm=known_ppm, resampler_reach=reach), mask
+        )
     best, (rate, time, left, weight) = plain, _timing(plain)
     for _ in range(_CLOCK_ROUNDS):
         ppm = best.frame.clock_offset_ppm + 1e6 * rate
@@ -46,10 +56,10 @@ def with_clock_offset(plain: Sketch) -> Sketch:
         worth = 0.002 if plain.frame.rotation_rad else 0.1  # Two radios rarely share a clock.
         if promised < worth * best.error or abs(ppm) > _MOST_PPM:
             break
-        best = best.redone(replace(best.frame, clock_offset_ppm=ppm, resampler_reach=reach))
+        best = best.redone(replace(best.frame, clock_offset_ppm=ppm, resampler_reach=reach), mask)
         rate, time, left, weight = _timing(best)
     # Lost samples make the delay step, which a line fits too, but not well.
-    steady = is_line(1e-6 * best.frame.clock_offset_ppm, time, left, weight)
+    steady = is_line(1e-6 * (best.frame.clock_offset_ppm - known_ppm), time, left, weight)
     needed = 1.0 if plain.frame.rotation_rad else _CLEAR
     return best if steady and best.error < needed * plain.error else plain
 

@@ -78,7 +78,8 @@ class Sketch:
     def redone(self, frame: Model, mask: np.ndarray | None = None) -> "Sketch":
         """The sketch of the same samples in another frame, or of fewer."""
         x = frame.sent(self.tx, self.first, self.first + len(self.received))
-        least_lag = self.lead_in.least_lag + frame.resampler_reach - self.frame.resampler_reach
+        taken = frame.resampler_reach - self.frame.resampler_reach
+        least_lag = min(self.lead_in.least_lag + taken, -2) if taken else self.lead_in.least_lag
         lead_in = replace(self.lead_in, evaluate=Evaluator(x), y=self.received, least_lag=least_lag)
         return self.of(
             frame, self.tx, self.first, lead_in if mask is None else lead_in.within(mask)

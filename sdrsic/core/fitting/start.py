@@ -12,12 +12,12 @@ from sdrsic.core.signals import FARTHEST_LAG
 
 def fit_model(
     settings: Settings, tx: Source, rx: Source, alignment: Alignment, stop: int,
-    *, at: int, lookahead_samples: int | None = None,
+    *, at: int, lookahead_samples: int | None = None, known_ppm: float = 0.0,
 ) -> tuple[Model, range]:  # fmt: skip
     """A model for a stream that runs from sample `at`, and the RX that it was fitted to.
 
     That starts where TX is first heard, and ends by `stop`. The model reads TX no further ahead of
-    RX than `lookahead_samples`, if that is given.
+    RX than `lookahead_samples`, if that is given, unless a second sample clock forces it to.
     """
     delay = alignment.delay_samples
     start = max(alignment.heard_from, delay, 0)
@@ -29,7 +29,7 @@ def fit_model(
     received = rx[used.start : used.stop]
     if settings.textbook:
         return calibrate_textbook(tx, received, start, alignment, settings, least_lag), used
-    model = calibrate(tx, received, start, alignment, settings, least_lag, at)
+    model = calibrate(tx, received, start, alignment, settings, least_lag, at, known_ppm)
     if settings.algorithm == "ls":
         model = refit(model, tx, rx, start, used.stop)
     return model, used
