@@ -64,18 +64,18 @@ class Supervisor:
         self.trusted: Model | None = None
         self.frozen = self.saved = False
         self._job: Future[Outcome] | None = None
-        self._job_shift: int | None = None
+        self._job_shift: int | None = None  # How far the delay has moved in restarts since then.
         self.restart()
 
     def restart(
         self, model: Model | None = None, heard_from: int = 0, fitted_until: int = 0
     ) -> None:
-        """Begin a stream with `model`, or else with the one in use. Its `at_sample` is the first
-        that it cancels; if it was fitted to RX before `fitted_until`, it is a new one."""
-        lead_in = self.settings.lead_in_samples or STREAM_LEAD_IN_SAMPLES
-        self.memory = Memory(
-            whole_tiles(lead_in + max(self.settings.delay_samples or 0, 0)), heard_from
-        )
+        """Begin a stream with `model`, or else with the one in use.
+
+        A model cancels from its `at_sample` on. Only a newly fitted one has a `fitted_until`.
+        """
+        first_look = whole_tiles(self._lead_in_samples + max(self.settings.delay_samples or 0, 0))
+        self.memory = Memory(first_look, heard_from)
         self.events: list[Event] = []
         self._carry_job_over(model, fitted_until)
         if model is None and self.rule is not None:
@@ -93,10 +93,9 @@ class Supervisor:
     def _carry_job_over(self, model: Model | None, fitted_until: int) -> None:
         """A fit in the background goes on, or a radio with many gaps would never see one end."""
         moved = model.delay_samples - self.rule.model.delay_samples if model and self.rule else 0
-        self._job, self._job_shift = (
-            None if fitted_until else self._job,
-            (self._job_shift or 0) + moved,
-        )
+        self._job_shift = (self._job_shift or 0) + moved
+        if fitted_until:
+            self._job = None
 
     def set_frozen(self, frozen: bool) -> None:
         if frozen != self.frozen:
@@ -109,10 +108,8 @@ class Supervisor:
         """Its name, and the reason."""
         delay = self.memory.heard_delay
         if self.rule is not None and not self.rule.passing:
-            return (
-                "cancelling",
-                "the model is frozen" if self.frozen else "subtracting does no harm",
-            )
+            reason = "the model is frozen" if self.frozen else "subtracting does no harm"
+            return "cancelling", reason
         if not self.memory.heard:
             return "waiting", "TX is not heard in RX"
         if delay is None:
@@ -146,6 +143,10 @@ class Supervisor:
         tx.forget_before(oldest - max(delay + slipped, 0) - self._farthest_delay - FARTHEST_LAG)
 
     @property
+    def _lead_in_samples(self) -> int:
+        return self.settings.lead_in_samples or STREAM_LEAD_IN_SAMPLES
+
+    @property
     def _farthest_delay(self) -> int:
         cancelling = self.rule is not None and (self.memory.heard or self.memory.lead_samples)
         return SEARCH_SAMPLES if cancelling else LONGEST_SEARCH
@@ -161,9 +162,9 @@ class Supervisor:
         learns = now >= warm_at and not self.frozen
         rule.allow(learn=learns, guard=not (self.frozen or settings.textbook or early))
         rule.watch(float("inf"))
-        memory.next_check = min(
-            warm_at if now < warm_at else 1 << 62, whole_tiles(now) + LONGEST_WAIT
-        )
+        memory.next_check = whole_tiles(now) + LONGEST_WAIT
+        if now < warm_at:
+            memory.next_check = min(warm_at, memory.next_check)
         if learns and not settings.sample_by_sample and settings.algorithm != "ls":
             level = model.residual_power * model.rx_rms**2
             memory.watch = Watch(
@@ -255,15 +256,11 @@ class Supervisor:
             return
         least = _NEW_SAMPLES if outcome.fitted or watch is None else LEAST_WINDOW
         memory.patience.after_failure(now, least, _LONGEST_PATIENCE)
-        if found is not None:  # Come back when there is a lead-in.
-            lead_in = self.settings.lead_in_samples or STREAM_LEAD_IN_SAMPLES
-            ready = (
-                found.heard_from + lead_in if found.delay_samples >= 0 else memory.patience.next_try
-            )
-            memory.heard_delay, memory.next_check = (
-                found.delay_samples,
-                whole_tiles(max(ready, now + 1)),
-            )
+        if found is not None:  # Come back when there is a lead-in, unless RX is ahead of TX.
+            ready = found.heard_from + self._lead_in_samples
+            ready = ready if found.delay_samples >= 0 else memory.patience.next_try
+            memory.heard_delay = found.delay_samples
+            memory.next_check = whole_tiles(max(ready, now + 1))
         elif self.rule and watch and not watch.lost and outcome.level is not None:
             watch.stands(outcome.level, outcome.fitted)
             self.trusted = self.rule.model if watch.trusts(outcome.level) else self.trusted
@@ -294,14 +291,11 @@ class Supervisor:
 
     def _report(self, outcome: Outcome, before: Model, after: Model, began: int, now: int) -> None:
         shift = after.delay_samples - before.delay_samples
+        known = [event.sample for event in self.events[-1:]] == [began]
         if outcome.kind == "moved":
             self.events += [Event("realigned", began, shift)] * bool(shift)
         elif self.saved:
-            self.events.append(
-                Event("refitted", now, shift, after.weight_count, before.weight_count)
-            )
-        elif outcome.kind == "changed" and began not in [
-            event.sample for event in self.events[-1:]
-        ]:
-            self.events.append(Event("refitted", began, shift, after.weight_count))
+            self.events += [Event("refitted", now, shift, after.weight_count, before.weight_count)]
+        elif outcome.kind == "changed" and not known:
+            self.events += [Event("refitted", began, shift, after.weight_count)]
         del self.events[:-_MOST_EVENTS]

@@ -7,7 +7,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from sdrsic.core.fitting.lead_in import NARROW
 from sdrsic.core.history import History
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import ROW, STEP, TILE
@@ -16,119 +15,69 @@ from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import Model, PhaseFilter
 from sdrsic.core.rules.base import with_gain_in_weights
 from sdrsic.core.rules.phase_filter import PhaseLearner
+from sdrsic.core.rules.plan import plan_for, tracks
 from sdrsic.core.samples import require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
-_EXCESS_ERROR = 0.015  # What the least LMS step adds to the residual: 0.06 dB.
-_SETTLED_BOUND = 0.5  # Of the step that is best for one tile, whose rare peaks would mislead it.
-_DOPPLER_MARGIN = 3  # Weights this much slower than an echo take 0.5 dB of it.
 _SLOW_TURN_RAD = 1e-5  # A carrier offset up to this needs no table: a line follows it in a step.
-_TURN_STEP = 1 / (16 * STEP)  # Of the loop on the carrier offset, which this keeps well damped.
-_FALSE_JUMPS = 1e-7  # The chance in each step that noise or a far end passes for a jump in gain.
-_LEAST_JUMP, _LEAST_JUMP_OF_TONE = 0.01, 0.1  # Beside a tone, a far end looks just like a gain.
 _NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8")])
+_UNCERTAINTIES = ("uncertainty_linear", "uncertainty_rest")
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
-_PLAN_MEMORY = (
-    "alarm_level",
-    "tracks_phase",
-    "phase_batch",
-    "phase_stride",
-    "tile_turn",
-    *_PHASE_PLAN,
-)
+_CHANGING_PLAN = ("alarm_level", "tracks_phase", "phase_batch", "phase_stride", "tile_turn")
 _first_byte: Callable[[np.ndarray], c_char] = cast(Any, c_char.from_buffer)  # Quicker than .ctypes.
 
 
 class BlockRule:
-    """Under `auto`, gain, image, DC and phase noise have fast trackers; LMS has none."""
+    """The one place that knows the kernel's memory."""
 
     alarm_at: int | None
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self._settings = settings
-        self._program = Program(model)
+        self._settings, self._program = settings, Program(model)
         self._plan, self._state = self._program.plan, self._program.state
         self._arrays, self._notes = self._program.arrays, np.zeros((), _NOTES)
-        self._plan_at, self._state_at = (
-            c_void_p(each.ctypes.data) for each in (self._plan, self._state)
-        )
-        self._set_steps(model)
+        self._plan_at = c_void_p(self._plan.ctypes.data)
+        self._state_at = c_void_p(self._state.ctypes.data)
+        known = model.fitted_samples
+        each = model.residual_power / known if known else 1 / len(model.taps)
+        for name, taps in zip(_UNCERTAINTIES, ("linear_taps", "other_taps"), strict=True):
+            self._state[name] = each * self._plan[taps]
         self._phase = PhaseLearner(model.band_share)
         self._use_phase_filter(model.phase_filter)
         self.allow(learn=True, guard=True)
-
-    @property
-    def _tracks(self) -> bool:
-        return self._settings.algorithm == "auto" and not self._settings.keep_doppler_hz
-
-    def _set_steps(self, model: Model) -> None:
-        plan, state, settings = self._plan, self._state, self._settings
-        load = len(model.taps) / TILE
-        known = model.fitted_samples
-        each = model.residual_power / known if known else 1 / len(model.taps)
-        state["uncertainty_linear"] = each * plan["linear_taps"]
-        state["uncertainty_rest"] = each * plan["other_taps"]
-        plan["step_bound"], plan["band_share"] = (
-            _SETTLED_BOUND,
-            min(max(model.band_share, 0.02), 0.5),
-        )
-        if cycles := settings.kept_doppler_cycles:
-            plan["least_step"] = min(2 * np.pi * cycles / _DOPPLER_MARGIN * TILE, 0.1)
-            plan["steady_noise"] = model.residual_power  # So the step is 1/n, whatever the echo.
-        elif settings.step is not None:
-            plan["fixed_step"], plan["step_bound"] = (
-                settings.step * 2 / (1 + load),
-                2 * settings.step,
-            )
-        else:
-            plan["follows_trend"], plan["rests"] = True, self._tracks
-            # A tone moves only in gain, and slopes would let its other weights wander.
-            plan["follows_motion"] = self._tracks and model.band_share >= NARROW
-            plan["least_step"] = 0 if self._tracks else min(0.25, 2 * _EXCESS_ERROR / load)
-        independent = max(model.band_share * STEP, 2)
-        plan["jump_share"] = np.clip(1 - _FALSE_JUMPS ** (1 / (independent - 1)), 0.5, 0.99)
-        plan["least_jump"] = _LEAST_JUMP if independent > 4 else _LEAST_JUMP_OF_TONE
 
     def start(self, model: Model, position: int, fitted_until: int = 0) -> None:
         model = model if model.at_sample == position else model.at(position)
         if not self._settings.starts_from_fit:
             model = with_gain_in_weights(model)
-        self.position, self.alarm_at = position, None
+        self.position, self.alarm_at, self._primed = position, None, False
         self._adopt_delay(model)
-        self._adopt_scales(model)
+        table_rad = model.rotation_rad * (abs(model.rotation_rad) > _SLOW_TURN_RAD)
+        turns = np.exp(1j * table_rad * np.arange(TILE + 1))
+        self._notes[...] = table_rad, model.rotation_rad
+        _fill(self._plan, **plan_for(model, self._settings), alarm_level=np.inf)
+        _fill(self._plan, tile_turn=turns[-1], turns=self._program.turns * bool(table_rad))
+
         for name, values in self._arrays.items():
             if name not in ("phase_filter", "phase_samples"):
                 values[:] = 0
         columns = self._program.spread @ model.weights.astype(complex).view(float)
         self._arrays["weights"][: len(columns)] = self._arrays["fitted"][: len(columns)] = columns
         self._arrays["lanes"][2 * layout.TRACKERS * layout.LANES :] = layout.USUAL_LANE
-
-        state = self._state
-        kept = {
-            name: state[name].copy()
-            for name in ("uncertainty_linear", "uncertainty_rest", "phase_tiles")
-        }
-        state[...] = np.zeros((), layout.STATE)
-        table_rad = model.rotation_rad * (abs(model.rotation_rad) > _SLOW_TURN_RAD)
-        for name, value in (kept | {
-            "gain": model.gain, "image": model.image, "dc": model.dc, "noise": model.residual_power,
-            "rotation_rad": model.rotation_rad - table_rad,
-            "tuning": np.exp(1j * model.tuning_phase_rad),
-            "timing": model.timing_samples, "clock_rate": 1e-6 * model.clock_offset_ppm,
-            "tile": position // TILE, "fitted_tiles": (fitted_until - position) // TILE,
-            "usual_saving": 4 * model.residual_power, "since_jump": TILE, "jump_credit": 1,
-        }).items():  # fmt: skip
-            state[name] = value
-        self._notes["table_rad"], self._notes["fitted_rad"] = table_rad, model.rotation_rad
-        turns = np.exp(1j * table_rad * np.arange(TILE + 1))
         self._arrays["turns"].reshape(2, ROW)[:, : TILE + 1] = turns.real, turns.imag
-        self._plan["tile_turn"], self._plan["turns"] = (
-            turns[-1],
-            self._program.turns * bool(table_rad),
-        )
-        self._plan["alarm_level"], self._primed = np.inf, False
+
+        kept = {name: self._state[name].item() for name in (*_UNCERTAINTIES, "phase_tiles")}
+        self._state[...] = np.zeros((), layout.STATE)
+        _fill(
+            self._state, **kept, gain=model.gain, image=model.image, dc=model.dc,
+            rotation_rad=model.rotation_rad - table_rad, tuning=np.exp(1j * model.tuning_phase_rad),
+            timing=model.timing_samples, clock_rate=1e-6 * model.clock_offset_ppm,
+            tile=position // TILE, fitted_tiles=(fitted_until - position) // TILE,
+            noise=model.residual_power, usual_saving=4 * model.residual_power,
+            since_jump=TILE, jump_credit=1,
+        )  # fmt: skip
 
     def _adopt_delay(self, model: Model) -> None:
         self._model, self.lookahead_samples = model, model.lookahead_samples
@@ -136,22 +85,6 @@ class BlockRule:
         self._behind = model.delay_samples + model.reach[1] + 2 * TILE
         self._ahead = -model.delay_samples - model.reach[0]
         self._lead_bytes = 8 * (model.reach[1] + 2 * TILE)
-
-    def _adopt_scales(self, model: Model) -> None:
-        plan = self._plan
-        plan["tx_scale"], plan["rx_scale"] = 1 / model.tx_rms, 1 / model.rx_rms
-        plan["tx_imag_scale"] = (-1 if model.swapped else 1) / model.tx_rms
-        plan["tx_limit"], plan["limit"] = model.tx_limit or np.inf, model.limit or 0
-        plan["has_rails"], plan["resamples"] = model.rails is not None, model.resampler_reach
-        for name, rail in zip(
-            ("least_i", "greatest_i", "least_q", "greatest_q"), model.rails or (), strict=False
-        ):
-            plan[name] = rail
-        plan["tuning_turn"] = np.exp(1j * model.tuning_rad * TILE)
-        apart = model.rotation_rad or model.resampler_reach
-        # Beside a slow tone, the DC tracker would make the loop on the carrier offset ring.
-        plan["turn_step"] = _TURN_STEP * bool(apart or model.band_share >= NARROW)
-        plan["follows"] = layout.FOLLOW_ALL if self._tracks else layout.FOLLOW_CARRIER * bool(apart)
 
     def allow(self, *, learn: bool, guard: bool) -> None:
         learn = learn and self._settings.algorithm != "ls"
@@ -257,7 +190,7 @@ class BlockRule:
             self._use_phase_filter(self._phase.learn(error, v))
 
     def _use_phase_filter(self, found: PhaseFilter | None) -> None:
-        if not (self._tracks and self._settings.phase_tracking):
+        if not (tracks(self._settings) and self._settings.phase_tracking):
             return
         self._plan["tracks_phase"] = found is not None
         self._plan["phase_batch"], self._plan["phase_stride"] = self._phase.schedule
@@ -281,10 +214,10 @@ class BlockRule:
         return self._arrays["levels"].take(tiles, mode="wrap").astype(float) * self._model.rx_rms**2
 
     def learnt(self) -> dict[str, np.ndarray]:
-        return {name: self._state[name] for name in ("uncertainty_linear", "uncertainty_rest")}
+        return {name: self._state[name] for name in _UNCERTAINTIES}
 
     def checkpoint(self) -> dict[str, np.ndarray]:
-        plan = {name: self._plan[name] for name in _PLAN_MEMORY}
+        plan = {name: self._plan[name] for name in (*_CHANGING_PLAN, *_PHASE_PLAN)}
         return (
             self._arrays
             | plan
@@ -295,3 +228,8 @@ class BlockRule:
                 "phase_counts": self._phase.counts,
             }
         )
+
+
+def _fill(record: np.ndarray, **values: complex) -> None:
+    for name, value in values.items():
+        record[name] = value
