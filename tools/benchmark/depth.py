@@ -10,7 +10,7 @@ from sdrsic.model import TwinSettings
 from sdrsic.radio.base import RadioSettings
 from sdrsic.radio.twin import TwinRadio
 from sdrsic.units import from_db, to_db
-from tools.benchmark.recordings import data_folder, load_measured
+from tools.benchmark.recordings import LOOPED, data_folder, load_measured
 
 COLUMNS = {
     "ALMS": ("alms", None),
@@ -43,20 +43,47 @@ def recordings() -> None:
     print("Cancellation in dB")
     print_table(["", *COLUMNS, "noise floor", "auto's weights"], rows)
     if captures:
+        _looped()
         _wanted_signal(captures["epfl-10dbm"])
+        _under_phase_noise(captures["usrp-multitone"])
+
+
+def _looped() -> None:
+    for name, (where, samples) in LOOPED.items():
+        capture = sdrsic.load(data_folder() / name / "pair.npz")
+        before, after = (
+            np.mean(np.abs(values[-samples:]) ** 2)
+            for values in (capture.rx, sdrsic.cancel(capture).residual)
+        )
+        print(f"{name}: RX over the residual is {to_db(before / after):.1f} dB in {where}")
+
+
+def _sinrs_db(capture: sdrsic.Capture, power: float, draws: int, **settings: bool) -> list[float]:
+    """With a Gaussian far end that fills half the band."""
+    count, sinrs_db = len(capture.rx), []
+    for seed in range(draws):
+        spectrum = np.random.default_rng(seed).standard_normal((count, 2)) @ [1, 1j]
+        wanted = np.fft.ifft(spectrum * (np.abs(np.fft.fftfreq(count)) < 0.25))
+        wanted *= np.sqrt(power) / wanted.std()
+        mixed = replace(capture, rx=capture.rx + wanted, wanted=wanted)
+        sinrs_db.append(sdrsic.cancel(mixed, **settings).sinr_db)
+    return sinrs_db
+
+
+def _under_phase_noise(capture: sdrsic.Capture, draws: int = 5) -> None:
+    for level_db in (-45, -25):
+        power = capture.rx.var() * from_db(level_db)
+        on, off = (_sinrs_db(capture, power, draws, phase_tracking=on) for on in (True, False))
+        print(
+            f"usrp-multitone with a signal at {level_db} dBc, {draws} draws: SINR "
+            f"{np.mean(on):.1f} dB, at worst {min(on):.1f}; {np.mean(off):.1f} without tracking"
+        )
 
 
 def _wanted_signal(capture: sdrsic.Capture, draws: int = 20) -> None:
     count, noise = len(capture.rx), capture.noise
-    in_band = np.abs(np.fft.fftfreq(count)) < 0.25
     for level_db in (15, 25):
-        sinrs_db = []
-        for seed in range(draws):
-            spectrum = np.random.default_rng(seed).standard_normal((count, 2)) @ [1, 1j]
-            wanted = np.fft.ifft(spectrum * in_band)
-            wanted *= np.sqrt(noise.var() * from_db(level_db)) / wanted.std()
-            mixed = replace(capture, rx=capture.rx + wanted, wanted=wanted)
-            sinrs_db.append(sdrsic.cancel(mixed).sinr_db)
+        sinrs_db = _sinrs_db(capture, noise.var() * from_db(level_db), draws)
         print(
             f"epfl-10dbm with a signal {level_db} dB above its noise, {draws} draws: SINR "
             f"{np.mean(sinrs_db):.1f} dB, at worst {min(sinrs_db):.1f}"
