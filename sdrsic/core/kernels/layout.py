@@ -66,10 +66,8 @@ PLAN = _record(
     ("i8", "follows_trend follows_motion rests phase_batch phase_stride"),
     ("f8", "tx_scale tx_imag_scale tx_limit rx_scale limit"),
     ("f8", "least_i greatest_i least_q greatest_q"),
-    (
-        "f8",
-        "fixed_step least_step step_bound steady_noise band_share turn_step jump_share least_jump",
-    ),
+    ("f8", "fixed_step least_step harmless_step step_bound steady_noise band_share"),
+    ("f8", "turn_step jump_share least_jump"),
     ("f8", "phase_power phase_noise phase_fade alarm_level"),
     ("c16", "tile_turn tuning_turn"),
 )

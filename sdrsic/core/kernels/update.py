@@ -79,13 +79,15 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
     """
     for _ in range(1 if plan.fixed_step else _MOST_PASSES):
         share = _update(plan, state, work, index, level)
+        if not share:
+            return
         for i in range(0, TILE, WIDTH):
             (re, im), (d_re, d_im) = get(work, plan.error + i), get(work, plan.scratch + i)
             put(
                 work, plan.error + i, (fnma(floats(share), d_re, re), fnma(floats(share), d_im, im))
             )
         before, level = level, _power(work, plan.error)
-        if not share or level > before / 3:
+        if level > before / 3:
             return
 
 
@@ -96,7 +98,10 @@ def _power(work: Pointer, row: int) -> float:
 
 @step
 def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> float:
-    """One step. Its effect on the tile is the row `scratch`, times the share that is returned."""
+    """One step. Its effect on the tile is the row `scratch`, times the share that is returned.
+
+    That is zero if the step was too small to need a look at its effect.
+    """
     z, columns, split, size = plan.white, 2 * plan.column_count, plan.linear_size, plan.white_size
     correlate(work, index, plan.gradient, plan.error, plan.columns, plan.column_count)
     multiply(work, z, size, plan.whitening, plan.gradient, columns)
@@ -130,10 +135,14 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
         store(work, z + i, load(work, z + i) * floats(share))
     multiply(work, plan.direction, columns, plan.colouring, z, size)
 
-    # The step is cut to what this very tile can bear, however unlike the lead-in it is.
-    combine(work, index, plan.scratch, 0, TILE, plan.columns, plan.direction, plan.column_count)
     promised = scale * (step_linear * size_linear + step_rest * size_rest)
     converging = not plan.fixed_step and max(step_linear, step_rest) > plan.least_step
+    if promised < plan.harmless_step * level and not converging:
+        for i in range(0, columns, WIDTH):
+            _move(plan, work, i, load(work, plan.direction + i))
+        return 0.0
+    # The step is cut to what this very tile can bear, however unlike the lead-in it is.
+    combine(work, index, plan.scratch, 0, TILE, plan.columns, plan.direction, plan.column_count)
     share = min(
         1.0, (1.0 if converging else plan.step_bound) * promised / _power(work, plan.scratch)
     )

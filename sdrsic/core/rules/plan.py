@@ -9,6 +9,7 @@ from sdrsic.core.settings import Settings
 
 _EXCESS_ERROR, _LARGEST_LEAST_STEP = 0.015, 0.25  # The least LMS step adds 0.06 dB to the residual.
 _SETTLED_BOUND = 0.5  # Of the step that is best for one tile, whose rare peaks would mislead it.
+_HARMLESS_STEP = 0.06  # Of the residual: twice what a least step promises on a usual tile.
 _DOPPLER_MARGIN = 3  # Weights this much slower than an echo take 0.5 dB of it.
 _TURN_STEP = 1 / (16 * STEP)  # Of the loop on the carrier offset, which this keeps well damped.
 _FALSE_JUMPS = 1e-7  # The chance in each step that noise or a far end passes for a jump in gain.
@@ -39,7 +40,8 @@ def _steps(model: Model, settings: Settings) -> dict[str, float]:
         }
     if not tracks(settings):
         least = min(2 * _EXCESS_ERROR / load, _LARGEST_LEAST_STEP)
-        return steps | {"follows_trend": True, "least_step": least}
+        harmless = _HARMLESS_STEP * (model.band_share >= NARROW)
+        return steps | {"follows_trend": True, "least_step": least, "harmless_step": harmless}
     # A tone moves only in gain, and slopes would let its other weights wander.
     moves = model.band_share >= NARROW
     return steps | {"follows_trend": True, "rests": True, "follows_motion": moves}
