@@ -22,7 +22,7 @@ from sdrsic.system.interrupts import uninterrupted
 
 # Thousands of samples for each weight of a canceller, so that none can learn the loop by heart.
 PERIOD_SAMPLES = 1 << 20
-QUEUE_S = 0.5
+QUEUE_S = 1.0  # A refit on a busy host has put the caller 0.4 s behind.
 
 _BLOCK_S = 0.003
 _MOST_REJECTED = 12
