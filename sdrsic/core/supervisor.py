@@ -236,16 +236,19 @@ class Supervisor:
 
     def _poll(self, job: Future[Outcome], tx: History, rx: History, now: int) -> None:
         self.memory.next_check = now + _POLL_SAMPLES
-        if job.done():
-            self._job, outcome = None, job.result()
-            if self._job_shift is not None:  # It comes from an earlier stream.
-                if outcome.rule is None or outcome.model is None:
-                    return
-                at, delay = now - LEAST_WINDOW, outcome.model.delay_samples + self._job_shift
-                model = replace(outcome.model, at_sample=at, delay_samples=delay)
-                outcome.rule.start(model, at)
-                outcome = replace(outcome, model=model, since=0)
-            self._conclude(outcome, tx, rx, now)
+        if not job.done():
+            # Not again in this block: while the job runs, each stop waits for the interpreter.
+            self.memory.next_check += whole_tiles(rx.stop - now)
+            return
+        self._job, outcome = None, job.result()
+        if self._job_shift is not None:  # It comes from an earlier stream.
+            if outcome.rule is None or outcome.model is None:
+                return
+            at, delay = now - LEAST_WINDOW, outcome.model.delay_samples + self._job_shift
+            model = replace(outcome.model, at_sample=at, delay_samples=delay)
+            outcome.rule.start(model, at)
+            outcome = replace(outcome, model=model, since=0)
+        self._conclude(outcome, tx, rx, now)
 
     def _conclude(self, outcome: Outcome, tx: History, rx: History, now: int) -> None:
         memory, watch, found = self.memory, self.memory.watch, outcome.found

@@ -5,14 +5,14 @@ import pickle
 import sys
 import threading
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sdrsic
-from sdrsic.core import listening
+from sdrsic.core import listening, supervisor
 from tests.scenes import NOISE_DB, Scene, channel, db, in_chunks, lag, leak, power, rapp, turning
 
 SCENE = Scene.seeded(3, 60_000)
@@ -92,6 +92,17 @@ def test_in_the_background_no_call_waits_for_the_fit(monkeypatch):
     assert above_noise_db(canceller.process(TX[30_000:], RX[30_000:])[4096:]) < 1
     finish_fit()
     assert sys.getswitchinterval() == interval_s
+
+
+def test_a_fit_in_the_background_does_not_cut_blocks_into_pieces(monkeypatch):
+    """Each piece waits for the interpreter, which made a live run fall behind for good."""
+    job, looks = Future(), []
+    monkeypatch.setattr(job, "done", lambda: looks.append(1))
+    monkeypatch.setattr(supervisor, "in_background", lambda work: job)
+    canceller = sdrsic.Canceller(background=True)
+    for _ in range(5):
+        canceller.process(TX, RX)
+    assert 1 <= len(looks) <= 5
 
 
 @pytest.mark.parametrize("gap", [False, True])
