@@ -11,6 +11,7 @@ import pytest
 
 import sdrsic
 from sdrsic.cli.live_view import describe
+from sdrsic.radio.soapy import continuous
 from sdrsic.run.pace import try_out
 from tests.radio.soapy.bench import DRIVERS, ROOT, above_noise_db, bench  # noqa: F401
 from tests.stderr import without_compile_note
@@ -19,7 +20,7 @@ from tests.stderr import without_compile_note
 
 RUN1 = ROOT / "captures" / "run1.npz"
 SLOW = ["--sample-rate", "2M"]
-# Past the bursts before the run and its lead-in, which at 2 MS/s buffers far less than this.
+# Past the bursts before the run, and past its lead-in.
 FAULT_AT = 900_000
 
 
@@ -64,7 +65,8 @@ def test_a_recording_keeps_its_gap_and_replays_alike(bench, cli, tmp_path):
     assert (refused.status, "--force" in refused.err) == (2, True)
 
 
-def test_what_came_before_a_lost_link_is_kept(bench, cli, tmp_path):
+def test_what_came_before_a_lost_link_is_kept(bench, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(continuous, "QUEUE_S", 0.1)  # Or the lead-in may read ahead into the fault.
     path = tmp_path / "live.npz"
     flags = bench.flags("lime", fault="unplug", at=2_400_000)
     run = cli("live", *flags, *SLOW, "--algorithm", "alms", "--record", path, "--json")
