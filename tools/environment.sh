@@ -1,7 +1,7 @@
 # Sourced by the other tools: moves to the checkout, and installs what they name into ./.venv.
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
-# python_packages [EXTRAS]: sdrsic itself, editable. Does nothing when that is up to date.
+# python_packages [EXTRAS [PIP_OPTION...]]: sdrsic itself, editable. Does nothing when that is up to date.
 python_packages() {
     local extras=${1:+[$1]} stamp=.venv/.installed-${1:-base} python
     if [ ! -x .venv/bin/pip ]; then
@@ -13,7 +13,7 @@ python_packages() {
     fi
     if ! cmp -s pyproject.toml "$stamp"; then
         echo "Installing sdrsic$extras into .venv" >&2
-        .venv/bin/pip install --quiet --editable ".$extras"
+        .venv/bin/pip install --quiet "${@:2}" --editable ".$extras"
         cp pyproject.toml "$stamp"
     fi
     PATH=$PWD/.venv/bin:$PATH
