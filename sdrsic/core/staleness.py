@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.fitting.lead_in import USUAL_SAMPLES
+from sdrsic.core.fitting.tail import FARTHEST_ECHO
 from sdrsic.core.kernels.layout import TILE
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, fft_size
@@ -13,7 +14,7 @@ from sdrsic.core.watch import GOOD_WINDOW
 
 _WORST_TILES = 4
 _NEW = 20  # Times the usual leverage. Within what a fit has seen it stays under about five.
-_HALF_SAMPLES, _FARTHEST = 4096, 4224
+_HALF_SAMPLES = 4096
 # Sums of the evidence over so many neighbouring lags, and what chance stays under for each.
 _WIDTHS = {1: 15, 32: 80, 512: 300}
 
@@ -43,9 +44,9 @@ def follows_tx(model: Model, tx: Source, rx: Source, window: range, beyond: int)
     nearer than `beyond` do not count.
     """
     half = min(len(window) // TILE * TILE // 2, _HALF_SAMPLES)
-    start, reach = window.stop - 2 * half, min(_FARTHEST, 2 * half)
-    v = model.interference(tx, start, window.stop) * model.gains(start, window.stop)
-    turns = model.gains(start, window.stop) / model.gain
+    start, reach = window.stop - 2 * half, min(FARTHEST_ECHO, 2 * half)
+    gains = model.gains(start, window.stop)
+    v, turns = model.interference(tx, start, window.stop) * gains, gains / model.gain
     left = (_without_drift(v, rx[start : window.stop].astype(complex)) / turns).reshape(2, half)
     x = model.sent(tx, start - reach, window.stop + reach)
     size = fft_size(half + 2 * reach)

@@ -213,8 +213,11 @@ class Catalogue:
 
 def printable(text: str, limit: int = 200) -> str:
     """Text from a file, made short and unable to steer a terminal."""
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:limit])
-    return shown + "..." * (len(text) > limit)
+    return escaped(text[:limit]) + "..." * (len(text) > limit)
+
+
+def escaped(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _mentioned(name_words: set[str]) -> set[str]:

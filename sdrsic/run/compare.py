@@ -16,8 +16,9 @@ from sdrsic.core.samples import as_samples, require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
 from sdrsic.recording import Capture, Recording
+from sdrsic.recording.names import escaped
 from sdrsic.run.offline import Job, cancel
-from sdrsic.run.result import Result, Score, as_html, printable
+from sdrsic.run.result import Result, Score, as_html
 from sdrsic.system.blas import one_thread
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class Comparison(Mapping[str, Score]):
     def _row(self, each: Score) -> list[str]:
         speed_sps = self.speeds_sps.get(each.algorithm)
         return [
-            "least squares" if each.algorithm == "ls" and speed_sps else printable(each.algorithm),
+            "least squares" if each.algorithm == "ls" and speed_sps else escaped(each.algorithm),
             f"{each.cancellation_db:.1f}",
             "-" if each.above_noise_db is None else f"{round(each.above_noise_db, 1) + 0:.1f}",
             f"{each.overall_db:.1f}",

@@ -12,6 +12,7 @@ from sdrsic.assess.assessment import Assessment, extent
 from sdrsic.core.canceller import Canceller
 from sdrsic.errors import InputError
 from sdrsic.recording import Recording
+from sdrsic.recording.names import escaped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +46,7 @@ class Score(Assessment):
         rows = self.fields()
         width = max(len(name) for name, _ in rows)
         lines = [extent(self), *(f"  {name:<{width}}  {text}" for name, text in rows)]
-        return "\n".join(map(printable, [*lines, *(f"warning: {text}" for text in self.warnings)]))
+        return "\n".join(map(escaped, [*lines, *(f"warning: {text}" for text in self.warnings)]))
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))
@@ -79,11 +80,6 @@ class Result(Score):
     """A `Score`, and the `canceller` with its final weights, ready for a new stream."""
 
     canceller: Canceller = field(repr=False)
-
-
-def printable(line: str) -> str:
-    """A file's own text must not steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
 
 
 def as_html(text: str) -> str:

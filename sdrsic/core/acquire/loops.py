@@ -9,8 +9,8 @@ from sdrsic.core.acquire.delay import LONG_LOOK, SHORT_LOOK, follow, from_its_st
 from sdrsic.core.acquire.match import SURPRISE, Alignment
 from sdrsic.core.acquire.waveform import RISE_SAMPLES, first_sent, sent_samples
 from sdrsic.core.samples import Source, Until, require_finite
+from sdrsic.core.signals import FARTHEST_LAG
 
-_HISTORY_SAMPLES = 4608  # The furthest echo, and a filter around it.
 # RX passes uncancelled until a wrap is confirmed, so the fewest samples are tried first.
 _GLANCES = (16, 32, 64, 128, 256)
 _HELD_SAMPLES = 1 << 20  # A period up to this long is read once; a longer one stays in its file.
@@ -110,8 +110,8 @@ def _first_heard(
 
 def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) -> Survey:
     period, delay = len(tx), found.delay_samples
-    laps = max(-(-(delay + _HISTORY_SAMPLES) // period), 0)
-    looped = Looped(tx, len(rx) - delay + laps * period + _HISTORY_SAMPLES)
+    laps = max(-(-(delay + FARTHEST_LAG) // period), 0)
+    looped = Looped(tx, len(rx) - delay + laps * period + FARTHEST_LAG)
     again = replace(found, delay_samples=delay - laps * period)
 
     def halfway(start: int, stop: int) -> int:

@@ -7,7 +7,7 @@ from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.samples import fft_size, mean_power
 from sdrsic.core.signals import Filter, Response, Signal, Tap, taps_of
 
-_FARTHEST = 4224
+FARTHEST_ECHO = 4224
 _SURE = 25  # Times chance, which the best of 8,000 lags reaches once in ten million fits.
 _WORTH = 0.02  # The share of the error that an echo must hold: 0.09 dB.
 _SMOOTHING, _DENSE = 64, 2.5  # A tail is so many lags whose mean is so many times chance.
@@ -24,7 +24,7 @@ class FarLags:
         self._size = fft_size(len(self._v))
         self._spectrum, self._envelope = np.fft.fft([self._v, np.abs(self._v) ** 2], self._size)
         self._energy = mean_power(self._v[wide.mask]) * wide.samples
-        farthest = min(_FARTHEST, wide.samples * 2 // 3)
+        farthest = min(FARTHEST_ECHO, wide.samples * 2 // 3)
         self._lags = np.arange(max(-farthest, wide.least_lag - source.reach[0]), farthest + 1)
 
     def echoes(self, error: np.ndarray, beyond: int) -> tuple[int | None, bool]:
