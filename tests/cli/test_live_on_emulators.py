@@ -16,7 +16,7 @@ from sdrsic.radio.soapy import binding
 from sdrsic.wlan import mac
 from tests.cli.test_live import live, start
 from tests.cli.test_live_outputs import reading
-from tests.radio.pluto.test_pluto import assert_released
+from tests.radio.pluto.bench import assert_released
 from tests.radio.soapy.bench import bench  # noqa: F401
 from tools.pluto_emulator.bench import Bench
 from tools.pluto_emulator.server import Emulator

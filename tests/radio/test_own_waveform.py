@@ -12,7 +12,7 @@ from sdrsic.radio import RadioSettings, open_radio
 from sdrsic.radio.send import looped
 from sdrsic.radio.waveform import LAG_SAMPLES, to_dac
 from sdrsic.units import to_db
-from tests.radio.pluto.test_pluto import assert_released
+from tests.radio.pluto.bench import assert_released
 from tests.radio.soapy.bench import GAINS_DB, bench  # noqa: F401
 from tests.radio.waveforms import KINDS
 from tools.pluto_emulator.bench import Bench

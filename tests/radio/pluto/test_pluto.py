@@ -1,46 +1,23 @@
-"""The driver, through unmodified pyadi-iio and libiio, against the emulator on loopback."""
+"""Captures, through unmodified pyadi-iio and libiio, against the emulator on loopback."""
 
-import ctypes.util
-import functools
-import importlib.metadata
 import json
-import signal
-import socket
-import subprocess
-import sys
-import threading
-import time
-from contextlib import contextmanager
-from itertools import islice, pairwise
-from subprocess import PIPE
 
 import numpy as np
 import pytest
 
 import sdrsic
 from sdrsic import wlan
-from sdrsic.errors import InputError, RadioError
-from sdrsic.radio import RadioSettings, open_radio
-from sdrsic.radio.pluto import library as pluto_library
 from sdrsic.radio.pluto import link as pluto_link
 from sdrsic.radio.pluto import radio as pluto
 from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.recording import load
 from sdrsic.units import to_db
 from sdrsic.wlan import phy
-from tests.stderr import without_compile_note
+from tests.radio.pluto.bench import Bench, Emulator, assert_released
 from tools.pluto_emulator import context as c
-from tools.pluto_emulator import server
 from tools.pluto_emulator.bench import Bench as RealBench
 
 SAMPLES = 40_000
-MAIN = "from sdrsic.cli.main import main; main()"
-# Without phase noise a plain fit reaches the floor, so one misplaced sample shows.
-Bench = functools.partial(RealBench, phase_noise_deg=0)
-
-
-def Emulator(bench=None):
-    return server.Emulator(bench or Bench())
 
 
 @pytest.fixture
@@ -55,24 +32,6 @@ def capture(cli, tmp_path):
         return result
 
     return run
-
-
-def wait_for(condition):
-    deadline_s = time.monotonic() + 240  # Another process may have to compile, on a busy host.
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.005)
-
-
-def assert_released(emulator):
-    wait_for(lambda: not emulator.sessions)
-    assert not emulator.radiating
-    assert emulator.chip.number(c.TX_GAIN) == -89.75
-    assert emulator.chip.number(c.TX_LO_OFF) == (
-        emulator.bench.fault not in ("bare", "switched-off")
-    )
-    assert emulator.rx_queue == 4
-    assert all(emulator.chip.number(loop) for loop in c.TRACKING)
 
 
 def assert_one_error(result, status, words):
@@ -284,170 +243,3 @@ def test_an_existing_output_fails_before_the_radio_is_touched(capture, tmp_path)
     with Emulator() as emulator:
         result = capture(emulator)
     assert (result.status, len(result.saved.rx), emulator.writes) == (2, 500, [])
-
-
-def test_an_unreachable_radio_gets_one_message():
-    with socket.socket() as reserved:
-        reserved.bind(("127.0.0.1", 0))
-        uri = f"ip:127.0.0.1:{reserved.getsockname()[1]}"
-        with pytest.raises(RadioError, match=r"cannot reach a Pluto.*--uri.*macOS.*usb:"):
-            pluto.PlutoRadio(RadioSettings(), uri)
-
-
-def test_the_uri_comes_from_the_flag_then_the_environment_then_the_usual_address(monkeypatch):
-    assert pluto_library.choose_uri(None) == "ip:192.168.2.1"
-    monkeypatch.setenv("SDRSIC_PLUTO_URI", "ip:127.0.0.1:1234")
-    assert pluto_library.choose_uri(None) == "ip:127.0.0.1:1234"
-    assert pluto_library.choose_uri("usb:1.4.5") == "usb:1.4.5"
-
-
-@pytest.mark.parametrize("uri", ["", " ", "ip:", "ip::30431", "127.0.0.1", "ip:127.0.0.1:99999"])
-def test_a_uri_that_would_start_a_search_is_refused(uri):
-    with pytest.raises(InputError, match="names no radio"):
-        pluto_library.choose_uri(uri)
-
-
-def test_a_missing_package_names_the_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "adi", None)
-    with pytest.raises(RadioError, match=r"pip install '\.\[pluto\]'"):
-        pluto_library.load()
-
-
-@pytest.mark.parametrize(
-    ("library", "binding", "words"),
-    [(None, "0.25", "apt.*conda-forge"), ("m", "0.25", "needs libiio 0.x"), ("m", "1.0", "<1")],
-)
-def test_a_missing_or_mismatched_libiio_names_the_fix(monkeypatch, library, binding, words):
-    found = library and ctypes.util.find_library(library)  # One that lacks libiio's symbols.
-    monkeypatch.delitem(sys.modules, "iio", raising=False)
-    monkeypatch.setattr(ctypes.util, "find_library", lambda name: found)
-    monkeypatch.setattr(importlib.metadata, "version", lambda name: binding)
-    with pytest.raises(RadioError, match=words):
-        pluto_library.load()
-
-
-def test_blocks_share_one_delay_and_count_what_passed_between_them():
-    bench = Bench(fault="gap", after=5, times=1)
-    with Emulator(bench) as emulator:
-        with open_radio("pluto", uri=emulator.uri) as radio:
-            stream = radio.blocks()
-            blocks = list(islice(stream, 4))
-            assert emulator.radiating
-        assert_released(emulator)
-        assert list(stream) == []
-    starts = [emulator.blocks[index][0] for index in (3, 4, 6, 7)]  # The fifth had the gap.
-    passed = [later - earlier - pluto.BLOCK_SAMPLES for earlier, later in pairwise(starts)]
-    counted = [block.lost_samples for block in blocks[1:]]
-    # The emulator's time is virtual, so the host's clock cannot give the whole periods here.
-    assert not np.any(np.subtract(passed, counted) % pluto.LIVE_PERIOD_SAMPLES)
-    assert [block.aligned for block in blocks] == [True, False, False, False]
-    for block in blocks:
-        tx, rx = block.tx[:4096], block.rx[:4096]
-        lags = np.arange(LAG_SAMPLES - 9, LAG_SAMPLES + 10)
-        strengths = [abs(np.vdot(np.roll(tx, lag), rx)) for lag in lags]
-        assert abs(lags[np.argmax(strengths)] - LAG_SAMPLES) <= 1
-
-
-@pytest.mark.parametrize("tx_gain_db", [-20, 0])
-def test_live_holds_the_floor_in_every_block_and_past_a_broken_one(cli, tx_gain_db):
-    options = ("--tx-gain", tx_gain_db, "--samples", 5 * pluto.BLOCK_SAMPLES, "--json")
-    with Emulator(Bench(fault="gap", after=8, times=1)) as emulator:
-        result = cli("live", "--radio", "pluto", "--uri", emulator.uri, *options)
-        assert_released(emulator)
-    assert result.status == 0
-    assert emulator.block_count > 9
-    summary = json.loads(result.out)
-    assert (summary["blocks"], summary["gaps"]) == (5, 4)
-    assert summary["coverage"] < 0.5
-    assert summary["worst_block_above_noise_db"] < 2
-    rx_dbfs = -18  # What the driver's choice of gain aims at, to within 2 dB.
-    floor_dbfs = to_db(emulator.blocks[-1][1].noise_power)
-    assert summary["cancellation_db"] == pytest.approx(rx_dbfs - floor_dbfs, abs=3)
-
-
-def test_live_ends_in_one_error_when_the_link_drops(cli):
-    with Emulator(Bench(fault="disconnect", after=6)) as emulator:
-        result = cli(
-            "live", "--radio", "pluto", "--uri", emulator.uri, "--algorithm=alms", "--json"
-        )
-        assert_released(emulator)
-    assert (result.status, result.err.count("\n")) == (1, 1)
-    assert "lost the link" in result.err
-
-
-def test_another_thread_can_close_a_streaming_radio():
-    with Emulator() as emulator:
-        with open_radio("pluto", uri=emulator.uri) as radio:
-            counts = []
-            reader = threading.Thread(target=lambda: counts.append(sum(1 for _ in radio.blocks())))
-            reader.start()
-            wait_for(lambda: emulator.block_count > 4)
-        reader.join()
-        assert_released(emulator)
-    assert counts[0] >= 1
-
-
-@contextmanager
-def start(script, *arguments):
-    """Python in its own process, where Ctrl-C works even if the suite is a background job."""
-    allow = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-    command = [sys.executable, "-c", allow + script, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def start_capture(emulator, path):
-    options = ("--radio", "pluto", "--uri", emulator.uri, "--samples", 1_000_000, "-o", path)
-    return start(MAIN, "capture", *options)
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_in_mid_capture_silences_tx_without_a_crash(tmp_path, number):
-    with Emulator() as emulator, start_capture(emulator, tmp_path / "run.npz") as process:
-        wait_for(lambda: emulator.block_count >= 3)
-        process.send_signal(number)
-        _, err = process.communicate()
-        assert_released(emulator)
-    assert (process.returncode, without_compile_note(err).strip()) == (128 + number, "")
-    assert not list(tmp_path.iterdir())
-
-
-def test_sigterm_ends_live_with_its_summary_and_tx_silent():
-    with (
-        Emulator() as emulator,
-        start(MAIN, "live", "--radio", "pluto", "--uri", emulator.uri, "--json") as process,
-    ):
-        wait_for(lambda: emulator.block_count >= 9)
-        process.terminate()
-        out, err = process.communicate()
-        assert_released(emulator)
-    assert process.returncode == 128 + signal.SIGTERM, err
-    assert json.loads(out)["above_noise_db"] < 2
-
-
-def test_an_unplugged_radio_gets_one_line_and_none_from_libiio(tmp_path):
-    with (
-        Emulator(Bench(fault="unplug", after=2)) as emulator,
-        start_capture(emulator, tmp_path / "run.npz") as process,
-    ):
-        _, err = process.communicate()
-        assert not emulator.radiating
-    (line,) = without_compile_note(err).splitlines()
-    assert (process.returncode, line[:20]) == (1, "error: lost the link")
-
-
-def test_a_script_that_never_closes_its_radio_still_ends_silent():
-    script = (
-        "import sys\n"
-        "from sdrsic.radio import RadioSettings\nfrom sdrsic.radio.pluto import radio as pluto\n"
-        "radio = pluto.PlutoRadio(RadioSettings(), sys.argv[1])\n"
-        "stream = radio.blocks()\n"
-        "def first(): return next(stream)\n"
-        "first()\n"
-    )
-    with Emulator() as emulator, start(script, emulator.uri) as process:
-        assert (process.communicate()[1], process.returncode) == ("", 0)
-        assert_released(emulator)
