@@ -3,9 +3,7 @@
 import dataclasses
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from sdrsic.cli.options import Json
+from sdrsic.cli.options import Json, option
 from sdrsic.cli.output import print_fields, print_json, print_table, warn
 from sdrsic.cli.twin_options import TwinOptions
 
@@ -33,7 +31,7 @@ _CANCELLERS = {
 def command(
     twin: TwinOptions,
     step: Annotated[
-        float, typer.Option(metavar="FRACTION", help="The step, as a fraction of the ALMS bound.")
+        float, option("--step", "FRACTION", "The step, as a fraction of the ALMS bound.")
     ] = 0.05,
     as_json: Json = False,
 ) -> None:
@@ -48,8 +46,7 @@ def command(
     isolation_db = settings.rf_separation_db + settings.rf_cancellation_db
     print(f"Link budget at {settings.tx_power_dbm:g} dBm, with {isolation_db:g} dB of RF isolation")
     _show(result, step)
-    for message in result.warnings:
-        warn(message)
+    warn(*result.warnings)
 
 
 def _show(result: "Forecast", step: float) -> None:

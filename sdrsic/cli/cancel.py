@@ -3,12 +3,12 @@
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sdrsic.cli.canceller_options import CancellerOptions, FreezeAfter
-from sdrsic.cli.options import Force, Json
+from sdrsic.cli.options import Force, Json, option, output_option
 from sdrsic.cli.output import print_fields, print_json, progress, warn
 from sdrsic.cli.read_options import ReadOptions, pair_error
 from sdrsic.errors import InputError, SdrsicError
@@ -22,10 +22,6 @@ if TYPE_CHECKING:
 _NAME = "{name}"
 
 
-def _path(help: str, *flags: str) -> Any:
-    return typer.Option(*flags, metavar="FILE", help=help)
-
-
 def command(
     canceller: CancellerOptions,
     reading: ReadOptions,
@@ -34,22 +30,22 @@ def command(
     ] = None,
     output: Annotated[
         Path | None,
-        _path(
-            "Save the residual; .npz also keeps the model; - is cf32 on stdout.", "-o", "--output"
-        ),
+        output_option("Save the residual; .npz also keeps the model; - is cf32 on stdout."),
     ] = None,
-    report: Annotated[Path | None, _path("Write a self-contained HTML page.", "--report")] = None,
-    plot: Annotated[Path | None, _path("Draw the main figure: .png, .svg, .pdf.", "--plot")] = None,
-    model: Annotated[Path | None, _path("Apply a model saved by -o.", "--model")] = None,
+    report: Annotated[
+        Path | None, option("--report", "FILE", "Write a self-contained HTML page.")
+    ] = None,
+    plot: Annotated[
+        Path | None, option("--plot", "FILE", "Draw the main figure: .png, .svg, .pdf.")
+    ] = None,
+    model: Annotated[Path | None, option("--model", "FILE", "Apply a model saved by -o.")] = None,
     freeze_after: FreezeAfter = None,
     decode: Annotated[
         bool, typer.Option("--decode", help="Decode the far end's WLAN frames, before and after.")
     ] = False,
-    jobs: Annotated[
-        int, typer.Option("--jobs", metavar="N", help="Files at once; -1 for one a core.")
-    ] = 1,
+    jobs: Annotated[int, option("--jobs", "N", "Files at once; -1 for one a core.")] = 1,
     scheduler: Annotated[
-        str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on a Dask cluster.")
+        str | None, option("--scheduler", "ADDRESS", "Run on a Dask cluster.")
     ] = None,
     as_json: Json = False,
     force: Force = False,
@@ -172,5 +168,4 @@ def _show(summary: "Summary", as_json: bool) -> None:
         return
     print_fields(summary.title, summary.fields)
     sys.stdout.flush()
-    for warning in summary.warnings:
-        warn(warning)
+    warn(*summary.warnings)

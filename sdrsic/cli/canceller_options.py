@@ -1,14 +1,12 @@
 """The options that choose a canceller."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
-import typer
+from sdrsic.cli.options import option
 
-
-def _option(flag: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Canceller")
-
+_option = partial(option, rich_help_panel="Canceller")
 
 FreezeAfter = Annotated[
     float | None, _option("--freeze-after", "FRACTION", "Learn nothing past this fraction of RX.")

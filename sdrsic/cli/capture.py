@@ -5,9 +5,7 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from sdrsic.cli.options import Force, Json
+from sdrsic.cli.options import Force, Json, option, output_option
 from sdrsic.cli.output import print_fields, print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
@@ -23,15 +21,10 @@ _SAMPLES = 1 << 18
 def command(
     radio: RadioOptions,
     twin: TwinOptions,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Default: the next captures/runN.npz."),
-    ] = None,
+    output: Annotated[Path | None, output_option("Default: the next captures/runN.npz.")] = None,
     samples: Annotated[
         int | None,
-        typer.Option(
-            "--samples", metavar="N", min=1, help="Default: 262,144, or all of --send if longer."
-        ),
+        option("--samples", "N", "Default: 262,144, or all of --send if longer.", min=1),
     ] = None,
     force: Force = False,
     as_json: Json = False,
@@ -56,8 +49,7 @@ def command(
         print_json(summary)
         return
     _print(summary)
-    for warning in summary["warnings"]:
-        warn(warning)
+    warn(*summary["warnings"])
 
 
 def _next_run() -> Path:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sdrsic.cli.canceller_options import Delay, FreezeAfter
-from sdrsic.cli.options import Json
+from sdrsic.cli.options import Json, option
 from sdrsic.cli.output import print_json, progress, warn
 from sdrsic.cli.read_options import ReadOptions
 
@@ -18,8 +18,7 @@ def command(
     delay_samples: Delay = None,
     rls: Annotated[bool, typer.Option("--rls", help="Add RLS, which is slow.")] = False,
     plot: Annotated[
-        Path | None,
-        typer.Option("--plot", metavar="FILE", help="Draw them side by side: .png, .svg, .pdf."),
+        Path | None, option("--plot", "FILE", "Draw them side by side: .png, .svg, .pdf.")
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -44,8 +43,7 @@ def command(
             print_json(result.to_json() | radio_json(recording) | speed)
     else:
         print(f"{file or reading.rx}: {ranking}", flush=True)
-        for warning in next(iter(ranking.values())).warnings:
-            warn(warning)
+        warn(*next(iter(ranking.values())).warnings)
     if plot is not None:
         from sdrsic.report.style import save_figure
 

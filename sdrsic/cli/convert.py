@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sdrsic.cli.options import Force
+from sdrsic.cli.options import Force, output_option
 from sdrsic.cli.output import progress, warn
 from sdrsic.cli.read_options import ReadOptions
 from sdrsic.errors import InputError
@@ -21,12 +21,9 @@ def command(
     ] = None,
     output: Annotated[
         Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="The extension picks the format: .npz, .mat, .sigmf, .sigmf-meta, "
-            ".sigmf-collection, .npy, .wav, .csv, or raw .cf32, .cf64, .ci16, .ci8, .cu8.",
+        output_option(
+            "The extension picks the format: .npz, .mat, .sigmf, .sigmf-meta, "
+            ".sigmf-collection, .npy, .wav, .csv, or raw .cf32, .cf64, .ci16, .ci8, .cu8."
         ),
     ] = None,
     normalise: Annotated[
@@ -51,7 +48,6 @@ def command(
             inputs[0] if inputs else None, output, normalise=normalise, overwrite=force,
             progress=update, **vars(read),
         )  # fmt: skip
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)
     for path in paths:
         print(f"wrote {path}")

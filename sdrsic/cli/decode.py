@@ -11,23 +11,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sdrsic.cli.options import Force, Json, hint_at_units, hz_option
+from sdrsic.cli.options import Force, Json, hint_at_units, hz_option, option
 from sdrsic.cli.output import progress, warn
-from sdrsic.cli.read_options import Dtype, SampleRate
+from sdrsic.cli.read_options import Dtype, SampleRate, read_option
 from sdrsic.errors import InputError
 
 if TYPE_CHECKING:
     from sdrsic.recording.capture import Samples
     from sdrsic.wlan import Frame
 
-_PANEL = "Reading files"
-_STANDARD_WIDTH_HZ = 20e6
 _ROW = "{:>12}  {:>4}  {:>6}  {:<3}  {:>6}  {:>10}  {}"
 _HEADER = _ROW.format("start sample", "Mb/s", "octets", "FCS", "EVM dB", "offset kHz", "sender")
-
-
-def _reading(flag: str, metavar: str, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=_PANEL)
 
 
 def command(
@@ -35,7 +29,7 @@ def command(
         Path, typer.Argument(metavar="FILE", help="A raw recording, a capture or a residual.")
     ],
     pcap: Annotated[
-        Path | None, typer.Option("--pcap", metavar="FILE", help="Write the frames for Wireshark.")
+        Path | None, option("--pcap", "FILE", "Write the frames for Wireshark.")
     ] = None,
     channel_width_hz: Annotated[
         float | None,
@@ -50,13 +44,13 @@ def command(
     dtype: Dtype = None,
     sample_rate_hz: SampleRate = None,
     rx_var: Annotated[
-        str | None, _reading("--rx-var", "NAME", "Variable, column or channel to decode.")
+        str | None, read_option("--rx-var", "NAME", "Variable, column or channel to decode.")
     ] = None,
     tx: Annotated[
         Path | None,
-        _reading("--tx", "FILE", "What we sent, or its capture, to mark our own frames by."),
+        read_option("--tx", "FILE", "What we sent, or its capture, to mark our own frames by."),
     ] = None,
-    tx_var: Annotated[str | None, _reading("--tx-var", "NAME", "The variable of TX.")] = None,
+    tx_var: Annotated[str | None, read_option("--tx-var", "NAME", "The variable of TX.")] = None,
 ) -> None:
     """List the 802.11a/g frames in a recording, with their FCS and EVM."""
     from sdrsic.recording import open_signal
@@ -101,8 +95,7 @@ def command(
         listing.seek(0)
         shutil.copyfileobj(listing, sys.stdout)
     print("]}" if as_json else _summary(tally, rate_hz, meta.get("simulated", False)), flush=True)
-    for warning in warnings:
-        warn(printable(warning, 1000))
+    warn(*(printable(warning, 1000) for warning in warnings))
 
 
 def _open_tx(
@@ -126,6 +119,7 @@ def _rates(
 ) -> tuple[float, float, list[str]]:
     """The sample rate, the channel width, and what had to be assumed for them."""
     from sdrsic.assess.link import stated_oversampling
+    from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ
     from sdrsic.wlan.width import find_oversampling, likely_oversamplings
 
     if rate_hz and width_hz:
@@ -134,12 +128,12 @@ def _rates(
     guesses = dict.fromkeys(filter(None, [stated, *likely_oversamplings(rate_hz)]))
     oversampling = find_oversampling(samples, guesses) or stated
     if rate_hz is None:
-        width_hz = width_hz or _STANDARD_WIDTH_HZ
+        width_hz = width_hz or CHANNEL_WIDTH_HZ
         rate_hz = width_hz * (oversampling or 1)
         note = f"the file states no sample rate, so {rate_hz / 1e6:g} MS/s was assumed"
         return rate_hz, width_hz, [] if oversampling else [f"{note}; set it with --sample-rate."]
-    if oversampling is None or math.isclose(rate_hz / oversampling, _STANDARD_WIDTH_HZ):
-        return rate_hz, _STANDARD_WIDTH_HZ, []
+    if oversampling is None or math.isclose(rate_hz / oversampling, CHANNEL_WIDTH_HZ):
+        return rate_hz, CHANNEL_WIDTH_HZ, []
     width_hz = rate_hz / oversampling
     note = f"at {rate_hz / 1e6:g} MS/s these frames fill a {width_hz / 1e6:g} MHz channel"
     return rate_hz, width_hz, [f"{note}, not the usual 20 MHz."]

@@ -99,5 +99,4 @@ def _self_test(options: RadioOptions) -> None:
     verdict = "passed" + (", with warnings" if warnings else "")
     simulated = " (simulated)" if capture.meta["simulated"] else ""
     print_fields(f"RF loopback {verdict}{simulated}", [("RX level", level)])
-    for warning in warnings:
-        warn(warning)
+    warn(*warnings)

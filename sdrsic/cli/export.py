@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sdrsic.cli.options import Force
+from sdrsic.cli.options import Force, option
 from sdrsic.cli.output import print_fields, warn
 from sdrsic.errors import InputError
 
@@ -24,17 +24,17 @@ def command(
         ),
     ],
     bits: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Use integers of 8 to 18 bits, and write test vectors."),
+        int | None, option("--bits", "N", "Use integers of 8 to 18 bits, and write test vectors.")
     ] = None,
     track: Annotated[
         bool, typer.Option("--track", help="Follow gain, phase and DC as they drift.")
     ] = False,
     full_scale: Annotated[
         float | None,
-        typer.Option(
-            metavar="LEVEL",
-            help="What the integers' full scale stands for: 1 for a capture from a radio. "
+        option(
+            "--full-scale",
+            "LEVEL",
+            "What the integers' full scale stands for: 1 for a capture from a radio. "
             "By default, the power of two that fits.",
         ),
     ] = None,

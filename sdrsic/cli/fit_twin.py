@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sdrsic.cli.options import Force, Json
+from sdrsic.cli.options import Force, Json, option, output_option
 from sdrsic.cli.output import print_fields, print_json, warn
 from sdrsic.cli.read_options import ReadOptions
 
@@ -16,11 +16,9 @@ def command(
     capture: Annotated[
         Path | None, typer.Argument(metavar="CAPTURE", help="Or give --tx and --rx.")
     ] = None,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The twin, as TOML.")
-    ] = Path("twin.toml"),
+    output: Annotated[Path, output_option("The twin, as TOML.")] = Path("twin.toml"),
     fraction: Annotated[
-        float, typer.Option(metavar="F", help="Fit on this first part; the rest checks the fit.")
+        float, option("--fraction", "F", "Fit on this first part; the rest checks the fit.")
     ] = 0.8,
     force: Force = False,
     as_json: Json = False,
@@ -56,5 +54,4 @@ def command(
             ("next", f"sdrsic capture --radio twin --twin {shlex.quote(str(output))}"),
         ],
     )
-    for message in fit.warnings:
-        warn(message)
+    warn(*fit.warnings)

@@ -75,8 +75,7 @@ def _show(summary: "Summary") -> None:
             header + [f"{level} {unit}" for level in ("power", "peak", "DC")],
             [[printable(signal.name, 60), *_cells(signal)] for signal in summary.signals],
         )
-    for warning in summary.warnings:
-        warn(printable(warning, 1000))
+    warn(*(printable(warning, 1000) for warning in summary.warnings))
 
 
 def _cells(signal: "SignalSummary") -> list[str]:

@@ -5,13 +5,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sdrsic.cli.canceller_options import CancellerOptions
-from sdrsic.cli.options import Force, Json, hz_option
+from sdrsic.cli.options import Force, Json, hz_option, option
 from sdrsic.cli.output import print_fields, print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
@@ -27,24 +28,19 @@ _FRAME_S = 0.25
 _LOG_LINE_S = 1.0
 _NOT_IN_A_LINE = ("far-end SINR", "load", "latency", "last event")
 
-
-def _option(flag: str, metavar: str, help: str, **more: Any) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, **more)
-
-
-def _variable(flag: str, what: str) -> Any:
-    return _option(flag, "NAME", f"Variable or column of {what}.", rich_help_panel="Replay")
+_replay = partial(option, rich_help_panel="Replay")
 
 
 @dataclass(frozen=True)
 class ReplayOptions:
     replay: Annotated[
-        Path | None,
-        _option("--replay", "FILE", "A recording, in place of a radio.", rich_help_panel="Replay"),
+        Path | None, _replay("--replay", "FILE", "A recording, in place of a radio.")
     ] = None
-    tx_var: Annotated[str | None, _variable("--tx-var", "TX")] = None
-    rx_var: Annotated[str | None, _variable("--rx-var", "RX")] = None
-    noise_var: Annotated[str | None, _variable("--noise-var", "noise")] = None
+    tx_var: Annotated[str | None, _replay("--tx-var", "NAME", "Variable or column of TX.")] = None
+    rx_var: Annotated[str | None, _replay("--rx-var", "NAME", "Variable or column of RX.")] = None
+    noise_var: Annotated[
+        str | None, _replay("--noise-var", "NAME", "Variable or column of noise.")
+    ] = None
 
 
 def command(
@@ -53,13 +49,13 @@ def command(
     source: ReplayOptions,
     canceller: CancellerOptions,
     duration: Annotated[
-        float | None, _option("--duration", "SECONDS", "Stop after this long. Default: at Ctrl-C.")
+        float | None, option("--duration", "SECONDS", "Stop after this long. Default: at Ctrl-C.")
     ] = None,
     samples: Annotated[
-        int | None, _option("--samples", "N", "Stop after cancelling this many.", min=1)
+        int | None, option("--samples", "N", "Stop after cancelling this many.", min=1)
     ] = None,
     freeze_after: Annotated[
-        float | None, _option("--freeze-after", "FRACTION", "Stop learning this far into the run.")
+        float | None, option("--freeze-after", "FRACTION", "Stop learning this far into the run.")
     ] = None,
     record: Annotated[
         Path | None,
@@ -67,26 +63,26 @@ def command(
     ] = None,
     residual: Annotated[
         Path | None,
-        _option("--residual", "FILE", "Save the cleaned signal; - or a FIFO takes raw cf32."),
+        option("--residual", "FILE", "Save the cleaned signal; - or a FIFO takes raw cf32."),
     ] = None,
     load_model: Annotated[
-        Path | None, _option("--load-model", "FILE", "Start from a saved model, without a fit.")
+        Path | None, option("--load-model", "FILE", "Start from a saved model, without a fit.")
     ] = None,
     save_model: Annotated[
-        Path | None, _option("--save-model", "FILE", "Save the model at the end, as .npz.")
+        Path | None, option("--save-model", "FILE", "Save the model at the end, as .npz.")
     ] = None,
     decode: Annotated[
         bool, typer.Option("--decode", help="Show the far end's WLAN packets as they come.")
     ] = False,
     pcap: Annotated[
-        Path | None, _option("--pcap", "FILE", "Decode, and write for Wireshark; - or a FIFO too.")
+        Path | None, option("--pcap", "FILE", "Decode, and write for Wireshark; - or a FIFO too.")
     ] = None,
     channel_width_hz: Annotated[
         float | None, hz_option("--channel-width", "Of the far end. Default: as its frames show.")
     ] = None,
     every: Annotated[
         float | None,
-        _option("--every", "SECONDS", "Print a line this often, in place of the view.", min=0),
+        option("--every", "SECONDS", "Print a line this often, in place of the view.", min=0),
     ] = None,
     force: Force = False,
     as_json: Json = False,
@@ -248,5 +244,4 @@ def _print(summary: dict[str, Any]) -> None:
     print_fields(_title(summary), describe(summary) + closed + recorded + wrote)
     for frame in summary["link"]["frames"][-PACKET_ROWS:] if summary["link"] else ():
         print(f"  {packet_row(frame)}")
-    for warning in summary["warnings"]:
-        warn(warning)
+    warn(*summary["warnings"])

@@ -14,6 +14,19 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON only.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite the output if it exists.")]
 
 
+def option(flag: str, metavar: str | None, help: str, **more: Any) -> Any:
+    """`partial(option, rich_help_panel=...)` makes those of one panel of the help."""
+    return typer.Option(flag, metavar=metavar, help=help, **more)
+
+
+def hz_option(flag: str, help: str, **more: Any) -> Any:
+    return option(flag, "HZ", help, parser=parse_hz, **more)
+
+
+def output_option(help: str, metavar: str = "FILE") -> Any:
+    return typer.Option("--output", "-o", metavar=metavar, help=help)
+
+
 def parse_hz(text: str) -> float:
     """Read `2.412e9`, `2412M` or `2.412 GHz`."""
     number = str(text).strip().lower().removesuffix("hz")
@@ -27,13 +40,9 @@ def parse_hz(text: str) -> float:
     return round(value_hz, 6)
 
 
-def hint_at_units(option: typer.CallbackParam, value_hz: float | None) -> float | None:
+def hint_at_units(parameter: typer.CallbackParam, value_hz: float | None) -> float | None:
     """For a recording's rates. They may be anything, as 1 is for a normalised one."""
     if value_hz is not None and value_hz != 1 and value_hz < _SLOWEST_LIKELY_HZ:
-        flag = option.opts[0]
+        flag = parameter.opts[0]
         warn(f"{flag} {value_hz:g} means {value_hz:g} Hz; for MHz, write {flag} {value_hz:g}M.")
     return value_hz
-
-
-def hz_option(flag: str, help: str, **more: Any) -> Any:
-    return typer.Option(flag, parser=parse_hz, metavar="HZ", help=help, **more)

@@ -1,16 +1,14 @@
 """The options that choose a radio and set it up."""
 
-import functools
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from sdrsic.cli.options import hz_option
+from sdrsic.cli.options import hz_option, option
 from sdrsic.cli.output import warn
 from sdrsic.errors import InputError
 
@@ -19,16 +17,10 @@ if TYPE_CHECKING:
     from sdrsic.radio import Radio, RadioSettings
     from sdrsic.recording.capture import Samples
 
-_PANEL = "Radio"
 _LEAST_LIKELY_HZ = 7500  # Above any radio's frequency in MHz, and below its slowest rate.
 
-
-def _option(flag: str, metavar: str | None, help: str, **more: Any) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=_PANEL, **more)
-
-
-def _hz(flag: str, help: str) -> Any:
-    return hz_option(flag, help, rich_help_panel=_PANEL)
+_option = partial(option, rich_help_panel="Radio")
+_hz = partial(hz_option, rich_help_panel="Radio")
 
 
 @dataclass(frozen=True)
@@ -89,8 +81,7 @@ class RadioOptions:
             raise InputError(reworded(str(error))) from None
         meta = getattr(found[0], "meta", {})
         if "radio" not in meta:  # A capture's warnings are about its RX.
-            for warning in meta.get("warnings", []):
-                warn(reworded(warning))
+            warn(*map(reworded, meta.get("warnings", [])))
         return found
 
     def _unit_hints(self) -> Iterator[str]:
@@ -105,15 +96,14 @@ class RadioOptions:
                 suffix = "G" if name == "frequency" and value_hz < 10 else "M"
                 yield f"--{name} {value_hz:g} is in Hz. Did you mean {value_hz:g}{suffix}?"
 
-    @functools.cached_property  # A sweep opens the radio many times, and should warn once.
+    @cached_property  # A sweep opens the radio many times, and should warn once.
     def settings(self) -> "RadioSettings":
         from sdrsic.radio import RadioSettings
 
         for flag, gain_db in (("--tx-gain", self.tx_gain), ("--rx-gain", self.rx_gain)):
             if gain_db is not None and not math.isfinite(gain_db):
                 raise InputError(f"{flag} must be a number of dB, not {gain_db}.")
-        for hint in self._unit_hints():
-            warn(hint)
+        warn(*self._unit_hints())
         send, send_rate_hz = self._waveform()
         return RadioSettings(
             sample_rate_hz=self.sample_rate,

@@ -3,16 +3,15 @@
 import shlex
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from sdrsic.cli.options import hint_at_units, hz_option
+from sdrsic.cli.options import hint_at_units, hz_option, option
 from sdrsic.errors import InputError
 
 if TYPE_CHECKING:
-    from sdrsic.recording import Capture, Recording
+    from sdrsic.recording import Recording
 
 _PANEL = "Reading files"
 
@@ -23,13 +22,11 @@ class Swap(StrEnum):
     BOTH = "both"
 
 
-def _option(flag: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel=_PANEL)
-
+read_option = partial(option, rich_help_panel=_PANEL)
 
 Dtype = Annotated[
     str | None,
-    _option(
+    read_option(
         "--dtype",
         "TYPE",
         "Sample type of raw files: cf32, cf64, ci16, ci8, cu8... Two that differ: TX_TYPE,RX_TYPE.",
@@ -48,21 +45,24 @@ SampleRate = Annotated[
 
 @dataclass(frozen=True)
 class ReadOptions:
-    tx: Annotated[Path | None, _option("--tx", "FILE", "TX, in a file of its own.")] = None
-    rx: Annotated[Path | None, _option("--rx", "FILE", "RX, in a file of its own.")] = None
+    tx: Annotated[Path | None, read_option("--tx", "FILE", "TX, in a file of its own.")] = None
+    rx: Annotated[Path | None, read_option("--rx", "FILE", "RX, in a file of its own.")] = None
     noise: Annotated[
-        Path | None, _option("--noise", "FILE", "RX with TX silent, in a file of its own.")
+        Path | None, read_option("--noise", "FILE", "RX with TX silent, in a file of its own.")
     ] = None
     tx_var: Annotated[
         str | None,
-        _option("--tx-var", "NAME", "Variable, column or channel of TX; or I_NAME,Q_NAME."),
+        read_option("--tx-var", "NAME", "Variable, column or channel of TX; or I_NAME,Q_NAME."),
     ] = None
-    rx_var: Annotated[str | None, _option("--rx-var", "NAME", "The same for RX.")] = None
-    noise_var: Annotated[str | None, _option("--noise-var", "NAME", "The same for noise.")] = None
+    rx_var: Annotated[str | None, read_option("--rx-var", "NAME", "The same for RX.")] = None
+    noise_var: Annotated[str | None, read_option("--noise-var", "NAME", "The same for noise.")] = (
+        None
+    )
     dtype: Dtype = None
     sample_rate_hz: SampleRate = None
     swap_iq: Annotated[
-        Swap | None, _option("--swap-iq", None, "Exchange I and Q, for files that have Q first.")
+        Swap | None,
+        read_option("--swap-iq", None, "Exchange I and Q, for files that have Q first."),
     ] = None
 
     def open(self, path: Path | None = None) -> "Recording":
@@ -70,11 +70,6 @@ class ReadOptions:
         from sdrsic.recording import open_recording
 
         return open_recording(path, **vars(self))
-
-    def load(self, path: Path | None = None) -> "Capture":
-        from sdrsic.recording import load
-
-        return load(path, **vars(self))
 
 
 def pair_error(cause: str, *files: str | Path) -> InputError:

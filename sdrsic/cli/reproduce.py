@@ -3,31 +3,28 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from sdrsic.cli.options import Json
+from sdrsic.cli.options import Json, option, output_option
 from sdrsic.cli.output import print_json, progress
 
 
 def command(
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="For the figures and their CSV.")
-    ],
-    trials: Annotated[int, typer.Option(metavar="N", help="Independent trials a point.")] = 200,
+    output: Annotated[Path, output_option("For the figures and their CSV.", "DIR")],
+    trials: Annotated[int, option("--trials", "N", "Independent trials a point.")] = 200,
     only: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME",
-            help="Just this experiment (may be repeated): components, weight-error, steady-state, "
+        option(
+            "--only",
+            "NAME",
+            "Just this experiment (may be repeated): components, weight-error, steady-state, "
             "conditioning, convergence or packets.",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Of every random draw.")] = 0,
+    seed: Annotated[int, option("--seed", "N", "Of every random draw.")] = 0,
     jobs: Annotated[
-        int, typer.Option(metavar="N", help="Processes; -1 is one a core. Results do not change.")
+        int, option("--jobs", "N", "Processes; -1 is one a core. Results do not change.")
     ] = -1,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+        str | None, option("--scheduler", "ADDRESS", "Run on this Dask cluster instead.")
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sdrsic.cli.options import Force, Json
+from sdrsic.cli.options import Force, Json, option, output_option
 from sdrsic.cli.output import print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
@@ -40,18 +40,12 @@ class SweptRadio(RadioOptions):
 def command(
     radio: SweptRadio,
     twin: TwinOptions,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The table, as CSV.")
-    ] = Path("sweep.csv"),
-    plot: Annotated[
-        Path | None, typer.Option("--plot", metavar="FILE", help="Draw it: .png, .svg or .pdf.")
-    ] = None,
+    output: Annotated[Path, output_option("The table, as CSV.")] = Path("sweep.csv"),
+    plot: Annotated[Path | None, option("--plot", "FILE", "Draw it: .png, .svg or .pdf.")] = None,
     keep: Annotated[
-        Path | None, typer.Option("--keep", metavar="FOLDER", help="Save each step's capture here.")
+        Path | None, option("--keep", "FOLDER", "Save each step's capture here.")
     ] = None,
-    samples: Annotated[
-        int, typer.Option("--samples", metavar="N", min=4096, help="How many at each step.")
-    ] = 1 << 17,
+    samples: Annotated[int, option("--samples", "N", "How many at each step.", min=4096)] = 1 << 17,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -117,8 +111,7 @@ def command(
         if sweep.stopped:
             print(f"Stopped early: {sweep.stopped}.")
         print(f"wrote {', '.join(str(path) for path in (output, plot, keep) if path)}", flush=True)
-        for warning in warnings:
-            warn(warning)
+        warn(*warnings)
     if isinstance(ending, SdrsicError):
         kind = InputError if isinstance(ending, InputError) else SdrsicError
         raise kind(f"{ending} The rows so far are in {output}.") from ending

@@ -1,19 +1,17 @@
 """The options that describe a twin."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from sdrsic.cli.options import parse_hz
+from sdrsic.cli.options import option, parse_hz
 
 if TYPE_CHECKING:
     from sdrsic.model import TwinSettings
 
 
-def _option(flag: str, metavar: str, help: str, **more: Any) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, rich_help_panel="Twin", **more)
+_option = partial(option, rich_help_panel="Twin")
 
 
 def _parse_offset_hz(text: str) -> float:
