@@ -20,7 +20,7 @@ LAYERS = [
     {"export"},
     {"core", "recording", "wlan"},
     {"system"},
-    {"errors", "units", "version"},
+    {"errors", "text", "units", "version"},
 ]
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line}
 DRIVERS = {"adi", "iio", "SoapySDR"}

@@ -7,6 +7,7 @@ from sdrsic.assess.evidence import Evidence
 from sdrsic.assess.phase_noise import PhaseNoise
 from sdrsic.assess.verdict import Limit
 from sdrsic.core.events import Event
+from sdrsic.text import counted
 
 _MUCH_OF_RX = 0.1
 _LISTED_SPANS = 3
@@ -45,14 +46,12 @@ class Assessment:
         """The summary, as pairs of a name and a text."""
         rows = [("cancellation", f"{self.cancellation_db:.1f} dB")]
         if self.above_noise_db is not None:
-            rows.append(("above noise", f"{_tenths(self.above_noise_db)} dB"))
+            rows.append(("above noise", f"{self.above_noise_db:z.1f} dB"))
         if self.sinr_db is not None:
             rows.append(("far-end SINR", f"{self.sinr_db:.1f} dB"))
-        overall = [("overall", f"{_tenths(self.overall_db)} dB over all of RX"), *_left_alone(self)]
+        overall = [("overall", f"{self.overall_db:z.1f} dB over all of RX"), *_left_alone(self)]
         rows = overall + rows if overall_comes_first(self) else rows + overall
-        rows.append(
-            ("delay", f"{self.delay_samples:,} sample{'s' * (abs(self.delay_samples) != 1)}")
-        )
+        rows.append(("delay", counted(self.delay_samples, "sample")))
         rows += _offsets(self)
         if self.phase_noise is not None:
             rows.append(("phase noise", self.phase_noise.describe()))
@@ -153,11 +152,6 @@ def _offsets(result: Assessment) -> list[tuple[str, str]]:
     if abs(ppm) * 1e-6 * samples > _SOMETHING:
         rows.append(("clock offset", f"{ppm:+.3g} ppm"))
     return rows
-
-
-def _tenths(level_db: float) -> str:
-    """Never "-0.0"."""
-    return f"{round(level_db, 1) + 0:.1f}"
 
 
 def _rounded(level_db: float | None) -> float | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from sdrsic.recording.capture import Recording, Samples
 from sdrsic.recording.metadata import number
+from sdrsic.text import counted
 from sdrsic.wlan import phy
 from sdrsic.wlan.ownership import OwnFrames
 from sdrsic.wlan.receiver import LEAST_OVERSAMPLING, Frame, iter_frames
@@ -51,7 +52,7 @@ class Reception:
         }
 
     def describe(self) -> str:
-        parts = [f"{self.received:,} frame{'s' * (self.received != 1)}"]
+        parts = [counted(self.received, "frame")]
         if self.packet_error_rate is not None:
             parts.append(f"packet error rate {100 * self.packet_error_rate:.3g} %")
         if self.evm_db is not None:

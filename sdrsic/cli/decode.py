@@ -15,6 +15,7 @@ from sdrsic.cli.options import Force, Json, hint_at_units, hz_option, option
 from sdrsic.cli.output import progress, warn
 from sdrsic.cli.read_options import Dtype, SampleRate, read_option
 from sdrsic.errors import InputError
+from sdrsic.text import counted, printable
 
 if TYPE_CHECKING:
     from sdrsic.recording.capture import Samples
@@ -54,7 +55,6 @@ def command(
 ) -> None:
     """List the 802.11a/g frames in a recording, with their FCS and EVM."""
     from sdrsic.recording import open_signal
-    from sdrsic.recording.names import printable
     from sdrsic.system.atomic import atomic_write
     from sdrsic.wlan import iter_frames
     from sdrsic.wlan.ownership import OwnFrames
@@ -154,7 +154,7 @@ def _summary(tally: dict[str, int], rate_hz: float, simulated: bool) -> str:
     where = f"at {rate_hz / 1e6:g} MS/s" + " (simulated)" * simulated
     if not total:
         return f"No 802.11a/g frames {where}."
-    text = f"{total:,} frame{'s' * (total > 1)} {where}: {tally['intact']:,} with a valid FCS"
+    text = f"{counted(total, 'frame')} {where}: {tally['intact']:,} with a valid FCS"
     if tally["own"] == total:
         return f"{text}. All are our own; `sdrsic cancel --decode` looks under them."
     return text + (f", {tally['own']:,} our own." if tally["own"] else ".")

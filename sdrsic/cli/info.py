@@ -10,6 +10,7 @@ from sdrsic.cli.options import Json
 from sdrsic.cli.output import print_fields, print_json, print_table, progress, warn
 from sdrsic.cli.read_options import ReadOptions
 from sdrsic.errors import InputError
+from sdrsic.text import printable
 
 if TYPE_CHECKING:
     from sdrsic.recording.overview import SignalSummary, Summary
@@ -52,7 +53,6 @@ def command(
 
 
 def _show(summary: "Summary") -> None:
-    from sdrsic.recording.names import printable
 
     rate_hz = summary.sample_rate_hz
     rates_differ = not rate_hz and any(signal.sample_rate_hz for signal in summary.signals)

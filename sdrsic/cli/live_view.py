@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
+from sdrsic.text import counted
+
 _RAMP = "▁▂▃▄▅▆▇█"
 _BINS, _SEGMENTS, _FLOOR_BANDS = 256, 32, 8
 _AXIS_COLUMNS = 7
@@ -29,7 +31,7 @@ def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
     covered = _percent(figures["coverage"])
     of_what = f"{figures['duration_s']:.4g} s" if figures["duration_s"] else "the run"
     rows.append(("covered", f"{covered} of {of_what} ({figures['samples']:,} samples)"))
-    gaps = f" in {figures['gaps']:,} gap{'s' * (figures['gaps'] > 1)}" if figures["gaps"] else ""
+    gaps = f" in {counted(figures['gaps'], 'gap')}" if figures["gaps"] else ""
     rows.append(("lost", f"{figures['lost_samples']:,} samples{gaps}"))
     if figures.get("sinr_db") is not None:
         rows.append(("far-end SINR", f"{figures['sinr_db']:.1f} dB"))

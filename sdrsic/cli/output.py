@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from sdrsic.text import field_lines, table_lines
+
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, allow_nan=False), flush=True)
@@ -15,20 +17,12 @@ def print_json(value: Any) -> None:
 
 def print_fields(title: str, fields: Iterable[tuple[str, str]]) -> None:
     """A title, then one aligned `name  value` line for each field."""
-    rows = list(fields)
-    width = max((len(name) for name, _ in rows), default=0)
-    print(title)
-    for name, value in rows:
-        print(f"  {name:<{width}}  {value}")
+    print(title, *field_lines(fields), sep="\n")
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
-    """The first column is aligned left and the others, numbers, right."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *rest in lines:
-        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
-        print("  ".join([first.ljust(widths[0]), *cells]).rstrip())
+    for line in table_lines([header, *rows]):
+        print(line.rstrip())
 
 
 def warn(*messages: str) -> None:

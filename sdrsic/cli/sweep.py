@@ -11,8 +11,9 @@ from sdrsic.cli.output import print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
 from sdrsic.errors import InputError, SdrsicError
-from sdrsic.system.atomic import check_writable
+from sdrsic.system.atomic import check_writable, write_text
 from sdrsic.system.interrupts import Terminated, stop_on_signals, uninterrupted
+from sdrsic.text import as_csv
 
 if TYPE_CHECKING:
     from sdrsic.run.sweep import Row
@@ -51,7 +52,7 @@ def command(
 ) -> None:
     """Step the TX gain upwards, and measure what each canceller leaves."""
     from sdrsic.recording import save
-    from sdrsic.run.sweep import Sweep, measure, parse_gains_db, write_table
+    from sdrsic.run.sweep import Sweep, measure, parse_gains_db
 
     if radio.tx_gain is None:
         raise InputError("say which gains: --tx-gain FIRST:LAST:STEP in dB, like -40:-10:5.")
@@ -80,7 +81,7 @@ def command(
                     save(capture, kept[gain_db], overwrite=force)
                 row, meta = measure(gain_db, capture), capture.meta
                 with uninterrupted():  # After every step, so that no end loses the rows so far.
-                    write_table([*rows, row], output, overwrite=force or bool(rows))
+                    write_text(output, as_csv([*rows, row]), overwrite=force or bool(rows))
                     rows.append(row)
                 if not as_json:
                     _print_row(row, _title(meta) if len(rows) == 1 else None)

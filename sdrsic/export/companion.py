@@ -17,7 +17,7 @@ from pathlib import Path
 from string import Template
 
 from sdrsic.errors import SdrsicError
-from sdrsic.system.atomic import atomic_write
+from sdrsic.system.atomic import write_text
 
 _FILE = "sdrsic_canceller_cc.block.yml"
 _VENV = "-m venv --system-site-packages"
@@ -48,8 +48,7 @@ class Companion:
                 f"cannot make {self.block_file.parent}: {error.strerror}. "
                 "Set GRC_HIER_PATH to another folder, for Companion too."
             ) from None
-        with atomic_write(self.block_file, overwrite=True) as file:
-            file.write(_description().encode())
+        write_text(self.block_file, _description(), overwrite=True)
 
 
 def find() -> Companion:

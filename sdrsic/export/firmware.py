@@ -11,6 +11,7 @@ from sdrsic.export.c_source import fixed_source, float_source
 from sdrsic.export.fixed import FixedProgram, quantise
 from sdrsic.export.program import Program, lower
 from sdrsic.export.stimulus import stimulus
+from sdrsic.text import counted
 from sdrsic.units import from_db, to_db
 
 BITS = range(8, 19)  # Beyond, the trackers' sums would outgrow 64 bits.
@@ -82,7 +83,7 @@ def _facts(model: Model, program: Program, numbers: str, multiplications: int) -
     return {
         "model": f"{sum(tap != DC for tap in model.taps)} weights in {numbers}, {trackers}",
         "multiplications": f"{multiplications} real ones a sample",
-        "latency": f"{program.latency_samples:,} sample{'s' * (program.latency_samples != 1)}",
+        "latency": counted(program.latency_samples, "sample"),
     }
 
 

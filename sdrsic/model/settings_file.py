@@ -11,7 +11,7 @@ from typing import Any
 from sdrsic.errors import InputError
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.validation import check_names
-from sdrsic.system.atomic import atomic_write
+from sdrsic.system.atomic import write_text
 from sdrsic.system.inputs import note_input
 
 FORMAT_VERSION = 1
@@ -54,8 +54,7 @@ def save_twin(
         lines += ["", "[response]", *_lines(response)]
         for term in terms:
             lines += ["", "[[response.terms]]", *_lines(term)]
-    with atomic_write(Path(path), overwrite=overwrite) as file:
-        file.write("\n".join([*lines, ""]).encode())
+    write_text(path, "\n".join([*lines, ""]), overwrite=overwrite)
 
 
 def _lines(table: dict[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from sdrsic.errors import InputError
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.signal import Signal, from_parts
+from sdrsic.text import printable
 
 _FILLER = "(?:sig|signal|data|iq|samples?|wave|waveform|bb|[xy])?"
 _ROLE_WORDS = {
@@ -209,15 +210,6 @@ class Catalogue:
             lines[_LISTED:] = [f"and {len(lines) - _LISTED} more; see `sdrsic info`"]
         listing = "".join(f"\n  {printable(line)}" for line in lines)
         return InputError(f"{self.contents.place}: {message}.{listing and ' It holds:'}{listing}")
-
-
-def printable(text: str, limit: int = 200) -> str:
-    """Text from a file, made short and unable to steer a terminal."""
-    return escaped(text[:limit]) + "..." * (len(text) > limit)
-
-
-def escaped(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _mentioned(name_words: set[str]) -> set[str]:

@@ -12,6 +12,7 @@ from sdrsic.report.breakdown import Breakdown, Stage, stages_of
 from sdrsic.report.headline import algorithm_name, headline
 from sdrsic.report.style import COLOURS, literal, new_figure
 from sdrsic.system.blas import one_thread
+from sdrsic.text import counted
 
 _SIZE_IN = (10.4, 4.7)
 _OURS = {
@@ -71,7 +72,7 @@ def comparison_figure(results: Sequence[Assessment]) -> Figure:
 
 
 def _weights(result: Assessment) -> str:
-    return f"{result.weights} weight{'s' * (result.weights != 1)}"
+    return counted(result.weights, "weight")
 
 
 def _titled(figure: Figure, title: str) -> Figure:

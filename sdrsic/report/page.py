@@ -19,7 +19,7 @@ from sdrsic.report.in_band import UnmeasurableError
 from sdrsic.report.loopback import Loop
 from sdrsic.report.markup import Html, plot, table, tag
 from sdrsic.report.panels import signed
-from sdrsic.system.atomic import atomic_write
+from sdrsic.system.atomic import write_text
 from sdrsic.system.blas import one_thread
 from sdrsic.units import to_db
 
@@ -69,8 +69,7 @@ def write_report(
         _provenance(result, name, meta),
     )
     page = "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en")
-    with atomic_write(path, overwrite=True) as file:
-        file.write(page.encode())
+    write_text(path, page, overwrite=True)
 
 
 def _section(title: str, *blocks: Html) -> Html:

@@ -35,7 +35,7 @@ _SCATTERED = 4000
 
 def signed(value: float, digits: int = 1) -> str:
     """With a true minus sign, and never "-0.0"."""
-    return f"{round(value, digits) + 0:.{digits}f}".replace("-", "\N{MINUS SIGN}")
+    return f"{value:z.{digits}f}".replace("-", "\N{MINUS SIGN}")
 
 
 def noise_floor_db(result: Assessment) -> float | None:

@@ -1,7 +1,5 @@
 """Runs the experiments, and saves each figure with its numbers."""
 
-import csv
-import io
 import operator
 import os
 from collections.abc import Callable, Sequence
@@ -20,8 +18,9 @@ from sdrsic.reproduce import (
     weight_error,
 )
 from sdrsic.reproduce.experiment import Experiment
-from sdrsic.system.atomic import atomic_write, check_writable
+from sdrsic.system.atomic import check_writable, write_text
 from sdrsic.system.parallel import run_jobs
+from sdrsic.text import as_csv
 
 EXPERIMENTS: dict[str, Experiment] = {
     "components": components,
@@ -83,10 +82,8 @@ def _prepare(folder: Path) -> Path:
 
 
 def _save_rows(rows: list[dict[str, Any]], path: Path) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    for row in rows:
-        writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
-    with atomic_write(path, overwrite=True) as file:
-        file.write(text.getvalue().encode())
+    rounded = [
+        {key: f"{value:.6g}" if isinstance(value, float) else value for key, value in row.items()}
+        for row in rows
+    ]
+    write_text(path, as_csv(rounded), overwrite=True)

@@ -16,10 +16,10 @@ from sdrsic.core.samples import as_samples, require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
 from sdrsic.recording import Capture, Recording
-from sdrsic.recording.names import escaped
 from sdrsic.run.offline import Job, cancel
 from sdrsic.run.result import Result, Score, as_html
 from sdrsic.system.blas import one_thread
+from sdrsic.text import escaped, table_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,13 +50,9 @@ class Comparison(Mapping[str, Score]):
 
     def __repr__(self) -> str:
         header = ["algorithm", "cancels dB", "above noise dB", "overall dB", "weights", "MS/s"]
-        rows = [header, *map(self._row, self.values())]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = table_lines([header, *map(self._row, self.values())])
         causes = ["limited by", *(each.limit.cause for each in self.values())]
-        lines = (
-            "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:]), cause])
-            for (first, *rest), cause in zip(rows, causes, strict=True)
-        )
+        lines = (f"{line}  {cause}" for line, cause in zip(table, causes, strict=True))
         return "\n".join([extent(next(iter(self.values()))), *lines])
 
     def _repr_html_(self) -> str:
@@ -67,7 +63,7 @@ class Comparison(Mapping[str, Score]):
         return [
             "least squares" if each.algorithm == "ls" and speed_sps else escaped(each.algorithm),
             f"{each.cancellation_db:.1f}",
-            "-" if each.above_noise_db is None else f"{round(each.above_noise_db, 1) + 0:.1f}",
+            "-" if each.above_noise_db is None else f"{each.above_noise_db:z.1f}",
             f"{each.overall_db:.1f}",
             str(each.weights or "-"),
             f"{speed_sps / 1e6:.3g}" if speed_sps else "-",

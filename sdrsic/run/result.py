@@ -12,7 +12,7 @@ from sdrsic.assess.assessment import Assessment, extent
 from sdrsic.core.canceller import Canceller
 from sdrsic.errors import InputError
 from sdrsic.recording import Recording
-from sdrsic.recording.names import escaped
+from sdrsic.text import escaped, field_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,9 +43,7 @@ class Score(Assessment):
     residual: np.ndarray = field(repr=False)
 
     def __repr__(self) -> str:
-        rows = self.fields()
-        width = max(len(name) for name, _ in rows)
-        lines = [extent(self), *(f"  {name:<{width}}  {text}" for name, text in rows)]
+        lines = [extent(self), *field_lines(self.fields())]
         return "\n".join(map(escaped, [*lines, *(f"warning: {text}" for text in self.warnings)]))
 
     def _repr_html_(self) -> str:

@@ -1,12 +1,9 @@
 """Stepping a radio's TX gain upwards, and what each canceller leaves at every step."""
 
-import csv
-import io
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +13,6 @@ from sdrsic.radio.base import Radio
 from sdrsic.radio.checks import WaveformMissing, clipped_share, level_dbfs, peak
 from sdrsic.recording import Capture
 from sdrsic.run.offline import cancel
-from sdrsic.system.atomic import atomic_write
 
 ALGORITHMS = ("linear", "alms", "anlms", "auto")
 
@@ -135,15 +131,6 @@ def measure(gain_db: float, capture: Capture) -> Row:
     note = row.pop("note", None)
     rounded = {key: None if value is None else round(float(value), 2) for key, value in row.items()}
     return rounded | {"simulated": bool(capture.meta["simulated"]), "note": note}
-
-
-def write_table(rows: list[Row], path: Path, *, overwrite: bool) -> None:
-    text = io.StringIO()
-    table = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    table.writeheader()
-    table.writerows(rows)
-    with atomic_write(path, overwrite=overwrite) as file:
-        file.write(text.getvalue().encode())
 
 
 def _peak_dbfs(capture: Capture) -> float:

@@ -11,14 +11,6 @@ from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import note_output
 from sdrsic.system.interrupts import stop_on_signals, uninterrupted
 
-__all__ = [
-    "atomic_write",
-    "atomic_write_all",
-    "check_writable",
-    "nearest_folder",
-    "reporting_full_disk",
-]
-
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -44,6 +36,12 @@ def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> None:
 def nearest_folder(path: Path) -> Path:
     """The innermost of `path`'s folders that exists. Writing makes the others."""
     return next(filter(Path.exists, path.resolve().parents))
+
+
+def write_text(path: str | os.PathLike[str], text: str, *, overwrite: bool) -> None:
+    """In UTF-8, and with the same line ends on every system."""
+    with atomic_write(path, overwrite=overwrite) as file:
+        file.write(text.encode())
 
 
 @contextmanager
