@@ -9,6 +9,7 @@ from sdrsic.cli.canceller_options import Delay, FreezeAfter
 from sdrsic.cli.options import Json, option
 from sdrsic.cli.output import print_json, progress, warn
 from sdrsic.cli.read_options import ReadOptions
+from sdrsic.report.endings import check_figure_path
 
 
 def command(
@@ -23,11 +24,11 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Rank linear, ALMS, ANLMS, least squares and auto on one recording."""
-    from sdrsic.run.batch import Outputs, radio_json
+    from sdrsic.run.batch import radio_json
     from sdrsic.run.compare import ALGORITHMS, compare
 
     if plot is not None:
-        Outputs(plot=plot).check()
+        check_figure_path(plot)
     recording = reading.open(file)
     with progress("comparing") as update:
         ranking = compare(

@@ -11,6 +11,7 @@ from sdrsic.cli.output import print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
 from sdrsic.errors import InputError, SdrsicError
+from sdrsic.report.endings import check_figure_path
 from sdrsic.system.atomic import check_writable, write_text
 from sdrsic.system.interrupts import Terminated, stop_on_signals, uninterrupted
 from sdrsic.text import as_csv
@@ -124,11 +125,9 @@ def _check(table: Path, plot: Path | None, captures: list[Path], force: bool) ->
     """Fail before anything is sent."""
     if table.suffix.lower() != ".csv":
         raise InputError(f"the table is CSV, so {table} must end in .csv; --plot draws it.")
-    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"{plot} must end in .png, .svg or .pdf.")
     check_writable(table, overwrite=force)
     if plot:
-        check_writable(plot, overwrite=True)
+        check_figure_path(plot)
     for path in captures:
         check_writable(path, overwrite=force)
 

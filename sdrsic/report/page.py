@@ -14,6 +14,7 @@ from sdrsic.core.samples import mean_power
 from sdrsic.report import panels, provenance
 from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
 from sdrsic.report.breakdown import Breakdown, stages_of
+from sdrsic.report.endings import check_page_path
 from sdrsic.report.headline import headline
 from sdrsic.report.in_band import UnmeasurableError
 from sdrsic.report.loopback import Loop
@@ -43,6 +44,7 @@ def write_report(
     link: "LinkReport | None" = None,
 ) -> None:
     """Write the page for `result`, whose recording is called `name` and carries `meta`."""
+    check_page_path(path)
     short_name = PurePath(name).name or name
     ending = Breakdown.of(result)
     head = tag(

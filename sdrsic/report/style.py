@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sdrsic.errors import InputError
+from sdrsic.report.endings import check_figure_path
 from sdrsic.system.atomic import atomic_write
 
 if TYPE_CHECKING:
@@ -21,7 +21,6 @@ COLOURS = {
     "grey": "#7f7f7f",
     "black": "#222222",
 }
-_FORMATS = ("png", "svg", "pdf")
 
 
 def new_figure(
@@ -53,12 +52,8 @@ def _drawable(character: str) -> str:
     return character if character.isalpha() and character < "\u0500" else ascii(character)[1:-1]
 
 
-def save_figure(
-    figure: "Figure", path: str | os.PathLike[str], *, overwrite: bool = True, dpi: int = 130
-) -> None:
+def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
     """Write `figure` atomically, in the format that the extension names."""
-    kind = Path(path).suffix.lower().removeprefix(".")
-    if kind not in _FORMATS:
-        raise InputError(f"cannot draw to {path}; end its name in .png, .svg or .pdf.")
-    with atomic_write(Path(path), overwrite=overwrite) as file:
-        figure.savefig(file, format=kind, dpi=dpi)
+    check_figure_path(path)
+    with atomic_write(path, overwrite=True) as file:
+        figure.savefig(file, format=Path(path).suffix.lower().removeprefix("."), dpi=130)

@@ -10,13 +10,12 @@ from typing import IO, Any
 import numpy as np
 
 from sdrsic.assess.assessment import extent
-from sdrsic.errors import InputError
 from sdrsic.recording import Recording, stream_writer
+from sdrsic.report.endings import check_figure_path, check_page_path
 from sdrsic.run.offline import Job
-from sdrsic.system.atomic import check_writable, reporting_full_disk
+from sdrsic.system.atomic import reporting_full_disk
 from sdrsic.system.pipes import is_pipe, open_pipe
 
-_REPORTS, _PLOTS = (".html", ".htm"), (".png", ".svg", ".pdf")
 _RADIO_KEYS = ("tx_gain_db", "rx_gain_db", "tx_power_dbm", "frequency_hz")
 
 
@@ -27,14 +26,6 @@ class Outputs:
     plot: Path | None = None
     decode: bool = False
     overwrite: bool = False
-
-    def check(self) -> None:
-        """Fail before the work. A report or figure may be replaced: its name is no capture's."""
-        for path, endings in ((self.report, _REPORTS), (self.plot, _PLOTS)):
-            if path is not None:
-                if path.suffix.lower() not in endings:
-                    raise InputError(f"{path} must end in {' or '.join(endings)}.")
-                check_writable(path, overwrite=True)
 
 
 @dataclass(frozen=True)
@@ -54,7 +45,10 @@ def cancel_file(
     outputs: Outputs,
     on_progress: Callable[[float], None] = lambda fraction: None,
 ) -> Summary:
-    outputs.check()
+    if outputs.report is not None:  # Fail before the work.
+        check_page_path(outputs.report)
+    if outputs.plot is not None:
+        check_figure_path(outputs.plot)
     with ExitStack() as stack:
         sinks: list[Callable[[np.ndarray], object]] = []
         writer = None

@@ -3,7 +3,6 @@
 import html
 import os
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -68,8 +67,6 @@ class Score(Assessment):
         """Write the HTML page of `sdrsic cancel --report`. It calls the recording `name`."""
         from sdrsic.report.page import write_report
 
-        if Path(path).suffix.lower() not in (".html", ".htm"):  # So that no capture is replaced.
-            raise InputError(f"{path} must end in .html or .htm.")
         write_report(path, self, name=name, meta=self._evidence.meta)
 
 
