@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 
 from sdrsic.assess.evidence import Ending
 from sdrsic.assess.leftover import Suspects
-from sdrsic.assess.regression import fitted, solve
+from sdrsic.assess.regression import fitted, weights_for
 from sdrsic.core.samples import mean_power
 from sdrsic.units import to_db
 
@@ -86,7 +86,7 @@ def about_slow_gain(ending: Ending) -> tuple[np.ndarray, np.ndarray]:
         interference = fitted(rows, heard)
         return interference, heard - interference
     ones = np.ones(len(output))
-    interference = solve(np.vstack([rows, ones]), heard)[:-1] @ rows
+    interference = weights_for(np.vstack([rows, ones]), heard)[:-1] @ rows
     error = heard - interference
     return interference, error - fitted(np.array([interference.conj(), ones]), error)
 

@@ -17,10 +17,10 @@ def regression_on(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return lambda targets: gram.solve(products, conjugate @ targets.T, ridge).T
 
 
-def solve(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
+def weights_for(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
     return regression_on(rows)(target)
 
 
 def fitted(rows: np.ndarray, target: np.ndarray) -> np.ndarray:
     """What `rows` can make of a target, or of each in a row of targets. `rows` are complex."""
-    return solve(rows, target.astype(rows.dtype)).astype(rows.dtype) @ rows
+    return weights_for(rows, target.astype(rows.dtype)).astype(rows.dtype) @ rows

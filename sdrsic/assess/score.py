@@ -20,6 +20,13 @@ def scored_span(tx_samples: int, rx_samples: int, delay_samples: int) -> range:
     return range(stop - length // 10, stop - _GUARD_SAMPLES)
 
 
+def energy_of(samples: np.ndarray) -> float:
+    """Summed in the samples' own precision, which is quick, unless that is too narrow for it."""
+    energy = float(np.vdot(samples, samples).real)
+    within_single_precision = 1e-25 < energy < 1e35
+    return energy if within_single_precision else mean_power(samples) * len(samples)
+
+
 def variance(samples: Source, span: range) -> float:
     """Of `samples` over `span`, read a piece at a time."""
     centre = np.mean(samples[span.start : min(span.stop, span.start + 4096)], dtype=complex)
@@ -57,7 +64,7 @@ class PowerCurve:
                 parts = np.ascontiguousarray(piece, complex).view(float).reshape(count, -1)
                 self._energy[index : index + count] += np.einsum("ij,ij->i", parts, parts)
             else:
-                self._energy[index] += _energy(piece)
+                self._energy[index] += energy_of(piece)
             at += count * width
 
     @property
@@ -81,9 +88,3 @@ class PowerCurve:
         level = (total[:-1] - total[ahead]) / (self.edges[ahead] - self.edges[:-1])
         settled = (level <= 1.26 * final_power) & (self.edges[:-1] >= start)
         return int(self.edges[settled.argmax() if settled.any() else -1])
-
-
-def _energy(piece: np.ndarray) -> float:
-    energy = float(np.vdot(piece, piece).real)
-    within_single_precision = 1e-25 < energy < 1e35
-    return energy if within_single_precision else mean_power(piece) * len(piece)

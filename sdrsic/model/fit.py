@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from sdrsic.core.samples import mean_power
 from sdrsic.errors import InputError
 from sdrsic.model.fitted import Echo
 from sdrsic.model.regression import REACH, fit_terms
@@ -59,7 +60,7 @@ def fit_twin(recording: Recording, *, fraction: float = 0.8) -> TwinFit:
     tx_scale = rx_scale = 1.0
     if recording.meta.get("full_scale") != 1.0:
         level = from_db(TwinSettings.input_power_db)
-        tx_scale, rx_scale = ((level / _power(s[:split])) ** 0.5 for s in (x, y))
+        tx_scale, rx_scale = ((level / mean_power(s[:split])) ** 0.5 for s in (x, y))
     x, y = tx_scale * x, rx_scale * y
 
     seen = x[: split + 2 * REACH]
@@ -79,7 +80,7 @@ def fit_twin(recording: Recording, *, fraction: float = 0.8) -> TwinFit:
         model="fitted",
         waveform="fitted",
         sample_rate_hz=rate_hz,
-        input_power_db=min(to_db(_power(seen)), 0.0),
+        input_power_db=min(to_db(mean_power(seen)), 0.0),
         delay_samples=max(delay - reach, 0),
         drift_dbc=min(round(to_db(drift), 1), 0.0) if drift else None,
         drift_hz=cycles * rate_hz if drift else TwinSettings.drift_hz,
@@ -90,21 +91,21 @@ def fit_twin(recording: Recording, *, fraction: float = 0.8) -> TwinFit:
             conjugated=bool(alignment.conjugated),
             input_peak=peak,
             dc=(dc.real, dc.imag),
-            noise_power=max(_power(noise), 1e-30),
+            noise_power=max(mean_power(noise), 1e-30),
             tx_spectrum_db=_spectrum_db(seen),
             noise_spectrum_db=_spectrum_db(noise),
             terms=terms,
         ),
     )
-    prediction_db = to_db(float(np.var(y[split:])) / max(_power(error[split:]), 1e-30))
-    fit_db = to_db(float(np.var(y[:split])) / max(_power(error[:split]), 1e-30))
+    prediction_db = to_db(float(np.var(y[split:])) / max(mean_power(error[split:]), 1e-30))
+    fit_db = to_db(float(np.var(y[:split])) / max(mean_power(error[:split]), 1e-30))
     warnings = _warnings(recording, fit_db, prediction_db)
     return TwinFit(settings, prediction_db, int(delay), split, len(y) - split, warnings)
 
 
 def _overlap(tx: np.ndarray, rx: np.ndarray, delay: int) -> tuple[np.ndarray, np.ndarray]:
     """The stretch of RX where TX is on the air, and that TX, `REACH` longer at each end."""
-    on_air = np.flatnonzero(np.abs(tx) > 0.1 * _power(tx) ** 0.5)
+    on_air = np.flatnonzero(np.abs(tx) > 0.1 * mean_power(tx) ** 0.5)
     first = max(0, on_air[0] + delay + REACH)
     count = max(0, min(len(rx) - first, on_air[-1] + 1 + delay - REACH - first, _MOST_SAMPLES))
     return tx[first - delay - REACH :][: count + 2 * REACH], rx[first:][:count]
@@ -123,13 +124,13 @@ def _split_drift(echo: np.ndarray, error: np.ndarray) -> tuple[float, float, np.
     energies = np.sum(np.abs(echoes) ** 2, axis=-1)
     gains = np.sum(echoes.conj() * errors, axis=-1) / np.maximum(energies, 0.25 * energies.mean())
     lags = np.arange(1, _DRIFT_BLOCKS // 2)
-    changes = np.array([_power(gains[lag:] - gains[:-lag]) for lag in lags])
+    changes = np.array([mean_power(gains[lag:] - gains[:-lag]) for lag in lags])
 
     fits = []
     for doppler in np.geomspace(0.25, _DRIFT_BLOCKS / 8, 24) / _DRIFT_BLOCKS:
         curve = 2 * (1 - j0(2 * np.pi * doppler * lags))
         power, jitter = np.polyfit(curve, changes, 1)
-        fits.append((_power(changes - power * curve - jitter), power, doppler))
+        fits.append((mean_power(changes - power * curve - jitter), power, doppler))
     _, power, doppler = min(fits)
     if changes[-8:].mean() < 2 * changes[0] or power <= 0:
         return 0.0, 0.0, error
@@ -160,10 +161,6 @@ def _warnings(recording: Recording, fit_db: float, prediction_db: float) -> list
             "capture says what limits it."
         )
     return found
-
-
-def _power(signal: np.ndarray) -> float:
-    return float(np.vdot(signal, signal).real / len(signal))
 
 
 def _plain(values: np.ndarray) -> tuple[float, ...]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sdrsic.core.fitting.gram import solve
+from sdrsic.core.fitting.gram import fit, squared_error
 from sdrsic.model.response import SHAPES, shape
 
 REACH = 32  # Lags on each side of the delay, at most.
@@ -13,7 +13,7 @@ _OTHER_REACH = 4
 _BLOCK_SAMPLES = 128
 _FOLDS = 3
 _GOLDEN = (5**0.5 - 1) / 2
-_LOADINGS = np.logspace(-12, -3, 10)  # Keep the weights tame where TX has no power.
+_RIDGES = np.logspace(-12, -3, 10)  # Keep the weights tame where TX has no power.
 _SPANS = (0, 1, 2, 4, 8, 12, 16, 32)
 _SLACK = 0.003  # The smaller model wins if its error is within this share of the best.
 
@@ -31,26 +31,24 @@ def fit_terms(x: np.ndarray, y: np.ndarray) -> tuple[dict[str, np.ndarray], comp
         runs = [np.arange(-span, span + 1) + centres[name] for name, span in spans.items()]
         return np.concatenate([*runs, [sum(widths)]])
 
-    def error(spans: dict[str, int], loading: float) -> float:
+    def error(spans: dict[str, int], ridge: float) -> float:
         index = columns(spans)
-        with_y = np.ix_(np.append(index, -1), np.append(index, -1))
-        total = 0.0
-        for training, held_out in splits:
-            vector = np.append(-_solve(training, index, loading), 1)
-            total += (vector.conj() @ held_out[with_y] @ vector).real
-        return total
+        return sum(
+            squared_error(held_out, index, fit(training, index, ridge))
+            for training, held_out in splits
+        )
 
     # Prune from the full model: grown term by term, it lets one shape stand in for another.
     spans = dict(reaches)
-    loading = min(_LOADINGS, key=lambda each: error(spans, each))
+    ridge = min(_RIDGES, key=lambda each: error(spans, each))
     for name in [*reversed(SHAPES)] * 2:
         options = [] if name == "x" else [{key: spans[key] for key in spans if key != name}]
         options += [spans | {name: span} for span in _SPANS if span <= reaches[name]]
-        errors = np.array([error(option, loading) for option in options])
-        spans = options[np.argmax(errors <= errors.min() + _SLACK * abs(errors.min()))]
+        errors = np.array([error(option, ridge) for option in options])
+        spans = options[np.argmax(errors <= (1 + _SLACK) * errors.min())]
 
     spans = {name: spans[name] for name in SHAPES if name in spans}
-    weights = _solve(whole, columns(spans), loading)
+    weights = fit(whole, columns(spans), ridge)
     *taps, dc = np.split(weights, np.cumsum([2 * span + 1 for span in spans.values()]))
     return dict(zip(spans, taps, strict=True)), complex(dc[0])
 
@@ -72,7 +70,3 @@ def _grams(x: np.ndarray, y: np.ndarray, reaches: dict[str, int]) -> np.ndarray:
         rows = np.hstack([part[start : start + _BLOCK_SAMPLES] for part in lagged])
         grams[int(block * _GOLDEN % 1 * _FOLDS)] += rows.conj().T @ rows
     return grams
-
-
-def _solve(gram: np.ndarray, index: np.ndarray, loading: float) -> np.ndarray:
-    return solve(gram[np.ix_(index, index)], gram[index, -1], loading)

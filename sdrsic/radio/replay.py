@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core.acquire import find_delay
+from sdrsic.core.samples import excerpt
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
 from sdrsic.radio.waveform import LAG_SAMPLES
@@ -103,21 +104,18 @@ class ReplayRadio:
         ):
             last = min(first + _MOST_BLOCK, end)
             rx = np.asarray(self._recording.rx[first:last], np.complex64)
-            wanted = None if known is None else _padded(known, first, last)
+            wanted = None if known is None else _stretch(known, first, last)
             yield Unpaired(np.zeros_like(rx), rx, wanted=wanted)
 
     def _read(self, first: int, last: int) -> Block:
         recording = self._recording
         return Block(
-            _padded(recording.tx, first - self._shift, last - self._shift),
+            _stretch(recording.tx, first - self._shift, last - self._shift),
             np.asarray(recording.rx[first:last], np.complex64),
-            wanted=None if recording.wanted is None else _padded(recording.wanted, first, last),
+            wanted=None if recording.wanted is None else _stretch(recording.wanted, first, last),
         )
 
 
-def _padded(signal: Samples, first: int, last: int) -> np.ndarray:
+def _stretch(signal: Samples, first: int, last: int) -> np.ndarray:
     """That span, with silence past the signal's end."""
-    span = np.zeros(last - first, np.complex64)
-    held = signal[first:last]
-    span[: len(held)] = held
-    return span
+    return excerpt(signal, first, last).astype(np.complex64)

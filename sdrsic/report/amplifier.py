@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from sdrsic.assess.regression import solve
+from sdrsic.assess.regression import weights_for
 from sdrsic.assess.spectrum import decibels
 from sdrsic.core.samples import mean_power
 from sdrsic.report.in_band import InBand, UnmeasurableError
@@ -132,7 +132,7 @@ def _fit_curve(fit: InBand, factor: int, spacing: int, degree: int) -> _Trial:
         columns = spectra * fit.channel(weights)
         explained = fit.regress(columns)
         unexplained = columns - explained @ fit.rows
-        series = solve(unexplained, fit.error)
+        series = weights_for(unexplained, fit.error)
         weights = fit.weights - series @ explained
     curve = GainCurve(peak, spacing, np.array([1 - series @ shares, *series]))
     return _Trial(factor, curve, fit.channel(weights), fit.error - series @ unexplained)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.evidence import NEAR_REACH, Ending
-from sdrsic.assess.regression import fitted, solve
+from sdrsic.assess.regression import fitted, weights_for
 from sdrsic.core.samples import mean_power
 from sdrsic.report.style import COLOURS
 from sdrsic.units import to_db
@@ -72,7 +72,7 @@ class Breakdown(Ending):
             s.stop for s in evidence.passed
         ]
         guided = evidence.structure and all(sample <= ending.start for sample in unsure)
-        common = solve(rows[:, shown], (rx - residual if guided else rx)[shown])
+        common = weights_for(rows[:, shown], (rx - residual if guided else rx)[shown])
         near = ending.output - ending.distant
         scaled = {"rx": rx, "residual": residual, "wanted": scale * ending.wanted}
         return cls(

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from sdrsic.assess.regression import regression_on, solve
+from sdrsic.assess.regression import regression_on, weights_for
 from sdrsic.assess.spectrum import Band
 from sdrsic.core.samples import mean_power
 from sdrsic.report.breakdown import Breakdown
@@ -85,7 +85,7 @@ class InBand:
         if distortion is not None:
             names.append("nonlinear")
             rows = np.vstack([rows, self.bins(self.ending.lagged(distortion, self.ending.lags))])
-        weights = solve(rows, self.y)
+        weights = weights_for(rows, self.y)
         # Each weight takes up about one bin's worth of noise, whether or not there is a path.
         chance = len(self.ending.lags) * mean_power(self.y - weights @ rows) / len(self.y)
         found = {}

@@ -5,11 +5,12 @@ from itertools import product
 
 import numpy as np
 
+from sdrsic.assess.spectrum import decibels
 from sdrsic.model import Transmitter, Twin, TwinSettings, link_budget
 from sdrsic.report.style import COLOURS, new_figure
 from sdrsic.reproduce.drawing import KEY, legend_below, overlay, preset_title
 from sdrsic.reproduce.experiment import Job, Plot
-from sdrsic.reproduce.simulate import decibels, power
+from sdrsic.reproduce.simulate import power
 
 _PRESETS = ("type1", "type2")
 _POWERS_DBM = range(-5, 26, 5)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdrsic.assess.spectrum import decibels
 from sdrsic.model import Twin, TwinSettings
 from sdrsic.model.theory import OperatingPoint, anlms
 from sdrsic.report.style import COLOURS, new_figure
 from sdrsic.reproduce.drawing import KEY, legend_below, overlay
 from sdrsic.reproduce.experiment import Job, Plot, batches
-from sdrsic.reproduce.simulate import decibels, power, simulate, textbook
+from sdrsic.reproduce.simulate import power, simulate, textbook
 
 _STEP = 0.005
 _SETTLED_DB = 1.0

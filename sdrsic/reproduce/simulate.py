@@ -43,7 +43,3 @@ def textbook(
 def power(signal: np.ndarray) -> np.ndarray:
     """Mean square along the last axis."""
     return np.einsum("...n,...n", signal.conj(), signal).real.astype(float) / signal.shape[-1]
-
-
-def decibels(ratio: np.ndarray) -> np.ndarray:
-    return 10 * np.log10(ratio)

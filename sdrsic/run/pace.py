@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdrsic.core.canceller import Canceller
+from sdrsic.core.samples import mean_power
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
 from sdrsic.run.steps import cut, realign
@@ -80,7 +81,7 @@ def try_out(canceller: Canceller, stretch: Block, sample_rate_hz: float) -> Tria
     error = np.concatenate(residuals)
     if stretch.wanted is not None:
         error -= stretch.wanted[: len(error)]
-    power = float(np.mean(np.abs(error[len(error) // 2 :]) ** 2))
+    power = mean_power(error[len(error) // 2 :])
     return Trial(canceller, len(canceller.weights), min(times_s) * sample_rate_hz, power)
 
 

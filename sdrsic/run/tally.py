@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.assess.score import energy_of
 from sdrsic.core.events import Event
 from sdrsic.radio.checks import clipped_share
 from sdrsic.run.steps import Step
@@ -63,12 +64,12 @@ class Tally:
 
     def add(self, step: Step) -> None:
         rx, residual = step.block.rx, step.residual[step.warmup_samples :]
-        variance = _energy(rx) / len(rx) - abs(complex(rx.mean())) ** 2
-        residual_energy = error_energy = _energy(residual)
+        variance = energy_of(rx) / len(rx) - abs(complex(rx.mean())) ** 2
+        residual_energy = error_energy = energy_of(residual)
         wanted_energy = 0.0
         if step.block.wanted is not None:
             wanted = step.block.wanted[step.warmup_samples :]
-            error_energy, wanted_energy = _energy(residual - wanted), _energy(wanted)
+            error_energy, wanted_energy = energy_of(residual - wanted), energy_of(wanted)
         rx_energy = variance * len(residual)
         row = (len(residual), rx_energy, residual_energy, error_energy, wanted_energy)
         if self.blocks == _MOST_SPANS * self._span_blocks:
@@ -130,10 +131,6 @@ class Tally:
             "latency_ms": self.latencies.summary_ms(),
             "events": [asdict(event) | {"text": event.describe()} for event in self._events],
         }
-
-
-def _energy(samples: np.ndarray) -> float:
-    return float(np.vdot(samples, samples).real)
 
 
 def _ratio_db(above: float, below: float) -> float | None:

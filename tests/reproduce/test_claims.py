@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from sdrsic.assess.spectrum import decibels
 from sdrsic.model import Twin
 from sdrsic.model.theory import OperatingPoint, alms, anlms
 from sdrsic.reproduce import convergence, steady_state, weight_error
-from sdrsic.reproduce.simulate import decibels, simulate, textbook
+from sdrsic.reproduce.simulate import simulate, textbook
 
 SETTINGS = weight_error.SETTINGS
 WEIGHTS = Twin(SETTINGS, np.random.default_rng(0)).weights
