@@ -116,14 +116,12 @@ class _Task:
 
 
 def _is_one_signal(path: Path, reading: ReadOptions) -> bool:
-    from sdrsic.recording.detect import open_contents
-    from sdrsic.recording.names import Catalogue
+    from sdrsic.recording.reading import open_catalogue
 
     try:
-        (contents,) = open_contents([path], [reading.dtype and reading.dtype.split(",")[0]])
+        catalogue = open_catalogue(path, reading.dtype and reading.dtype.split(",")[0])
     except InputError:
         return False  # Its task will say why.
-    catalogue = Catalogue(contents)
     return len(catalogue.likely) == 1 and not catalogue.is_residual
 
 

@@ -1,6 +1,7 @@
 """`sdrsic info`: say what a file holds."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +14,7 @@ from sdrsic.errors import InputError
 from sdrsic.text import printable
 
 if TYPE_CHECKING:
-    from sdrsic.recording.overview import SignalSummary, Summary
+    from sdrsic.recording.overview import Overview, SignalOverview
 
 _SHOWN_GAPS = 3
 _SHOWN_LETTERS = 100
@@ -41,44 +42,44 @@ def command(
     dtypes = read.dtype.split(",") if read.dtype else [None]
     for number, (path, variables, place) in enumerate(jobs):
         with progress("reading") as update:
-            summary = summarise(
+            overview = summarise(
                 path, dtype=dtypes[min(place, len(dtypes) - 1)], sample_rate_hz=read.sample_rate_hz,
                 progress=update, **variables,
             )  # fmt: skip
         if as_json:
-            print_json(summary.as_dict())
+            print_json(asdict(overview))
         else:
             print(end="\n" * (number > 0))
-            _show(summary)
+            _show(overview)
 
 
-def _show(summary: "Summary") -> None:
+def _show(overview: "Overview") -> None:
 
-    rate_hz = summary.sample_rate_hz
-    rates_differ = not rate_hz and any(signal.sample_rate_hz for signal in summary.signals)
+    rate_hz = overview.sample_rate_hz
+    rates_differ = not rate_hz and any(signal.sample_rate_hz for signal in overview.signals)
     unknown = "differs between signals" if rates_differ else "not stated"
     fields = [
-        ("format", summary.format),
+        ("format", overview.format),
         ("sample rate", _scaled(rate_hz, "S/s") if rate_hz else unknown),
-        *_meta_fields(summary.meta),
-        *((name, what) for name, what in summary.others.items() if name != "sample_rate"),
+        *_meta_fields(overview.meta),
+        *((name, what) for name, what in overview.others.items() if name != "sample_rate"),
     ]
     print_fields(
-        summary.file,
+        overview.file,
         [(printable(key, 40), printable(text, _SHOWN_LETTERS)) for key, text in fields],
     )
-    if summary.signals:
-        unit = "dBFS" if summary.meta.get("full_scale") == 1 else "dB"
+    if overview.signals:
+        unit = "dBFS" if overview.meta.get("full_scale") == 1 else "dB"
         header = ["signal", "role", "samples", "duration", "stored as"]
         print()
         print_table(
             header + [f"{level} {unit}" for level in ("power", "peak", "DC")],
-            [[printable(signal.name, 60), *_cells(signal)] for signal in summary.signals],
+            [[printable(signal.name, 60), *_cells(signal)] for signal in overview.signals],
         )
-    warn(*(printable(warning, 1000) for warning in summary.warnings))
+    warn(*(printable(warning, 1000) for warning in overview.warnings))
 
 
-def _cells(signal: "SignalSummary") -> list[str]:
+def _cells(signal: "SignalOverview") -> list[str]:
     rate_hz = signal.sample_rate_hz
     levels_db = signal.power_db, signal.peak_db, signal.dc_db
     return [

@@ -1,6 +1,5 @@
 """A twin as a TOML file: one key for each parameter that differs from a preset."""
 
-import codecs
 import dataclasses
 import json
 import os
@@ -11,15 +10,12 @@ from typing import Any
 from sdrsic.errors import InputError
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.validation import check_names
+from sdrsic.recording.decoding import marked_encoding
 from sdrsic.system.atomic import write_text
 from sdrsic.system.inputs import note_input
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
 
 
 def load_twin(path: str | os.PathLike[str]) -> TwinSettings:
@@ -69,9 +65,8 @@ def _read(path: Path) -> dict[str, Any]:
             raw = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}); check the path.") from None
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(marked_encoding(raw) or "utf-8-sig")
     except UnicodeDecodeError:  # Keys and values are ASCII, so which code page it is cannot matter.
         text = raw.decode("latin-1")
     if len(raw) > _MAX_BYTES or "\0" in text:

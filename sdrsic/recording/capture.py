@@ -45,8 +45,12 @@ def save(
     recording: Recording, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> list[Path]:
     """Write `recording` to `path`, and return the files made: some formats need one a signal."""
-    signals = {role: s for role in ROLES if (s := getattr(recording, role)) is not None}
     return save_signals(
-        signals, path, sample_rate_hz=recording.sample_rate_hz, meta=recording.meta,
+        signals_of(recording), path, sample_rate_hz=recording.sample_rate_hz, meta=recording.meta,
         overwrite=overwrite,
     )  # fmt: skip
+
+
+def signals_of(recording: Recording) -> dict[str, Any]:
+    """Those that it has, by role."""
+    return {role: s for role in ROLES if (s := getattr(recording, role)) is not None}

@@ -44,6 +44,13 @@ class Contents:
         rates_hz = {self.rates_hz.get("sample_rate", rate) for rate in self.rates_hz.values()}
         return rates_hz.pop() if len(rates_hz) == 1 else None
 
+    def meta_of(self, signal: Signal) -> dict[str, Any]:
+        """The file's metadata under the signal's own, with the full scale of its integers."""
+        meta = {**self.meta, **signal.meta}
+        if signal.scaled:
+            meta.setdefault("full_scale", signal.gain)
+        return meta
+
     def add_scalar(self, name: str, value: complex) -> None:
         self.others[name] = f"{value:.10g}"
         match = _RATE_NAME.fullmatch(re.sub(r"[\W_]", "", re.split("[./]", name)[-1]).lower())

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.recording.detect import open_contents
+from sdrsic.recording.capture import signals_of
 from sdrsic.recording.names import Catalogue
-from sdrsic.recording.reading import Gathered, gather, open_recording, pick_one
+from sdrsic.recording.reading import Gathered, gather, open_catalogue, open_recording, pick_one
 from sdrsic.recording.signal import Signal, finite_blocks
 from sdrsic.recording.writing import ROLES, check_output, save_signals
 
@@ -50,13 +50,11 @@ def convert(
 def _open(path: Path | None, reading: dict[str, Any]) -> Gathered:
     chosen = any(reading.get(key) for key in ("tx", "rx", "noise", "tx_var", "rx_var"))
     if path is not None and not chosen:
-        (contents,) = open_contents([path], [reading.get("dtype")])
-        catalogue = Catalogue(contents)
+        catalogue = open_catalogue(path, reading.get("dtype"))
         if len(catalogue.likely) == 1 or catalogue.is_residual:
             return _open_lone(catalogue, reading.get("sample_rate_hz"), reading.get("swap_iq"))
     recording = open_recording(path, **reading)
-    signals = {role: s for role in ROLES if (s := getattr(recording, role)) is not None}
-    return signals, recording.sample_rate_hz, recording.meta
+    return signals_of(recording), recording.sample_rate_hz, recording.meta
 
 
 def _open_lone(catalogue: Catalogue, rate_hz: float | None, swap_iq: str | None) -> Gathered:

@@ -13,18 +13,19 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_BY_ZEROS = {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by the byte-order mark."""
+    return next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by the byte-order mark or by the zero bytes of ASCII letters."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
+    """The same, or failing a mark by the zero bytes of ASCII letters."""
     zeros = [2 * head[lane::4].count(0) > len(head[lane::4]) for lane in range(4)]
     lanes = "".join("0" if zero else "x" for zero in zeros)
-    return {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}.get(
-        lanes
-    )
+    return marked_encoding(head) or _BY_ZEROS.get(lanes)
 
 
 def read_text(source: Source) -> str:

@@ -240,6 +240,11 @@ def iq_pairs(names: Iterable[str]) -> Iterator[tuple[str, str, str]]:
                     yield name, partner, re.sub("_+", "_", stem).strip("_.-/ ")
 
 
+def iq_halves(names: Iterable[str]) -> set[str]:
+    """Those of `names` that are the I or the Q of a pair."""
+    return {half for i, q, _ in iq_pairs(names) for half in (i, q)}
+
+
 def _one_axis_twice(i: Signal, q: Signal) -> bool:
     """LabVIEW saves a time vector beside I, and the same again beside Q."""
     first, second = (part.values(0, min(len(part), 256)) for part in (i, q))

@@ -1,5 +1,6 @@
 """What every format's writer is given."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,13 @@ class Output:
     sample_rate_hz: float | None
     meta: dict[str, Any]
 
+    def named_arrays(self) -> dict[str, np.ndarray]:
+        """All but the signals, for the formats that keep everything as a variable."""
+        arrays = {**self.arrays, "meta": np.array(json.dumps(self.meta))}
+        if self.sample_rate_hz is not None:
+            arrays["sample_rate"] = np.array(self.sample_rate_hz, float)
+        return arrays
+
 
 def precision(samples: Samples) -> np.dtype:
     """The little-endian complex type that keeps `samples` as they are."""
@@ -28,6 +36,11 @@ def precision(samples: Samples) -> np.dtype:
 def complex_blocks(samples: Samples, dtype: Any = None) -> Iterator[np.ndarray]:
     dtype = dtype or precision(samples)
     return (np.ascontiguousarray(block, dtype) for block in blocks(samples))
+
+
+def one_file(path: Path, names: list[str]) -> list[Path]:
+    """For formats that hold any number of signals."""
+    return [path]
 
 
 def file_for_each(path: Path, names: list[str]) -> list[Path]:

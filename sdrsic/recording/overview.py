@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.recording.detect import open_contents
 from sdrsic.recording.names import Catalogue
-from sdrsic.recording.reading import pick_extras, pick_pair
+from sdrsic.recording.reading import open_catalogue, pick_extras, pick_pair
 from sdrsic.recording.signal import Signal, blocks
 from sdrsic.units import to_db
 
 
 @dataclass(frozen=True)
-class SignalSummary:
+class SignalOverview:
     """Levels are in dB against an amplitude of 1, and None for silence."""
 
     name: str
@@ -32,17 +31,14 @@ class SignalSummary:
 
 
 @dataclass(frozen=True)
-class Summary:
+class Overview:
     file: str
     format: str
     sample_rate_hz: float | None
-    signals: list[SignalSummary]
+    signals: list[SignalOverview]
     others: dict[str, str]
     meta: dict[str, Any]
     warnings: list[str]
-
-    def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
 
 def summarise(
@@ -54,10 +50,10 @@ def summarise(
     dtype: str | None = None,
     sample_rate_hz: float | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
-) -> Summary:
+) -> Overview:
     """Read every sample of `path` once, and verify every checksum."""
-    (contents,) = open_contents([path], [dtype])
-    catalogue = Catalogue(contents)
+    catalogue = open_catalogue(path, dtype)
+    contents = catalogue.contents
     warnings = list(contents.warnings)
     signals, roles = _roles(catalogue, {"tx": tx_var, "rx": rx_var, "noise": noise_var}, warnings)
     total, done = sum(map(len, signals.values())), 0
@@ -75,11 +71,9 @@ def summarise(
             warnings.append(f"{name!r} has samples that are NaN or infinite: {count:,} in all.")
     main = next((s for n, s in signals.items() if roles.get(n) == "rx"), None)
     main = main or next(iter(signals.values()), None)
-    meta = {**contents.meta, **(main.meta if main is not None else {})}
-    if main is not None and main.scaled:
-        meta.setdefault("full_scale", main.gain)
+    meta = contents.meta if main is None else contents.meta_of(main)
     rates_hz = {row.sample_rate_hz for row in rows} or {sample_rate_hz or contents.sample_rate_hz}
-    return Summary(
+    return Overview(
         file=str(path),
         format=contents.format,
         sample_rate_hz=rates_hz.pop() if len(rates_hz) == 1 else None,
@@ -113,7 +107,7 @@ def _measure(
     signal: Signal,
     rate_hz: float | None,
     advance: Callable[[int], None],
-) -> SignalSummary:
+) -> SignalOverview:
     signal.verify()
     count, total, energy, peak = 0, 0j, 0.0, 0.0
     for block in blocks(signal):
@@ -126,7 +120,7 @@ def _measure(
             peak = power.max(initial=peak)
     mean = total / max(count, 1)
     part = np.empty(0, signal.stored).real.dtype.name
-    return SignalSummary(
+    return SignalOverview(
         name=name,
         role=role,
         samples=len(signal),

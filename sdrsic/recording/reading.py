@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.recording.capture import Capture, Recording
+from sdrsic.recording.capture import Capture, Recording, signals_of
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.detect import open_contents
 from sdrsic.recording.names import Catalogue
@@ -109,9 +109,8 @@ def load(
     )  # fmt: skip
     files = {"tx": tx or path, "rx": rx or path, "noise": noise or rx or path, "wanted": rx or path}
     arrays = {
-        role: _in_memory(signal, f"{role} in {file}")
-        for role, file in files.items()
-        if (signal := getattr(recording, role)) is not None
+        role: _in_memory(signal, f"{role} in {files[role]}")
+        for role, signal in signals_of(recording).items()
     }
     return Capture(sample_rate_hz=recording.sample_rate_hz, meta=recording.meta, **arrays)
 
@@ -130,11 +129,16 @@ def open_signal(
     With `role="tx"` a capture gives its TX.
     The signal's `.meta` is the file's metadata, with what was assumed under "warnings".
     """
-    (contents,) = open_contents([Path(path)], [dtype])
     warnings: list[str] = []
-    picks = {"rx": pick_one(Catalogue(contents), role, var, warnings)}
+    picks = {"rx": pick_one(open_catalogue(Path(path), dtype), role, var, warnings)}
     signals, rate_hz, meta = gather(picks, sample_rate_hz, "rx" if swap_iq else None, warnings)
     return replace(signals["rx"], meta=meta), rate_hz
+
+
+def open_catalogue(path: Path, dtype: str | None) -> Catalogue:
+    """Of a file that is read alone."""
+    (contents,) = open_contents([path], [dtype])
+    return Catalogue(contents)
 
 
 def pick_one(catalogue: Catalogue, role: str, var: str | None, warnings: list[str]) -> Pick:
@@ -183,10 +187,7 @@ def gather(
     """Check the picked signals; give them with their common rate and RX's metadata."""
     if swap_iq is not None and swap_iq not in _SWAPPED:
         raise InputError(f"--swap-iq {swap_iq} names no signal; use tx, rx or both.")
-    receiver = picks["rx"]
-    meta = {**receiver.contents.meta, **receiver.signal.meta}
-    if receiver.signal.scaled:
-        meta.setdefault("full_scale", receiver.signal.gain)
+    meta = picks["rx"].contents.meta_of(picks["rx"].signal)
     signals = {}
     for role, (contents, name, signal) in picks.items():
         if not len(signal):

@@ -80,7 +80,7 @@ class Signal:
             return np.require(values, self.dtype, ["C", "A"])
         parts = np.require(values, np.finfo(self.dtype).dtype, ["C", "A"])
         if self.scaled:
-            full_scale = 2.0 ** (8 * self.stored.itemsize - 1)
+            full_scale = full_scale_of(self.stored)
             if self.stored.kind == "u":
                 parts -= full_scale
             parts *= 1 / full_scale
@@ -100,6 +100,11 @@ class Signal:
             is_complex=True,
             gain=1.0,
         )
+
+
+def full_scale_of(integers: np.dtype) -> float:
+    """The count that stands for 1.0, which for an unsigned type is its centre too."""
+    return 2.0 ** (8 * integers.itemsize - 1)
 
 
 def in_memory(values: np.ndarray) -> Signal:

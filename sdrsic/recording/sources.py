@@ -46,8 +46,12 @@ class Source:
     def bytes_at(self, offset: int, count: int) -> bytes:
         return self.read(offset, count).tobytes()
 
+    def at_most(self, offset: int, count: int) -> bytes:
+        """Fewer than `count` where the source ends before."""
+        return self.bytes_at(offset, min(count, self.size - offset))
+
     def head(self, count: int) -> bytes:
-        return self.bytes_at(0, min(count, self.size))
+        return self.at_most(0, count)
 
     def chunks(self) -> Iterator[np.ndarray]:
         for offset in range(0, self.size, CHUNK_BYTES):

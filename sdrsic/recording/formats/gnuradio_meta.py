@@ -76,11 +76,11 @@ def read(source: FileSource) -> Contents:
 
 
 def _begins(source: Source, offset: int) -> bool:
-    return bool(_ENTRY.match(source.bytes_at(offset, min(5, source.size - offset))))
+    return bool(_ENTRY.match(source.at_most(offset, 5)))
 
 
 def _segment(source: Source, offset: int) -> _Segment:
-    header = source.bytes_at(offset, min(_HEADER_BYTES + _TAG_BYTES, source.size - offset))
+    header = source.at_most(offset, _HEADER_BYTES + _TAG_BYTES)
     try:
         keys = _keys(header)
         frequency = _FREQUENCY.search(header[: keys["strt"]])

@@ -17,7 +17,7 @@ from sdrsic.recording.decoding import decode
 from sdrsic.recording.formats import raw
 from sdrsic.recording.metadata import number
 from sdrsic.recording.names import role_of
-from sdrsic.recording.signal import Signal
+from sdrsic.recording.signal import Signal, full_scale_of
 from sdrsic.recording.sources import Source, Spans, damaged
 
 _PARTS = {"int8": "i1", "int16": "<i2", "int32": "<i4", "float32": "<f4", "float64": "<f8"}
@@ -70,7 +70,7 @@ def read_members(name: str, members: dict[str, Source], description: PurePosixPa
         _from_polar(signal) if form == "polar" else signal
         for signal in raw.channels(samples, datatype, count)
     ]
-    gain = volts_a_count * (2.0 ** (8 * datatype.part.itemsize - 1) if signals[0].scaled else 1)
+    gain = volts_a_count * (full_scale_of(datatype.part) if signals[0].scaled else 1)
     labels = [element.text or "" for element in root.iter("ChannelName")]
     roles = list(map(role_of, labels)) if len(labels) == count else [None] * count
     contents.add_channels(

@@ -20,7 +20,7 @@ from sdrsic.recording.signal import Reader, frames
 from sdrsic.recording.sources import Inflated, Source, Spans, damaged
 
 HEADER_BYTES = 128
-MATRIX, COMPRESSED, UTF8 = 14, 15, 16
+MATRIX, COMPRESSED = 14, 15
 CELL, STRUCT, CHAR = 1, 2, 4
 COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 

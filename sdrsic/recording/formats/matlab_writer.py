@@ -1,10 +1,10 @@
 """Writes MATLAB's level 5 format a block at a time, which SciPy's writer cannot do."""
 
-import json
 import math
 import re
 import struct
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,34 +12,24 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording.formats.matlab import CHAR, CLASSES, COMPLEX_FLAG, MATRIX, TYPES
-from sdrsic.recording.output import Output, complex_blocks, precision
-from sdrsic.recording.signal import Samples
+from sdrsic.recording.output import Output, complex_blocks, one_file, precision
 
 _HEADER = b"MATLAB 5.0 MAT-file, written by sdrsic".ljust(116) + bytes(8) + b"\0\1IM"
 _VARIABLE_BYTES = 2**31 - 1
 _TYPE_CODES = {name: code for code, name in TYPES.items()}
 _CLASS_CODES = {name: code for code, name in CLASSES.items()}
 
-
-def paths(path: Path, names: list[str]) -> list[Path]:
-    return [path]
+paths = one_file
 
 
 def write(files: list[BinaryIO], output: Output, path: Path) -> None:
     (file,) = files
     file.write(_HEADER)
     for name, samples in output.signals.items():
-        _write_signal(file, name, samples)
-    arrays = {**output.arrays, "meta": np.array(json.dumps(output.meta))}
-    if output.sample_rate_hz is not None:
-        arrays["sample_rate"] = np.array(output.sample_rate_hz, float)
-    for name, array in arrays.items():
+        blocks = partial(complex_blocks, samples)
+        _write_matrix(file, name, (len(samples), 1), precision(samples), blocks)
+    for name, array in output.named_arrays().items():
         _write_array(file, name, array)
-
-
-def _write_signal(file: BinaryIO, name: str, samples: Samples) -> None:
-    dtype = precision(samples)
-    _write_matrix(file, name, (len(samples), 1), dtype, lambda: complex_blocks(samples))
 
 
 def _write_array(file: BinaryIO, name: str, array: np.ndarray) -> None:

@@ -1,6 +1,5 @@
 """NumPy's .npz, which is also our own capture format."""
 
-import json
 import math
 import zipfile
 from pathlib import Path
@@ -11,8 +10,10 @@ import numpy as np
 from sdrsic.recording import limits, metadata
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import npy
-from sdrsic.recording.output import Output
+from sdrsic.recording.output import Output, one_file
 from sdrsic.recording.sources import Source
+
+paths = one_file
 
 
 def read_members(archive: str, members: dict[str, Source]) -> Contents:
@@ -40,19 +41,12 @@ def _text(member: Source, header: npy.Header) -> str:
     return data.decode(wide if header.dtype.kind == "U" else "utf-8", "replace").rstrip("\0")
 
 
-def paths(path: Path, names: list[str]) -> list[Path]:
-    return [path]
-
-
 def write(files: list[BinaryIO], output: Output, path: Path) -> None:
-    arrays = {**output.arrays, "meta": np.array(json.dumps(output.meta))}
-    if output.sample_rate_hz is not None:
-        arrays["sample_rate"] = np.array(output.sample_rate_hz, float)
     with zipfile.ZipFile(files[0], "w") as archive:
         for name, samples in output.signals.items():
             with _new_member(archive, name) as member:
                 npy.write_samples(member, samples)
-        for name, array in arrays.items():
+        for name, array in output.named_arrays().items():
             with _new_member(archive, name) as member:
                 np.save(member, array, allow_pickle=False)
 

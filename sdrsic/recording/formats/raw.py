@@ -11,7 +11,7 @@ from sdrsic.errors import InputError
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import raw_check
 from sdrsic.recording.output import Output, complex_blocks, file_for_each
-from sdrsic.recording.signal import Samples, Signal, column, frames
+from sdrsic.recording.signal import Samples, Signal, column, frames, full_scale_of
 from sdrsic.recording.sources import Source
 
 # The names that GNU Radio, UHD, SoapySDR and NumPy give to SigMF's types.
@@ -106,7 +106,7 @@ def write(files: list[BinaryIO], output: Output, path: Path) -> None:
 
 
 def _write_integers(file: BinaryIO, name: str, samples: Samples, datatype: Datatype) -> None:
-    full_scale = 2.0 ** (8 * datatype.part.itemsize - 1)
+    full_scale = full_scale_of(datatype.part)
     centre = full_scale if datatype.part.kind == "u" else 0.0
     advice = "write .cf32, or rescale it with `sdrsic convert --normalise`."
     peak = 0.0

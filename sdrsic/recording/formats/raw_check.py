@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from sdrsic.recording.signal import full_scale_of
 from sdrsic.recording.sources import Source
 
 # The first that fits is taken, so narrow comes before wide.
@@ -67,9 +68,7 @@ def _rows(data: np.ndarray, part: np.dtype) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         rows = data[: len(data) // row_bytes * row_bytes].view(part).reshape(-1, _LANES)
         values = rows[rows.any(axis=1)].astype(float)
-    return (
-        values if part.kind == "f" else values / 2 ** (8 * part.itemsize - 1) - (part.kind == "u")
-    )
+    return values if part.kind == "f" else values / full_scale_of(part) - (part.kind == "u")
 
 
 def _is_tame(values: np.ndarray, part: np.dtype, most_rms: float) -> bool:

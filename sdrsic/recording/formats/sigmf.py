@@ -80,12 +80,11 @@ def _add(
 
 
 def _add_collection(contents: Contents, path: Path, source: Source, skip: str = "") -> None:
-    streams = fields(fields(read_json(source, str(path))).get("collection")).get("streams")
-    if not isinstance(streams, list) or not streams:
+    streams = _streams(source, str(path))
+    if not streams:
         raise InputError(f"{path} lists no recordings in core:streams; check the file.")
     limits.check_entries(str(path), len(streams))
-    for stream in streams:
-        name, digest = _stream(stream)
+    for name, digest in streams:
         meta_path = Path(_beside(path, f"{name.removesuffix(META)}{META}", str(path)))
         if meta_path.stem == skip:
             continue
@@ -119,11 +118,13 @@ def _add_companions(contents: Contents, path: Path, collection: str) -> None:
 
 def _lists(collection: Source, stem: str) -> bool:
     """A renamed copy of a recording still names the collection, but is no part of it."""
-    streams = fields(fields(read_json(collection, collection.name)).get("collection")).get(
-        "streams"
-    )
-    names = (_stream(stream)[0] for stream in (streams if isinstance(streams, list) else []))
-    return any(PurePath(name).name.removesuffix(META) == stem for name in names)
+    streams = _streams(collection, collection.name)
+    return any(PurePath(name).name.removesuffix(META) == stem for name, _ in streams)
+
+
+def _streams(collection: Source, name: str) -> list[tuple[str, str]]:
+    streams = fields(fields(read_json(collection, name)).get("collection")).get("streams")
+    return [_stream(stream) for stream in streams] if isinstance(streams, list) else []
 
 
 def _stream(stream: Any) -> tuple[str, str]:

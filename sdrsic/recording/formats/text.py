@@ -108,7 +108,7 @@ def _known_names(line: str, table: Table) -> list[str]:
         if len(cells) == width - 1 and _is_axis(table.values[:, 0]):
             return ["index", *cells]  # R and pandas leave the index unnamed.
         ends_empty = table.first_line.rstrip(' "').endswith(separator)
-        paired = {key for pair in names.iq_pairs(cells) for key in pair[:2]}
+        paired = names.iq_halves(cells)
         needed = any(key in paired or names.role_of(key) for key in cells[width:])
         if ends_empty and _names_signals(cells[:width]) and not needed:
             return cells[:width]  # A column for notes, with none in it.
@@ -174,7 +174,7 @@ def _add_unnamed(contents: Contents, columns: list[np.ndarray], prefix: str) -> 
 def _add_named(contents: Contents, columns: list[np.ndarray], number: int, keys: list[str]) -> None:
     contents.line = number
     named = dict(zip(keys, columns, strict=True))
-    paired = {key for pair in names.iq_pairs(keys) for key in pair[:2]}
+    paired = names.iq_halves(keys)
     for key in keys:
         if key not in paired and not names.role_of(key) and len(named) > 1 and _is_axis(named[key]):
             axis = named.pop(key)

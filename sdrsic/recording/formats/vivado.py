@@ -48,7 +48,7 @@ def read(source: Source) -> Contents:
     contents = Contents(source.name, "Vivado logic analyser CSV")
     probes, lines = _table(read_text(source), contents)
     kept = _valid_rows(probes, contents)
-    paired = {key for pair in names.iq_pairs(p.name for p in probes) for key in pair[:2]}
+    paired = names.iq_halves(p.name for p in probes)
     for probe in probes:
         if probe.name.lower() == "sample in window":
             # Each window has its own trigger, at any time after the last.

@@ -56,7 +56,7 @@ def _tags(source: Source) -> tuple[dict[str, str], dict[str, tuple[int, int]]]:
     texts: dict[str, str] = {}
     blocks: dict[str, tuple[int, int]] = {}
     offset = count = 0
-    while tag := _TAG.match(_window(source, offset, _WINDOW_BYTES)):
+    while tag := _TAG.match(source.at_most(offset, _WINDOW_BYTES)):
         count += 1
         limits.check_entries(source.name, count)
         name, offset = tag[1].decode("latin-1").strip().upper(), offset + tag.end()
@@ -72,13 +72,9 @@ def _tags(source: Source) -> tuple[dict[str, str], dict[str, tuple[int, int]]]:
     return texts, blocks
 
 
-def _window(source: Source, offset: int, count: int) -> bytes:
-    return source.bytes_at(offset, min(count, source.size - offset))
-
-
 def _up_to_brace(source: Source, offset: int) -> bytes:
     count = _WINDOW_BYTES  # A list of markers can be far longer.
-    while b"}" not in (text := _window(source, offset, count)) and len(text) == count:
+    while b"}" not in (text := source.at_most(offset, count)) and len(text) == count:
         count *= 4
         limits.check_metadata_size(source.name, count)
     return text.partition(b"}")[0]
