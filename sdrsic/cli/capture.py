@@ -65,10 +65,11 @@ def _next_run() -> Path:
 
 
 def _summary(capture: "Capture", path: Path) -> dict[str, Any]:
-    from sdrsic.radio.checks import level_dbfs
+    from sdrsic.radio.checks import known_level_dbfs
 
     def level(signal: Any) -> float | None:
-        return round(level_dbfs(signal), 2) if signal is not None and signal.std() else None
+        level_dbfs = known_level_dbfs(signal)
+        return level_dbfs and round(level_dbfs, 2)
 
     return {
         "file": str(path),

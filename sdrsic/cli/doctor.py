@@ -69,7 +69,7 @@ def _found(name: str, scan: Callable[[], list[str]]) -> list[tuple[str, str]]:
 
 
 def _self_test(options: RadioOptions) -> None:
-    from sdrsic.radio.checks import dead_rail, heard_dbfs, level_dbfs
+    from sdrsic.radio.checks import dead_rail, heard_dbfs, known_level_dbfs
     from sdrsic.radio.pluto.radio import PlutoRadio
 
     with options.open() as device:
@@ -86,9 +86,8 @@ def _self_test(options: RadioOptions) -> None:
         raise RadioError(fault)
     rx_dbfs = heard_dbfs(capture.tx, capture.rx)
     level = f"{rx_dbfs:.1f} dBFS"
-    if capture.noise is not None and capture.noise.std():
-        snr_db = rx_dbfs - level_dbfs(capture.noise)
-        level += f", {snr_db:.1f} dB above the noise floor"
+    if (noise_dbfs := known_level_dbfs(capture.noise)) is not None:
+        level += f", {rx_dbfs - noise_dbfs:.1f} dB above the noise floor"
     settings = [
         (name, f"{value:.10g}" if isinstance(value, float) else str(value))
         for name, value in capture.meta["settings"].items()

@@ -95,9 +95,19 @@ def peak(samples: np.ndarray) -> float:
     return float(max(np.abs(samples.real).max(), np.abs(samples.imag).max()))
 
 
+def peak_dbfs(samples: np.ndarray) -> float:
+    """Of I or Q. It is finite even for silence."""
+    return to_db(max(peak(samples), 1e-15) ** 2)
+
+
 def level_dbfs(samples: np.ndarray) -> float:
     """Mean power without DC, against a full-scale tone."""
     return to_db(float(np.var(samples)))
+
+
+def known_level_dbfs(samples: np.ndarray | None) -> float | None:
+    """None for a signal that is missing or constant, as a floor under the ADC's first step is."""
+    return level_dbfs(samples) if samples is not None and samples.std() else None
 
 
 def heard_dbfs(tx: np.ndarray, rx: np.ndarray) -> float:

@@ -14,11 +14,11 @@ from sdrsic.radio.checks import window_powers
 from sdrsic.radio.continuity import blind_spots
 from sdrsic.radio.send import MOST_SAMPLES, check_rate, looped, own_waveform
 from sdrsic.units import to_db
+from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ
 
 LAG_SAMPLES = 256  # How far RX lags TX in what a driver hands over, so that all taps are causal.
 LEVEL_DBFS = -12.0  # Mean power. The frames peak 12 dB above it.
 
-_WLAN_RATE_HZ = 20e6
 _DAC_STEPS = 2048  # Every supported radio keeps at least 12 bits.
 _TAPER_SAMPLES = 16
 _TEST_WINDOW = 2048
@@ -32,7 +32,7 @@ def oversampling_for(sample_rate_hz: float) -> int:
     Multiples of 20 MS/s give standard frames. Any other rate gives the same frames played slower,
     at least twice oversampled, so that they never outgrow a 20 MHz channel.
     """
-    ratio = sample_rate_hz / _WLAN_RATE_HZ
+    ratio = sample_rate_hz / CHANNEL_WIDTH_HZ
     if math.isclose(ratio, round(ratio), rel_tol=1e-5):
         return round(ratio)
     return max(2, math.ceil(ratio))
@@ -58,6 +58,12 @@ def _faded(samples: np.ndarray) -> np.ndarray:
     samples[:edge] *= ramp
     samples[len(samples) - edge :] *= ramp[::-1]
     return samples
+
+
+def _on_air(samples: np.ndarray) -> np.ndarray:
+    """For each test window, whether it holds a signal."""
+    powers = window_powers(samples, _TEST_WINDOW)
+    return powers >= _ON_AIR * powers.max()
 
 
 class Waveform:
@@ -110,16 +116,15 @@ class Waveform:
         """For how long RX may hold nothing of ours."""
         if self.own is None:
             return 0
-        powers = window_powers(self.own, _TEST_WINDOW)
-        bursts = np.flatnonzero(powers >= _ON_AIR * powers.max())
-        return (int(np.diff(bursts, append=bursts[0] + len(powers)).max()) - 1) * _TEST_WINDOW
+        on_air = _on_air(self.own)
+        bursts = np.flatnonzero(on_air)
+        return (int(np.diff(bursts, append=bursts[0] + len(on_air)).max()) - 1) * _TEST_WINDOW
 
     def covering(self, samples: int) -> int:
         """`samples`, or more if it takes more from the waveform's start to reach a signal."""
         if self.own is None:
             return samples
-        powers = window_powers(self.own, _TEST_WINDOW)
-        return max(samples, (int(np.argmax(powers >= _ON_AIR * powers.max())) + 4) * _TEST_WINDOW)
+        return max(samples, (int(np.argmax(_on_air(self.own))) + 4) * _TEST_WINDOW)
 
     @functools.cached_property
     def blind_spots(self) -> list[str]:

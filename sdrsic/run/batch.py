@@ -53,8 +53,7 @@ def cancel_file(
         sinks: list[Callable[[np.ndarray], object]] = []
         writer = None
         if outputs.residual is not None and is_pipe(outputs.residual):
-            pipe = stack.enter_context(open_pipe(outputs.residual))
-            sinks.append(lambda block: pipe.write(np.ascontiguousarray(block, "<c8").data))
+            sinks.append(stack.enter_context(open_pipe(outputs.residual)).write_cf32)
         elif outputs.residual is not None:
             writer = stack.enter_context(
                 stream_writer(

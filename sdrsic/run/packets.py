@@ -91,7 +91,7 @@ class Packets(Sink):
 
     def _send(self, start: int, residual: np.ndarray) -> None:
         self._pipe.write(BLOCK_HEADER.pack(start, len(residual)))
-        self._pipe.write(np.ascontiguousarray(residual, "<c8").data)
+        self._pipe.write_cf32(residual)
 
     def _read(self) -> None:
         try:

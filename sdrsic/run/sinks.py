@@ -128,4 +128,4 @@ class PipeSink(Sink):
     def _send(self, lost_samples: int, residual: np.ndarray) -> None:
         for rest in range(8 * lost_samples, 0, -len(_ZEROS)):
             self._pipe.write(_ZEROS[:rest])
-        self._pipe.write(np.ascontiguousarray(residual, "<c8").data)
+        self._pipe.write_cf32(residual)

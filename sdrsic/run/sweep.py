@@ -6,11 +6,15 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from sdrsic.errors import DivergenceError, InputError, RadioError
 from sdrsic.radio.base import Radio
-from sdrsic.radio.checks import WaveformMissing, clipped_share, level_dbfs, peak
+from sdrsic.radio.checks import (
+    WaveformMissing,
+    clipped_share,
+    known_level_dbfs,
+    level_dbfs,
+    peak_dbfs,
+)
 from sdrsic.recording import Capture
 from sdrsic.run.offline import cancel
 
@@ -66,7 +70,7 @@ class Sweep:
                     self.stopped = f"RX would clip at a TX gain of {gain_db:g} dB"
                     return
             if capture is not None:
-                if clipped_share(np.asarray(capture.rx)):
+                if clipped_share(capture.rx):
                     self.stopped = f"RX clipped at a TX gain of {gain_db:g} dB"
                     return
                 last = gain_db, capture
@@ -83,17 +87,17 @@ class Sweep:
 
     def _next(self, gain_db: float, last_gain_db: float, last: Capture) -> Capture | None:
         """None if RX would clip, judging by the step before."""
-        peak_dbfs = _peak_dbfs(last) + gain_db - last_gain_db
+        expected_dbfs = peak_dbfs(last.rx) + gain_db - last_gain_db
         rx_gain_db = self.rx_gain_db
         if rx_gain_db is None:
             rx_gain_db = last.meta["settings"].get("rx_gain_db")
-            if rx_gain_db is not None and peak_dbfs > _CHOSEN_PEAK_DBFS:
-                lower_db = rx_gain_db - math.ceil(peak_dbfs - _CHOSEN_PEAK_DBFS)
+            if rx_gain_db is not None and expected_dbfs > _CHOSEN_PEAK_DBFS:
+                lower_db = rx_gain_db - math.ceil(expected_dbfs - _CHOSEN_PEAK_DBFS)
                 try:
                     return self._capture(gain_db, lower_db)
                 except InputError:  # Its range ends here. Any other cause will come up again.
                     pass
-        return None if peak_dbfs > _HIGHEST_PEAK_DBFS else self._capture(gain_db, rx_gain_db)
+        return None if expected_dbfs > _HIGHEST_PEAK_DBFS else self._capture(gain_db, rx_gain_db)
 
     def _capture(self, tx_gain_db: float, rx_gain_db: float | None) -> Capture:
         with self.open_radio(tx_gain_db, rx_gain_db) as radio:
@@ -104,15 +108,13 @@ def measure(gain_db: float, capture: Capture) -> Row:
     """One row of the table. A canceller that cannot find TX in RX leaves its cells None."""
     settings = capture.meta["settings"]
     read_back_db = settings.get("tx_gain_db")
-    rx_dbfs = level_dbfs(np.asarray(capture.rx))
-    noise = None if capture.noise is None else np.asarray(capture.noise)
-    noise_dbfs = level_dbfs(noise) if noise is not None and noise.std() else None
+    rx_dbfs, noise_dbfs = level_dbfs(capture.rx), known_level_dbfs(capture.noise)
     row: Row = {
         "tx_gain_db": gain_db if read_back_db is None else read_back_db,
         "tx_power_dbm": settings.get("tx_power_dbm"),
         "rx_gain_db": settings.get("rx_gain_db"),
         "rx_dbfs": rx_dbfs,
-        "peak_dbfs": _peak_dbfs(capture),
+        "peak_dbfs": peak_dbfs(capture.rx),
         "noise_dbfs": noise_dbfs,
     }
     for unit in ("dbfs", "cancellation_db", "sinr_db"):
@@ -131,7 +133,3 @@ def measure(gain_db: float, capture: Capture) -> Row:
     note = row.pop("note", None)
     rounded = {key: None if value is None else round(float(value), 2) for key, value in row.items()}
     return rounded | {"simulated": bool(capture.meta["simulated"]), "note": note}
-
-
-def _peak_dbfs(capture: Capture) -> float:
-    return 20 * math.log10(max(peak(np.asarray(capture.rx)), 1e-15))

@@ -5,9 +5,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import note_output
+
+if TYPE_CHECKING:
+    import numpy as np
 
 _STDOUT, _STDERR = 1, 2
 
@@ -51,6 +55,9 @@ class Pipe:
             raise PipeClosed(f"the program that was reading {self.name} has closed it.") from None
         except OSError as error:
             raise SdrsicError(f"cannot write to {self.name}: {error.strerror}.") from None
+
+    def write_cf32(self, samples: "np.ndarray") -> None:
+        self.write(samples.astype("<c8", order="C", copy=False).data)
 
     def close(self) -> None:
         """A thread that is still writing must not reach the next file to get this descriptor."""

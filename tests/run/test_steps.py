@@ -10,6 +10,7 @@ import sdrsic
 from sdrsic.radio import Block, open_radio
 from sdrsic.run.sinks import PipeSink
 from sdrsic.run.steps import Limits, Step, run_steps
+from sdrsic.system.pipes import Pipe
 
 
 def white(rng, samples):
@@ -51,7 +52,7 @@ def test_the_iterator_gives_the_residual_of_an_open_radio():
     assert len(canceller.weights)
 
 
-class Reader:
+class Reader(Pipe):
     """A pipe whose reader starts only when told."""
 
     def __init__(self):

@@ -20,7 +20,6 @@ from sdrsic.radio.waveform import LAG_SAMPLES, Waveform, make_waveform, oversamp
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
 from sdrsic.system.seeds import spawn
-from sdrsic.units import to_db
 
 T = TypeVar("T")
 
@@ -242,9 +241,7 @@ class PlutoRadio:
         for _ in range(5):
             self._setup.set_rx_gain(gain_db)
             rx = self._retrying(lambda: self._read(_SHORT_SAMPLES))
-            headroom_db = _MOST_PEAK_DBFS - to_db(
-                checks.peak(rx) ** 2
-            )  # For pulses and neighbours.
+            headroom_db = _MOST_PEAK_DBFS - checks.peak_dbfs(rx)  # For pulses and neighbours.
             if headroom_db < 0:  # Never go back up there. Clipping hides how far over it is.
                 most_db = gain_db - _BACK_OFF_DB
             step_db = min(_TARGET_DBFS - checks.heard_dbfs(tx, rx), headroom_db)

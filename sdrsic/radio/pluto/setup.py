@@ -9,6 +9,7 @@ from typing import Any
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import DEFAULT_FREQUENCY_HZ, RadioSettings
 from sdrsic.radio.pluto.link import ADC, DAC, PHY, Attribute, PlutoLink
+from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ
 
 MUTED_DB = -89.75
 DEFAULT_TX_GAIN_DB = -20.0  # About -25 dBm with our waveform.
@@ -18,7 +19,6 @@ _DEFAULT_RATE_HZ, _FALLBACK_RATE_HZ = 40_000_000, 20_000_000
 _RATES_HZ = (521e3, 61.44e6)
 _BANDWIDTHS_HZ = (200e3, 56e6)
 _TX_BANDWIDTH_LIMIT_HZ = 40_000_000
-_CHANNEL_HZ = 20e6
 _RX_GAINS_DB = (-1.0, 62.0)  # What every band's table covers, for firmware that does not say.
 _FIRMWARE_RX_QUEUE = 4
 
@@ -173,7 +173,7 @@ class PlutoSetup:
                 self.link.set_optional(fpga, round(actual_hz))
 
     def _set_bandwidth(self, asked_hz: float | None) -> None:
-        width_hz = round(asked_hz or min(_CHANNEL_HZ, self.read_back["sample_rate_hz"]))
+        width_hz = round(asked_hz or min(CHANNEL_WIDTH_HZ, self.read_back["sample_rate_hz"]))
         refusal = f"the Pluto refused a bandwidth of {width_hz / 1e6:g} MHz. Lower --bandwidth."
         for side, limit_hz in (("tx", _TX_BANDWIDTH_LIMIT_HZ), ("rx", width_hz)):
             self.link.set(f"{side}_rf_bandwidth", min(width_hz, limit_hz), if_refused=refusal)

@@ -13,9 +13,9 @@ from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import DEFAULT_FREQUENCY_HZ, RadioSettings
 from sdrsic.radio.soapy.binding import RX, TX, Device, DriverError, Range, Stream
 from sdrsic.radio.soapy.device import Arguments
+from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ
 
 _NAMES = {TX: "TX", RX: "RX"}
-_WLAN_RATE_HZ = 20e6
 _SLOW_LINK_RATE_HZ = 2.5e6  # 20 MB/s both ways together, which USB 2.0 carries with room to spare.
 _PLUTO_LINK_HZ = 7e6  # The vendor's figure for continuous streaming.
 _LOCK_TIMEOUT_S = 1.0
@@ -166,8 +166,8 @@ class Frontend:
         limit_hz = self._link_limit_hz()
         asked_hz = self._settings.asked_rate_hz
         if asked_hz is None:
-            fast = limit_hz >= _WLAN_RATE_HZ and (self.timed_tx or self._arguments.link_hz)
-            asked_hz = _WLAN_RATE_HZ if fast else min(_SLOW_LINK_RATE_HZ, limit_hz)
+            fast = limit_hz >= CHANNEL_WIDTH_HZ and (self.timed_tx or self._arguments.link_hz)
+            asked_hz = CHANNEL_WIDTH_HZ if fast else min(_SLOW_LINK_RATE_HZ, limit_hz)
         if asked_hz > limit_hz:
             raise InputError(
                 f"the link to this radio cannot carry {asked_hz / 1e6:g} MS/s both ways. Use "
@@ -178,18 +178,10 @@ class Frontend:
         # Set first and judge after: a B2xx lists only what its present clock gives, and moves that.
         refusal = self._try_rate(asked_hz)
         listed = self._ranges("getSampleRateRange", RX)
-        span = (
-            [Range(min(r.minimum for r in listed), max(r.maximum for r in listed))]
-            if listed
-            else []
-        )
-        nearest_hz = _nearest(span, asked_hz)
+        nearest_hz = _span(listed).clip(asked_hz) if listed else asked_hz
         if refusal or not math.isclose(nearest_hz, asked_hz, rel_tol=_SAME_RATE):
             if self._settings.asked_rate_hz is not None:
-                why = (
-                    refusal
-                    or f"it covers {span[0].minimum / 1e6:g} to {span[0].maximum / 1e6:g} MS/s"
-                )
+                why = refusal or f"it covers {_in_millions(_span(listed))} MS/s"
                 raise InputError(
                     f"this radio cannot run at {asked_hz / 1e6:g} MS/s: {why}. Choose another "
                     "--sample-rate."
@@ -218,7 +210,7 @@ class Frontend:
         return None
 
     def _tune(self, frequency_hz: float) -> None:
-        self._require_within("getFrequencyRange", "--frequency", frequency_hz, "MHz")
+        self._require_within("getFrequencyRange", "--frequency", frequency_hz)
         for way in (RX, TX):  # No OFFSET argument: it mistunes a Pluto and a bladeRF.
             self._set("setFrequency", way, "frequency", frequency_hz, None)
         tx_hz, rx_hz = (self._ask("getFrequency", way) or frequency_hz for way in (TX, RX))
@@ -237,7 +229,7 @@ class Frontend:
     def _set_bandwidth(self) -> None:
         asked_hz = self._settings.bandwidth_hz
         if asked_hz:
-            self._require_within("getBandwidthRange", "--bandwidth", asked_hz, "MHz")
+            self._require_within("getBandwidthRange", "--bandwidth", asked_hz)
         for way in (TX, RX):
             if asked_hz:
                 self._set("setBandwidth", way, "bandwidth", asked_hz)
@@ -303,14 +295,13 @@ class Frontend:
             "seed": self._settings.seed,
         }
 
-    def _require_within(self, query: str, flag: str, value_hz: float, unit: str) -> None:
+    def _require_within(self, query: str, flag: str, value_hz: float) -> None:
         for way in (TX, RX):
             ranges = self._ranges(query, way)
             if not math.isclose(nearest_hz := _nearest(ranges, value_hz), value_hz, rel_tol=1e-6):
-                low, high = min(r.minimum for r in ranges), max(r.maximum for r in ranges)
                 raise InputError(
                     f"{flag} {value_hz / 1e6:g}M is out of range: this radio's {_NAMES[way]} "
-                    f"covers {low / 1e6:g} to {high / 1e6:g} {unit}, and the nearest that it takes "
+                    f"covers {_in_millions(_span(ranges))} MHz, and the nearest that it takes "
                     f"is {nearest_hz / 1e6:.9g}M."
                 )
 
@@ -332,6 +323,14 @@ class Frontend:
     def _warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+
+
+def _span(ranges: list[Range]) -> Range:
+    return Range(min(r.minimum for r in ranges), max(r.maximum for r in ranges))
+
+
+def _in_millions(limits: Range) -> str:
+    return f"{limits.minimum / 1e6:g} to {limits.maximum / 1e6:g}"
 
 
 def _nearest(ranges: list[Range], value: float) -> float:
