@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.errors import InputError
 from sdrsic.system.jit import kernel
 from sdrsic.wlan import mac, phy
 from sdrsic.wlan.resample import Resampler
 from sdrsic.wlan.waveform import Traffic
 
+FRAME_OCTETS = 200
+
+_FREQUENCY_HZ = 2.412e9  # WLAN channel 1
 _PATH_POWERS = (0.87, 0.1, 0.03)  # A direct path and two echoes, 50 ns apart.
 _MAX_OFFSET_PPM = 20.0  # What the standard allows a station's oscillator at 5 GHz.
 _CHUNK_SAMPLES = 16384
@@ -20,9 +22,8 @@ class FarEnd:
     """Back-to-back data frames of unit mean power, with their own channel, timing and oscillator.
 
     The stream opens in the middle of a frame. One oscillator error, drawn within 20 ppm unless
-    `offset_ppm` is given, moves both the carrier at `frequency_hz` and the sample clock.
+    `offset_ppm` is given, moves both the carrier and the sample clock.
     The channel is 20 MHz wide; below 20 MS/s it is clocked down to fill the sample rate.
-    `oversampling` sets its width to that fraction of the sample rate instead.
     """
 
     def __init__(
@@ -31,24 +32,18 @@ class FarEnd:
         *,
         sample_rate_hz: float,
         rate_mbps: int = 12,
-        octets: int = 200,
-        frequency_hz: float = 2.412e9,
         offset_ppm: float | None = None,
-        oversampling: float | None = None,
     ) -> None:
-        if oversampling is None:
-            oversampling = max(sample_rate_hz / phy.CHANNEL_WIDTH_HZ, 1.0)
-        if not (oversampling >= 1 and sample_rate_hz > 0):
-            raise InputError("the far end needs a positive sample rate and oversampling from 1.")
+        oversampling = max(sample_rate_hz / phy.CHANNEL_WIDTH_HZ, 1.0)
         drawn_ppm = rng.uniform(-_MAX_OFFSET_PPM, _MAX_OFFSET_PPM)
         offset = 1e-6 * (drawn_ppm if offset_ppm is None else offset_ppm)
         made_at = math.ceil(oversampling)
-        period = phy.rate_of(rate_mbps).frame_samples(octets) * made_at
+        period = phy.rate_of(rate_mbps).frame_samples(FRAME_OCTETS) * made_at
 
         self._paths = _draw_paths(rng)
         self._spacing = made_at
         self._resampler = Resampler(made_at / oversampling * (1 + offset))
-        self._cycles_per_sample = offset * frequency_hz / sample_rate_hz
+        self._cycles_per_sample = offset * _FREQUENCY_HZ / sample_rate_hz
         self._turns = np.exp(
             2j * np.pi * self._cycles_per_sample * np.arange(_CHUNK_SAMPLES)
         ).astype(np.complex64)
@@ -57,7 +52,7 @@ class FarEnd:
             np.random.default_rng(rng.integers(2**63)),
             oversampling=made_at,
             rate_mbps=rate_mbps,
-            octets=octets,
+            octets=FRAME_OCTETS,
             address=mac.FAR_END_ADDRESS,
         )
         self._sent = np.zeros(0, np.complex64)
@@ -67,9 +62,9 @@ class FarEnd:
         self._truth: dict[str, Any] = {
             "address": mac.FAR_END_ADDRESS,
             "rate_mbps": rate_mbps,
-            "octets": octets,
+            "octets": FRAME_OCTETS,
             "oversampling": oversampling,
-            "carrier_offset_hz": offset * frequency_hz,
+            "carrier_offset_hz": offset * _FREQUENCY_HZ,
             "period_samples": period / self._resampler.step,
         }
         self._a_start = (made_at - 1 - self._origin) / self._resampler.step

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdrsic.model.impairments import Drift, FarEndSource, Fir, History
+from sdrsic.model.impairments import FarEndSource, Fir, History, drift_of
 from sdrsic.model.response import Term, shape
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.waveforms import ColouredGaussian
@@ -41,10 +41,7 @@ class FittedPath:
         self._dc = complex(*response.dc)
         self._noise = ColouredGaussian(noise_rng, response.noise_spectrum_db)
         self._silent = ColouredGaussian(silent_rng, response.noise_spectrum_db)
-        self._drift = None
-        if settings.drift_dbc is not None:
-            cycles = settings.drift_hz / settings.rate_hz
-            self._drift = Drift(1, from_db(settings.drift_dbc), cycles, drift_rng)
+        self._drift = drift_of(settings, 1, drift_rng)
         self._sample = 0
 
     def receive(

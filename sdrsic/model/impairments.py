@@ -147,6 +147,12 @@ class Drift:
         return np.ascontiguousarray(shares[:, before : before + stop - start])
 
 
+def drift_of(settings: TwinSettings, taps: int, rng: np.random.Generator) -> Drift | None:
+    if settings.drift_dbc is None:
+        return None
+    return Drift(taps, from_db(settings.drift_dbc), settings.drift_hz / settings.rate_hz, rng)
+
+
 @kernel
 def _sum_rays(rays: np.ndarray, turns: np.ndarray, shares: np.ndarray) -> None:
     for tap in range(len(rays)):

@@ -6,7 +6,15 @@ import numpy as np
 
 from sdrsic.model.budget import link_budget
 from sdrsic.model.filters import delay_filter, draw_filters
-from sdrsic.model.impairments import Converter, Drift, FarEndSource, Fir, History, Mixer, amplify
+from sdrsic.model.impairments import (
+    Converter,
+    FarEndSource,
+    Fir,
+    History,
+    Mixer,
+    amplify,
+    drift_of,
+)
 from sdrsic.model.oscillators import Carrier, PhaseNoise, SampleClock
 from sdrsic.model.settings import TwinSettings
 from sdrsic.system.seeds import spawn
@@ -33,10 +41,7 @@ class PhysicalPath:
         self._delay_line, self._fraction = History(whole), Fir(fraction)
         self._clock = SampleClock(s.clock_offset_ppm) if s.clock_offset_ppm else None
         self._channel = Fir(amplitude * filters.channel)
-        self._drift = None
-        if s.drift_dbc is not None:
-            cycles = s.drift_hz / s.rate_hz
-            self._drift = Drift(len(filters.channel), from_db(s.drift_dbc), cycles, drift_rng)
+        self._drift = drift_of(s, len(filters.channel), drift_rng)
         self._carrier_offset = Carrier(s.carrier_offset_hz / s.rate_hz)
         self._tx_lo = PhaseNoise.free_running(s.lo_linewidth_hz, s.rate_hz, tx_rng)
         self._rx_lo = PhaseNoise.free_running(s.lo_linewidth_hz, s.rate_hz, rx_rng)

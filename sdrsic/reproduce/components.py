@@ -7,12 +7,12 @@ import numpy as np
 
 from sdrsic.assess.spectrum import decibels
 from sdrsic.model import Transmitter, Twin, TwinSettings, link_budget
+from sdrsic.model.settings import PRESETS
 from sdrsic.report.style import COLOURS, new_figure
 from sdrsic.reproduce.drawing import KEY, legend_below, overlay, preset_title
 from sdrsic.reproduce.experiment import Job, Plot
 from sdrsic.reproduce.simulate import power
 
-_PRESETS = ("type1", "type2")
 _POWERS_DBM = range(-5, 26, 5)
 _SAMPLES = 2048
 _COMPONENTS = {
@@ -27,7 +27,7 @@ _COMPONENTS = {
 
 
 def jobs(trials: int, seed: int) -> list[Job]:
-    return [partial(measure, *case, trials, seed) for case in product(_PRESETS, _POWERS_DBM)]
+    return [partial(measure, *case, trials, seed) for case in product(PRESETS, _POWERS_DBM)]
 
 
 def measure(preset: str, tx_power_dbm: float, trials: int, seed: int) -> list[dict]:
@@ -60,7 +60,7 @@ def measure(preset: str, tx_power_dbm: float, trials: int, seed: int) -> list[di
 def plots(values: list[list[dict]]) -> list[Plot]:
     rows = [row for value in values for row in value]
     figure, panels = new_figure(1, 2, sharey=True, size_in=(11, 5))
-    for axes, preset in zip(panels, _PRESETS, strict=True):
+    for axes, preset in zip(panels, PRESETS, strict=True):
         for name, (label, colour) in _COMPONENTS.items():
             line = [row for row in rows if (row["preset"], row["component"]) == (preset, name)]
             levels = ([row[key] for row in line] for key in ("theory_dbm", "simulated_dbm"))

@@ -10,13 +10,13 @@ import numpy as np
 from sdrsic.assess.spectrum import decibels
 from sdrsic.errors import DivergenceError
 from sdrsic.model import TwinSettings, link_budget
+from sdrsic.model.settings import PRESETS
 from sdrsic.model.theory import OperatingPoint, alms, anlms
 from sdrsic.report.style import COLOURS, new_figure
 from sdrsic.reproduce.drawing import KEY, legend_below, overlay, preset_title
 from sdrsic.reproduce.experiment import Job, Plot
 from sdrsic.reproduce.simulate import power, simulate, textbook
 
-PRESETS = ("type1", "type2")
 POWERS_DBM = range(-5, 26, 5)
 STEPS: tuple[float, ...] = (0.05, 0.1)
 SETTLING_SAMPLES = 10_000  # ANLMS's slowest mode falls 130 dB in this time, if TX is white.
