@@ -68,7 +68,7 @@ def imports():
     "source",
     [
         "def late():\n import sdrsic.run.batch",
-        "if TYPE_CHECKING:\n from sdrsic.run.batch import Outputs",
+        "if TYPE_CHECKING:\n from sdrsic.run.batch import FileOutputs",
         "from sdrsic.run import batch",
         "from ..run import batch",
         "importlib.import_module('sdrsic.run.batch')",

@@ -13,7 +13,7 @@ from sdrsic.assess.meter import TAIL_SAMPLES, Meter
 from sdrsic.assess.phase_noise import measure_phase_noise
 from sdrsic.assess.score import scored_span, variance
 from sdrsic.assess.spectrum import likeness
-from sdrsic.assess.verdict import History, find_limit
+from sdrsic.assess.verdict import Context, find_limit
 from sdrsic.core.acquire import Alignment, unrelated
 from sdrsic.core.describe import describe
 from sdrsic.core.events import Event
@@ -68,8 +68,8 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
         levels["converged_samples"] = max(levels["converged_samples"], fitted_samples)
     adapts = run.frozen_at is None and settings.algorithm != "ls"
     assert evidence.structure is not None
-    history = replace(
-        _history(meter, evidence),
+    context = replace(
+        _context(meter, evidence),
         own_lags=evidence.structure.linear_lags,
         fixed_basis=settings.basis_name != "auto",
         keeps_doppler=bool(settings.keep_doppler_hz),
@@ -90,7 +90,7 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
         phase_noise=measure_phase_noise(evidence.ending, run.phase_tracking),
         weights=model.weight_count,
         model=describe(model, settings.basis_name),
-        limit=find_limit(evidence.ending, history),
+        limit=find_limit(evidence.ending, context),
         events=events,
         warnings=(),
         settings=settings.chosen(),
@@ -134,7 +134,7 @@ def assess_other(
         phase_noise=measure_phase_noise(ending, tracked=False),
         weights=0,
         model="a residual made elsewhere",
-        limit=find_limit(ending, _history(meter, evidence)),
+        limit=find_limit(ending, _context(meter, evidence)),
         events=(),
         settings={},
         _evidence=evidence,
@@ -226,7 +226,7 @@ def _levels(recording: Recording, meter: Meter, evidence: Evidence) -> dict[str,
     scored, on_air, samples = evidence.scored, evidence.on_air, len(recording.rx)
     floor = _EXACT * evidence.rx_power
     residual_power = meter.residual.mean(scored) + floor
-    history, wanted_power = _history(meter, evidence), 0.0
+    context, wanted_power = _context(meter, evidence), 0.0
     if recording.wanted is not None:
         inside = range(scored.start, min(scored.stop, len(recording.wanted)))
         wanted_power = variance(recording.wanted, inside) if inside else 0
@@ -238,18 +238,18 @@ def _levels(recording: Recording, meter: Meter, evidence: Evidence) -> dict[str,
     without_tx = samples - len(range(first, stop))
     return {
         "cancellation_db": to_db(evidence.rx_power / residual_power),
-        "above_noise_db": history.above_noise_db,
-        "sinr_db": to_db(wanted_power / history.error_power) if wanted_power > 0 else None,
+        "above_noise_db": context.above_noise_db,
+        "sinr_db": to_db(wanted_power / context.error_power) if wanted_power > 0 else None,
         "overall_db": to_db(meter.rx.energy / (meter.residual.energy + floor * samples)),
         "uncancelled_samples": min(without_tx + meter.passed_samples - passed_without_tx, samples),
         "converged_samples": meter.residual.settles_at(first, residual_power) - first,
     }
 
 
-def _history(meter: Meter, evidence: Evidence) -> History:
+def _context(meter: Meter, evidence: Evidence) -> Context:
     power = (meter.error or meter.residual).mean(evidence.scored) + _EXACT * evidence.rx_power
     above_db = None if evidence.noise_power is None else to_db(power / evidence.noise_power)
-    return History(scored=evidence.scored, error_power=power, above_noise_db=above_db)
+    return Context(scored=evidence.scored, error_power=power, above_noise_db=above_db)
 
 
 def _once_better(run: Run, evidence: Evidence) -> bool:

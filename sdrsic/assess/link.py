@@ -98,11 +98,11 @@ def assess_link(
         guesses = likely_oversamplings(recording.sample_rate_hz)
         found = find_oversampling(residual, guesses) or find_oversampling(recording.tx, guesses)
         oversampling = found or guesses[0]
-    listener = Listener(recording, oversampling)
+    scorer = LinkScorer(recording, oversampling)
     report = on_progress or (lambda _: None)
-    before = listener.receive(recording.rx, lambda done: report(done / 2))
-    after = listener.receive(residual, lambda done: report((1 + done) / 2))
-    return LinkReport(listener.sent, before, after)
+    before = scorer.receive(recording.rx, lambda done: report(done / 2))
+    after = scorer.receive(residual, lambda done: report((1 + done) / 2))
+    return LinkReport(scorer.sent, before, after)
 
 
 def stated_oversampling(meta: dict[str, Any]) -> float | None:
@@ -112,7 +112,7 @@ def stated_oversampling(meta: dict[str, Any]) -> float | None:
     return stated if stated and LEAST_OVERSAMPLING <= stated <= phy.MAX_OVERSAMPLING else None
 
 
-class Listener:
+class LinkScorer:
     """Scores any number of signals of one recording, decoding its TX and its truth once."""
 
     def __init__(self, recording: Recording, oversampling: float) -> None:

@@ -50,7 +50,7 @@ ADVICE = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class History:
+class Context:
     """What the ending alone does not show.
 
     `error_power` is over the `scored` span, in the units of RX. `own_lags` are those of the model's
@@ -69,18 +69,18 @@ class History:
     mended: bool = False
 
 
-def find_limit(ending: Ending, history: History) -> Limit:
-    cause = _cause(ending, history)
+def find_limit(ending: Ending, context: Context) -> Limit:
+    cause = _cause(ending, context)
     advice = ADVICE[cause]
-    if history.keeps_doppler and cause in ("echo", "drift"):
+    if context.keeps_doppler and cause in ("echo", "drift"):
         return Limit("echo", f"{ADVICE['echo']} Those that move are kept, as you asked.")
-    if cause == "unmodelled distortion" and history.fixed_basis:
+    if cause == "unmodelled distortion" and context.fixed_basis:
         advice = "Try the auto algorithm, whose basis is richer."
-    elif cause == "echo" and history.fixed_basis:
+    elif cause == "echo" and context.fixed_basis:
         advice += " Try the auto algorithm, or more taps."
-    elif cause == "echo" and history.own_lags is not None:
+    elif cause == "echo" and context.own_lags is not None:
         advice += " Record for longer, or remove what reflects it."
-    elif cause in ("drift", "DC offset", "phase noise") and not history.adapts:
+    elif cause in ("drift", "DC offset", "phase noise") and not context.adapts:
         advice += " A canceller that goes on adapting may follow it."
     return Limit(cause, advice)
 
@@ -93,17 +93,17 @@ def _worst_part(ending: Ending, scored: range) -> Ending:
     return ending.last(_MOST_SAMPLES, stop=worst)
 
 
-def _cause(whole: Ending, history: History) -> str:
-    ending = _worst_part(whole, history.scored)
-    above_db, error = history.above_noise_db, ending.error
+def _cause(whole: Ending, context: Context) -> str:
+    ending = _worst_part(whole, context.scored)
+    above_db, error = context.above_noise_db, ending.error
     power = mean_power(error)
     if above_db is not None and above_db < _AT_FLOOR_DB:
         return "noise floor"
-    if history.error_power < _ROUNDING * ending.rx_rms**2:
+    if context.error_power < _ROUNDING * ending.rx_rms**2:
         return "precision"
     # Tests say nothing of an error that lies outside the samples that they see.
-    seen = power * ending.rx_rms**2 / history.error_power
-    if history.mended and seen < 1 / 2:
+    seen = power * ending.rx_rms**2 / context.error_power
+    if context.mended and seen < 1 / 2:
         return "abrupt change"
     if len(error) < _LEAST_SAMPLES or seen < 1 / 4:
         return "unknown"
@@ -114,13 +114,13 @@ def _cause(whole: Ending, history: History) -> str:
     if power - mean_power(unclipped) > least:
         return "clipping"
 
-    suspects = Suspects(ending, history.own_lags or frozenset())
-    powers, rest = _powers(ending, history, suspects)
+    suspects = Suspects(ending, context.own_lags or frozenset())
+    powers, rest = _powers(ending, context, suspects)
     cause = max(powers, key=lambda name: powers[name])
     if powers[cause] > least:
         if cause != _WRONG_WEIGHTS:
             return cause
-        drifts = history.once_better or _moves(whole, history, power)
+        drifts = context.once_better or _moves(whole, context, power)
         return "drift" if drifts else "unsettled weights"
     unexplained = mean_power(rest) - powers["phase noise"] - powers[_WRONG_WEIGHTS]
     apart = power - unexplained < 1.5 * least + 100 / len(error) * power
@@ -128,7 +128,7 @@ def _cause(whole: Ending, history: History) -> str:
 
 
 def _powers(
-    ending: Ending, history: History, suspects: Suspects
+    ending: Ending, context: Context, suspects: Suspects
 ) -> tuple[dict[str, float], np.ndarray]:
     """The power that each cause accounts for, and the error less all that is steady."""
     power = mean_power(ending.error)
@@ -141,7 +141,7 @@ def _powers(
     moving = max(suspects.moving_power(parts.rest) - phase, 0)
 
     jitter = 0.0  # What weights that stood still would not have left.
-    if history.own_lags is not None:
+    if context.own_lags is not None:
         unmodelled, weights = suspects.left_by_still_weights()
         jitter = power - parts.dc - mean_power(unmodelled) * (1 + 4 * weights / len(ending))
     powers = {
@@ -154,8 +154,8 @@ def _powers(
     return powers, parts.rest
 
 
-def _moves(ending: Ending, history: History, error_power: float) -> bool:
+def _moves(ending: Ending, context: Context, error_power: float) -> bool:
     """Whether the channel does. RX is asked, since the residual moves with the weights too."""
-    suspects = Suspects(ending, history.own_lags or frozenset())
+    suspects = Suspects(ending, context.own_lags or frozenset())
     rest = suspects.take_apart(suspects.left_by_still_weights()[0]).rest
     return suspects.moving_power(rest) > _MOVES * error_power

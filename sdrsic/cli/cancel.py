@@ -16,7 +16,7 @@ from sdrsic.system.inputs import note_input, note_output, protecting_inputs
 from sdrsic.system.pipes import is_pipe, text_aside
 
 if TYPE_CHECKING:
-    from sdrsic.run.batch import Outputs, Summary
+    from sdrsic.run.batch import FileOutputs, Summary
     from sdrsic.run.offline import Job
 
 _NAME = "{name}"
@@ -55,12 +55,12 @@ def command(
     With several files, put {name} in the output paths; it stands for each file's name.
     """
     from sdrsic.core.settings import Settings
-    from sdrsic.run.batch import Outputs
+    from sdrsic.run.batch import FileOutputs
     from sdrsic.run.offline import Job
     from sdrsic.system.parallel import run_jobs
 
     job = Job(Settings(**canceller.settings()), freeze_after, model)
-    outputs = Outputs(output, report, plot, decode, force)
+    outputs = FileOutputs(output, report, plot, decode, force)
     paths: list[Path | None] = [*files] if files else [None]
     alone = len(paths) == 1 or (jobs == 1 and scheduler is None)
     tasks = [
@@ -94,7 +94,7 @@ class _Task:
     path: Path | None
     reading: ReadOptions
     job: "Job"
-    outputs: "Outputs"
+    outputs: "FileOutputs"
     shows_progress: bool
 
     @property
@@ -125,7 +125,7 @@ def _is_one_signal(path: Path, reading: ReadOptions) -> bool:
     return len(catalogue.likely) == 1 and not catalogue.is_residual
 
 
-def _named(outputs: "Outputs", source: Path | None) -> "Outputs":
+def _named(outputs: "FileOutputs", source: Path | None) -> "FileOutputs":
     def fill(path: Path | None) -> Path | None:
         return Path(str(path).replace(_NAME, source.stem)) if path and source else path
 

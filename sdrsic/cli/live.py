@@ -89,12 +89,12 @@ def command(
 ) -> None:
     """Cancel continuously on a radio or a replayed capture, with a view of how it goes."""
     from sdrsic.run.live import Session
-    from sdrsic.run.sinks import Outputs
+    from sdrsic.run.sinks import LiveOutputs
     from sdrsic.run.steps import Limits
 
     limits = Limits(duration_s=duration, samples=samples, freeze_after=freeze_after)
     chosen = _canceller(canceller, load_model, radio, source)
-    outputs = Outputs(
+    outputs = LiveOutputs(
         record=record, residual=residual, pcap=pcap, model=save_model, decode=decode,
         channel_width_hz=channel_width_hz, overwrite=force,
     )  # fmt: skip

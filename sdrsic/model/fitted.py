@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdrsic.model.impairments import FarEndSource, Fir, History, drift_of
+from sdrsic.model.impairments import DelayLine, FarEndSource, Fir, drift_of
 from sdrsic.model.response import Term, shape
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.waveforms import ColouredGaussian
@@ -14,7 +14,7 @@ class Echo:
     """The sum of a response's terms."""
 
     def __init__(self, terms: tuple[Term, ...], input_peak: float, conjugated: bool) -> None:
-        self._terms = [(term.name, History(term.first_lag), Fir(term.taps)) for term in terms]
+        self._terms = [(term.name, DelayLine(term.first_lag), Fir(term.taps)) for term in terms]
         self._input_peak = input_peak
         self._conjugated = conjugated
 
@@ -36,7 +36,7 @@ class FittedPath:
         floor_dbm = settings.sensitivity_dbm - settings.required_snr_db
         self.wanted_power = self.noise_power * from_db(settings.wanted_dbm - floor_dbm)
 
-        self._delay_line = History(round(settings.delay_samples))
+        self._delay_line = DelayLine(round(settings.delay_samples))
         self._echo = Echo(response.terms, response.input_peak, response.conjugated)
         self._dc = complex(*response.dc)
         self._noise = ColouredGaussian(noise_rng, response.noise_spectrum_db)

@@ -20,7 +20,7 @@ _DRIFT_RAYS = 16
 _DRIFT_KNOT_SAMPLES = 64
 
 
-class History:
+class DelayLine:
     """The last `samples` of a stream, zero before it starts."""
 
     def __init__(self, samples: int) -> None:
@@ -39,7 +39,7 @@ class History:
 class Fir:
     def __init__(self, taps: np.ndarray) -> None:
         self._taps = np.pad(np.asarray(taps, complex), (0, -len(taps) % _TAPS_A_PASS))
-        self._history = History(len(self._taps) - 1)
+        self._history = DelayLine(len(self._taps) - 1)
 
     def __call__(self, block: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
         """Filter `block`. `shares[lag, n]` is what each tap gains at sample n, against itself."""

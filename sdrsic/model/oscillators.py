@@ -28,7 +28,7 @@ class Carrier:
         return first * self._turns[:samples]
 
 
-class PhaseNoise:
+class NoisyCarrier:
     """A phase that keeps the share `memory` of itself each sample, and takes a Gaussian step."""
 
     def __init__(self, step_rad: float, memory: float, rng: np.random.Generator) -> None:
@@ -38,14 +38,14 @@ class PhaseNoise:
     @classmethod
     def free_running(
         cls, linewidth_hz: float, rate_hz: float, rng: np.random.Generator
-    ) -> "PhaseNoise":
+    ) -> "NoisyCarrier":
         """Wiener noise: a Lorentzian line of full width `linewidth_hz` at half power."""
         return cls(math.sqrt(2 * math.pi * linewidth_hz / rate_hz), 1.0, rng)
 
     @classmethod
     def locked(
         cls, rms_deg: float, corner_hz: float, rate_hz: float, rng: np.random.Generator
-    ) -> "PhaseNoise":
+    ) -> "NoisyCarrier":
         """A synthesizer's: flat to its loop's corner, then falling by 20 dB a decade."""
         rms_rad, memory = math.radians(rms_deg), math.exp(-2 * math.pi * corner_hz / rate_hz)
         noise = cls(rms_rad * math.sqrt(1 - memory**2), memory, rng)

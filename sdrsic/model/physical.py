@@ -8,14 +8,14 @@ from sdrsic.model.budget import link_budget
 from sdrsic.model.filters import delay_filter, draw_filters
 from sdrsic.model.impairments import (
     Converter,
+    DelayLine,
     FarEndSource,
     Fir,
-    History,
     Mixer,
     amplify,
     drift_of,
 )
-from sdrsic.model.oscillators import Carrier, PhaseNoise, SampleClock
+from sdrsic.model.oscillators import Carrier, NoisyCarrier, SampleClock
 from sdrsic.model.settings import TwinSettings
 from sdrsic.system.seeds import spawn
 from sdrsic.units import from_db
@@ -38,15 +38,15 @@ class PhysicalPath:
         to_unit_power = 1 / math.sqrt(from_db(s.input_power_db))
         self._tx_mixer = Mixer(filters.tx_iq, to_unit_power, _phasor(s.carrier_leak_dbc, leak_rng))
         whole, fraction = delay_filter(s.delay_samples)
-        self._delay_line, self._fraction = History(whole), Fir(fraction)
+        self._delay_line, self._fraction = DelayLine(whole), Fir(fraction)
         self._clock = SampleClock(s.clock_offset_ppm) if s.clock_offset_ppm else None
         self._channel = Fir(amplitude * filters.channel)
         self._drift = drift_of(s, len(filters.channel), drift_rng)
         self._carrier_offset = Carrier(s.carrier_offset_hz / s.rate_hz)
-        self._tx_lo = PhaseNoise.free_running(s.lo_linewidth_hz, s.rate_hz, tx_rng)
-        self._rx_lo = PhaseNoise.free_running(s.lo_linewidth_hz, s.rate_hz, rx_rng)
+        self._tx_lo = NoisyCarrier.free_running(s.lo_linewidth_hz, s.rate_hz, tx_rng)
+        self._rx_lo = NoisyCarrier.free_running(s.lo_linewidth_hz, s.rate_hz, rx_rng)
         self._tx_synthesizer, self._rx_synthesizer = (
-            PhaseNoise.locked(s.synthesizer_noise_deg, s.synthesizer_corner_hz, s.rate_hz, each)
+            NoisyCarrier.locked(s.synthesizer_noise_deg, s.synthesizer_corner_hz, s.rate_hz, each)
             for each in synthesizer_rngs
         )
         self._dc = amplitude * _phasor(s.dc_dbc, dc_rng)

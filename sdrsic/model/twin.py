@@ -17,7 +17,7 @@ from sdrsic.system.seeds import spawn
 _CHUNK_SAMPLES = 16384  # Keeps every intermediate array in the cache.
 
 
-class Reception(NamedTuple):
+class Heard(NamedTuple):
     rx: np.ndarray
     wanted: np.ndarray | None  # The far end's share of `rx`.
 
@@ -78,7 +78,7 @@ class Twin:
         """
         return self.receive(tx).rx
 
-    def receive(self, tx: np.ndarray) -> Reception:
+    def receive(self, tx: np.ndarray) -> Heard:
         """As `process`, and with the far end's share of RX where there is a far end."""
         tx = _checked(tx)
         most = len(tx) + len(tx) // 500 + 2  # Room for the fastest ADC clock.
@@ -92,7 +92,7 @@ class Twin:
             if wanted is not None:
                 wanted[made : made + len(heard)] = share
             made += len(heard)
-        return Reception(rx[:made], None if wanted is None else wanted[:made])
+        return Heard(rx[:made], None if wanted is None else wanted[:made])
 
     def components(self, tx: np.ndarray) -> dict[str, np.ndarray]:
         """In place of `process`, on the `paper` model: the named terms whose sum is RX."""

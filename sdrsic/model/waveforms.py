@@ -1,4 +1,4 @@
-"""What the twin transmits. Each source has unit mean power, and any chunking gives the same."""
+"""What the twin transmits. Each waveform has unit mean power, and any chunking gives the same."""
 
 import math
 from typing import Protocol
@@ -17,7 +17,7 @@ _QAM16 = np.array([-3, -1, 1, 3]) / math.sqrt(10)
 _SYMBOLS_A_BATCH = 16
 
 
-class Source(Protocol):
+class _Waveform(Protocol):
     def take(self, samples: int, /) -> np.ndarray: ...
 
 
@@ -76,10 +76,10 @@ class Transmitter:
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
         self._amplitude = math.sqrt(from_db(settings.input_power_db))
         self._clips = settings.model != "paper"  # The paper's equations have no DAC.
-        self._source = _source(settings, rng)
+        self._waveform = _waveform(settings, rng)
 
     def take(self, samples: int) -> np.ndarray:
-        tx = self._source.take(samples)
+        tx = self._waveform.take(samples)
         tx *= self._amplitude
         tx = tx.astype(np.complex64, copy=False)
         if self._clips:
@@ -88,7 +88,7 @@ class Transmitter:
         return tx
 
 
-def _source(settings: TwinSettings, rng: np.random.Generator) -> Source:
+def _waveform(settings: TwinSettings, rng: np.random.Generator) -> _Waveform:
     if settings.waveform == "white":
         return WhiteGaussian(rng)
     if settings.waveform == "paper":

@@ -4,7 +4,7 @@ import codecs
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
-from sdrsic.recording.sources import Source, damaged
+from sdrsic.recording.sources import ByteSource, damaged
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = [
@@ -28,7 +28,7 @@ def wide_encoding(head: bytes) -> str | None:
     return marked_encoding(head) or _BY_ZEROS.get(lanes)
 
 
-def read_text(source: Source) -> str:
+def read_text(source: ByteSource) -> str:
     """The whole of a file of samples."""
     if source.size > limits.TEXT_BYTES:
         raise InputError(

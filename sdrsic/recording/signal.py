@@ -9,7 +9,7 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
-from sdrsic.recording.sources import Source
+from sdrsic.recording.sources import ByteSource
 
 BLOCK_SAMPLES = 1 << 17
 
@@ -137,7 +137,7 @@ def from_parts(i: Signal, q: Signal) -> Signal:
     )
 
 
-def frames(source: Source, offset: int, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Reader:
+def frames(source: ByteSource, offset: int, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Reader:
     """Reads items of `shape` that follow one another from `offset`."""
     size = dtype.itemsize * math.prod(shape)
 

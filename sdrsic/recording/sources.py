@@ -22,7 +22,7 @@ def damaged(name: str, reason: str) -> InputError:
     return InputError(f"{name} is damaged or cut short ({reason}); copy or record it again.")
 
 
-class Source:
+class ByteSource:
     """`size` bytes, called `name` in messages."""
 
     name: str
@@ -58,7 +58,7 @@ class Source:
             yield self.read(offset, min(CHUNK_BYTES, self.size - offset))
 
 
-class FileSource(Source):
+class FileSource(ByteSource):
     """An open file, closed once nothing reads from it any more."""
 
     def __init__(self, file: BinaryIO, name: str) -> None:
@@ -94,10 +94,10 @@ class FileSource(Source):
         return data
 
 
-class Spans(Source):
+class Spans(ByteSource):
     """Stretches (offset, count) of another source, one after the other."""
 
-    def __init__(self, source: Source, spans: list[tuple[int, int]]) -> None:
+    def __init__(self, source: ByteSource, spans: list[tuple[int, int]]) -> None:
         for offset, count in spans:
             source.require(offset, count)
         self._source, self._spans = source, spans
@@ -118,10 +118,10 @@ class Spans(Source):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-class Checksummed(Source):
+class Checksummed(ByteSource):
     """A source with a check of its whole content, which is run at most once."""
 
-    def __init__(self, source: Source, check: Callable[[Source], None]) -> None:
+    def __init__(self, source: ByteSource, check: Callable[[ByteSource], None]) -> None:
         self._source, self._check = source, check
         self.name, self.size = source.name, source.size
         self._verified = False
@@ -143,7 +143,7 @@ class _Cursor(NamedTuple):
     crc: int
 
 
-class Inflated(Source):
+class Inflated(ByteSource):
     """A deflate stream. Reading forwards, even at a few places in turn, inflates each byte once.
 
     `crc` is that of a zip member; without it the stream is zlib's, with a checksum of its own.
@@ -153,7 +153,7 @@ class Inflated(Source):
     _RECENT_CHUNKS = 8
     _CHUNKS_PER_BOOKMARK = 32
 
-    def __init__(self, packed: Source, size: int, crc: int | None = None) -> None:
+    def __init__(self, packed: ByteSource, size: int, crc: int | None = None) -> None:
         self._packed, self._crc = packed, crc
         self.name, self.size = packed.name, size
         inflater = zlib.decompressobj(zlib.MAX_WBITS if crc is None else -zlib.MAX_WBITS)

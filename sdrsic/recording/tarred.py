@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
-from sdrsic.recording.sources import CHUNK_BYTES, FileSource, Source, Spans, damaged
+from sdrsic.recording.sources import CHUNK_BYTES, ByteSource, FileSource, Spans, damaged
 from sdrsic.system.atomic import reporting_full_disk
 
 _UNPACKING_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
@@ -19,7 +19,7 @@ _UNPACKING_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
 class _Reader:
     """Lets tarfile read headers only; it would load an extended header of any size."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ByteSource) -> None:
         self._source, self._offset = source, 0
 
     def tell(self) -> int:
@@ -35,9 +35,9 @@ class _Reader:
         return data
 
 
-def tar_members(source: FileSource) -> dict[str, Source]:
+def tar_members(source: FileSource) -> dict[str, ByteSource]:
     source = _unpacked(source)
-    members: dict[str, Source] = {}
+    members: dict[str, ByteSource] = {}
     try:
         with tarfile.TarFile(fileobj=_Reader(source)) as archive:  # type: ignore[arg-type]
             for count, entry in enumerate(archive, start=1):

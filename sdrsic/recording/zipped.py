@@ -7,12 +7,12 @@ from functools import partial
 
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
-from sdrsic.recording.sources import Checksummed, FileSource, Inflated, Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, Checksummed, FileSource, Inflated, Spans, damaged
 
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 
 
-def zip_members(source: FileSource) -> dict[str, Source]:
+def zip_members(source: FileSource) -> dict[str, ByteSource]:
     try:
         with zipfile.ZipFile(source.file) as archive:
             entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
@@ -25,7 +25,7 @@ def zip_members(source: FileSource) -> dict[str, Source]:
     return {entry.filename: _member(source, entry) for entry in entries}
 
 
-def _member(source: FileSource, entry: zipfile.ZipInfo) -> Source:
+def _member(source: FileSource, entry: zipfile.ZipInfo) -> ByteSource:
     header = source.bytes_at(entry.header_offset, _LOCAL_HEADER.size)
     magic, name_bytes, extra_bytes = _LOCAL_HEADER.unpack(header)
     start = entry.header_offset + _LOCAL_HEADER.size
@@ -45,7 +45,7 @@ def _member(source: FileSource, entry: zipfile.ZipInfo) -> Source:
     return Checksummed(stored, partial(_check_crc, entry))
 
 
-def _check_crc(entry: zipfile.ZipInfo, source: Source) -> None:
+def _check_crc(entry: zipfile.ZipInfo, source: ByteSource) -> None:
     crc = 0
     for chunk in source.chunks():
         crc = zlib.crc32(chunk.data, crc)

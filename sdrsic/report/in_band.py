@@ -20,7 +20,7 @@ class UnmeasurableError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class PathResponse:
     """A filter, known at `frequency` (cycles a sample), for an input of unit power."""
 
     frequency: np.ndarray
@@ -80,7 +80,7 @@ class InBand:
         """The linear filter at the kept bins; zero where only the image lies."""
         return self.gain(weights, self.frequency) * self.band.holds(self.frequency)
 
-    def responses(self, distortion: np.ndarray | None) -> dict[str, Response]:
+    def responses(self, distortion: np.ndarray | None) -> dict[str, PathResponse]:
         names, rows = list(self.inputs), self.rows
         if distortion is not None:
             names.append("nonlinear")
@@ -95,5 +95,5 @@ class InBand:
             if name == "linear" or mean_power(taps @ own) > max(4 * chance, 1e-10):
                 band = self.band.mirrored() if name == "image" else self.band
                 frequency = np.linspace(band.low, band.high, _RESPONSE_POINTS)
-                found[name] = Response(frequency, self.gain(taps, frequency))
+                found[name] = PathResponse(frequency, self.gain(taps, frequency))
         return found

@@ -15,7 +15,7 @@ from sdrsic.assess.spectrum import Band
 from sdrsic.core.samples import mean_power
 from sdrsic.report.amplifier import Amplifier, measure_amplifier
 from sdrsic.report.breakdown import Breakdown
-from sdrsic.report.in_band import InBand, Response, UnmeasurableError
+from sdrsic.report.in_band import InBand, PathResponse, UnmeasurableError
 
 _LEAST_SAMPLES = 200
 
@@ -28,7 +28,7 @@ class Loop:
     """
 
     lags: range
-    responses: dict[str, Response]
+    responses: dict[str, PathResponse]
     amplifier: Amplifier | str
 
     @classmethod

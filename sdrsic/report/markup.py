@@ -14,10 +14,10 @@ _PANEL_IN = (4.5, 3.7)  # Small, so that the lettering can still be read on a ph
 
 
 class Html(str):
-    """Markup, as against text that must yet be escaped."""
+    """Markup, as against text that must yet be _as_markup."""
 
 
-def escaped(text: str) -> Html:
+def _as_markup(text: str) -> Html:
     """Control characters, direction marks and undecodable bytes of file names are spelt out."""
     if isinstance(text, Html):
         return text
@@ -30,11 +30,13 @@ def _is_plain(character: str) -> bool:
 
 def tag(name: str, /, *children: str, **attributes: str) -> Html:
     """An element. An attribute's trailing underscore is dropped, as in `class_`."""
-    pairs = "".join(f' {key.rstrip("_")}="{escaped(value)}"' for key, value in attributes.items())
+    pairs = "".join(
+        f' {key.rstrip("_")}="{_as_markup(value)}"' for key, value in attributes.items()
+    )
     if name in ("img", "link", "meta"):
         return Html(f"<{name}{pairs}>\n")
     end = "" if name in ("small", "strong", "th", "td") else "\n"
-    return Html(f"<{name}{pairs}>{''.join(map(escaped, children))}</{name}>{end}")
+    return Html(f"<{name}{pairs}>{''.join(map(_as_markup, children))}</{name}>{end}")
 
 
 def table(rows: Iterable[tuple[str, str]]) -> Html:

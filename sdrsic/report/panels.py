@@ -13,7 +13,7 @@ from sdrsic.assess.phase_noise import PhaseNoise
 from sdrsic.assess.spectrum import bins_for, decibels, density, frequencies
 from sdrsic.report.amplifier import Amplifier
 from sdrsic.report.breakdown import Stage
-from sdrsic.report.in_band import Response
+from sdrsic.report.in_band import PathResponse
 from sdrsic.report.loopback import Loop
 from sdrsic.report.style import COLOURS
 from sdrsic.units import to_db
@@ -191,7 +191,7 @@ def draw_impulses(axes: Axes, loop: Loop, sample_rate_hz: float | None) -> None:
         label, colour = _PATHS[name]
         level = decibels(np.abs(response.impulse(delay) / peak) ** 2)
         axes.plot(scale * delay, level, color=colour, linewidth=1.4, label=label)
-    lone = Response(linear.frequency, np.ones(len(linear.frequency)))
+    lone = PathResponse(linear.frequency, np.ones(len(linear.frequency)))
     level = decibels(np.abs(lone.impulse(delay - delay[np.abs(main).argmax()])) ** 2)
     axes.plot(scale * delay, level, color=COLOURS["grey"], lw=0.8, zorder=1.5, label="A lone path")
     axes.set(xlabel=f"Delay ({unit})", ylabel="Magnitude (dB from main path)")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.assess.link import Listener
+from sdrsic.assess.link import LinkScorer
 from sdrsic.errors import DivergenceError
 from sdrsic.model import Transmitter, Twin, TwinSettings
 from sdrsic.model.far_end import FRAME_OCTETS
@@ -71,17 +71,17 @@ def measure(
     tx = Transmitter(settings, waveform_rng).take(start + frames * _FRAME_SAMPLES + 200)
     capture = Capture(tx, twin.process(tx), CHANNEL_WIDTH_HZ)
     meta = {"far_end": {**truth, "first_sample": 100}}
-    listener = Listener(Capture(tx, capture.rx[start:], CHANNEL_WIDTH_HZ, meta=meta), 1)
+    scorer = LinkScorer(Capture(tx, capture.rx[start:], CHANNEL_WIDTH_HZ, meta=meta), 1)
 
     rows = []
     for name in _CANCELLERS:
         try:
             residual = capture.rx if name == "none" else cancel(capture, name).residual
-            received = listener.receive(residual[start:]).received
+            received = scorer.receive(residual[start:]).received
         except DivergenceError:
             received = 0
         case = {"preset": preset, "tx_power_dbm": tx_power_dbm, "canceller": name}
-        rows.append({**case, "sent": listener.sent, "received": received})
+        rows.append({**case, "sent": scorer.sent, "received": received})
     return rows
 
 

@@ -10,17 +10,17 @@ from sdrsic.model.theory import OperatingPoint, anlms
 from sdrsic.system.seeds import spawn
 
 
-class Trial(NamedTuple):
+class Simulation(NamedTuple):
     twin: Twin
     tx: np.ndarray
     rx: np.ndarray
 
 
-def simulate(settings: TwinSettings, samples: int, seed: int, trial: int) -> Trial:
+def simulate(settings: TwinSettings, samples: int, seed: int, trial: int) -> Simulation:
     twin_rng, waveform_rng = spawn(np.random.default_rng([seed, trial]), 2)
     twin = Twin(settings, twin_rng)
     tx = Transmitter(settings, waveform_rng).take(samples)
-    return Trial(twin, tx, twin.process(tx))
+    return Simulation(twin, tx, twin.process(tx))
 
 
 def textbook(

@@ -20,7 +20,7 @@ _RADIO_KEYS = ("tx_gain_db", "rx_gain_db", "tx_power_dbm", "frequency_hz")
 
 
 @dataclass(frozen=True)
-class Outputs:
+class FileOutputs:
     residual: Path | None = None
     report: Path | None = None
     plot: Path | None = None
@@ -42,7 +42,7 @@ def cancel_file(
     name: str,
     recording: Recording,
     job: Job,
-    outputs: Outputs,
+    outputs: FileOutputs,
     on_progress: Callable[[float], None] = lambda fraction: None,
 ) -> Summary:
     if outputs.report is not None:  # Fail before the work.

@@ -15,7 +15,7 @@ from sdrsic.radio.replay import ReplayRadio
 from sdrsic.recording import stream_writer
 from sdrsic.run.pace import TRIAL_SAMPLES, Pace, Trial, keep_pace, try_out
 from sdrsic.run.packets import Packets, decoding
-from sdrsic.run.sinks import FileSink, Outputs, PipeSink, Sink
+from sdrsic.run.sinks import FileSink, LiveOutputs, PipeSink, Sink
 from sdrsic.run.steps import LEAD_IN_SAMPLES, Limits, Step, cut, realign, run_steps, take_lead_in
 from sdrsic.run.tally import Tally
 from sdrsic.system.atomic import atomic_write
@@ -90,10 +90,12 @@ class Session:
         self.packets: Packets | None = None
         self.terminated: Terminated | None = None
         self._pipe: PipeSink | None = None
-        self._outputs = Outputs()
+        self._outputs = LiveOutputs()
         self._stopped = "finished"
 
-    def run(self, watch: Callable[[Step], None], outputs: Outputs, pipes: dict[Path, Pipe]) -> None:
+    def run(
+        self, watch: Callable[[Step], None], outputs: LiveOutputs, pipes: dict[Path, Pipe]
+    ) -> None:
         """Cancel until a limit, Ctrl-C, SIGTERM or a closed pipe. Files are kept in any case."""
         failure = None
         self._outputs = outputs

@@ -21,7 +21,7 @@ _ZEROS = memoryview(bytes(1 << 19))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outputs:
+class LiveOutputs:
     """What a run writes. `residual` and `pcap` may be pipes."""
 
     record: Path | None = None

@@ -7,7 +7,7 @@ from sdrsic.model import Twin, TwinSettings
 from sdrsic.model.filters import convolve, delay_filter, draw_filters
 from sdrsic.model.impairments import amplify
 from sdrsic.report.breakdown import Breakdown
-from sdrsic.report.in_band import Response, UnmeasurableError
+from sdrsic.report.in_band import PathResponse, UnmeasurableError
 from sdrsic.report.loopback import Loop
 from sdrsic.wlan import traffic
 from tests.scenes import Scene, db, leak, power, rapp
@@ -52,7 +52,9 @@ def test_the_twins_amplifier_and_channel_are_recovered(changes, within_db, seed)
     taps = convolve(filters.tx_iq.direct, fraction, filters.channel, filters.rx_iq.direct)
     found = loop.responses["linear"]
     lags = np.arange(len(taps)) + whole - delay
-    truth = Response(found.frequency, np.exp(-2j * np.pi * np.outer(found.frequency, lags)) @ taps)
+    truth = PathResponse(
+        found.frequency, np.exp(-2j * np.pi * np.outer(found.frequency, lags)) @ taps
+    )
     ours, true = (each.impulse(np.linspace(-16, 16, 129)) for each in (found, truth))
     error = ours - true * np.vdot(true, ours) / np.vdot(true, true)
     assert db(np.abs(error).max() ** 2 / np.abs(ours).max() ** 2) < -50

@@ -13,7 +13,7 @@ from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import raw
-from sdrsic.recording.sources import FileSource, Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, FileSource, Spans, damaged
 
 _ORDERS = {b"EEEI": "<", b"IEEE": ">"}
 _PARTS = {"O": "u1", "B": "i1", "I": "i2", "L": "i4", "X": "i8", "F": "f4", "D": "f8"}
@@ -22,7 +22,7 @@ _ADJUNCT, _ADJUNCT_OFFSET = "8xdii8xdi", 256  # xdelta, xunits, subsize; ydelta,
 _NO_UNIT, _SECONDS, _HERTZ = 0, 1, 3
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     header = source.bytes_at(0, 512)
     if header[4:8] not in _ORDERS or header[8:12] not in _ORDERS:
         raise InputError(

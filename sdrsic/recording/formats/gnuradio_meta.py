@@ -17,7 +17,7 @@ from sdrsic.recording import limits
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import raw
 from sdrsic.recording.signal import from_parts
-from sdrsic.recording.sources import FileSource, Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, FileSource, Spans, damaged
 
 _HEADER_BYTES = 149  # Of the fixed keys. Stream tags follow, up to `strt`.
 _TAG_BYTES = 1024  # How far to look among them for the frequency.
@@ -75,11 +75,11 @@ def read(source: FileSource) -> Contents:
     return contents
 
 
-def _begins(source: Source, offset: int) -> bool:
+def _begins(source: ByteSource, offset: int) -> bool:
     return bool(_ENTRY.match(source.at_most(offset, 5)))
 
 
-def _segment(source: Source, offset: int) -> _Segment:
+def _segment(source: ByteSource, offset: int) -> _Segment:
     header = source.at_most(offset, _HEADER_BYTES + _TAG_BYTES)
     try:
         keys = _keys(header)

@@ -13,7 +13,7 @@ from sdrsic.recording import limits
 from sdrsic.recording.contents import OBJECT, Contents
 from sdrsic.recording.formats.matlab import add_text
 from sdrsic.recording.signal import Reader
-from sdrsic.recording.sources import Source, damaged
+from sdrsic.recording.sources import ByteSource, damaged
 
 _NUMERIC = {"", "double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _PART_NAMES = [("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")]
@@ -21,7 +21,7 @@ _CHUNK_CACHE_BYTES = 16 * limits.MIB
 _INDEX_CACHE_BYTES = 1 << 16
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     is_matlab = source.head(6) == b"MATLAB"
     walker = _Walker(Contents(source.name, "MATLAB v7.3" if is_matlab else "HDF5"), source.size)
     with _reporting(source.name):

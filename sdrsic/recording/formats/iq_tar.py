@@ -18,13 +18,13 @@ from sdrsic.recording.formats import raw
 from sdrsic.recording.metadata import number
 from sdrsic.recording.names import role_of
 from sdrsic.recording.signal import Signal, full_scale_of
-from sdrsic.recording.sources import Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, Spans, damaged
 
 _PARTS = {"int8": "i1", "int16": "<i2", "int32": "<i4", "float32": "<f4", "float64": "<f8"}
 _VOLTS_A_COUNT = (1e-20, 1e20)  # Beyond these, single precision could not hold the result.
 
 
-def description_in(members: dict[str, Source]) -> PurePosixPath | None:
+def description_in(members: dict[str, ByteSource]) -> PurePosixPath | None:
     for member, source in members.items():
         head = source.head(4096).replace(b"\0", b"") if member.lower().endswith(".xml") else b""
         if b"RS_IQ_TAR_FileFormat" in head:
@@ -32,7 +32,7 @@ def description_in(members: dict[str, Source]) -> PurePosixPath | None:
     return None
 
 
-def read_members(name: str, members: dict[str, Source], description: PurePosixPath) -> Contents:
+def read_members(name: str, members: dict[str, ByteSource], description: PurePosixPath) -> Contents:
     root = _parse(members[str(description)])
     fields = {element.tag: (element.text or "").strip() for element in root}
 
@@ -85,7 +85,7 @@ def read_members(name: str, members: dict[str, Source], description: PurePosixPa
     return contents
 
 
-def _parse(source: Source) -> ElementTree.Element:
+def _parse(source: ByteSource) -> ElementTree.Element:
     limits.check_metadata_size(source.name, source.size)
     text = re.sub(r"^\s*<\?xml .*?\?>", "", decode(source.head(source.size), source.name))
     if "<!DOCTYPE" in text:  # The format has none, and its entities can expand without limit.

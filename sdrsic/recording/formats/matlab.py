@@ -17,7 +17,7 @@ from sdrsic.errors import InputError
 from sdrsic.recording import limits, metadata
 from sdrsic.recording.contents import OBJECT, Contents
 from sdrsic.recording.signal import Reader, frames
-from sdrsic.recording.sources import Inflated, Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, Inflated, Spans, damaged
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
@@ -31,7 +31,7 @@ CLASSES = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", 
 
 class _Element(NamedTuple):
     type: int
-    source: Source
+    source: ByteSource
     offset: int
     size: int
 
@@ -40,7 +40,7 @@ class _Element(NamedTuple):
         return self.source.bytes_at(self.offset, self.size)
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     order = {b"IM": "<", b"MI": ">"}.get(source.bytes_at(HEADER_BYTES - 2, 2))
     if order is None:
         raise damaged(source.name, "its header is invalid")

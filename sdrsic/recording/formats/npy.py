@@ -12,7 +12,7 @@ from numpy.lib import format as npy_format
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.output import Output, complex_blocks, file_for_each, precision
 from sdrsic.recording.signal import Reader, Samples, frames
-from sdrsic.recording.sources import Source, damaged
+from sdrsic.recording.sources import ByteSource, damaged
 
 _HEADER_BYTES = 10_012  # NumPy's own limit, and what precedes the header.
 
@@ -25,13 +25,13 @@ class Header(NamedTuple):
     offset: int
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     contents = Contents(source.name, "NumPy .npy")
     add_array(contents, "samples", source, read_header(source))
     return contents
 
 
-def read_header(source: Source) -> Header:
+def read_header(source: ByteSource) -> Header:
     stream = io.BytesIO(source.head(_HEADER_BYTES))
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -47,7 +47,7 @@ def read_header(source: Source) -> Header:
     return Header(shape[::-1] if fortran else shape, dtype, stream.tell())
 
 
-def add_array(contents: Contents, name: str, source: Source, header: Header) -> None:
+def add_array(contents: Contents, name: str, source: ByteSource, header: Header) -> None:
     shape, dtype, offset = header
     if dtype.hasobject:
         contents.others[name] = "pickled Python objects, which are never loaded"

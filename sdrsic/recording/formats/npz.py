@@ -11,12 +11,12 @@ from sdrsic.recording import limits, metadata
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import npy
 from sdrsic.recording.output import Output, one_file
-from sdrsic.recording.sources import Source
+from sdrsic.recording.sources import ByteSource
 
 paths = one_file
 
 
-def read_members(archive: str, members: dict[str, Source]) -> Contents:
+def read_members(archive: str, members: dict[str, ByteSource]) -> Contents:
     contents = Contents(archive, "NumPy .npz")
     # A newer format may lay anything out differently, so its version is read first.
     for filename in sorted(members, key=lambda filename: filename != "meta.npy"):
@@ -33,7 +33,7 @@ def read_members(archive: str, members: dict[str, Source]) -> Contents:
     return contents
 
 
-def _text(member: Source, header: npy.Header) -> str:
+def _text(member: ByteSource, header: npy.Header) -> str:
     limits.check_metadata_size(member.name, header.dtype.itemsize)
     member.verify()
     wide = "utf-32-be" if header.dtype.str[0] == ">" else "utf-32-le"

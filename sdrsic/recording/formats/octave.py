@@ -15,7 +15,7 @@ from sdrsic.recording.contents import OBJECT, Contents
 from sdrsic.recording.decoding import read_text
 from sdrsic.recording.formats.matlab import add_text
 from sdrsic.recording.formats.text_table import line_error, quoted
-from sdrsic.recording.sources import Source
+from sdrsic.recording.sources import ByteSource
 
 _START = re.compile(r"^[#%] name:", re.M)
 _VARIABLE = re.compile(r"[#%] name: *(\S.*)\n\s*[#%] type: *(?:global )?(\S.*)")
@@ -31,7 +31,7 @@ class _Other(str):
     """A few words on a variable that holds no samples."""
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     contents = Contents(source.name, "Octave text")
     parser = _Parser(source.name, read_text(source))
     while parser.seek():

@@ -12,7 +12,7 @@ from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import raw_check
 from sdrsic.recording.output import Output, complex_blocks, file_for_each
 from sdrsic.recording.signal import Samples, Signal, column, frames, full_scale_of
-from sdrsic.recording.sources import Source
+from sdrsic.recording.sources import ByteSource
 
 # The names that GNU Radio, UHD, SoapySDR and NumPy give to SigMF's types.
 _ALIASES = {
@@ -49,7 +49,7 @@ def datatype_of(path: Path) -> Datatype | None:
     return parse_datatype(path.suffix[1:])
 
 
-def read(source: Source, datatype: Datatype) -> Contents:
+def read(source: ByteSource, datatype: Datatype) -> Contents:
     contents = Contents(source.name, f"raw {datatype.name}")
     (signal,) = channels(source, datatype, 1, "check --dtype")
     contents.add_channels("", [signal])
@@ -67,7 +67,7 @@ def read(source: Source, datatype: Datatype) -> Contents:
 
 
 def channels(
-    source: Source, datatype: Datatype, count: int, advice: str = "copy it again"
+    source: ByteSource, datatype: Datatype, count: int, advice: str = "copy it again"
 ) -> list[Signal]:
     """The `count` signals that are interleaved, sample by sample, in `source`."""
     frame_bytes = count * datatype.sample_bytes

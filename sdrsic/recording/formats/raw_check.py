@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from sdrsic.recording.signal import full_scale_of
-from sdrsic.recording.sources import Source
+from sdrsic.recording.sources import ByteSource
 
 # The first that fits is taken, so narrow comes before wide.
 _COMMON = {
@@ -23,7 +23,7 @@ _FLOAT_SCATTER = 1e3  # From the tenth percentile to the ninetieth; noise has 13
 _TEXT = re.compile(rb"[\t\r\n -~]{32}")
 
 
-def doubt(source: Source, part: np.dtype) -> str | None:
+def doubt(source: ByteSource, part: np.dtype) -> str | None:
     """Why `source` does not seem to be made of `part`, if it plainly is not."""
     if part.itemsize > 1 and (text := leading_text(source)):  # Bytes may pass for letters.
         return f"it begins with the text {text!r}, which may be a header"
@@ -43,18 +43,18 @@ def doubt(source: Source, part: np.dtype) -> str | None:
     return None
 
 
-def leading_text(source: Source) -> str | None:
+def leading_text(source: ByteSource) -> str | None:
     text = _TEXT.match(source.head(32))
     # A constant signal repeats eight bytes at most, and those may well be letters.
     return text[0].decode() if text and len(set(text[0])) > 8 else None
 
 
-def likely_type(source: Source) -> str | None:
+def likely_type(source: ByteSource) -> str | None:
     data = _excerpt(source)
     return next((name for name, code in _COMMON.items() if _is_signal(data, np.dtype(code))), None)
 
 
-def _excerpt(source: Source) -> np.ndarray:
+def _excerpt(source: ByteSource) -> np.ndarray:
     whole = source.size // _PLACE_BYTES
     if whole <= _PLACES:
         return source.read(0, source.size)

@@ -9,11 +9,11 @@ from sdrsic.recording import limits
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats.sigmf_meta import Description, fields, read_json, sha512
 from sdrsic.recording.signal import from_parts
-from sdrsic.recording.sources import FileSource, Source
+from sdrsic.recording.sources import ByteSource, FileSource
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 
-Finder = Callable[[PurePath], Source | None]
+Finder = Callable[[PurePath], ByteSource | None]
 
 
 def read(source: FileSource) -> Contents:
@@ -32,7 +32,7 @@ def read(source: FileSource) -> Contents:
     return contents
 
 
-def read_members(name: str, members: dict[str, Source]) -> Contents:
+def read_members(name: str, members: dict[str, ByteSource]) -> Contents:
     """Every recording in an archive; its collection would only list them again."""
     contents = Contents(name, "SigMF archive")
     paths = [PurePosixPath(member) for member in members if member.endswith(META)]
@@ -47,7 +47,7 @@ def read_members(name: str, members: dict[str, Source]) -> Contents:
     return contents
 
 
-def _on_disk(path: PurePath) -> Source | None:
+def _on_disk(path: PurePath) -> ByteSource | None:
     for spelling in (Path(path), Path(path).with_suffix(path.suffix.upper())):
         try:
             if spelling.exists():
@@ -79,7 +79,7 @@ def _add(
     return contents.add_channels(key or signals[0].role or "", signals)
 
 
-def _add_collection(contents: Contents, path: Path, source: Source, skip: str = "") -> None:
+def _add_collection(contents: Contents, path: Path, source: ByteSource, skip: str = "") -> None:
     streams = _streams(source, str(path))
     if not streams:
         raise InputError(f"{path} lists no recordings in core:streams; check the file.")
@@ -116,13 +116,13 @@ def _add_companions(contents: Contents, path: Path, collection: str) -> None:
     contents.warnings += rest.warnings
 
 
-def _lists(collection: Source, stem: str) -> bool:
+def _lists(collection: ByteSource, stem: str) -> bool:
     """A renamed copy of a recording still names the collection, but is no part of it."""
     streams = _streams(collection, collection.name)
     return any(PurePath(name).name.removesuffix(META) == stem for name, _ in streams)
 
 
-def _streams(collection: Source, name: str) -> list[tuple[str, str]]:
+def _streams(collection: ByteSource, name: str) -> list[tuple[str, str]]:
     streams = fields(fields(read_json(collection, name)).get("collection")).get("streams")
     return [_stream(stream) for stream in streams] if isinstance(streams, list) else []
 

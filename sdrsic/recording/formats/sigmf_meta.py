@@ -15,7 +15,7 @@ from sdrsic.recording import limits, metadata
 from sdrsic.recording.decoding import decode
 from sdrsic.recording.formats import raw
 from sdrsic.recording.signal import Signal
-from sdrsic.recording.sources import Checksummed, Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, Checksummed, Spans, damaged
 
 # Extensions that only describe a recording, so that its samples read the same without them.
 _HARMLESS_EXTENSIONS = {
@@ -25,7 +25,7 @@ _HARMLESS_EXTENSIONS = {
 _DESCRIPTIVE = ("description", "author", "hw", "recorder", "license")
 
 
-def read_json(source: Source, name: str) -> dict[str, Any]:
+def read_json(source: ByteSource, name: str) -> dict[str, Any]:
     limits.check_metadata_size(name, source.size)
     source.verify()
     try:
@@ -73,7 +73,7 @@ class Description:
         self._starts = self._segment_starts()
         self.meta = self._meta()
 
-    def signals(self, data: Source) -> list[Signal]:
+    def signals(self, data: ByteSource) -> list[Signal]:
         self._check_extensions()
         digest = self.globals.get("sha512")
         if isinstance(digest, str) and len(digest.strip()) == 128:
@@ -123,7 +123,7 @@ class Description:
         offset = offset if starts and min(starts) >= offset else 0
         return [starts[index] - offset for index in order]
 
-    def _samples_in(self, data: Source) -> Source:
+    def _samples_in(self, data: ByteSource) -> ByteSource:
         """The dataset without its headers and trailer."""
         frame_bytes = self.channels * self.datatype.sample_bytes
         spans, offset, sample = [], 0, 0
@@ -183,14 +183,14 @@ class Description:
                 )
 
 
-def sha512(source: Source) -> str:
+def sha512(source: ByteSource) -> str:
     digest = hashlib.sha512()
     for chunk in source.chunks():
         digest.update(chunk.data)
     return digest.hexdigest()
 
 
-def _check_hash(expected: str, source: Source) -> None:
+def _check_hash(expected: str, source: ByteSource) -> None:
     source.verify()
     if sha512(source) != expected:
         raise InputError(

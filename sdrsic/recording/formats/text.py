@@ -13,7 +13,7 @@ from sdrsic.recording.formats import tektronix
 from sdrsic.recording.formats.text_dialect import SEPARATORS, Dialect
 from sdrsic.recording.formats.text_table import Table, line_error, quoted, read_table
 from sdrsic.recording.signal import in_memory
-from sdrsic.recording.sources import Source
+from sdrsic.recording.sources import ByteSource
 
 _HEADER_ROWS = 4  # Units and the like may stand between the names and the numbers.
 _HEADER_LETTERS = 4096
@@ -32,7 +32,7 @@ _STATED_RATE = re.compile(
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     text = read_text(source)
     tektronix.require_samples(text, source.name)
     table = read_table(text, source.name)

@@ -16,7 +16,7 @@ from sdrsic.recording.contents import Contents
 from sdrsic.recording.decoding import read_text
 from sdrsic.recording.formats.text_table import line_error, quoted
 from sdrsic.recording.signal import Signal, from_parts, in_memory
-from sdrsic.recording.sources import Source
+from sdrsic.recording.sources import ByteSource
 
 _NAMES = re.compile(
     r"^(.*Sample in (Buffer|Window).*|.*(?=\n.*\b(HEX|(UN)?SIGNED)\b))", re.M | re.I
@@ -44,7 +44,7 @@ class _Probe(NamedTuple):
         return abs(int(bus[1]) - int(bus[2])) + 1 if bus else 1
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     contents = Contents(source.name, "Vivado logic analyser CSV")
     probes, lines = _table(read_text(source), contents)
     kept = _valid_rows(probes, contents)

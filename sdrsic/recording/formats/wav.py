@@ -12,7 +12,7 @@ from sdrsic.recording import limits
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.output import Output, complex_blocks, file_for_each
 from sdrsic.recording.signal import Reader, Signal, column, frames
-from sdrsic.recording.sources import Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, Spans, damaged
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _PARTS = {(_PCM, 1): "u1", (_PCM, 2): "i2", (_PCM, 3): "i4", (_PCM, 4): "i4"}
@@ -22,7 +22,7 @@ _SEE_DS64 = 0xFFFFFFFF
 paths = file_for_each
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     order = ">" if source.head(4) == b"RIFX" else "<"
     contents = Contents(source.name, "WAV")
     header, spans = b"", []
@@ -58,7 +58,9 @@ def read(source: Source) -> Contents:
     return contents
 
 
-def _chunks(source: Source, order: str, warnings: list[str]) -> Iterator[tuple[bytes, int, int]]:
+def _chunks(
+    source: ByteSource, order: str, warnings: list[str]
+) -> Iterator[tuple[bytes, int, int]]:
     offset, long_size, count = 12, None, 0
     while source.size - offset >= 8:
         count += 1
@@ -84,7 +86,7 @@ def _chunks(source: Source, order: str, warnings: list[str]) -> Iterator[tuple[b
         offset += size + size % 2
 
 
-def _starts_chunk(source: Source, offset: int, order: str) -> bool:
+def _starts_chunk(source: ByteSource, offset: int, order: str) -> bool:
     name, size = struct.unpack(f"{order}4sI", source.bytes_at(offset, 8))
     fits = offset + 8 + size <= source.size
     return name in (b"fmt ", b"data") or (fits and all(32 <= letter < 127 for letter in name))
@@ -95,7 +97,7 @@ def _unfinished(size: int, rest: int) -> bool:
     return size in (0, _SEE_DS64) or size == rest % 2**32
 
 
-def _frames_24(data: Source, part: np.dtype, shape: tuple[int, ...]) -> Reader:
+def _frames_24(data: ByteSource, part: np.dtype, shape: tuple[int, ...]) -> Reader:
     packed = frames(data, 0, np.dtype("u1"), (*shape, 3))
     high_bytes = slice(0, 3) if part.str[0] == ">" else slice(1, 4)
 

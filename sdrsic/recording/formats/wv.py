@@ -14,7 +14,7 @@ from sdrsic.recording import limits
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.formats import raw
 from sdrsic.recording.metadata import number
-from sdrsic.recording.sources import Source, Spans, damaged
+from sdrsic.recording.sources import ByteSource, Spans, damaged
 
 _DATATYPE = raw.Datatype("ci16", np.dtype("<i2"), True)
 # {NAME: text}, or {NAME-LENGTH: #bytes}, where the length counts the #.
@@ -22,7 +22,7 @@ _TAG = re.compile(rb"[\s\0]*\{([^:{}]+?)(?:-(\d{1,18}): *#|:)")
 _WINDOW_BYTES = 4096
 
 
-def read(source: Source) -> Contents:
+def read(source: ByteSource) -> Contents:
     texts, blocks = _tags(source)
     if "WWAVEFORM" in blocks:
         raise InputError(
@@ -51,7 +51,7 @@ def read(source: Source) -> Contents:
     return contents
 
 
-def _tags(source: Source) -> tuple[dict[str, str], dict[str, tuple[int, int]]]:
+def _tags(source: ByteSource) -> tuple[dict[str, str], dict[str, tuple[int, int]]]:
     """The tags that hold text, and the offset and size of those that hold bytes."""
     texts: dict[str, str] = {}
     blocks: dict[str, tuple[int, int]] = {}
@@ -72,7 +72,7 @@ def _tags(source: Source) -> tuple[dict[str, str], dict[str, tuple[int, int]]]:
     return texts, blocks
 
 
-def _up_to_brace(source: Source, offset: int) -> bytes:
+def _up_to_brace(source: ByteSource, offset: int) -> bytes:
     count = _WINDOW_BYTES  # A list of markers can be far longer.
     while b"}" not in (text := source.at_most(offset, count)) and len(text) == count:
         count *= 4
@@ -87,7 +87,7 @@ def _numbers(name: str, texts: dict[str, str], key: str, count: int) -> list[flo
     return values
 
 
-def _add_segments(contents: Contents, data: Source, texts: dict[str, str]) -> None:
+def _add_segments(contents: Contents, data: ByteSource, texts: dict[str, str]) -> None:
     """Waveforms that are played in any order, each at its own rate: they are no channels."""
     count = texts["MWV_SEGMENT_LENGTH"].count(",") + 1
     limits.check_entries(data.name, count)
