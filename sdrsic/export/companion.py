@@ -98,7 +98,7 @@ def _diagnosis(python: str, log: str) -> str:
         return 'this GNU Radio was built for NumPy 1. Run `pip install "numpy<2"` in this venv.'
     return (
         f"{python} cannot load the block ({last}). Reinstall sdrsic in a venv made by "
-        "GNU Radio's Python with `{_VENV}`."
+        f"GNU Radio's Python with `{_VENV}`."
     )
 
 

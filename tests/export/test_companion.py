@@ -24,4 +24,6 @@ def test_a_gnu_radio_that_does_not_load_is_quoted(cli, tmp_path, monkeypatch):
     (tmp_path / "gnuradio.py").write_text("raise ImportError('libvolk.so is missing')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    assert "libvolk.so is missing" in cli("gnuradio").err
+    message = cli("gnuradio").err
+    assert "libvolk.so is missing" in message
+    assert "-m venv --system-site-packages" in message
