@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
-from sdrsic.text import counted
+from sdrsic.text import counted, escaped
 
 _RAMP = "▁▂▃▄▅▆▇█"
 _BINS, _SEGMENTS, _FLOOR_BANDS = 256, 32, 8
@@ -113,7 +113,7 @@ class View:
             lines.append(Text.assemble((f"  {name:<14}", "dim"), (value, style)))
         lines[1].append(f"  {self._history(width - len(lines[1]) - 3)}", _RESIDUAL)
         for warning in warnings:
-            wrapped = textwrap.wrap(f"warning: {warning}", max(width - 2, 8))
+            wrapped = textwrap.wrap(f"warning: {escaped(warning)}", max(width - 2, 8))
             lines += [Text(f"  {line}", "yellow") for line in wrapped]
         if packets is not None:  # Always as many rows, so that the spectra stay in place.
             count = min(PACKET_ROWS, height // 8)

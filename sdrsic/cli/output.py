@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from sdrsic.text import field_lines, table_lines
+from sdrsic.text import escaped, field_lines, table_lines
 
 
 def print_json(value: Any) -> None:
@@ -26,8 +26,9 @@ def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
 
 
 def warn(*messages: str) -> None:
+    """A file stores its warnings, so they may hold anything."""
     for message in messages:
-        print(f"warning: {message}", file=sys.stderr)
+        print(f"warning: {escaped(message)}", file=sys.stderr)
 
 
 @contextmanager

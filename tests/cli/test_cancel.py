@@ -20,6 +20,13 @@ def mine(tmp_path):
     return tmp_path / "mine.npz"
 
 
+def test_a_warning_stored_in_a_file_cannot_steer_the_terminal(cli, mine):
+    capture = sdrsic.load(mine)
+    capture.meta["warnings"] = ["\x1b[2Jwiped"]
+    capture.save(mine, overwrite=True)
+    assert "warning: \\x1b[2Jwiped" in cli("cancel", mine, "--algorithm", "linear").err
+
+
 def test_the_summary_gives_each_figure(cli):
     run = cli("cancel", "captures/run1.npz")
     assert run.status == 0
