@@ -35,7 +35,8 @@ class Shared:
 
 @Shared
 @contextmanager
-def _quick_turns() -> Iterator[None]:
+def quick_turns() -> Iterator[None]:
+    """Have threads hand the interpreter back promptly when another asks for it."""
     before_s = sys.getswitchinterval()
     sys.setswitchinterval(min(before_s, _SWITCH_INTERVAL_S))
     try:
@@ -50,7 +51,7 @@ def in_background(work: Callable[[], T]) -> "Future[T]":
 
     def run() -> None:
         try:
-            with _quick_turns():
+            with quick_turns():
                 result = work()
         except Exception as error:
             future.set_exception(error)

@@ -2,11 +2,10 @@
 
 import math
 import queue
-import sys
 import threading
 import time
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from sdrsic.radio.soapy.duplex import Duplex, running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.system.interrupts import uninterrupted
+from sdrsic.system.threads import quick_turns
 
 # Thousands of samples for each weight of a canceller, so that none can learn the loop by heart.
 PERIOD_SAMPLES = 1 << 20
@@ -26,7 +26,6 @@ QUEUE_S = 1.0  # A refit on a busy host has put the caller 0.4 s behind.
 
 _BLOCK_S = 0.003
 _MOST_REJECTED = 12
-_SWITCH_INTERVAL_S = 0.0002
 
 _Received = tuple[int, np.ndarray, float]  # position, samples, time of arrival
 
@@ -130,16 +129,15 @@ def _reading(duplex: Duplex, start: int, size: int, depth: int) -> Iterator[Iter
         raise block
 
     thread = threading.Thread(target=read, name="sdrsic-rx", daemon=True)
-    # After each call a stream thread waits for the GIL: by default 5 ms, or 100,000 samples.
-    interval_s = sys.getswitchinterval()
+    stack = ExitStack()
     try:
         with uninterrupted():
-            sys.setswitchinterval(_SWITCH_INTERVAL_S)
+            # After each call a stream thread waits for the GIL: by default 5 ms, 100,000 samples.
+            stack.enter_context(quick_turns())
             thread.start()
         yield take()
     finally:
-        with uninterrupted():
+        with uninterrupted(), stack:
             stopping.set()
             if thread.is_alive():
                 thread.join()
-            sys.setswitchinterval(interval_s)

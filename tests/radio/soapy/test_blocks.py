@@ -1,4 +1,6 @@
 import itertools
+import sys
+import threading
 import time
 
 import numpy as np
@@ -8,6 +10,7 @@ from sdrsic.errors import RadioError
 from sdrsic.radio import RadioSettings
 from sdrsic.radio.soapy import continuous
 from sdrsic.radio.waveform import LAG_SAMPLES
+from sdrsic.system.threads import in_background
 from tests.radio.soapy.bench import DRIVERS, above_noise_db
 
 SLOW = RadioSettings(sample_rate_hz=2e6, tx_gain_db=40, rx_gain_db=36)
@@ -61,6 +64,17 @@ def test_stamps_at_a_slightly_different_rate_are_no_gap(bench, error_ppm):
         blocks = list(itertools.islice(radio.blocks(), 40))  # Three samples of drift.
     assert not any(block.lost_samples for block in blocks)
     assert all(block.aligned for block in blocks[1:])
+
+
+def test_a_fit_that_outlasts_the_stream_leaves_the_switch_interval_as_it_was(bench):
+    interval_s, started, release = sys.getswitchinterval(), threading.Event(), threading.Event()
+    with bench.open("uhd", SLOW) as radio:
+        next(radio.blocks())
+        fit = in_background(lambda: (started.set(), release.wait(10)))
+        started.wait(10)
+    release.set()
+    fit.result(10)
+    assert sys.getswitchinterval() == interval_s
 
 
 def test_a_slow_consumer_drops_blocks_and_counts_them(bench, monkeypatch):
