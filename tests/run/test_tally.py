@@ -39,6 +39,13 @@ def test_status_covers_the_time_since_the_last_and_leaves_out_the_warm_up():
     assert tally.clipped_blocks == 2
 
 
+@pytest.mark.parametrize("unit", [1e-24, 1e20])
+def test_levels_hold_in_units_whose_squares_outgrow_single_precision(unit):
+    tally, rx = Tally(None, None, None), (unit * TONE).astype(np.complex64)
+    tally.add(Step(Block(TONE, rx), rx / np.float32(100), 0))
+    assert tally.summary()["cancellation_db"] == pytest.approx(40, abs=0.01)
+
+
 @given(st.lists(st.floats(1e-5, 100), min_size=1))
 def test_timings_match_exact_percentiles(durations_s):
     timings = Timings()
