@@ -7,12 +7,14 @@ import numpy as np
 from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.clipping import at_rails
 from sdrsic.assess.exchange import signs_of_exchange
+from sdrsic.assess.score import GUARD_SAMPLES
 from sdrsic.core.acquire import LEAST_COHERENCE, Alignment
 from sdrsic.recording.capture import Recording
 from sdrsic.units import to_db
 
 _LISTED_EVENTS = 5
-_NEXT_TO_NOTHING_DB = 3
+NEXT_TO_NOTHING_DB = 3
+_BELOW_FLOOR_DB = -1.5  # Two measurements of one floor differ by less.
 
 
 def about_recording(recording: Recording, result: Assessment) -> Iterator[str]:
@@ -36,14 +38,15 @@ def about_recording(recording: Recording, result: Assessment) -> Iterator[str]:
     if recording.wanted is not None and len(recording.wanted) != result.samples:
         yield f"`wanted` has {len(recording.wanted):,} samples, unlike RX; the SINR may be wrong."
     if evidence.scored.stop < result.samples - 1024:
-        yield f"TX ends at RX sample {evidence.scored.stop + 32:,}; the score is taken before that."
+        end = evidence.scored.stop + GUARD_SAMPLES
+        yield f"TX ends at RX sample {end:,}; the score is taken before that."
     if evidence.bare_carrier and evidence.rx_dc_power > evidence.rx_power:
         depth_db = result.cancellation_db + to_db(1 + evidence.rx_dc_power / evidence.rx_power)
         yield (
             "TX ends as a bare carrier, which arrives as DC. The score leaves DC out; counting it, "
             f"{depth_db:.1f} dB is cancelled."
         )
-    if result.above_noise_db is not None and result.above_noise_db < -1.5:
+    if result.above_noise_db is not None and result.above_noise_db < _BELOW_FLOOR_DB:
         yield "the residual is below the noise recording, which may have had another gain."
 
 
@@ -62,7 +65,7 @@ def about_alignment(
 
 def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
     explained = result._evidence.bare_carrier or result.limit.cause == "abrupt change"
-    if result.cancellation_db < _NEXT_TO_NOTHING_DB and not explained:
+    if result.cancellation_db < NEXT_TO_NOTHING_DB and not explained:
         if alignment.coherence < LEAST_COHERENCE and "delay_samples" in result.settings:
             yield "TX explains almost none of RX at the delay given; check it, or leave it out."
         else:

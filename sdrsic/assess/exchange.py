@@ -12,6 +12,11 @@ _REPEAT_SAMPLES = 8  # Noise never lets this many samples in a row come again.
 _BINS = 64
 _LAGS = range(-24, 25)  # The inverse of a channel reaches both ways.
 _FAR_CLEANER = 100
+_LEAST_FLOOR = 1e-9  # Of the mean density. Below it lies only what the window leaks.
+_SAME_LEVEL = 4  # To within 6 dB.
+_POOR_FIT = 0.1  # What a filter leaves, against what it explains.
+_LEAST_SWING = 0.5  # The deviation of TX's power: 1 for noise, and 0 for a flat envelope.
+_BEYOND_CHANCE = 8  # Deviations.
 
 
 def signs_of_exchange(ending: Ending, sent: np.ndarray, rx_leads: bool) -> list[str]:
@@ -30,8 +35,9 @@ def signs_of_exchange(ending: Ending, sent: np.ndarray, rx_leads: bool) -> list[
         for values, whole in ((ending.tx,) * 2, (ending.rx,) * 2, (ending.residual, ending.rx))
     )
     tx_floor, rx_floor = (np.sort(levels)[_BINS // 20] for levels in (tx, rx))
-    cleaner = tx_floor > _FAR_CLEANER * rx_floor and tx_floor > 1e-9
-    if cleaner and 1 / 4 < tx_floor * tx.sum() / (tx @ residual + 1e-300) < 4:
+    cleaner = tx_floor > _FAR_CLEANER * rx_floor and tx_floor > _LEAST_FLOOR
+    floor_over_residual = tx_floor * tx.sum() / (tx @ residual + 1e-300)
+    if cleaner and 1 / _SAME_LEVEL < floor_over_residual < _SAME_LEVEL:
         return ["TX has a noise floor at the level of the residual, and RX has none"]
     signs = ["RX comes before TX"] * rx_leads + ["RX is cleaner than TX"] * bool(cleaner)
     if signs and _expands(ending):
@@ -64,9 +70,10 @@ def _expands(ending: Ending) -> bool:
     linear = fitted(rows, rx)
     level = np.abs(linear) ** 2
     # It takes a good fit, and peaks: those of a flat envelope are the channel's doing.
-    if np.var(rx - linear) > 0.1 * level.mean() or np.std(np.abs(ending.tx) ** 2) < 0.5:
+    swing = np.std(np.abs(ending.tx) ** 2)
+    if np.var(rx - linear) > _POOR_FIT * level.mean() or swing < _LEAST_SWING:
         return False
     cubic = linear * level
     cubic, error = cubic - fitted(rows, cubic), rx - linear
     chance = (mean_power(cubic) * mean_power(error) * len(error)) ** 0.5
-    return bool(np.vdot(cubic, error).real > 8 * chance)
+    return bool(np.vdot(cubic, error).real > _BEYOND_CHANCE * chance)

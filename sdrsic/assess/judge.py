@@ -29,6 +29,12 @@ _ARRIVAL_SAMPLES = 512
 _LEAST_ENDING = 1 << 14  # Where the scored span is shorter, the evidence reaches back before it.
 _MENDING_SAMPLES = 64
 _EXACT = 1e-30  # Of the power of RX: an exact fit must still give a finite figure.
+_ALL_DC = 1e14  # Power over variance, where that variance is only rounding.
+_DIVERGED = 4  # Times the power of RX: 6 dB louder.
+_DOUBTFUL_COHERENCE = 0.3  # Under it, a shared preamble may be all that lined TX up with RX.
+_UNCHANGED = 0.98  # Of the power of RX: under 0.1 dB was cancelled.
+_CLEARLY_DEEPER = 2  # 3 dB.
+_SAME_SPECTRUM = 0.7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,7 +152,7 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
     model, samples = run.model, len(recording.rx)
     scored = scored_span(len(run.tx), samples, model.delay_samples) or meter.planned
     rx_power, dc_power = variance(recording.rx, scored), 0.0
-    if (whole_power := meter.rx.mean(scored)) > 1e14 * rx_power:
+    if (whole_power := meter.rx.mean(scored)) > _ALL_DC * rx_power:
         rx_power = whole_power  # A carrier without noise has no variance to score against.
     else:
         dc_power = max(whole_power - rx_power, 0)
@@ -209,15 +215,17 @@ def _require_success(run: Run, evidence: Evidence) -> None:
     power, rx_power = curve.mean(evidence.scored), evidence.rx_power
     # A loud residual can be the rule's fault only where its step is not our own.
     chosen = settings.textbook or settings.step is not None
-    if chosen and not power <= 4 * (rx_power + evidence.rx_dc_power):
+    if chosen and not power <= _DIVERGED * (rx_power + evidence.rx_dc_power):
         raise DivergenceError(
             "the canceller diverged: its residual ends louder than RX. Use a smaller step, or "
             "leave the step out."
         )
-    doubtful = settings.delay_samples is None and run.alignment.coherence < 0.3
-    if doubtful and power > 0.98 * rx_power and not evidence.bare_carrier:
+    doubtful = settings.delay_samples is None and run.alignment.coherence < _DOUBTFUL_COHERENCE
+    if doubtful and power > _UNCHANGED * rx_power and not evidence.bare_carrier:
         unseen = range(min(run.lead_in.stop, evidence.scored.start), evidence.scored.stop)
-        if curve.mean(unseen) > 0.98 * (evidence.rx_curve.mean(unseen) - evidence.rx_dc_power):
+        if curve.mean(unseen) > _UNCHANGED * (
+            evidence.rx_curve.mean(unseen) - evidence.rx_dc_power
+        ):
             raise unrelated("what they have in common, such as a preamble, cancels nothing")
 
 
@@ -257,10 +265,11 @@ def _once_better(run: Run, evidence: Evidence) -> bool:
     if not lead_in:
         return False
     curve, rx_curve, scored = evidence.curve, evidence.rx_curve, evidence.scored
-    if 2 * curve.mean(lead_in) * rx_curve.mean(scored) > curve.mean(scored) * rx_curve.mean(
-        lead_in
-    ):
+    # The shares of RX that were left, multiplied out since either RX may be silent.
+    left_then = curve.mean(lead_in) * rx_curve.mean(scored)
+    left_now = curve.mean(scored) * rx_curve.mean(lead_in)
+    if _CLEARLY_DEEPER * left_then > left_now:
         return False
     # Under a sweep, it is TX that has moved and not the channel.
     then = excerpt(run.tx, lead_in.start - run.first_delay, lead_in.stop - run.first_delay)
-    return likeness(then, evidence.sent) > 0.7
+    return likeness(then, evidence.sent) > _SAME_SPECTRUM

@@ -6,9 +6,10 @@ import numpy as np
 
 from sdrsic.core.samples import Source, mean_power
 
-_GUARD_SAMPLES = 32  # The last samples depend on TX from beyond the recording.
+GUARD_SAMPLES = 32  # The last samples depend on TX from beyond the recording.
 _WIDE_SAMPLES = 2048  # From this width, a call for each bin costs less than the sum.
 _READ_SAMPLES = 1 << 16
+_SETTLED = 1.26  # 1 dB.
 
 
 def scored_span(tx_samples: int, rx_samples: int, delay_samples: int) -> range:
@@ -17,7 +18,7 @@ def scored_span(tx_samples: int, rx_samples: int, delay_samples: int) -> range:
     length = stop - max(delay_samples, 0)
     if stop >= rx_samples:
         stop = length = rx_samples
-    return range(stop - length // 10, stop - _GUARD_SAMPLES)
+    return range(stop - length // 10, stop - GUARD_SAMPLES)
 
 
 def energy_of(samples: np.ndarray) -> float:
@@ -86,5 +87,5 @@ class PowerCurve:
         total = np.concatenate([[0], np.cumsum(self._energy[::-1])])[::-1]
         ahead = np.minimum(np.searchsorted(self.edges, self.edges[:-1] + 1024), len(total) - 1)
         level = (total[:-1] - total[ahead]) / (self.edges[ahead] - self.edges[:-1])
-        settled = (level <= 1.26 * final_power) & (self.edges[:-1] >= start)
+        settled = (level <= _SETTLED * final_power) & (self.edges[:-1] >= start)
         return int(self.edges[settled.argmax() if settled.any() else -1])

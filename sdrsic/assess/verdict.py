@@ -13,14 +13,15 @@ from sdrsic.assess.leftover import Suspects
 from sdrsic.assess.phase_noise import about_slow_gain, phase_variance
 from sdrsic.assess.regression import fitted
 from sdrsic.core.samples import mean_power
+from sdrsic.units import from_db
 
-_AT_FLOOR_DB = 1.0
+AT_FLOOR_DB = 1.0
 _ROUNDING = 1e-11  # Of the power of RX.
 _LEAST_SAMPLES, _MOST_SAMPLES = 200, 1 << 13
 _WORTH_NAMING = 0.3  # Of the error above the noise: mending less would gain under 1.5 dB.
 _BEYOND_DOUBT = 0.1  # Of the whole error, however little of that is above the noise.
 _MOVES = 0.02  # Of the error. A still channel shows under a tenth of this.
-_GROWS = 1.3
+_GROWS = 1.3  # Noise is as loud under weak interference as under strong.
 _WRONG_WEIGHTS = "wrong weights"  # Whether that is drift takes a test of its own.
 
 
@@ -97,7 +98,7 @@ def _cause(whole: Ending, context: Context) -> str:
     ending = _worst_part(whole, context.scored)
     above_db, error = context.above_noise_db, ending.error
     power = mean_power(error)
-    if above_db is not None and above_db < _AT_FLOOR_DB:
+    if above_db is not None and above_db < AT_FLOOR_DB:
         return "noise floor"
     if context.error_power < _ROUNDING * ending.rx_rms**2:
         return "precision"
@@ -107,7 +108,7 @@ def _cause(whole: Ending, context: Context) -> str:
         return "abrupt change"
     if len(error) < _LEAST_SAMPLES or seen < 1 / 4:
         return "unknown"
-    above_noise = 1 if above_db is None else 1 - 10 ** (-above_db / 10)
+    above_noise = 1 if above_db is None else 1 - from_db(-above_db)
     least = power * max(_WORTH_NAMING * above_noise, _BEYOND_DOUBT)
     # First, since clipping would pass for distortion too.
     unclipped = error[~at_rails(ending.rx, ending.tx)]

@@ -1,10 +1,9 @@
 """A result in plain words, the same on the figure and on the page."""
 
 from sdrsic.assess.assessment import Assessment, left_much_alone
+from sdrsic.assess.cautions import NEXT_TO_NOTHING_DB
+from sdrsic.assess.verdict import AT_FLOOR_DB
 from sdrsic.units import to_db
-
-_AT_FLOOR_DB = 1.0
-_NEXT_TO_NOTHING_DB = 3.0
 
 
 def headline(result: Assessment) -> str:
@@ -18,12 +17,12 @@ def headline(result: Assessment) -> str:
 def _depth(result: Assessment) -> str:
     evidence, above_db = result._evidence, result.above_noise_db
     depth_db = result.cancellation_db + to_db(evidence.shown_power / evidence.rx_power)
-    if depth_db < 0.05:
+    if depth_db < 0.05:  # It would read as 0.0 dB.
         return "Nothing was cancelled"
     depth = f"{depth_db:.1f} dB cancelled"
-    if above_db is not None and abs(above_db) < _AT_FLOOR_DB:
+    if above_db is not None and abs(above_db) < AT_FLOOR_DB:
         return f"{depth}, down to the noise floor"
-    if depth_db < _NEXT_TO_NOTHING_DB:
+    if depth_db < NEXT_TO_NOTHING_DB:
         return f"Only {depth}"
     if above_db is None:
         return depth

@@ -23,6 +23,8 @@ _TOLERANCE_DB = 4
 _LONGEST_STEP_DB = 25
 _NO_CHANGE_DB = 1
 _MOST_BURSTS = 10
+_NEAR_CLIPPING = 0.8  # Of full scale: the next burst may peak higher.
+_RETREAT_DB = 12  # A long step, since clipping hides how far over it is.
 
 
 def choose_gains(frontend: Frontend, source: Waveform, rng: np.random.Generator) -> None:
@@ -78,8 +80,8 @@ def _alike(before: Burst, after: Burst) -> bool:
 
 def _steps(burst: Burst, tx_to_middle_db: float, rx_first: bool) -> list[tuple[int, float]]:
     """The changes of gain that would improve on this burst, the best first."""
-    if burst.rx is not None and peak(burst.rx) > 0.8:
-        return [(RX, -12), (TX, -12)]
+    if burst.rx is not None and peak(burst.rx) > _NEAR_CLIPPING:
+        return [(RX, -_RETREAT_DB), (TX, -_RETREAT_DB)]
     noise_dbfs, signal_dbfs = _levels_dbfs(burst)
     headroom_db = min(_LEVEL_DBFS - signal_dbfs, _LONGEST_STEP_DB)
     snr_db = signal_dbfs - noise_dbfs
