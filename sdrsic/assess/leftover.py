@@ -159,9 +159,8 @@ class Suspects:
 
     def _doppler_echo(self, error: np.ndarray) -> np.ndarray:
         count = len(error) // _GAIN_SAMPLES * _GAIN_SAMPLES
-        products = (self._near[:, :count] * error[:count].conj()).reshape(
-            len(NEAR_LAGS), -1, _GAIN_SAMPLES
-        )
+        products = self._near[:, :count] * error[:count].conj()
+        products = products.reshape(len(NEAR_LAGS), -1, _GAIN_SAMPLES)
         spectra = np.abs(np.fft.ifft(products.sum(axis=2), 8 * products.shape[1]))
         lag, line = np.unravel_index(spectra.argmax(), spectra.shape)
         cycles = np.fft.fftfreq(spectra.shape[1], _GAIN_SAMPLES)[line]

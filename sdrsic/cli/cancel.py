@@ -74,9 +74,8 @@ def command(
         raise pair_error("each of these files holds one signal, and a recording needs two", *files)
 
     status = 0
-    for task, outcome in zip(
-        tasks, run_jobs(_Task.run, tasks, jobs=jobs, scheduler=scheduler), strict=True
-    ):
+    outcomes = run_jobs(_Task.run, tasks, jobs=jobs, scheduler=scheduler)
+    for task, outcome in zip(tasks, outcomes, strict=True):
         if not isinstance(outcome, SdrsicError):
             with text_aside(output):
                 _show(outcome, as_json)

@@ -54,11 +54,9 @@ def _installed(package: str, extra: str | None) -> str:
     try:
         return importlib.metadata.version(package)
     except importlib.metadata.PackageNotFoundError:
-        return (
-            f"not installed (optional; in sdrsic's folder: pip install '.[{extra}]')"
-            if extra
-            else "missing"
-        )
+        if extra is None:
+            return "missing"
+        return f"not installed (optional; in sdrsic's folder: pip install '.[{extra}]')"
 
 
 def _found(name: str, scan: Callable[[], list[str]]) -> list[tuple[str, str]]:

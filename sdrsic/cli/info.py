@@ -32,9 +32,8 @@ def command(
 
     both = {"tx_var": read.tx_var, "rx_var": read.rx_var, "noise_var": read.noise_var}
     jobs = [(path, both, 0) for path in files or []]
-    for place, (role, path) in enumerate(
-        {"tx": read.tx, "rx": read.rx, "noise": read.noise}.items()
-    ):
+    by_role = {"tx": read.tx, "rx": read.rx, "noise": read.noise}
+    for place, (role, path) in enumerate(by_role.items()):
         if path:
             jobs.append((path, {f"{role}_var": both[f"{role}_var"]}, place))
     if not jobs:

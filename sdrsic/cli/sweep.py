@@ -89,10 +89,8 @@ def command(
     except (KeyboardInterrupt, Terminated, SdrsicError) as stop:
         if not rows:
             raise
-        ending, sweep.stopped = (
-            stop,
-            "it failed" if isinstance(stop, SdrsicError) else "interrupted",
-        )
+        ending = stop
+        sweep.stopped = "it failed" if isinstance(stop, SdrsicError) else "interrupted"
     if not rows:
         raise SdrsicError(f"{sweep.stopped}. Start lower, lower --rx-gain, or add attenuation.")
 

@@ -178,10 +178,8 @@ class Follower:
             return False
         # A slip of one sample costs too little gain to show there, but it moves the echo.
         last = clear[-1] * SEGMENT_SAMPLES
-        if (
-            abs(np.vdot(self._shape, self._echo_shape(position + last, received[clear[-1]])))
-            < _SAME_SHAPE
-        ):
+        shape = self._echo_shape(position + last, received[clear[-1]])
+        if abs(np.vdot(self._shape, shape)) < _SAME_SHAPE:
             return False
         self._gain, self._last = gains[-1], (sent[clear[-1]], received[clear[-1]])
         return True

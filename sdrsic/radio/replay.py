@@ -83,9 +83,8 @@ class ReplayRadio:
         for start, end in itertools.pairwise([self._first, *gaps, self._end]):
             # The delay is found anew from the first block of each stretch, so that one is long.
             second = start + min(max(size, (end - start) // 2), _MOST_BLOCK)
-            for first, last in itertools.pairwise(
-                itertools.chain([start], range(second, end, size), [end])
-            ):
+            edges = itertools.chain([start], range(second, end, size), [end])
+            for first, last in itertools.pairwise(edges):
                 if self._closed:
                     return
                 block = self._read(first, last)
@@ -99,9 +98,9 @@ class ReplayRadio:
 
     def _unpaired(self, start: int, end: int) -> Iterator[Block]:
         known = self._recording.wanted
-        for first in itertools.takewhile(
-            lambda _: not self._closed, range(start, end, _MOST_BLOCK)
-        ):
+        for first in range(start, end, _MOST_BLOCK):
+            if self._closed:
+                return
             last = min(first + _MOST_BLOCK, end)
             rx = np.asarray(self._recording.rx[first:last], np.complex64)
             wanted = None if known is None else _stretch(known, first, last)

@@ -81,10 +81,7 @@ class Waveform:
                 raise InputError(f"{faint} it to zeros. Scale it up to a peak just under 1.")
             self.warnings.append(f"{faint} it coarsely. Scale it up to a peak just under 1.")
 
-        if (
-            self.own is not None
-            and not np.ptp(self.own.view(np.float32).reshape(-1, 2), axis=0).any()
-        ):
+        if self.own is not None and (self.own == self.own[0]).all():
             raise InputError(
                 "the waveform to send is constant, which a receiver cannot tell from its own DC. "
                 "Move the tone off the centre frequency."

@@ -60,17 +60,13 @@ class Breakdown(Ending):
         scored = slice(min(max(evidence.scored.start - ending.start, 0), count - 8), count)
         shown = slice(max(min(scored.start, count - _LEAST_SHOWN), 0), count)
 
-        rx, residual, turned = (
-            scale * ending.rx,
-            scale * ending.residual,
-            ending.output * ending.turn(),
-        )
+        rx, residual = scale * ending.rx, scale * ending.residual
+        turned = ending.output * ending.turn()
         # Gain, image and DC are tracked, and so have moved on since the samples shown.
         rows = np.array([turned, turned.conj(), np.ones(count)])
         # What was taken away is no guide to them just after a repair, or where RX passed.
-        unsure = [event.sample + 1024 for event in result.events] + [
-            s.stop for s in evidence.passed
-        ]
+        unsure = [event.sample + 1024 for event in result.events]
+        unsure += [span.stop for span in evidence.passed]
         guided = evidence.structure and all(sample <= ending.start for sample in unsure)
         common = weights_for(rows[:, shown], (rx - residual if guided else rx)[shown])
         near = ending.output - ending.distant

@@ -123,18 +123,20 @@ def _cancellation(result: Assessment, ending: Breakdown) -> Html:
     levels = [f"{s.label.lower()} {signed(s.level_db)} dB" for s in stages[1:]]
     if (floor_db := panels.noise_floor_db(result)) is not None:
         levels.append(f"noise floor {signed(floor_db)} dB")
+    caption = f"Over {provenance.span_text(ending.shown_samples)}"
+    if not evidence.bare_carrier:
+        caption += ", without the DC of RX"
+    caption += ". The legend gives total power against RX, in the scored span."
+    if len(stages) > 2:
+        caption += (
+            " Stages take away the final model a part at a time; the residual is what the whole "
+            "canceller left as it ran."
+        )
     spectra = plot(
         "Spectrum after each stage",
         partial(panels.draw_spectra, result=result, stages=stages),
         alt=f"Spectra of RX and of what each stage leaves. Against RX: {', '.join(levels)}.",
-        caption=f"Over {provenance.span_text(ending.shown_samples)}"
-        + ", without the DC of RX" * (not evidence.bare_carrier)
-        + ". The legend gives total power against RX, in the scored span."
-        + (
-            " Stages take away the final model a part at a time; the residual is what the whole "
-            "canceller left as it ran."
-        )
-        * (len(stages) > 2),
+        caption=caption,
     )
     caption = "The score is taken over the blue span."
     if evidence.lead_in:

@@ -52,9 +52,9 @@ def draw_spectra(
     levels = [decibels(density(stage.samples, bins)) for stage in stages]
     peak = levels[0].max()
     for stage, level in zip(stages, levels, strict=True):
-        label = stage.label + f", {signed(stage.level_db)} dB" * (
-            with_levels and stage.name != "rx"
-        )
+        label = stage.label
+        if with_levels and stage.name != "rx":
+            label += f", {signed(stage.level_db)} dB"
         axes.plot(frequency, level - peak, color=stage.colour, linewidth=1.3, label=label)
     evidence, floor_db = result._evidence, noise_floor_db(result)
     if evidence.noise is not None and floor_db is not None:

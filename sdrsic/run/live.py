@@ -168,11 +168,8 @@ class Session:
                 "samples. Lower --sample-rate, or write to a file."
             )
         for path in (self._outputs.record, self._outputs.residual) if tally.gaps else ():
-            if (
-                path
-                and not is_pipe(path)
-                and not path.suffix.lower().startswith(_FORMATS_WITH_META)
-            ):
+            is_bare = path and not path.suffix.lower().startswith(_FORMATS_WITH_META)
+            if is_bare and not is_pipe(path):
                 found.append(
                     f"{path} cannot say where its gaps are; --json does, and so do .npz, .mat "
                     "and .sigmf files."
@@ -252,9 +249,8 @@ class Session:
             if outputs.pcap in pipes:
                 pcap = pipes[outputs.pcap].write
             elif outputs.pcap:
-                pcap = stack.enter_context(
-                    atomic_write(outputs.pcap, overwrite=outputs.overwrite)
-                ).write
+                saving = atomic_write(outputs.pcap, overwrite=outputs.overwrite)
+                pcap = stack.enter_context(saving).write
             decoder = decoding(rate_hz, outputs.channel_width_hz, pcap, waits=self._replays)
             self.packets = stack.enter_context(decoder)
             sinks.append(self.packets)

@@ -76,9 +76,8 @@ class Job:
         plan = canceller.prepare(recording.tx, recording.rx, None if self.model else frozen_at)
         first_delay = canceller.delay_samples or 0
         meter = Meter(recording, plan.tx, first_delay)
-        for start, rx, residual in _blocks(
-            canceller, plan, recording, frozen_at, meter.planned.stop
-        ):
+        blocks = _blocks(canceller, plan, recording, frozen_at, meter.planned.stop)
+        for start, rx, residual in blocks:
             meter.add(start, rx, residual, canceller.delay_samples)
             sink(residual)
             on_progress((start + len(rx)) / samples)
@@ -135,9 +134,8 @@ def _blocks(
             canceller.freeze(plan.tx, Until(recording.rx, 0, min(start, scored_stop)))
         rx = unsent = recording.rx[start:stop]
         pieces: list[np.ndarray] = []
-        while sum(map(len, pieces)) < len(
-            rx
-        ):  # Twice only if RX lost samples, and TX must catch up.
+        # Twice only if RX lost samples, and TX must catch up.
+        while sum(map(len, pieces)) < len(rx):
             until = max(stop + canceller.lookahead_samples, sent)
             pieces.append(canceller.process(excerpt(plan.tx, sent, until), unsent))
             sent, unsent = until, rx[:0]

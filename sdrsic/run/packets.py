@@ -113,9 +113,8 @@ class Packets(Sink):
         if self._pcap:
             self._pcap(records)
         for frame in report["frames"]:
-            self._counts[
-                "own" if frame["own"] else "received" if frame["fcs_ok"] else "damaged"
-            ] += 1
+            kind = "own" if frame["own"] else "received" if frame["fcs_ok"] else "damaged"
+            self._counts[kind] += 1
         self.latest.extend(report["frames"])
         self._unseen.extend(report["frames"])
         self._decoded_samples += report["samples"]

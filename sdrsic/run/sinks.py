@@ -109,9 +109,8 @@ class PipeSink(Sink):
     def write(self, step: Step) -> None:
         samples = step.block.lost_samples + len(step.residual)
         self._offered_samples += samples
-        if not self._feed.offer(
-            partial(self._send, step.block.lost_samples, step.residual), samples
-        ):
+        send = partial(self._send, step.block.lost_samples, step.residual)
+        if not self._feed.offer(send, samples):
             self.dropped_samples += samples
 
     def finish(self, patience_s: float | None) -> None:

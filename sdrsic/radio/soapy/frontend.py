@@ -247,10 +247,8 @@ class Frontend:
     def _suitable_port(self, way: int, ports: list[str]) -> str | None:
         """`None` leaves the driver's choice."""
         # A LimeSDR Mini switches ports as it tunes, and its bands are not the larger board's.
-        if (
-            "Auto" not in ports
-            and "mini" not in self.hardware["hardware"].lower().partition("lime")[2]
-        ):
+        is_lime_mini = "mini" in self.hardware["hardware"].lower().partition("lime")[2]
+        if "Auto" not in ports and not is_lime_mini:
             for port, (low_hz, high_hz) in _PORT_BANDS_HZ.items():
                 if port in ports and low_hz <= self._frequency_hz <= high_hz:
                     return port

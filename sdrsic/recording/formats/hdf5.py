@@ -81,9 +81,8 @@ class _Walker:
         elif "MATLAB_empty" in node.attrs or not node.size:
             others[name] = "empty"
         else:
-            self._expanded_bytes += (
-                max(node.size, math.prod(node.chunks or ())) * node.dtype.itemsize
-            )
+            values = max(node.size, math.prod(node.chunks or ()))
+            self._expanded_bytes += values * node.dtype.itemsize
             limits.check_expansion(self.contents.name, self._file_bytes, self._expanded_bytes)
             self._add_dataset(node, name, kind, depth)
 

@@ -21,7 +21,7 @@ from sdrsic.recording.sources import ByteSource, Inflated, Spans, damaged
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
-CELL, STRUCT, CHAR = 1, 2, 4
+CELL, STRUCT, CHAR, _OPAQUE = 1, 2, 4, 17
 COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 
 # How numbers are stored, and the class that they have in MATLAB. Whole doubles are often packed.
@@ -101,7 +101,9 @@ class _Walker:
         flags = self._integers(self._next(parts))[0]
         kind = flags & 0xFF
         if kind not in (CELL, STRUCT, CHAR, *CLASSES):
-            label = self._next(parts) if kind == 17 else (self._next(parts), self._next(parts))[1]
+            if kind != _OPAQUE:  # All the others have a shape before their name.
+                self._next(parts)
+            label = self._next(parts)
             name = name or label.data().decode(errors="replace")
             self.contents.others[name] = OBJECT
             return
