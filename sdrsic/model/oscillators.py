@@ -1,6 +1,7 @@
 """Oscillators and sample clocks. Each keeps its own state, so any chunking gives the same."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -77,9 +78,7 @@ class SampleClock:
 
     def __init__(self, offset_ppm: float) -> None:
         self._offset = 1e-6 * offset_ppm
-        fractions = np.arange(_CLOCK_PHASES + 1) / _CLOCK_PHASES
-        taps = [windowed_sinc(fraction, SINC_HALF_WIDTH) for fraction in fractions]
-        self._taps = np.array(taps, np.float32).repeat(2, axis=1)  # For I and for Q: all 64 lanes.
+        self._taps = _clock_filters()
         self._held = np.zeros(SINC_HALF_WIDTH - 1, np.complex64)
         self._dropped = self._made = 0
 
@@ -93,6 +92,13 @@ class SampleClock:
         self._dropped += used
         self._made += count
         return out[:count]
+
+
+@cache
+def _clock_filters() -> np.ndarray:
+    fractions = np.arange(_CLOCK_PHASES + 1) / _CLOCK_PHASES
+    taps = [windowed_sinc(fraction, SINC_HALF_WIDTH) for fraction in fractions]
+    return np.array(taps, np.float32).repeat(2, axis=1)  # For I and for Q: all 64 lanes.
 
 
 @kernel
