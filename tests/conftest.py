@@ -33,6 +33,15 @@ def data():
     return folder
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_hardware():
+    """An emulator settles and locks at once. A test's own subprocess keeps the real waits."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sdrsic.radio.pluto.radio._SETTLE_S", 0)
+        patch.setattr("sdrsic.radio.soapy.frontend._SECOND_LOCK_S", 0.01)
+        yield
+
+
 @pytest.fixture
 def cli(capsys):
     """Run `sdrsic` in this process; gives its `status`, `out` and `err`."""
