@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import resample
 
 import sdrsic
 from sdrsic.core.acquire.delay import find_delay
 from sdrsic.core.fitting.gram import LaggedGram
 from sdrsic.core.model import DC, paper_taps
-from sdrsic.core.signals import Evaluator
+from sdrsic.core.signals import Evaluator, in_order
 from sdrsic.wlan import traffic
 from tests.scenes import Scene, band_limited, channel, lag, leak, rapp, white
 
@@ -94,3 +95,15 @@ def test_given_lengths_are_kept_and_straddle_the_peak(algorithm, count):
     result = sdrsic.cancel(scene.capture(leak(scene.tx, h)), algorithm, taps=7, imd_taps=3, **basis)
     assert result.weights == len(result.canceller.weights) == count
     assert [lag + result.delay_samples for lag in terms_of(result)["x"]] == list(range(7))
+
+
+@pytest.mark.parametrize(("distortion", "taps"), [(0.002, 6), (0.05, 10)])
+def test_only_a_strong_distortion_between_samples_gets_a_long_interpolator(distortion, taps):
+    scene = Scene.seeded(3, 30_000, occupancy=0.58)
+    twice = resample(scene.tx, 60_000)
+    amplified = twice * (1 - distortion * (1 + 0.5j) * np.abs(twice) ** 2)
+    received = np.convolve(amplified, [0.4, 1, 0.5j, 0.2])[:60_000:2]
+    result = sdrsic.cancel(scene.capture(received))
+    signals = in_order(result.canceller.model.taps)
+    assert {len(each.taps) for each in signals if each.name == "x'"} == {taps}
+    assert result.above_noise_db < 1

@@ -142,12 +142,12 @@ def dac_clips(rng):
 
 def receiver_limits(rng):
     tx, leaked = plain(rng)
-    return Case(tx, leaked / np.maximum(np.abs(leaked) / 1.4, 1))
+    return Case(tx, leaked / np.maximum(np.abs(leaked) / 1.4, 1), most_db=0.5)
 
 
 def adc_clips(rng):
     tx, leaked = plain(rng)
-    return Case(tx, clipped(leaked + 0.1j, 1.5))
+    return Case(tx, clipped(leaked + 0.1j, 1.5), most_db=0.5)
 
 
 def tuned_apart(cycles, **options):

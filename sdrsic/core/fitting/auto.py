@@ -12,7 +12,7 @@ from sdrsic.core.fitting.lead_in import MARGIN, USUAL_SAMPLES, LeadIn, span_arou
 from sdrsic.core.fitting.steady import without_bursts
 from sdrsic.core.fitting.stepwise import Selection, select
 from sdrsic.core.fitting.terms import distortion_taps
-from sdrsic.core.fitting.thrift import thrifty
+from sdrsic.core.fitting.thrift import is_as_good, thrifty
 from sdrsic.core.model import DC
 from sdrsic.core.samples import mean_power
 from sdrsic.core.settings import Settings
@@ -26,13 +26,17 @@ from sdrsic.core.signals import (
 )
 
 _NARROW_CORE = 12
+_SHORT_INTERPOLATOR = 6  # Taps. A faint distortion needs no more, even where TX is wide.
 _PIECE, _PIECES = 192, 32
 
 
 def choose_auto(
-    lead_in: LeadIn, settings: Settings, drift: Drift
+    lead_in: LeadIn, settings: Settings, drift: Drift, saves_time: bool
 ) -> tuple[Selection, LeadIn, Drift]:
-    """The taps, the part of the lead-in that they were chosen on, and the drift taken out."""
+    """The taps, the part of the lead-in that they were chosen on, and the drift taken out.
+
+    If it `saves_time`, terms must pay for their cycles.
+    """
     steady = lead_in.with_rx(drift.removed_from(lead_in.y))
     required, linear = _linear_taps(steady, settings)
     interpolators = (0,) if settings.oversample is False else _interpolators(lead_in)
@@ -70,6 +74,12 @@ def choose_auto(
         steady = lead_in.with_rx(drift.removed_from(lead_in.y))
         fitted = len(amplifier.outputs)
         amplifier = replace(amplifier, interpolator_taps=interpolator_taps)
+        if saves_time and fitted > 1 and interpolator_taps > _SHORT_INTERPOLATOR:
+            short = replace(amplifier, interpolator_taps=_SHORT_INTERPOLATOR)
+            cheap, full = (
+                _with_amplifier(steady, rough, each, lags) for each in (short, amplifier)
+            )
+            amplifier = short if is_as_good(cheap, full, steady) else amplifier
         # A long lead-in has no time for the many further terms, nor a sweep any use for them.
         further = len(lead_in.y) < 3 * USUAL_SAMPLES
         candidates += distortion_taps(amplifier, rough, lags, settings, further)
@@ -78,7 +88,7 @@ def choose_auto(
         if settings.oversample:
             required += tuple(filter(steady.allows, taps_of(amplifier.outputs[1], lags)))
     selection = select(steady, required, likely, candidates, settings.most_weights + 1)
-    if settings.algorithm == "auto":  # The others are not for real time.
+    if saves_time:
         selection = thrifty(selection, steady, len(required))
     return selection, lead_in, drift
 

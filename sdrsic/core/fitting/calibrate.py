@@ -140,7 +140,12 @@ def _chosen(sketch: Sketch, settings: Settings, echoes: bool) -> Chosen:
     if settings.keep_doppler_hz and not sketch.frame.resampler_reach:
         drift = _only_offset(lead_in, drift)
     if settings.basis_name == "auto":
-        choose = partial(choose_auto, settings=settings, drift=drift)
+        # The other rules are not for real time. A ceiling hides the peaks, and a clock offset blurs
+        # the fit, so that terms seem worth far less than they are.
+        frame = sketch.frame
+        misleads = frame.rails or frame.limit or frame.resampler_reach
+        saves_time = settings.algorithm == "auto" and not misleads
+        choose = partial(choose_auto, settings=settings, drift=drift, saves_time=saves_time)
         if not _is_free(settings):
             return choose(lead_in)
         return with_echoes(sketch, lead_in, choose, settings.most_weights + 1, echoes)

@@ -44,6 +44,12 @@ def thrifty(selection: Selection, lead_in: LeadIn, required: int) -> Selection:
         allowed, weights, inverse = allowed - loss, weights - change[:, 0], inverse - change[:, 1:]
 
 
+def is_as_good(cheaper: Selection, selection: Selection, lead_in: LeadIn) -> bool:
+    """Whether it gives up no more than one tap may."""
+    loss = cheaper.error(range(len(cheaper.taps))) - selection.error(range(len(selection.taps)))
+    return loss <= _MOST_A_TAP * _allowed_error(selection, lead_in)
+
+
 def _allowed_error(selection: Selection, lead_in: LeadIn) -> float:
     left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
     density = spectra_of(np.resize(left, max(len(left), 512))).mean(axis=0)
