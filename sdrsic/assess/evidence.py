@@ -165,6 +165,6 @@ def ending_of(
         distant=distant / (output_rms or 1.0),
         rotation_rad=model.rotation_rad,
         rx=received / rx_rms,
-        residual=meter.tail[start:stop].astype(complex) / rx_rms,
+        residual=meter.tail[start:stop] / rx_rms,
         wanted=far_end.astype(complex) / rx_rms,
     )

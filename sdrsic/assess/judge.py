@@ -184,12 +184,12 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
 
 def _ending_span(run: Run, meter: Meter, scored: range) -> range:
     stop = min(scored.stop, len(meter.tail))
-    if stop < meter.tail.start + 8:  # The delay moved further than the meter knew.
+    if stop < meter.tail.oldest + 8:  # The delay moved further than the meter knew.
         stop = min(meter.planned.stop, len(meter.tail))
     start = max(
         min(scored.start, stop - _LEAST_ENDING),
         stop - TAIL_SAMPLES,
-        meter.tail.start,
+        meter.tail.oldest,
         (max(run.first_delay, 0) + stop) // 2,
     )
     # The final model says nothing of what came before the canceller had last mended it.

@@ -4,7 +4,8 @@ import numpy as np
 
 from sdrsic.assess.score import PowerCurve, scored_span
 from sdrsic.core.fitting.gram import runs_of
-from sdrsic.core.samples import Backlog, Source, excerpt
+from sdrsic.core.history import History
+from sdrsic.core.samples import Source, excerpt
 from sdrsic.errors import InputError
 from sdrsic.recording.capture import Recording
 
@@ -32,7 +33,7 @@ class Meter:
         self.rx = PowerCurve(self._samples, self.planned)
         self.residual = PowerCurve(self._samples, self.planned)
         self.error = None if self._wanted is None else PowerCurve(self._samples, self.planned)
-        self.tail = Backlog()
+        self.tail = History(complex)
         self.passed: list[range] = []
         self.passed_samples = 0
 
@@ -58,9 +59,10 @@ class Meter:
         stop = min(end + _SLACK_SAMPLES, start + len(residual))
         if first < stop:
             if first != len(self.tail):
-                self.tail = Backlog(first)
-            self.tail.append(residual[first - start : stop - start])
-            self.tail.keep_from(stop - TAIL_SAMPLES - 2 * _SLACK_SAMPLES)
+                self.tail = History(complex, first)
+            self.tail.borrow(residual[first - start : stop - start])
+            self.tail.forget_before(stop - TAIL_SAMPLES - 2 * _SLACK_SAMPLES)
+            self.tail.settle()
 
     def _note_passed(self, start: int, rx: np.ndarray, residual: np.ndarray) -> None:
         probes = slice(-start % _PROBE_STRIDE, None, _PROBE_STRIDE)

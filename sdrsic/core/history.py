@@ -5,9 +5,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
+from sdrsic.core.kernels.memory import LINE_SAMPLES, SAMPLES_FIELD, aligned_zeros
 from sdrsic.core.samples import excerpt
 
 _SLACK = 1024  # A kernel reads on to the end of its tile, past the last sample that has come.
+# Room for so many times what is kept makes moves rare. A long history makes do with less.
+_ROOMY, _AMPLE_SAMPLES = 4, 1 << 19
 
 
 class History:
@@ -18,12 +21,14 @@ class History:
 
     def __init__(self, dtype: DTypeLike, start: int = 0, room: int = 0) -> None:
         self.oldest = self.stop = start
-        self._hold(np.zeros(room + 16 * _SLACK, dtype), start)
+        self._borrowed: np.ndarray | None = None
+        self._hold(aligned_zeros(room + 16 * _SLACK, dtype), start)
 
     @classmethod
     def of(cls, samples: np.ndarray, start: int) -> Self:
         history = cls(samples.dtype, start, len(samples))
-        history.append(samples)
+        history.borrow(samples)
+        history.settle()
         return history
 
     def clear(self) -> None:
@@ -38,39 +43,70 @@ class History:
         return self.stop
 
     def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, block = span.start, span.stop, self._borrowed
+        if block is not None:
+            seam = self.stop - len(block)
+            if max(seam, self.oldest) <= start <= stop <= self.stop:
+                with np.errstate(over="ignore"):
+                    return block[start - seam : stop - seam].astype(self._dtype, copy=False)
+            self._copy_in(block, stop)
         kept = self._data[self.oldest - self._first : self.stop - self._first]
-        return excerpt(kept, span.start - self.oldest, span.stop - self.oldest)
+        return excerpt(kept, start - self.oldest, stop - self.oldest)
 
-    def append(self, block: np.ndarray) -> None:
+    def borrow(self, block: np.ndarray) -> None:
+        """Append `block` without copying it. Call `settle` before its owner changes it.
+
+        By then, part of it may be forgotten, or the block kernel may have copied it as it went.
+        """
         stop = self.stop + len(block)
         if stop > self._room:
             self._move(self.oldest, stop)
-        if block.dtype is self._data.dtype:
-            self._data[self.stop - self._first : stop - self._first] = block
-        else:
-            with np.errstate(over="ignore"):  # It becomes infinite, and is reported as that.
-                self._data[self.stop - self._first : stop - self._first] = block
-        self.stop = stop
+        self.stop, self._borrowed = stop, block
+
+    def settle(self) -> None:
+        if self._borrowed is not None:
+            self._copy_in(self._borrowed, self.stop)
+
+    def _copy_in(self, block: np.ndarray, stop: int) -> None:
+        """What is kept of the borrowed block, up to sample `stop`."""
+        seam = self.stop - len(block)
+        start = max(seam, self.oldest)
+        stop = min(max(stop, start), self.stop)
+        with np.errstate(over="ignore"):  # It becomes infinite, and is reported as that.
+            self._data[start - self._first : stop - self._first] = block[start - seam : stop - seam]
+        self._borrowed = block if stop < self.stop else None
 
     def forget_before(self, index: int) -> None:
         self.oldest = min(max(self.oldest, index), self.stop)
 
-    def address(self, start: int, stop: int) -> int:
-        """Of sample `start`, with room up to `stop`. Samples that have not come read as zeros."""
+    def feed(self, start: int, stop: int) -> tuple[int, int, int, int]:
+        """A `layout.FEED` for samples `start` to `stop`, whose taker must copy what it names.
+
+        Samples that have not come read as zeros.
+        """
         if start < self._first or stop > self._room:
             self._move(min(start, self.oldest), max(stop, self.stop))
         if stop > self.stop:
             self._data[self.stop - self._first : stop - self._first] = 0
-        return self._address + start * self._item_bytes
+        address, size, block = self._address, self._item_bytes, self._borrowed
+        if block is None or block.dtype is not self._dtype or not block.flags.c_contiguous:
+            self.settle()
+            return address + start * size, 0, 0, 0
+        self._borrowed, count = None, len(block)
+        place = address + (self.stop - count) * size
+        return address + start * size, id(block) + SAMPLES_FIELD, place, count
 
     def _move(self, start: int, stop: int) -> None:
-        kept, data = self[start : self.stop], self._data
-        if 2 * (stop - start) + _SLACK > len(data):  # Half is left free, so moves are rare.
-            data = np.zeros(3 * (stop - start) + _SLACK, data.dtype)
-        data[: len(kept)] = kept
-        self._hold(data, start)
+        self.settle()
+        kept, data, lead = self[start : self.stop], self._data, start % LINE_SAMPLES
+        size = min(_ROOMY * (stop - start), 2 * (stop - start) + _AMPLE_SAMPLES) + 2 * _SLACK
+        if len(data) < size:
+            data = aligned_zeros(size + size // 4, data.dtype)
+        data[lead : lead + len(kept)] = kept
+        data[:lead] = 0
+        self._hold(data, start - lead)
 
     def _hold(self, data: np.ndarray, first: int) -> None:
         self._data, self._first, self._room = data, first, first + len(data) - _SLACK
-        self._item_bytes = data.itemsize
+        self._dtype, self._item_bytes = data.dtype, data.itemsize
         self._address = data.ctypes.data - first * data.itemsize

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sdrsic.errors import InputError
 
-_NOTHING = np.zeros(0, np.complex64)
+_SINGLE = np.dtype(np.complex64)
 
 
 class Source(Protocol):
@@ -20,7 +20,7 @@ class Source(Protocol):
 
 def as_samples(name: str, values: ArrayLike) -> np.ndarray:
     samples = np.asarray(values)
-    if samples.dtype is _NOTHING.dtype and samples.ndim == 1:
+    if samples.dtype is _SINGLE and samples.ndim == 1:
         return samples
     if samples.ndim != 1 or samples.dtype.kind not in "iufc":
         raise InputError(
@@ -70,48 +70,6 @@ def require_finite(name: str, values: np.ndarray, first_index: int = 0) -> None:
             f"{name} sample {first_index + int(finite.argmin())} is NaN or infinite. "
             "Cut that part out, or record again."
         )
-
-
-class Backlog:
-    """The part of a stream that is still needed. Forgotten samples read as zeros.
-
-    A block is only borrowed: `keep_from` copies what must outlive the caller's buffer, so that a
-    long block is never copied whole.
-    """
-
-    def __init__(self, start: int = 0) -> None:
-        self.restore(start, _NOTHING)
-
-    def restore(self, start: int, kept: np.ndarray) -> None:
-        self._kept, self._fresh = kept, _NOTHING
-        self.start = start
-        self.seam = self._stop = start + len(kept)
-
-    def __len__(self) -> int:
-        return self._stop
-
-    def append(self, block: np.ndarray) -> None:
-        if len(self._fresh):
-            self.keep_from(self.start)
-        self._fresh = block
-        self._stop += len(block)
-
-    def __getitem__(self, span: slice) -> np.ndarray:
-        start, stop = span.start, span.stop
-        if start >= self.seam:
-            return self._fresh[start - self.seam : stop - self.seam]
-        kept = excerpt(self._kept, start - self.start, min(stop, self.seam) - self.start)
-        if stop <= self.seam:
-            return kept
-        return np.concatenate([kept, self._fresh[: stop - self.seam]])
-
-    def keep_from(self, index: int) -> None:
-        if index >= self._stop:
-            self.restore(self._stop, _NOTHING)
-            return
-        index = max(index, self.start)
-        kept = self[index : self._stop]
-        self.restore(index, kept.copy() if index >= self.seam else kept)
 
 
 class Until:

@@ -54,12 +54,16 @@ class Stream:
     def process(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
         if len(rx) > _PIECE_SAMPLES:
             return self._in_pieces(tx, rx)
-        if self.emitted > self._trim_at:
-            self._trim_at = self.emitted + _TRIM_SAMPLES
-            self.supervisor.trim(self.tx, self.rx, self.emitted - SPARE_SAMPLES)
-        self.tx.append(tx)
-        self.rx.append(rx)
-        return self._drain(self.supervisor.background)
+        try:
+            self.tx.borrow(tx)
+            self.rx.borrow(rx)
+            return self._drain(self.supervisor.background)
+        finally:
+            if self.emitted > self._trim_at:
+                self._trim_at = self.emitted + _TRIM_SAMPLES
+                self.supervisor.trim(self.tx, self.rx, self.emitted - SPARE_SAMPLES)
+            self.tx.settle()
+            self.rx.settle()
 
     def flush(self) -> np.ndarray:
         return self._drain(True)

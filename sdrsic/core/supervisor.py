@@ -139,7 +139,8 @@ class Supervisor:
         oldest = now - max(LONGEST_WINDOW if short else MOST_SAMPLES, settings.lead_in_samples or 0)
         delay = model.delay_samples if model else settings.delay_samples or 0
         slipped = int(1e-6 * abs(model.clock_offset_ppm * (now - model.at_sample))) if model else 0
-        rx.forget_before(oldest)
+        # Nothing challenges a rule that goes sample by sample.
+        rx.forget_before(now if model and settings.sample_by_sample else oldest)
         tx.forget_before(oldest - max(delay + slipped, 0) - self._farthest_delay - FARTHEST_LAG)
 
     @property
@@ -214,8 +215,7 @@ class Supervisor:
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
         doubted = watch.lost or (risen and not settings.keep_doppler_hz)
         free = settings.algorithm == "auto" and not settings.keep_doppler_hz
-        rx_power = float(rx[now - LEAST_WINDOW : now].astype(complex).var())
-        unfinished = free and watch.is_unfinished(levels, rx_power, now)
+        unfinished = free and watch.is_unfinished(levels, rx[now - LEAST_WINDOW : now], now)
         if unfinished or (doubted and now >= memory.patience.next_try):
             challenge = Challenge(
                 settings=settings, tx=tx, rx=rx, now=now, trusted=trusted, watch=replace(watch),

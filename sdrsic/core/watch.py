@@ -80,8 +80,10 @@ class Watch:
 
     def has_risen(self, levels: np.ndarray, now: int) -> bool:
         """Take in the `levels` of the tiles since the last check."""
-        runs = np.lib.stride_tricks.sliding_window_view(levels, min(ALARM_TILES, len(levels)))
-        lasting = float(runs.min(axis=1).max())
+        least = levels  # Of each run of tiles that is long enough for an alarm.
+        for _ in range(min(ALARM_TILES, len(levels)) - 1):
+            least = np.minimum(least[1:], least[:-1])
+        lasting = float(least.max())
         level = np.minimum(levels, self.alarm_level).mean()  # A glitch is no rise.
         self.loudest *= 0.5 ** ((now - self.last_check) / _MEMORY_SAMPLES)
         self.loudest = max(self.loudest, min(lasting, GROSS * self.power / _ALARM))
@@ -93,18 +95,15 @@ class Watch:
         """Whether some tile was far off, as where a sweep turns round for the first time."""
         return bool(levels.max() > _RISEN_WHILE_NEW * self.best)
 
-    def is_unfinished(self, levels: np.ndarray, rx_power: float, now: int) -> bool:
+    def is_unfinished(self, levels: np.ndarray, newest_rx: np.ndarray, now: int) -> bool:
         """Whether more samples, or quieter ones, have come than the model was chosen on."""
         if self.finish_at is not None and now >= self.finish_at:
             self.finish_at = None
             return True
         newest = levels[-GOOD_WINDOW // TILE :]
-        on_air = _QUIETER * rx_power > self.power
-        if (
-            len(newest) * TILE < GOOD_WINDOW
-            or not on_air
-            or _QUIETER * newest.mean() >= self.fitted
-        ):
+        if len(newest) * TILE < GOOD_WINDOW or _QUIETER * newest.mean() >= self.fitted:
+            return False
+        if _QUIETER * newest_rx.astype(complex).var() <= self.power:  # TX is off the air.
             return False
         self.fitted = float(newest.mean())
         return True

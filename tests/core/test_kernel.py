@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from sdrsic.core import signals as s
 from sdrsic.core.history import History
@@ -15,8 +17,8 @@ from sdrsic.core.settings import Settings
 from tests.scenes import band_limited, lag, white
 
 
-def run(model, tx, rx, *, learn, **settings):
-    rule = make_rule(Settings(**settings), model, 0)
+def run(model, tx, rx, *, learn, **chosen):
+    rule = make_rule(Settings(**chosen), model, 0)
     rule.allow(learn=learn, guard=False)
     histories = [History.of(each.astype(np.complex64), 0) for each in (tx, rx)]
     out = np.empty(len(rx) + SPARE_SAMPLES, np.complex64)
@@ -45,7 +47,8 @@ def test_every_kind_of_signal_matches_numpy(swapped):
 
 
 TAIL = s.Response("tail", s.Tap(s.CUBIC, -300), white(np.random.default_rng(1), 700) / 50)
-APPLIED = s.times(s.TX, s.Curve("g", s.TX, 1.5, white(np.random.default_rng(2), 6)))
+APPLIED_SERIES = white(np.random.default_rng(2), 6)
+APPLIED = s.times(s.TX, s.Curve("g", s.TX, 1.5, APPLIED_SERIES))
 
 
 @pytest.mark.parametrize(
@@ -58,6 +61,8 @@ APPLIED = s.times(s.TX, s.Curve("g", s.TX, 1.5, white(np.random.default_rng(2), 
             s.Tap(s.TX, -900),
             {"resampler_reach": 16, "timing_samples": 0.5, "clock_offset_ppm": 100},
         ),
+        *((s.Tap(s.Curve("g", s.TX, 1.5, APPLIED_SERIES[:count])), {}) for count in (2, 3, 4)),
+        (s.Tap(s.POWER, 1, True), {}),
         (s.Tap(s.TX, 1), {"rails": (-0.5, 0.7, -0.2, 1.0)}),
         (s.Tap(s.TX, 1), {"limit": 0.9}),
     ],
@@ -68,7 +73,42 @@ def test_every_optional_part_matches_numpy(tap, extras):
     taps = (s.Tap(s.TX), tap)
     model = Model(taps=taps, weights=white(rng, 2), whitening=np.eye(2), dc=0.1j, **extras)
     expected = rx - model.ceiling(model.gains(0, 3000) * model.interference(tx, 0, 3000) + model.dc)
-    np.testing.assert_allclose(run(model, tx, rx, learn=False)[0], expected, atol=1e-3)
+    out, kept = run(model, tx, rx, learn=False)
+    np.testing.assert_allclose(out, expected, atol=1e-3)
+    np.testing.assert_allclose(kept.weights, model.weights, atol=1e-6)
+
+
+@settings(max_examples=30)
+@given(
+    blocks=st.lists(st.tuples(st.integers(0, 3000), st.integers(0, 3000)), max_size=8),
+    delay=st.integers(-300, 300),
+)
+def test_the_kernel_copies_borrowed_blocks_in_before_it_reads_them(blocks, delay):
+    rng = np.random.default_rng(0)
+    taps = (s.Tap(s.TX, -200), s.Tap(s.CUBIC, 3))
+    model = Model(taps=taps, weights=white(rng, 2), whitening=np.eye(2), delay_samples=delay)
+    streams = [white(rng, 24_000).astype(np.complex64) for _ in "tr"]
+    expected = streams[1] - model.interference(streams[0], 0, 24_000)
+    rule, histories = make_rule(Settings(), model, 0), [History(np.complex64) for _ in "tr"]
+    rule.allow(learn=False, guard=False)
+    for counts in blocks:
+        lent = [
+            each[len(h) :][:n].copy() for each, h, n in zip(streams, histories, counts, strict=True)
+        ]
+        for history, block in zip(histories, lent, strict=True):
+            history.borrow(block)
+        start, stop = (
+            rule.position,
+            min(len(histories[0]) - rule.lookahead_samples, len(histories[1])),
+        )
+        if stop > start:
+            out = np.empty(stop - start + SPARE_SAMPLES, np.complex64)
+            assert rule.run(*histories, stop, out)
+            np.testing.assert_allclose(out[: stop - start], expected[start:stop], atol=1e-3)
+        for history, block, stream in zip(histories, lent, streams, strict=True):
+            history.settle()
+            block[:] = np.nan
+            assert np.array_equal(history[0 : len(history)], stream[: len(history)])
 
 
 def test_the_block_update_is_a_normalised_newton_step():

@@ -11,16 +11,25 @@ from sdrsic.core.resampling import LONGEST_REACH, resampled
 from sdrsic.core.watch import LONGEST_WAIT, Patience, Watch
 
 
-@given(steps=st.lists(st.tuples(st.integers(0, 30_000), st.integers(0, 20_000)), max_size=12))
-def test_a_history_is_its_stream_less_what_it_forgot(steps):
+@given(
+    steps=st.lists(st.tuples(*[st.integers(0, 30_000)] * 3), max_size=12),
+    dtype=st.sampled_from([np.complex64, np.complex128]),
+)
+def test_a_history_is_its_stream_less_what_it_forgot(steps, dtype):
     history, stream, oldest = History(np.complex64), np.zeros(0, np.complex64), 0
-    for count, kept in steps:
-        block = (len(stream) + 1 + np.arange(count)).astype(np.complex64)
+    for count, kept, back in steps:
+        block = (len(stream) + 1 + np.arange(count)).astype(dtype)
         stream = np.r_[stream, block]
-        history.append(block)
+        history.borrow(block)
         oldest = max(oldest, len(stream) - kept)
         history.forget_before(len(stream) - kept)
         expected = np.r_[np.zeros(oldest + 5), stream[oldest:], np.zeros(7)]
+        at = max(len(stream) - back, 0)
+        early = history[at - 5 : at + 7]
+        assert early.dtype == np.complex64
+        assert np.array_equal(early, expected[at : at + 12])
+        history.settle()
+        block[:] = np.nan
         assert np.array_equal(history[-5 : len(stream) + 7], expected)
 
 

@@ -67,12 +67,19 @@ def test_taps_ahead_of_rx_hold_samples_back_until_tx_comes():
     assert len(canceller.process(TX[1000 : 2000 + ahead], rx[1000:2000])) == 1000 + ahead
 
 
-def test_the_callers_buffers_may_be_reused():
-    canceller, buffers, blocks = fitted("auto"), np.empty((2, 1000), np.complex64), []
-    for start in range(0, 10_000, 1000):
-        buffers[:] = TX[start : start + 1000], RX[start : start + 1000]
+@pytest.mark.parametrize("size", [1000, 65_536])
+@pytest.mark.parametrize(("dtype", "order"), [("c8", "C"), ("c8", "F"), ("c16", "C")])
+def test_the_callers_buffers_may_be_reused_even_when_a_repair_looks_back(size, dtype, order):
+    tx = np.resize(TX, 3 * 65_536)
+    rx = np.delete(np.resize(RX, len(tx) + 50), range(130_500, 130_550))
+    canceller, buffers, blocks = fitted("auto"), np.empty((2, size), dtype, order), []
+    for start in range(0, len(tx) - size + 1, size):
+        buffers[:] = tx[start : start + size], rx[start : start + size]
         blocks.append(canceller.process(*buffers))
-    assert np.array_equal(np.concatenate(blocks), fitted("auto").process(TX[:10_000], RX[:10_000]))
+        buffers[:] = np.nan
+    assert [event.kind for event in canceller.events] == ["realigned"]
+    expected = in_chunks(fitted("auto"), tx, rx, [4096])
+    assert np.array_equal(np.concatenate(blocks), expected[: len(blocks) * size])
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "anlms", "ls"])

@@ -1,5 +1,6 @@
 """The stage "basis": computing every signal of a model from TX, one tile at a time."""
 
+import math
 from typing import Any
 
 from sdrsic.core.kernels import layout
@@ -12,6 +13,7 @@ from sdrsic.core.kernels.rows import (
     put,
     step,
     times,
+    times_conjugate,
     turn,
 )  # fmt: skip
 from sdrsic.core.kernels.simd import (
@@ -52,7 +54,7 @@ def run_program(
             _unpack(work, out, length, tx, first + a, scales, plan.tx_limit)
         elif kind == layout.CUSTOM:
             offset = first + a + b * plan.custom_stride
-            _unpack(work, out, length, floats_at(plan.custom), offset, (1.0, 1.0), 1e30)
+            _unpack(work, out, length, floats_at(plan.custom), offset, (1.0, 1.0), math.inf)
         elif kind == layout.RESAMPLE:
             _resample(plan, state, work, out, length, a, b, c, d)
         elif kind == layout.TUNE:
@@ -74,8 +76,10 @@ def _unpack(
     )
     for i in range(0, length, WIDTH):
         a, b = load(source, 2 * (first + i)), load(source, 2 * (first + i) + WIDTH)
-        store(work, out + i, greater(low, lesser(high, evens(a, b) * re_scale)))
-        store(work, out + ROW + i, greater(low, lesser(high, odds(a, b) * im_scale)))
+        re, im = evens(a, b) * re_scale, odds(a, b) * im_scale
+        if limit < math.inf:
+            re, im = greater(low, lesser(high, re)), greater(low, lesser(high, im))
+        put(work, out + i, (re, im))
 
 
 @step
@@ -112,12 +116,14 @@ def _product(
     work: Pointer, out: int, length: int, left: int, right: int, sign: int, out_sign: int
 ) -> None:
     """left * right. A `sign` of -1 conjugates the right, an `out_sign` of -1 the result."""
-    flip, out_flip = floats(sign), floats(out_sign)
+    flip = floats(out_sign)
     for i in range(0, length, WIDTH):
         a_re, a_im = get(work, left + i)
         b_re, b_im = get(work, right + i)
-        re, im = times(a_re, a_im, b_re, b_im * flip)
-        put(work, out + i, (re, im * out_flip))
+        re, im = (
+            times(a_re, a_im, b_re, b_im) if sign > 0 else times_conjugate(a_re, a_im, b_re, b_im)
+        )
+        put(work, out + i, (re, im if out_sign > 0 else im * flip))
 
 
 @step
@@ -126,34 +132,32 @@ def _curve(
 ) -> None:
     """The gain curve of a row; if `applied`, times that row.
 
-    `table` holds 1/peak, the two tail coefficients, then the Chebyshev series.
+    `table` holds 1/peak, the two tail coefficients, then the Chebyshev series, of an even `degree`
+    and with all but its first coefficient halved.
     """
-    scale, one, excess = floats(work[table]), floats(1.0), floats(0.0)
-    series, half = table + 5, floats(0.5)
+    scale, two, series = floats(4 * work[table]), floats(2.0), table + 5
+    ra, rb, highest = _amplitude(work, source), _amplitude(work, source + WIDTH), two
     for i in range(0, length, 2 * WIDTH):
-        (a_re, a_im), (b_re, b_im) = get(work, source + i), get(work, source + i + WIDTH)
-        ra, rb = _amplitude(a_re, a_im) * scale, _amplitude(b_re, b_im) * scale
-        excess = greater(excess, greater(ra, rb))
-        ta = fma(lesser(ra, one), floats(4.0), floats(-2.0))
-        tb = fma(lesser(rb, one), floats(4.0), floats(-2.0))
-        # Clenshaw's recurrence, on both parts of both vectors at once.
-        a = b = floats(work[series + 2 * degree])
-        c = d = floats(work[series + 2 * degree + 1])
-        a2 = b2 = c2 = d2 = floats(0.0)
-        for k in range(degree - 1, 0, -1):
-            re, im = floats(work[series + 2 * k]), floats(work[series + 2 * k + 1])
-            a, a2, b, b2 = fma(ta, a, re - a2), a, fma(tb, b, re - b2), b
-            c, c2, d, d2 = fma(ta, c, im - c2), c, fma(tb, d, im - d2), d
-        re, im, ta, tb = floats(work[series]), floats(work[series + 1]), ta * half, tb * half
-        a, b, c, d = (
-            fma(ta, a, re - a2),
-            fma(tb, b, re - b2),
-            fma(ta, c, im - c2),
-            fma(tb, d, im - d2),
-        )
-        put(work, out + i, times(a, c, a_re, a_im) if applied else (a, c))
-        put(work, out + i + WIDTH, times(b, d, b_re, b_im) if applied else (b, d))
-    if total(greater(excess, one) - one) > 0:  # Few tiles pass the peak, and the tail is slow.
+        ta, tb = fma(ra, scale, floats(-2.0)), fma(rb, scale, floats(-2.0))  # 2 (2 r - 1)
+        highest, ta, tb = greater(greater(ta, tb), highest), lesser(ta, two), lesser(tb, two)
+        # Square roots are slow, so the next ones are begun now.
+        ra, rb = _amplitude(work, source + i + 2 * WIDTH), _amplitude(work, source + i + 3 * WIDTH)
+        # Clenshaw's recurrence, on both vectors at once.
+        zero = floats(0.0), floats(0.0)
+        a2 = b2 = floats(work[series + 2 * degree]), floats(work[series + 2 * degree + 1])
+        at = series + 2 * degree - 2
+        a, b = _recur(work, at, ta, a2, zero), _recur(work, at, tb, b2, zero)
+        while at > series + 2:
+            at -= 4
+            a2, b2 = _recur(work, at + 2, ta, a, a2), _recur(work, at + 2, tb, b, b2)
+            a, b = _recur(work, at, ta, a2, a), _recur(work, at, tb, b2, b)
+        a = _recur(work, series, ta, a, (a2[0] + a2[0], a2[1] + a2[1]))
+        b = _recur(work, series, tb, b, (b2[0] + b2[0], b2[1] + b2[1]))
+        if applied:
+            a, b = times(*(a + get(work, source + i))), times(*(b + get(work, source + i + WIDTH)))
+        put(work, out + i, a)
+        put(work, out + i + WIDTH, b)
+    if total(highest - two) > 0:  # Few tiles pass the peak, and the tail is slow.
         _add_tail(work, out, length, source, table, applied)
 
 
@@ -162,7 +166,8 @@ def _add_tail(work: Pointer, out: int, length: int, source: int, table: int, app
     one = floats(1.0)
     for i in range(0, length, WIDTH):
         u_re, u_im = get(work, source + i)
-        beyond = greater(_amplitude(u_re, u_im) * floats(work[table]), one)
+        t = fma(_amplitude(work, source + i), floats(4 * work[table]), floats(-2.0))
+        beyond = fma(greater(t, floats(2.0)), floats(0.25), floats(0.5))  # Within the peak, just 1.
         rising, falling = fma(beyond, beyond, floats(-1.0)), one / beyond - one
         re = fma(rising, floats(work[table + 1]), falling * floats(work[table + 3]))
         im = fma(rising, floats(work[table + 2]), falling * floats(work[table + 4]))
@@ -171,5 +176,13 @@ def _add_tail(work: Pointer, out: int, length: int, source: int, table: int, app
 
 
 @step
-def _amplitude(re: Any, im: Any) -> Any:
+def _recur(work: Pointer, at: int, t: Any, newer: Any, older: Any) -> Any:
+    """t newer - older, plus the coefficient `at`. All but t are complex."""
+    re, im = floats(work[at]) - older[0], floats(work[at + 1]) - older[1]
+    return fma(t, newer[0], re), fma(t, newer[1], im)
+
+
+@step
+def _amplitude(work: Pointer, at: int) -> Any:
+    re, im = get(work, at)
     return sqrt(fma(re, re, im * im))

@@ -11,7 +11,8 @@ from numba import types
 
 from sdrsic.core.kernels import layout, phase
 from sdrsic.core.kernels.basis import run_program
-from sdrsic.core.kernels.layout import LOGGED_TILES, PLAN, ROW, STATE, TILE, VOLATILE_FLOATS
+from sdrsic.core.kernels.feed import SAMPLE_BYTES, begin, fetch, samples_of
+from sdrsic.core.kernels.layout import CALL, LOGGED_TILES, PLAN, ROW, STATE, TILE, VOLATILE_FLOATS
 from sdrsic.core.kernels.rows import Pointer, copy, step
 from sdrsic.core.kernels.simd import floats_at, integers_at
 from sdrsic.core.kernels.trackers import DEAD, track
@@ -20,32 +21,37 @@ from sdrsic.core.kernels.update import coast, follow_timing, learn, turn_error_b
 _ON_AIR = 0.25  # Phase noise is measured only where TX has this share of its usual power.
 _SLIP_SAMPLES = 0.6  # Past this, the whole-sample delay takes over a sample of the timing.
 
-SIGNATURE = types.int64(
-    types.CPointer(numba.from_dtype(PLAN)),
-    types.CPointer(numba.from_dtype(STATE)),
-    *[types.CPointer(types.float32)] * 3,
-    types.int64,
-)
+SIGNATURE = types.int64(*(types.CPointer(numba.from_dtype(kind)) for kind in (PLAN, STATE, CALL)))
 
 
-def entry(
-    plans: Pointer, states: Pointer, tx: Pointer, rx: Pointer, out: Pointer, samples: int
-) -> int:
+def entry(plans: Pointer, states: Pointer, calls: Pointer) -> int:
     """Returns the samples done in whole tiles, plus the reason to stop, which is less than a tile.
 
     An incomplete last tile gets the residual that it will have once whole, and changes nothing.
     """
-    plan, state = numba.carray(plans, 1)[0], numba.carray(states, 1)[0]
-    work, index = floats_at(plan.work), integers_at(plan.index)
+    plan, call = numba.carray(plans, 1)[0], numba.carray(calls, 1)[0]
+    begin(call.tx, plan.tx_behind + TILE + plan.tx_ahead)
+    begin(call.rx, TILE)
+    reply = _run(plan, numba.carray(states, 1)[0], call)
+    fetch(call.tx, call.tx.count)
+    fetch(call.rx, call.rx.count)
+    return reply
+
+
+@step
+def _run(plan: Any, state: Any, call: Any) -> int:
+    work, index, samples = floats_at(plan.work), integers_at(plan.index), call.samples
+    tx = floats_at(call.tx.first + SAMPLE_BYTES * plan.tx_behind)
+    out = floats_at(samples_of(call.out))
     for first in range(0, samples, TILE):
-        if plan.priming:
-            run_program(plan, state, work, index, tx, first)
-            _advance(plan, state)
-            continue
         whole = first + TILE <= samples
         if not whole:
             copy(work, plan.saved, 0, VOLATILE_FLOATS)
-        status = _cancel(plan, state, work, index, tx, rx, out, first, whole)
+        run_program(plan, state, work, index, tx, first)
+        if plan.priming:
+            _advance(plan, state)
+            continue
+        status = _cancel(plan, state, work, index, call, out, first, whole)
         if not whole:
             copy(work, 0, plan.saved, VOLATILE_FLOATS)
         if not whole or status == layout.NOT_FINITE:
@@ -58,10 +64,9 @@ def entry(
 @step
 def _cancel(
     plan: Any, state: Any, work: Pointer, index: Pointer,
-    tx: Pointer, rx: Pointer, out: Pointer, first: int, whole: bool,
+    call: Any, out: Pointer, first: int, whole: bool,
 ) -> int:  # fmt: skip
-    run_program(plan, state, work, index, tx, first)
-    residual, received, predicted = track(plan, state, work, index, rx, out, first)
+    residual, received, predicted = track(plan, state, work, index, call, out, first)
     if not residual < math.inf:
         return layout.NOT_FINITE
     size = state.gain.real**2 + state.gain.imag**2

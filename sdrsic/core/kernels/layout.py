@@ -22,14 +22,9 @@ STEP = 64  # Samples between two updates of the fast trackers and of the guard.
 ROW = TILE + 1088  # Floats in one row, with room for the widest reach; not a multiple of 4 kB.
 ORIGIN = 512  # Where the tile's first sample lies in a row.
 SPECTRUM = 2 * TILE  # Bins in the transform of a long filter's partition.
-LOGGED_TILES = 8192  # The residual's level is kept for so many, in a ring.
-ALARM_TILES = (
-    3  # So many loud ones in a row raise the alarm: fewer are a glitch, or a jump in gain.
-)
-PHASE_TAPS, PHASE_BATCH = (
-    32,
-    32,
-)  # The phase filter's length, and the most tiles that teach it at once.
+LOGGED_TILES = 8192  # The residual's level is kept for so many, in a ring: a power of two.
+ALARM_TILES = 3  # So many loud ones in a row are an alarm; fewer are a glitch, or a jump in gain.
+PHASE_TAPS, PHASE_BATCH = 32, 32  # The phase filter's length, and the most tiles in one lesson.
 FARROW_DEGREE, FARROW_ROW = 11, 48  # The resampler's polynomials, and room for its taps.
 
 # A program is a list of operations, each OPERATION_SIZE integers:
@@ -40,28 +35,41 @@ OPERATION_SIZE = 8
 # Why the kernel stopped.
 DONE, ALARM, NOT_FINITE, SLIPPED, PHASE_MEASURED = range(5)
 
-# The fast trackers follow six numbers: amplitude, phase, and both parts of the image and of DC.
-# Each runs eight step sizes side by side, and uses the one that has lately predicted best.
-TRACKERS, LANES, USUAL_LANE = 6, 8, 5
-LANE_STEPS = np.array(
-    [[top, 0.3, 0.15, 0.07, 0.03, 0.012, 0.003, 0.0005] for top in (0.8, 0.8, 0.5, 0.5, 0.5, 0.5)],
-    np.float32,
+# The fast trackers follow amplitude, phase, and both parts of the image and of DC; two more fill a
+# vector. Each has these candidates for its step, one a row.
+TRACKERS, CANDIDATES, USUAL_CANDIDATE = 8, 8, 5
+TRACKER_STEPS = np.outer([0.5, 0.3, 0.15, 0.07, 0.03, 0.012, 0.003, 0.0005], [1] * 6 + [0] * 2)
+TRACKER_STEPS[0, :2] = 0.8
+FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_GAIN, FOLLOW_ALL = range(4)
+FOLLOWED = np.array([np.isin(range(TRACKERS), used) for used in ((), (1,), (0, 1), range(6))])
+# The rows of `paces`: each candidate's offset from the value in use, then their losses, then the
+# step and the offset of those in use.
+LOSSES, STEP_IN_USE, OFFSET_IN_USE, PACE_FLOATS = (
+    TRACKERS * row for row in (CANDIDATES, 2 * CANDIDATES, 2 * CANDIDATES + 1, 2 * CANDIDATES + 2)
 )
-FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_ALL = range(3)
 
 
 def _record(*groups: tuple[str, str]) -> np.dtype:
     return np.dtype([(name, kind) for kind, names in groups for name in names.split()])
 
 
+# Where a history's samples lie, from the `first` that a call reads. The last `count` are still in
+# the caller's `block`, and are to be copied to their `place`.
+FEED = _record(("i8", "first block place count"))
+# One call's arguments. `block` and `out` are arrays, given as `memory.SAMPLES_FIELD` explains.
+CALL = np.dtype([("tx", FEED), ("rx", FEED), ("out", "i8"), ("samples", "i8")])
+
 # What Python sets. `index` and `work` are addresses; most other integers are offsets into them.
 PLAN = _record(
-    ("i8", "index work custom custom_stride"),
-    ("i8", "operations operation_count columns column_count"),
-    ("i8", "unturned y v error scratch ramp turns lane_steps gains transform"),  # Rows and tables.
+    ("i8", "index work custom custom_stride tx_behind tx_ahead"),
+    ("i8", "operations operation_count columns column_count filter_columns"),
+    (
+        "i8",
+        "unturned y v error scratch ramp turns tracker_steps followed gains transform",
+    ),  # Rows and tables.
     ("i8", "weights fitted change slope gradient white direction trend whitening colouring"),
     ("i8", "white_size linear_size linear_taps other_taps"),
-    ("i8", "lanes saved levels phase_rows phase_filter phase_samples"),
+    ("i8", "paces saved levels phase_rows phase_filter phase_samples"),
     ("i8", "learns guards priming follows resamples has_rails tracks_phase"),
     ("i8", "follows_trend follows_motion rests phase_batch phase_stride"),
     ("f8", "tx_scale tx_imag_scale tx_limit rx_scale limit"),
@@ -72,7 +80,7 @@ PLAN = _record(
     ("c16", "tile_turn tuning_turn"),
 )
 
-# What the kernel learns, besides its arrays. It lies in `work`, just before the lanes.
+# What the kernel learns, besides its arrays. It lies in `work`, just before the paces.
 STATE = _record(
     ("c16", "gain image dc tuning"),
     ("f8", "rotation_rad mean_rotation_rad noise jump_credit timing clock_rate"),
@@ -83,5 +91,5 @@ STATE = _record(
     ("i8", "onset_offset phase_tiles phase_wait"),
 )
 STATE_FLOATS = -(-STATE.itemsize // 64) * 16
-# With the lanes: all that the residual of an incomplete tile changes, and must put back.
-VOLATILE_FLOATS = STATE_FLOATS + 112
+# With the paces: all that the residual of an incomplete tile changes, and must put back.
+VOLATILE_FLOATS = STATE_FLOATS + PACE_FLOATS

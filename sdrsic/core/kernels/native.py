@@ -22,7 +22,7 @@ from sdrsic.system import jit
 from sdrsic.system.atomic import atomic_write
 
 _NAME = "sdrsic_block"
-_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64)
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
 _DIGEST_BYTES = 32
 
 

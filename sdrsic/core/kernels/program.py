@@ -1,5 +1,7 @@
 """Lays a model out for the block kernel: rows for its signals, operations, and tables."""
 
+from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +37,7 @@ class Program:
     """`plan`, `state` and the named `arrays` of `work` are what the kernel and its driver share.
 
     The kernel holds a weight for each real column, the I or the Q of a signal at a lag. `spread`
-    maps the model's weights to those, both as real vectors.
+    maps the model's weights to those, both as real vectors, and `gather` maps them back.
     """
 
     def __init__(self, model: Model) -> None:
@@ -47,7 +49,7 @@ class Program:
         self.custom = [signal for signal in in_order(model.taps) if isinstance(signal, Custom)]
         self.priming_tiles = 0
         self._floats(np.zeros(layout.STATE_FLOATS))
-        self._named("lanes", layout.VOLATILE_FLOATS - layout.STATE_FLOATS)
+        self._named("paces", layout.PACE_FLOATS)
         self._lay_out_basis()
         self._lay_out_rule()
         self._lay_out_trackers()
@@ -65,6 +67,8 @@ class Program:
         self._rows = {copy: self._row(np.full(ROW, copy[0] is ONE)) for copy in self._lags}
         for name in ("unturned", "y", "v", "error", "scratch"):
             plan[name] = self._row(np.zeros(ROW))
+        if not model.resampler_reach:  # Nothing reads the prediction again, and the cache is small.
+            plan["error"] = plan["unturned"]
         operations = [
             [*operation, *[0] * (layout.OPERATION_SIZE - len(operation))]
             for copy in self._lags
@@ -75,15 +79,21 @@ class Program:
 
     def _lay_out_rule(self) -> None:
         model, plan = self._model, self.plan
-        slot: dict[int, int] = {}
-        slots = np.array([slot.setdefault(self._position(tap, 0), len(slot)) for tap in model.taps])
-        positions = list(slot) + list(slot)[: len(slot) % 2]  # Four columns are taken at a time.
-        plan["columns"], plan["column_count"] = self._columns(positions), 2 * len(positions)
         # A tap's weight w goes on its real column, and j w (-j w if conjugate) on its imaginary.
-        spread = np.zeros((len(positions), 4, len(slots), 2))
-        for number, (at, tap) in enumerate(zip(slots, model.taps, strict=True)):
-            spread[at, :, number] = [[1, 0], [0, 1], [0, -_sign(tap)], [_sign(tap), 0]]
-        self.spread = spread.reshape(4 * len(positions), -1)
+        spread: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((2, len(model.taps), 2)))
+        for number, tap in enumerate(model.taps):
+            at = self._position(tap, 0)
+            spread[at][:, number] = np.eye(2)
+            if not _is_real(tap.signal):
+                spread[at + ROW][:, number] = [[0, -_sign(tap)], [_sign(tap), 0]]
+        columns = [
+            *spread,
+            *[next(iter(spread))] * (-len(spread) % 4),
+        ]  # As `correlate` takes them.
+        plan["columns"], plan["column_count"] = self._listed(columns), len(columns)
+        plan["filter_columns"] = len(spread)
+        self.spread = _padded(np.array(list(spread.values())), 4).reshape(2 * len(columns), -1)
+        self.gather = self.spread.T / (self.spread.T @ self.spread.sum(axis=1))[:, None]
 
         linear = [*(tap.signal in (TX, ONE) for tap in model.taps), False].index(False)
         real = np.kron(model.whitening.real, np.eye(2)) + np.kron(
@@ -91,7 +101,7 @@ class Program:
         )
         groups = [_padded(part, WIDTH) for part in np.split(real @ self.spread.T, [2 * linear])]
         whitening = np.vstack(groups)
-        plan["linear_taps"], plan["other_taps"] = linear, len(slots) - linear
+        plan["linear_taps"], plan["other_taps"] = linear, len(model.taps) - linear
         plan["linear_size"], plan["white_size"] = len(groups[0]), len(whitening)
         plan["whitening"], plan["colouring"] = map(self._matrix, (whitening / TILE, whitening.T))
         for name in ("weights", "fitted", "change", "slope", "gradient", "direction"):
@@ -102,7 +112,8 @@ class Program:
     def _lay_out_trackers(self) -> None:
         plan = self.plan
         plan["ramp"] = self._floats(np.arange(WIDTH))
-        plan["lane_steps"] = self._floats(layout.LANE_STEPS)
+        plan["tracker_steps"] = self._floats(layout.TRACKER_STEPS)
+        plan["followed"] = self._floats(layout.FOLLOWED)
         plan["gains"] = self._floats(np.zeros(4 * TILE // layout.STEP))
         plan["saved"] = self._floats(np.zeros(layout.VOLATILE_FLOATS))
         self._named("turns", 2 * ROW)
@@ -133,9 +144,10 @@ class Program:
             weights = self._floats((signal.coefficients[:, None] * turns).view(float))
             return [[layout.FILTER, out, length, self._columns(inputs), weights, 2 * len(inputs)]]
         if curve := _curve_in(signal):
-            series = np.concatenate([curve.tail, curve.coefficients]).astype(complex)
+            degree = len(curve.coefficients) // 2 * 2  # The kernel takes two terms at a time.
+            parts = curve.tail, curve.coefficients[:1], curve.coefficients[1:] / 2
+            series = _padded(np.concatenate(parts) + 0j, degree + 3)
             table = self._floats(np.concatenate([[1 / curve.peak], series.view(float)]))
-            degree = len(curve.coefficients) - 1
             return [[layout.CURVE, out, length, *inputs, table, degree, curve is not signal]]
         if isinstance(signal, Product):
             left, right = map(_sign, signal.inputs)
@@ -217,6 +229,12 @@ def _curve_in(signal: Signal) -> Curve | None:
 
 def _inputs(signal: Signal) -> tuple[Tap, ...]:
     return (_curve_in(signal) or signal).inputs
+
+
+def _is_real(signal: Signal) -> bool:
+    if isinstance(signal, Product):
+        return signal.right == replace(signal.left, conjugate=not signal.left.conjugate)
+    return signal is ONE
 
 
 def _sign(tap: Tap) -> int:

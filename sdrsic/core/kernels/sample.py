@@ -4,7 +4,7 @@ import numpy as np
 
 from sdrsic.core.kernels.guard import weigh
 from sdrsic.core.kernels.layout import STEP
-from sdrsic.core.kernels.simd import doubles, fma, lane, load, store, sums
+from sdrsic.core.kernels.simd import doubles, fma, lane, load, on_stack, store, sums
 from sdrsic.system.jit import kernel
 
 GUARD_SIZE = 4
@@ -30,8 +30,9 @@ def paper_lms(
     the weights not yet updated and then corrected, which is exact:
     (w + c x[n]) . x[n+1] = w . x[n+1] + c (x[n] . x[n+1]).
     """
-    width = 4 * len(starts)
-    zero = doubles(0.0)
+    width, zero, held = 4 * len(starts), doubles(0.0), on_stack(starts)
+    for at in range(0, 2 * width, 4):  # On the stack, they can stay in registers.
+        store(held, at, load(weights, at))
     pending = previous = 0j  # Step times error of samples n - 2 and n - 1.
     for n in range(len(rx)):
         c_re, c_im = doubles(pending.real), doubles(pending.imag)
@@ -39,10 +40,10 @@ def paper_lms(
         for k in range(len(starts)):
             at, mask = starts[k] + 2 * n, load(masks, 4 * k)
             older = load(signals, at - 4) * mask
-            w_re = fma(c_re, older, load(weights, 4 * k))
-            w_im = fma(c_im, older, load(weights, width + 4 * k))
-            store(weights, 4 * k, w_re)
-            store(weights, width + 4 * k, w_im)
+            w_re = fma(c_re, older, load(held, 4 * k))
+            w_im = fma(c_im, older, load(held, width + 4 * k))
+            store(held, 4 * k, w_re)
+            store(held, width + 4 * k, w_im)
             x = load(signals, at)
             y_re, y_im = fma(w_re, x, y_re), fma(w_im, x, y_im)
             overlap = fma(load(signals, at - 2) * mask, x, overlap)
@@ -54,6 +55,8 @@ def paper_lms(
         )
         out[n] = error
         pending, previous = previous, complex(step * error.real, step * error.imag)
+    for at in range(0, 2 * width, 4):
+        store(weights, at, load(held, at))
     for n, update in ((len(rx) - 2, pending), (len(rx) - 1, previous)):
         for k in range(len(starts)):
             x = load(signals, starts[k] + 2 * n) * load(masks, 4 * k)

@@ -75,6 +75,19 @@ def store(_: Any, memory: Any, index: Any, vector: Any) -> Any:
     return types.void(memory, types.intp, vector), emit
 
 
+@intrinsic
+def prefetch(_: Any, memory: Any, index: Any) -> Any:
+    """Ask for a cache line. Any address will do, since this never faults."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # Read, second level, data.
+
+    return types.void(memory, types.intp), emit
+
+
 def _splatting(vector: Vector) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
@@ -86,6 +99,17 @@ def _splatting(vector: Vector) -> Any:
         return vector(vector.element), emit
 
     return splat
+
+
+@intrinsic
+def on_stack(_: Any, items: Any) -> Any:
+    """Room for two vectors of doubles for each item of a tuple."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = ir.ArrayType(context.get_value_type(Vector(types.float64)), 2 * len(items))
+        return builder.bitcast(cgutils.alloca_once(builder, room), ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(items), emit
 
 
 def _pointing(element: Any) -> Any:
@@ -133,12 +157,21 @@ def _elementwise(build: Callable[..., Any]) -> Any:
     return operation
 
 
+@intrinsic
+def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+
+    return a(a, a, a, a), emit
+
+
 def _pairs(lanes: list[int]) -> Any:
     return _elementwise(lambda builder, a, b: _shuffled(builder, a, b, lanes))
 
 
 lesser = _elementwise(lambda ops, a, b: ops.select(ops.fcmp_ordered("<", a, b), a, b))
 greater = _elementwise(lambda ops, a, b: ops.select(ops.fcmp_ordered(">", a, b), a, b))
+four_of_each = _pairs([0] * 4 + [8] * 4)  # The first lane of two vectors of eight.
 # Interleaved complex floats to planar, and back.
 evens, odds = (_pairs(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
 zip_low, zip_high = (

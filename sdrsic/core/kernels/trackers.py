@@ -3,22 +3,21 @@
     residual = rx - ceiling(gain y + image conj(gain y) + dc)
 
 Most drift is in these three, and three numbers can be followed far faster than all the weights.
-The lanes hold, for each tracker, every candidate's offset from the value in use; then their losses;
-then the index of the one in use.
 """
 
 import math
 from typing import Any
 
+from sdrsic.core.kernels import paces
+from sdrsic.core.kernels.feed import fetch
 from sdrsic.core.kernels.guard import weigh
 from sdrsic.core.kernels.layout import (
-    FOLLOW_ALL,
-    LANES,
+    FOLLOW_GAIN,
     ROW,
     STEP,
+    STEP_IN_USE,
     TILE,
     TRACKERS,
-    USUAL_LANE,
     WIDTH,
 )  # fmt: skip
 from sdrsic.core.kernels.rows import Pointer, combine, put, root, step, times, turn
@@ -26,8 +25,10 @@ from sdrsic.core.kernels.simd import (
     eight,
     evens,
     floats,
+    floats_at,
     fma,
     fnma,
+    four_of_each,
     greater,
     lane,
     lesser,
@@ -42,11 +43,7 @@ from sdrsic.core.kernels.simd import (
     zip_low,
 )  # fmt: skip
 
-_LOSSES, _CHOICES = TRACKERS * LANES, 2 * TRACKERS * LANES
-_LOSS_MEMORY = 1 - 1 / 256
-_CAUTION = 1.0  # The evidence, in nats, needed for each step away from the usual lane.
-_NOISY = 0.01  # Of the interference's power.
-_CHOICE_STEPS = 16  # Between two choices of lane.
+_CHOICE_STEPS = 16  # Between two choices of pace.
 _LEAST_GAIN = 0.01
 DEAD = 0.1  # RX under this share of the prediction's power has nothing to teach.
 _ON_AIR = 1e-3  # The share of its usual power below which TX counts as silent.
@@ -58,17 +55,18 @@ _MEAN_STEPS = 1 << 14  # The carrier offset that is reported is the mean over so
 
 @step
 def track(
-    plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, out: Pointer, first: int
+    plan: Any, state: Any, work: Pointer, index: Pointer, call: Any, out: Pointer, first: int
 ) -> Any:
     """One tile. Returns the energies of the residual, of RX and of the prediction.
 
     `plan.gains` gets each step's gain, and whether RX passed in it.
     """
     residual = received = predicted = 0.0
+    rx = floats_at(call.rx.first)
     for number in range(TILE // STEP):
         offset, at = number * STEP, plan.gains + 4 * number
         # Filtering a step at a time fills the wait for the trackers, which go one number at a time.
-        columns, count = plan.columns, plan.column_count
+        columns, count = plan.columns, plan.filter_columns
         combine(work, index, plan.unturned, offset, offset + STEP, columns, plan.weights, count)
         if plan.turns:
             turn(work, plan.y + offset, plan.unturned + offset, STEP, plan.turns + offset, 1 + 0j)
@@ -92,6 +90,8 @@ def track(
                 state.harm, state.passing != 0, ee, rr, vv > _ON_AIR * STEP * size
             )
         state.gain *= _turn(state.rotation_rad * STEP)
+        fetch(call.tx, STEP)
+        fetch(call.rx, STEP)
     return residual, received, predicted
 
 
@@ -122,27 +122,28 @@ def _subtract(
     g_re = fma(ramp, floats(slope.real), floats(state.gain.real))
     g_im = fma(ramp, floats(slope.imag), floats(state.gain.imag))
     next_re, next_im = floats(WIDTH * slope.real), floats(WIDTH * slope.imag)
-    y, v, error, clips = (
-        plan.y if plan.turns else plan.unturned,
-        plan.v,
-        plan.error,
-        plan.has_rails or plan.limit > 0,
-    )
+    y, v, error = plan.y if plan.turns else plan.unturned, plan.v, plan.error
+    follows, mirrors, clips = plan.follows, state.image != 0, plan.has_rails or plan.limit > 0
+    keeps_v = plan.phase_batch and (plan.tracks_phase or state.phase_wait <= 1)
     rr = ii = ir = ri = e_re = e_im = vv = ee = received = floats(0.0)
     for i in range(offset, offset + STEP, WIDTH):
         v_re, v_im = times(load(work, y + i), load(work, y + ROW + i), g_re, g_im)
-        re = fma(h_im, v_im, fma(h_re, v_re, v_re + dc_re))
-        im = fnma(h_re, v_im, fma(h_im, v_re, v_im + dc_im))
+        re, im = v_re + dc_re, v_im + dc_im
+        if mirrors:
+            re, im = fma(h_im, v_im, fma(h_re, v_re, re)), fnma(h_re, v_im, fma(h_im, v_re, im))
         if clips:
             re, im = _ceiling(plan, re, im)
         a, b = load(rx, 2 * (first + i)), load(rx, 2 * (first + i) + WIDTH)
         a, b = evens(a, b) * scale, odds(a, b) * scale
         re, im = a - re, b - im
-        put(work, v + i, (v_re, v_im))
         put(work, error + i, (re, im))
         emit(out, first + i, re, im, unscale)
-        rr, ii, ir, ri = fma(re, v_re, rr), fma(im, v_im, ii), fma(im, v_re, ir), fma(re, v_im, ri)
-        e_re, e_im, received = e_re + re, e_im + im, fma(a, a, fma(b, b, received))
+        if keeps_v:
+            put(work, v + i, (v_re, v_im))
+        if follows:
+            rr, ii = fma(re, v_re, rr), fma(im, v_im, ii)
+            ir, ri, e_re, e_im = fma(im, v_re, ir), fma(re, v_im, ri), e_re + re, e_im + im
+        received = fma(a, a, fma(b, b, received))
         vv, ee = fma(v_re, v_re, fma(v_im, v_im, vv)), fma(re, re, fma(im, im, ee))
         g_re, g_im = g_re + next_re, g_im + next_im
     return sums((rr + ii, ir - ri, rr - ii, ir + ri, e_re, e_im, vv, ee)), total(received)
@@ -201,23 +202,17 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     # A burst from the far end cuts the steps at once, as a Kalman filter's would be. They recover
     # only as it becomes the norm, by when the losses have had time to choose slower candidates.
     state.noise += (min(noise, 1.25 * state.noise) - state.noise) * (1 / 64)
-    weight = 1 / noise
-    trust = root(min(1.0, 1.5 * state.noise * weight))
-    steps, lanes, fast, slow = plan.lane_steps, plan.lanes, trust * per_vv, trust * (1 / STEP)
-
-    amplitude, phase = 0.0, _advance(work, steps, lanes, 1, lane(totals, 1), vv, fast, weight)
-    if plan.follows == FOLLOW_ALL:
-        amplitude = _advance(work, steps, lanes, 0, lane(totals, 0), vv, fast, weight)
-    # Weights that move along slopes could run away against these, each undoing the other.
-    if plan.follows == FOLLOW_ALL and not state.pace:
-        state.image += complex(
-            _advance(work, steps, lanes, 2, lane(totals, 2), vv, fast, weight),
-            _advance(work, steps, lanes, 3, lane(totals, 3), vv, fast, weight),
-        )
-        state.dc += complex(
-            _advance(work, steps, lanes, 4, lane(totals, 4), STEP, slow, weight),
-            _advance(work, steps, lanes, 5, lane(totals, 5), STEP, slow, weight),
-        )
+    # Weights that move along slopes could run away against image and DC, each undoing the other.
+    follows = min(plan.follows, FOLLOW_GAIN) if state.pace else plan.follows
+    followed = load_eight(work, plan.followed + TRACKERS * follows)
+    energy = four_of_each(eight(vv), eight(STEP))
+    rate = four_of_each(eight(per_vv), eight(1 / STEP))
+    if noise > 1.5 * state.noise:
+        rate = rate * eight(root(1.5 * state.noise / noise))
+    moved = paces.moves(plan, work, totals, energy, rate) * followed
+    amplitude, phase = lane(moved, 0), lane(moved, 1)
+    state.image += complex(lane(moved, 2), lane(moved, 3))
+    state.dc += complex(lane(moved, 4), lane(moved, 5))
     gain = state.gain * complex(1 + amplitude, phase)
     if gain.real**2 + gain.imag**2 > _LEAST_GAIN**2:
         state.gain = gain
@@ -226,45 +221,8 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     state.tracked_steps += 1
     turned = state.rotation_rad + phase * (1 / STEP) - state.mean_rotation_rad
     state.mean_rotation_rad += turned / min(state.tracked_steps, _MEAN_STEPS)
-    loop = work[steps + LANES + _choice(work, lanes, 1)] * plan.turn_step
+    loop = work[plan.paces + STEP_IN_USE + 1] * plan.turn_step
     state.rotation_rad += 0.0 if state.pace else phase * loop
+    paces.compete(plan, work, totals, energy, rate * followed, eight(1 / noise) * followed, moved)
     if state.tracked_steps % _CHOICE_STEPS == 0:
-        _choose_lanes(work, lanes, state.noise / size, plan.band_share)
-
-
-@step
-def _choice(work: Pointer, lanes: int, tracker: int) -> int:
-    return int(work[lanes + _CHOICES + tracker]) & (LANES - 1)
-
-
-@step
-def _choose_lanes(work: Pointer, lanes: int, noise: float, band_share: float) -> None:
-    # Drift is in proportion to the interference, so the more noise, the less of it is to be seen.
-    usual = USUAL_LANE + (noise > _NOISY) + (noise > 10 * _NOISY)
-    caution = _CAUTION * (1 + root(noise / _NOISY) / (2 * band_share))
-    for tracker in range(TRACKERS):
-        best, least = 0, math.inf
-        for candidate in range(LANES):
-            loss = work[lanes + _LOSSES + tracker * LANES + candidate]
-            loss += caution * abs(candidate - usual)
-            best, least = candidate if loss < least else best, min(loss, least)
-        work[lanes + _CHOICES + tracker] = best
-
-
-@step
-def _advance(
-    work: Pointer, steps: int, lanes: int, tracker: int,
-    match: float, energy: float, rate: float, weight: float,
-) -> float:  # fmt: skip
-    """Step every candidate of one tracker, and return the move to the one in use."""
-    at = lanes + tracker * LANES
-    offsets = load_eight(work, at)
-    innovation = fnma(offsets, eight(energy), eight(match))
-    # The error that each would have left, less the one left; bounded, so one jump is forgotten.
-    loss = (innovation + eight(match)) * offsets * eight(-weight)
-    loss = greater(lesser(loss, eight(20.0)), eight(-20.0))
-    store(work, _LOSSES + at, fma(load_eight(work, _LOSSES + at), eight(_LOSS_MEMORY), loss))
-    offsets = fma(load_eight(work, steps + tracker * LANES) * eight(rate), innovation, offsets)
-    move = lane(offsets, _choice(work, lanes, tracker))
-    store(work, at, offsets - eight(move))
-    return move
+        paces.choose(plan, work, state.noise / size)

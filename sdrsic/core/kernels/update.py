@@ -22,13 +22,13 @@ from sdrsic.core.kernels.rows import (
 from sdrsic.core.kernels.simd import floats, fma, fnma, load, store, total
 
 _TREND_STEP = 1 / 16
+_TINY_STEP = 1 / 256  # One tile cannot mislead so small a step.
 _NOISY = 3e-4  # Of the interference's power.
 _LARGEST_STEP, _MOST_PASSES = 0.7, 4
 # Once a long, calm stream needs no larger step than this, most tiles skip the gradient.
-_SETTLED_STEP, _SETTLED_TILES, _RESTING_TILES = 1 / 16, 512, 15
-_PRECISE = (
-    1e-6  # Until the weights' error is this small, as beside a loud far end, it waits longer.
-)
+_SETTLED_STEP, _SETTLED_TILES = 1 / 16, 512
+# Until the weights' error is this small, as beside a loud far end, it waits longer.
+_PRECISE = 1e-6
 # A channel whose gradients have kept a trend so often of late is moving, and not merely new.
 _MOVING, _MOTION_MEMORY = 4.0, 1 - 1 / 256
 _FIRST_PACE, _PACE_STEP, _PACE_MEMORY = 0.05, 0.15, 1 - 1 / 512
@@ -41,6 +41,8 @@ def turn_error_back(plan: Any, work: Pointer) -> None:
     """The error as the weights see it: before the gain, and before the carrier offset."""
     for offset in range(0, TILE, STEP):
         at = plan.gains + 4 * (offset // STEP)
+        if work[at] == 1 and work[at + 1] == 0 and not plan.turns:
+            continue
         size = work[at] ** 2 + work[at + 1] ** 2
         g_re, g_im = floats(work[at] / size), floats(work[at + 1] / size)
         for i in range(offset, offset + STEP, WIDTH):
@@ -129,20 +131,22 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
         settled = max(step_linear, step_rest) < _SETTLED_STEP and not state.pace
         precise = state.uncertainty_linear + state.uncertainty_rest < _PRECISE
         if plan.rests and settled and state.calm_tiles > _SETTLED_TILES * (1 if precise else 16):
-            state.resting_tiles = _RESTING_TILES
+            state.resting_tiles = plan.rests
     for i in range(0, size, WIDTH):
         share = scale * (step_linear if i < split else step_rest)
         store(work, z + i, load(work, z + i) * floats(share))
     multiply(work, plan.direction, columns, plan.colouring, z, size)
 
     promised = scale * (step_linear * size_linear + step_rest * size_rest)
-    converging = not plan.fixed_step and max(step_linear, step_rest) > plan.least_step
+    converging = not plan.fixed_step and max(step_linear, step_rest) > max(
+        plan.least_step, _TINY_STEP
+    )
     if promised < plan.harmless_step * level and not converging:
         for i in range(0, columns, WIDTH):
             _move(plan, work, i, load(work, plan.direction + i))
         return 0.0
     # The step is cut to what this very tile can bear, however unlike the lead-in it is.
-    combine(work, index, plan.scratch, 0, TILE, plan.columns, plan.direction, plan.column_count)
+    combine(work, index, plan.scratch, 0, TILE, plan.columns, plan.direction, plan.filter_columns)
     share = min(
         1.0, (1.0 if converging else plan.step_bound) * promised / _power(work, plan.scratch)
     )

@@ -1,15 +1,15 @@
 """The whitened block rule: sets the kernel up, runs it, and reads what it has learnt."""
 
-from collections.abc import Callable
-from ctypes import byref, c_char, c_void_p
+import struct
+from ctypes import c_void_p
 from dataclasses import astuple, replace
-from typing import Any, cast
 
 import numpy as np
 
 from sdrsic.core.history import History
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import ROW, STEP, TILE
+from sdrsic.core.kernels.memory import SAMPLES_FIELD
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import Model, PhaseFilter
@@ -26,7 +26,8 @@ _NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8")])
 _UNCERTAINTIES = ("uncertainty_linear", "uncertainty_rest")
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
 _CHANGING_PLAN = ("alarm_level", "tracks_phase", "phase_batch", "phase_stride", "tile_turn")
-_first_byte: Callable[[np.ndarray], c_char] = cast(Any, c_char.from_buffer)  # Quicker than .ctypes.
+_NO_FEED = 0, 0, 0, 0
+_pack_call = struct.Struct(f"{layout.CALL.itemsize // 8}q").pack_into  # Quicker than NumPy.
 
 
 class BlockRule:
@@ -38,8 +39,9 @@ class BlockRule:
         self._settings, self._program = settings, Program(model)
         self._plan, self._state = self._program.plan, self._program.state
         self._arrays, self._notes = self._program.arrays, np.zeros((), _NOTES)
-        self._plan_at = c_void_p(self._plan.ctypes.data)
-        self._state_at = c_void_p(self._state.ctypes.data)
+        self._call = bytearray(layout.CALL.itemsize)
+        records = self._plan, self._state, np.frombuffer(self._call)
+        self._records = tuple(c_void_p(record.ctypes.data) for record in records)
         known = model.fitted_samples
         each = model.residual_power / known if known else 1 / len(model.taps)
         for name, taps in zip(_UNCERTAINTIES, ("linear_taps", "other_taps"), strict=True):
@@ -65,7 +67,8 @@ class BlockRule:
                 values[:] = 0
         columns = self._program.spread @ model.weights.astype(complex).view(float)
         self._arrays["weights"][: len(columns)] = self._arrays["fitted"][: len(columns)] = columns
-        self._arrays["lanes"][2 * layout.TRACKERS * layout.LANES :] = layout.USUAL_LANE
+        usual_steps = layout.TRACKER_STEPS[layout.USUAL_CANDIDATE]
+        self._arrays["paces"][layout.STEP_IN_USE : layout.OFFSET_IN_USE] = usual_steps
         self._arrays["turns"].reshape(2, ROW)[:, : TILE + 1] = turns.real, turns.imag
 
         kept = {name: self._state[name].item() for name in (*_UNCERTAINTIES, "phase_tiles")}
@@ -84,7 +87,7 @@ class BlockRule:
         # The kernel rounds its rows out to whole vectors, and a long filter reads a tile back.
         self._behind = model.delay_samples + model.reach[1] + 2 * TILE
         self._ahead = -model.delay_samples - model.reach[0]
-        self._lead_bytes = 8 * (model.reach[1] + 2 * TILE)
+        _fill(self._plan, tx_behind=model.reach[1] + 2 * TILE, tx_ahead=-model.reach[0])
 
     def allow(self, *, learn: bool, guard: bool) -> None:
         learn = learn and self._settings.algorithm != "ls"
@@ -96,11 +99,11 @@ class BlockRule:
 
     @property
     def model(self) -> Model:
-        state, spread = self._state, self._program.spread
+        state, gather = self._state, self._program.gather
         columns = self._arrays["fitted"].astype(float) + self._arrays["change"]
         return replace(
             self._model,
-            weights=(columns[: len(spread)] @ spread / 2).view(complex),
+            weights=(gather @ columns[: gather.shape[1]]).view(complex),
             gain=complex(state["gain"]),
             image=complex(state["image"]),
             dc=complex(state["dc"]),
@@ -125,18 +128,13 @@ class BlockRule:
 
     def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
         if not self._primed:
-            self._prime(tx)
+            self._prime(tx, out)
         start = self.position
         if self._program.custom:
             self._evaluate_custom(tx, stop)
-        reply = self._kernel(
-            self._plan_at,
-            self._state_at,
-            tx.address(start - self._behind, stop + self._ahead) + self._lead_bytes,
-            rx.address(start, stop),
-            byref(_first_byte(out)),
-            stop - start,
-        )
+        feeds = tx.feed(start - self._behind, stop + self._ahead) + rx.feed(start, stop)
+        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, stop - start)
+        reply = self._kernel(*self._records)
         status = reply % TILE
         self.position += reply - status
         if status:
@@ -161,7 +159,7 @@ class BlockRule:
                 "damaged or misread samples do. Check the sample type, or cut that part out."
             )
 
-    def _prime(self, tx: History) -> None:
+    def _prime(self, tx: History, out: np.ndarray) -> None:
         """A long filter needs the spectra of the tiles before the first."""
         self._kernel = block_kernel()  # Not sooner: a model that is only read needs no compiler.
         samples, state = TILE * self._program.priming_tiles, self._state
@@ -170,8 +168,10 @@ class BlockRule:
         state["timing"] -= state["clock_rate"] * samples
         state["tuning"] *= np.exp(-1j * self._model.tuning_rad * samples)
         self._plan["priming"] = True
-        sent = tx.address(start - self._behind, self.position + self._ahead) + self._lead_bytes
-        self._kernel(self._plan_at, self._state_at, sent, None, None, samples)
+        tx.settle()
+        feeds = tx.feed(start - self._behind, self.position + self._ahead) + _NO_FEED
+        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, samples)
+        self._kernel(*self._records)
         state[...], self._plan["priming"], self._primed = now, False, True
 
     def _evaluate_custom(self, tx: History, stop: int) -> None:
@@ -211,7 +211,8 @@ class BlockRule:
 
     def levels(self, start: int) -> np.ndarray:
         tiles = np.arange(start // TILE, self.position // TILE)[-layout.LOGGED_TILES :]
-        return self._arrays["levels"].take(tiles, mode="wrap").astype(float) * self._model.rx_rms**2
+        logged = self._arrays["levels"][tiles & layout.LOGGED_TILES - 1]
+        return logged.astype(float) * self._model.rx_rms**2
 
     def learnt(self) -> dict[str, np.ndarray]:
         return {name: self._state[name] for name in _UNCERTAINTIES}

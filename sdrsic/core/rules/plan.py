@@ -11,6 +11,7 @@ _EXCESS_ERROR, _LARGEST_LEAST_STEP = 0.015, 0.25  # The least LMS step adds 0.06
 _SETTLED_BOUND = 0.5  # Of the step that is best for one tile, whose rare peaks would mislead it.
 _HARMLESS_STEP = 0.06  # Of the residual: twice what a least step promises on a usual tile.
 _DOPPLER_MARGIN = 3  # Weights this much slower than an echo take 0.5 dB of it.
+_RESTING_TILES = 16  # Between two lessons. One in 17, a prime, sees all of a TX that loops.
 _TURN_STEP = 1 / (16 * STEP)  # Of the loop on the carrier offset, which this keeps well damped.
 _FALSE_JUMPS = 1e-7  # The chance in each step that noise or a far end passes for a jump in gain.
 _LEAST_JUMP, _LEAST_JUMP_OF_TONE = 0.01, 0.1  # Beside a tone, a far end looks just like a gain.
@@ -38,13 +39,11 @@ def _steps(model: Model, settings: Settings) -> dict[str, float]:
             "fixed_step": settings.step * 2 / (1 + load),
             "step_bound": 2 * settings.step,
         }
+    steps |= {"follows_trend": True, "harmless_step": _HARMLESS_STEP * (model.band_share >= NARROW)}
     if not tracks(settings):
-        least = min(2 * _EXCESS_ERROR / load, _LARGEST_LEAST_STEP)
-        harmless = _HARMLESS_STEP * (model.band_share >= NARROW)
-        return steps | {"follows_trend": True, "least_step": least, "harmless_step": harmless}
+        return steps | {"least_step": min(2 * _EXCESS_ERROR / load, _LARGEST_LEAST_STEP)}
     # A tone moves only in gain, and slopes would let its other weights wander.
-    moves = model.band_share >= NARROW
-    return steps | {"follows_trend": True, "rests": True, "follows_motion": moves}
+    return steps | {"rests": _RESTING_TILES, "follows_motion": model.band_share >= NARROW}
 
 
 def _trackers(model: Model, settings: Settings) -> dict[str, float]:

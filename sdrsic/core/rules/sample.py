@@ -51,6 +51,7 @@ class _SampleRule:
 
     def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
         start = self.position
+        tx.settle()  # Now, or it would be converted both here and for the history.
         received = _writable(rx[start : min(stop, start + self._chunk)], complex)
         out = out[: len(received)]
         memory = self.learnt() | self.checkpoint()
@@ -107,7 +108,7 @@ class TextbookRule(_SampleRule):
         "the step is too large for this input. Use a smaller one, turn pre-whitening on, or leave "
         "textbook mode, whose default step is safe."
     )
-    _chunk = 8 * _CHUNK
+    _chunk = 16 * _CHUNK
 
     def __init__(self, model: Model, settings: Settings) -> None:
         super().__init__(model, settings)

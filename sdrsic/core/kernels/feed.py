@@ -1,0 +1,45 @@
+"""Copying the caller's blocks into the histories, a tile ahead of the samples being cancelled.
+
+A block may lie in main memory. Copied at once, it costs a third as much as cancelling it; asked
+for early and copied bit by bit, it arrives while the arithmetic runs.
+"""
+
+from typing import Any
+
+from sdrsic.core.kernels.layout import WIDTH
+from sdrsic.core.kernels.memory import LINE_BYTES
+from sdrsic.core.kernels.rows import step
+from sdrsic.core.kernels.simd import floats_at, integers_at, load, prefetch, store
+
+SAMPLE_BYTES = 8
+_EARLY_BYTES = 2048  # A tile takes longer to cancel than main memory takes to answer.
+
+
+@step
+def samples_of(array: int) -> int:
+    return integers_at(array)[0]
+
+
+@step
+def begin(feed: Any, samples: int) -> None:
+    """Make sure of the first `samples` from `feed.first` on."""
+    if feed.count:
+        feed.block = samples_of(feed.block)
+        end = feed.first + samples * SAMPLE_BYTES
+        fetch(feed, max(end + -end % LINE_BYTES - feed.place, 0) // SAMPLE_BYTES)
+
+
+@step
+def fetch(feed: Any, samples: int) -> None:
+    """Copy so many more, or all that are left."""
+    samples = min(samples, feed.count)
+    source, place, whole = floats_at(feed.block), floats_at(feed.place), 2 * samples & -WIDTH
+    for i in range(0, whole, WIDTH):
+        prefetch(source, i + _EARLY_BYTES // 4)
+        prefetch(place, i + _EARLY_BYTES // 4)
+        store(place, i, load(source, i))
+    for i in range(whole, 2 * samples):
+        place[i] = source[i]
+    feed.block += samples * SAMPLE_BYTES
+    feed.place += samples * SAMPLE_BYTES
+    feed.count -= samples

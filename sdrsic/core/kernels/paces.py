@@ -1,0 +1,74 @@
+"""How fast each tracker moves: eight step sizes run side by side, and the best of late is used.
+
+Every vector here has one lane for each tracker, in the order of `layout.TRACKER_STEPS`.
+"""
+
+import math
+from typing import Any
+
+from sdrsic.core.kernels.layout import (
+    CANDIDATES,
+    LOSSES,
+    OFFSET_IN_USE,
+    STEP_IN_USE,
+    TRACKERS,
+    USUAL_CANDIDATE,
+)
+from sdrsic.core.kernels.rows import Pointer, root, step
+from sdrsic.core.kernels.simd import (
+    eight,
+    fma,
+    fnma,
+    greater,
+    lesser,
+    load_eight,
+    store,
+    where_less,
+)
+
+_LOSS_MEMORY = 1 - 1 / 256
+_MOST_LOSS = 20.0  # In one step, so that a jump is soon forgotten.
+_CAUTION = 1.0  # The evidence, in nats, needed for each step away from the usual candidate.
+_NOISY = 0.01  # Of the interference's power.
+
+
+@step
+def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
+    """How far the trackers move, for an error that has this `match` with a regressor's `energy`."""
+    offset = load_eight(work, plan.paces + OFFSET_IN_USE)
+    store(work, plan.paces + OFFSET_IN_USE, eight(0.0))
+    gain = load_eight(work, plan.paces + STEP_IN_USE) * rate
+    return fma(gain, fnma(offset, energy, match), offset)
+
+
+@step
+def compete(
+    plan: Any, work: Pointer, match: Any, energy: Any, rate: Any, weight: Any, moved: Any
+) -> None:
+    """Step every candidate. Its loss is the error that it would have left, less the one left."""
+    paces, steps = plan.paces, plan.tracker_steps
+    for at in range(0, LOSSES, TRACKERS):
+        offset = load_eight(work, paces + at)
+        innovation = fnma(offset, energy, match)
+        saved = (innovation + match) * offset * weight
+        saved = greater(lesser(saved, eight(_MOST_LOSS)), eight(-_MOST_LOSS))
+        loss = load_eight(work, paces + LOSSES + at) * eight(_LOSS_MEMORY) - saved
+        store(work, paces + LOSSES + at, loss)
+        gain = load_eight(work, steps + at) * rate
+        store(work, paces + at, fma(gain, innovation, offset - moved))
+
+
+@step
+def choose(plan: Any, work: Pointer, noise: float) -> None:
+    # Drift is in proportion to the interference, so the more noise, the less of it is to be seen.
+    usual = USUAL_CANDIDATE + (noise > _NOISY) + (noise > 10 * _NOISY)
+    caution = _CAUTION * (1 + root(noise / _NOISY) / (2 * plan.band_share))
+    least, size, offset = eight(math.inf), eight(0.0), eight(0.0)
+    for candidate in range(CANDIDATES):
+        at = candidate * TRACKERS
+        loss = load_eight(work, plan.paces + LOSSES + at) + eight(caution * abs(candidate - usual))
+        size = where_less(loss, least, load_eight(work, plan.tracker_steps + at), size)
+        offset = where_less(loss, least, load_eight(work, plan.paces + at), offset)
+        least = lesser(loss, least)
+    store(work, plan.paces + STEP_IN_USE, size)
+    store(work, plan.paces + OFFSET_IN_USE, offset)
