@@ -10,7 +10,7 @@ from sdrsic.core.samples import excerpt
 
 _SLACK = 1024  # A kernel reads on to the end of its tile, past the last sample that has come.
 # Room for so many times what is kept makes moves rare. A long history makes do with less.
-_ROOMY, _AMPLE_SAMPLES = 4, 1 << 19
+_ROOMY, _AMPLE_SAMPLES = 8, 1 << 20
 
 
 class History:
@@ -95,6 +95,15 @@ class History:
         self._borrowed, count = None, len(block)
         place = address + (self.stop - count) * size
         return address + start * size, id(block) + SAMPLES_FIELD, place, count
+
+    def in_place(self, start: int, stop: int) -> tuple[int, int, int, int] | None:
+        """A feed that reads the borrowed block where it lies, if that holds all these samples."""
+        block = self._borrowed
+        if block is None or block.dtype is not self._dtype or not block.flags.c_contiguous:
+            return None
+        before = start - self.stop + len(block)
+        inside = before >= 0 and stop <= self.stop
+        return (block.ctypes.data + before * self._item_bytes, 0, 0, 0) if inside else None
 
     def _move(self, start: int, stop: int) -> None:
         self.settle()

@@ -131,6 +131,11 @@ def moving_reflector(rng):
     return Case(tx, leaked + 0.05 * lag(leaked, 6) * turning(-6e-6, N))
 
 
+def moving_reflector_and_dc(rng):
+    case = moving_reflector(rng)
+    return Case(case.tx, case.leaked + 6e-5 * np.cumsum(white(rng, COUNT)), most_db=1.2)
+
+
 def clipped(values, level):
     return np.clip(values.real, -level, level) + 1j * np.clip(values.imag, -level, level)
 
@@ -202,6 +207,7 @@ CASES = {
         reader_and_tag, chirped_pulses, amplifier_switched, new_phase_each_packet, gain_steps,
         far_end_as_loud_as_the_leak, far_echoes, an_echo_before_the_main_path, a_far_echo_appears,
         dense_tail, moving_reflector, dac_clips, receiver_limits, adc_clips, offset_tuning,
+        moving_reflector_and_dc,
     )
 }  # fmt: skip
 

@@ -40,8 +40,8 @@ DONE, ALARM, NOT_FINITE, SLIPPED, PHASE_MEASURED = range(5)
 TRACKERS, CANDIDATES, USUAL_CANDIDATE = 8, 8, 5
 TRACKER_STEPS = np.outer([0.5, 0.3, 0.15, 0.07, 0.03, 0.012, 0.003, 0.0005], [1] * 6 + [0] * 2)
 TRACKER_STEPS[0, :2] = 0.8
-FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_GAIN, FOLLOW_ALL = range(4)
-FOLLOWED = np.array([np.isin(range(TRACKERS), used) for used in ((), (1,), (0, 1), range(6))])
+FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_BUT_IMAGE, FOLLOW_ALL = range(4)
+FOLLOWED = np.array([np.isin(range(TRACKERS), used) for used in ((), (1,), (0, 1, 4, 5), range(6))])
 # The rows of `paces`: each candidate's offset from the value in use, then their losses, then the
 # step and the offset of those in use.
 LOSSES, STEP_IN_USE, OFFSET_IN_USE, PACE_FLOATS = (

@@ -12,7 +12,7 @@ from sdrsic.core.kernels import paces
 from sdrsic.core.kernels.feed import fetch
 from sdrsic.core.kernels.guard import weigh
 from sdrsic.core.kernels.layout import (
-    FOLLOW_GAIN,
+    FOLLOW_BUT_IMAGE,
     ROW,
     STEP,
     STEP_IN_USE,
@@ -35,6 +35,7 @@ from sdrsic.core.kernels.simd import (
     load,
     load_eight,
     odds,
+    prefetch,
     sqrt,
     store,
     sums,
@@ -133,6 +134,8 @@ def _subtract(
             re, im = fma(h_im, v_im, fma(h_re, v_re, re)), fnma(h_re, v_im, fma(h_im, v_re, im))
         if clips:
             re, im = _ceiling(plan, re, im)
+        prefetch(rx, 2 * (first + i + TILE))
+        prefetch(rx, 2 * (first + i + TILE) + WIDTH)
         a, b = load(rx, 2 * (first + i)), load(rx, 2 * (first + i) + WIDTH)
         a, b = evens(a, b) * scale, odds(a, b) * scale
         re, im = a - re, b - im
@@ -202,8 +205,8 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     # A burst from the far end cuts the steps at once, as a Kalman filter's would be. They recover
     # only as it becomes the norm, by when the losses have had time to choose slower candidates.
     state.noise += (min(noise, 1.25 * state.noise) - state.noise) * (1 / 64)
-    # Weights that move along slopes could run away against image and DC, each undoing the other.
-    follows = min(plan.follows, FOLLOW_GAIN) if state.pace else plan.follows
+    # Weights that move along slopes could run away against the image, each undoing the other.
+    follows = min(plan.follows, FOLLOW_BUT_IMAGE) if state.pace else plan.follows
     followed = load_eight(work, plan.followed + TRACKERS * follows)
     energy = four_of_each(eight(vv), eight(STEP))
     rate = four_of_each(eight(per_vv), eight(1 / STEP))

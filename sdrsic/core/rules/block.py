@@ -22,6 +22,7 @@ from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
 _SLOW_TURN_RAD = 1e-5  # A carrier offset up to this needs no table: a line follows it in a step.
+_LONG_SAMPLES = 49_152  # Half of so much RX is forgotten at once, and need never be copied.
 _NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8")])
 _UNCERTAINTIES = ("uncertainty_linear", "uncertainty_rest")
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
@@ -132,7 +133,8 @@ class BlockRule:
         start = self.position
         if self._program.custom:
             self._evaluate_custom(tx, stop)
-        feeds = tx.feed(start - self._behind, stop + self._ahead) + rx.feed(start, stop)
+        long = stop - start >= _LONG_SAMPLES and rx.in_place(start, stop + -stop % TILE)
+        feeds = tx.feed(start - self._behind, stop + self._ahead) + (long or rx.feed(start, stop))
         _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, stop - start)
         reply = self._kernel(*self._records)
         status = reply % TILE

@@ -17,7 +17,7 @@ _LEAST_SHARE, _LEAST_RAD2 = 0.02, 3e-6
 _SURE = 3.5  # Standard deviations.
 _FADES = 0.005, 0.15  # The more noise beside the phase noise, the less a weak sample counts.
 # Oscillators do not change, so after the first tiles it takes one in ever more.
-_FIRST_BATCH, _DENSE_TILES, _LONGEST_STRIDE = 4, 512, 512
+_FIRST_BATCH, _DENSE_TILES, _LONGEST_STRIDE = 4, 512, 1024
 _MEMORY = 1 - 1 / 8
 
 # The filter is a sum of single taps and of decays. Few samples, or a loud far end, support only a
