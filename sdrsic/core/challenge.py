@@ -38,6 +38,13 @@ Kind = Literal["first", "moved", "changed", "refined", "extended"]
 _MARGINS = {"moved": 0.25, "changed": 0.8, "refined": 0.97, "extended": 0.9}
 # The model in use has just adapted to the trial's tone, so one that serves all tones gets slack.
 _TONE_SLACK = 2
+_UNUSUAL = 4  # Under so many times its usual level, a loud residual is a far end's, as before.
+_QUIETER = 2  # A residual so many times under the fit's has shed noise that hid terms from it.
+# A model that only moved leaves at most so many times its usual residual, plus this share of the
+# interference for what its gain is off by.
+_RESTORED, _RESTORED_SHARE = 8, 1e-5
+# A look may be so many samples off the delay in use, or off a given one, and mean the same path.
+_SAME_DELAY, _SAME_GIVEN_DELAY = 2, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +91,7 @@ class Challenge:
     @one_thread()
     def __call__(self) -> Outcome:
         new_tx = is_new_to(self.trusted, self._sent, self.levels, self.now)
-        usual = max(GROSS * self.watch.power, 4 * self.watch.usual)
+        usual = max(GROSS * self.watch.power, _UNUSUAL * self.watch.usual)
         gross = self.watch.lost or self._bar > usual
         if gross and not new_tx:
             found = self._look(self._seen[-_LOOK_SAMPLES:])
@@ -135,7 +142,7 @@ class Challenge:
         elif self.settings.algorithm == "auto":  # LMS converges by itself, while its taps serve.
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
             unclear = gross and trusted.band_share < NARROW
-            quieter = 2 * self._bar < trusted.residual_power * watch.power
+            quieter = _QUIETER * self._bar < trusted.residual_power * watch.power
             starved = self.unfinished and (quieter or is_starved(trusted))
             # A stream's short first lead-in cannot show far echoes. It has seen the near ones.
             beyond = FAR_LAG if self.unfinished and trusted.fitted_samples < USUAL_SAMPLES else 0
@@ -160,7 +167,7 @@ class Challenge:
         if converging:
             return None
         # It must do about as well as before, or the channel has changed too.
-        restored = 8 * self.watch.usual + 1e-5 * self.watch.power
+        restored = _RESTORED * self.watch.usual + _RESTORED_SHARE * self.watch.power
         return self._tried("moved", moved, span.start, restored)
 
     def _fitted(self, kind: Kind, span: range) -> Outcome | None:
@@ -169,9 +176,8 @@ class Challenge:
         if found is None:
             return None
         # The same delay and offset serve, unless the look has found clearly different ones.
-        near = abs(found.delay_samples - known.delay_samples) < (
-            16 if self.settings.delay_samples else 2
-        )
+        same = _SAME_GIVEN_DELAY if self.settings.delay_samples else _SAME_DELAY
+        near = abs(found.delay_samples - known.delay_samples) < same
         late = kind != "extended" and found.heard_from > looked.start + TILE
         found = replace(
             found,

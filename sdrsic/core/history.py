@@ -22,7 +22,8 @@ class History:
     def __init__(self, dtype: DTypeLike, start: int = 0, room: int = 0) -> None:
         self.oldest = self.stop = start
         self._borrowed: np.ndarray | None = None
-        self._hold(aligned_zeros(room + 16 * _SLACK, dtype), start)
+        self._allocate(room + 16 * _SLACK, dtype)
+        self._begin_at(start)
 
     @classmethod
     def of(cls, samples: np.ndarray, start: int) -> Self:
@@ -34,7 +35,7 @@ class History:
     def clear(self) -> None:
         """Begin a new stream in the same memory: fresh pages cost more than cancelling does."""
         self.oldest = self.stop = 0
-        self._hold(self._data, 0)
+        self._begin_at(0)
 
     def copy(self) -> Self:
         return self.of(self[self.oldest : self.stop], self.oldest)
@@ -64,8 +65,11 @@ class History:
         self.stop, self._borrowed = stop, block
 
     def settle(self) -> None:
-        if self._borrowed is not None:
-            self._copy_in(self._borrowed, self.stop)
+        if (block := self._borrowed) is not None:
+            # If nothing older is kept, the same memory serves again, and is still in the cache.
+            if self.oldest >= self.stop - len(block):
+                self._begin_at(self.oldest)
+            self._copy_in(block, self.stop)
 
     def _copy_in(self, block: np.ndarray, stop: int) -> None:
         """What is kept of the borrowed block, up to sample `stop`."""
@@ -79,43 +83,46 @@ class History:
     def forget_before(self, index: int) -> None:
         self.oldest = min(max(self.oldest, index), self.stop)
 
-    def feed(self, start: int, stop: int) -> tuple[int, int, int, int]:
+    def feed(self, start: int, stop: int, in_place: bool = False) -> tuple[int, int, int, int]:
         """A `layout.FEED` for samples `start` to `stop`, whose taker must copy what it names.
 
-        Samples that have not come read as zeros.
+        Samples that have not come read as zeros. `in_place` offers to read the borrowed block where
+        it lies: for a taker that reads nothing past `stop`.
         """
         if start < self._first or stop > self._room:
             self._move(min(start, self.oldest), max(stop, self.stop))
         if stop > self.stop:
             self._data[self.stop - self._first : stop - self._first] = 0
         address, size, block = self._address, self._item_bytes, self._borrowed
-        if block is None or block.dtype is not self._dtype or not block.flags.c_contiguous:
-            self.settle()
+        if block is None:
             return address + start * size, 0, 0, 0
-        self._borrowed, count = None, len(block)
-        place = address + (self.stop - count) * size
-        return address + start * size, id(block) + SAMPLES_FIELD, place, count
-
-    def in_place(self, start: int, stop: int) -> tuple[int, int, int, int] | None:
-        """A feed that reads the borrowed block where it lies, if that holds all these samples."""
-        block = self._borrowed
-        if block is None or block.dtype is not self._dtype or not block.flags.c_contiguous:
-            return None
-        before = start - self.stop + len(block)
-        inside = before >= 0 and stop <= self.stop
-        return (block.ctypes.data + before * self._item_bytes, 0, 0, 0) if inside else None
+        if block.dtype is not self._dtype or not block.flags.c_contiguous:
+            self._copy_in(block, self.stop)
+            return address + start * size, 0, 0, 0
+        seam = self.stop - len(block)
+        if in_place and seam <= start and stop <= self.stop:
+            return block.ctypes.data + (start - seam) * size, 0, 0, 0
+        self._borrowed = None
+        return address + start * size, id(block) + SAMPLES_FIELD, address + seam * size, len(block)
 
     def _move(self, start: int, stop: int) -> None:
-        self.settle()
-        kept, data, lead = self[start : self.stop], self._data, start % LINE_SAMPLES
+        if self._borrowed is not None:
+            self._copy_in(self._borrowed, self.stop)
+        kept = self[start : self.stop]
         size = min(_ROOMY * (stop - start), 2 * (stop - start) + _AMPLE_SAMPLES) + 2 * _SLACK
-        if len(data) < size:
-            data = aligned_zeros(size + size // 4, data.dtype)
-        data[lead : lead + len(kept)] = kept
-        data[:lead] = 0
-        self._hold(data, start - lead)
+        if len(self._data) < size:
+            self._allocate(size + size // 4, self._dtype)
+        lead = start % LINE_SAMPLES
+        self._data[lead : lead + len(kept)] = kept
+        self._begin_at(start)
 
-    def _hold(self, data: np.ndarray, first: int) -> None:
-        self._data, self._first, self._room = data, first, first + len(data) - _SLACK
-        self._dtype, self._item_bytes = data.dtype, data.itemsize
-        self._address = data.ctypes.data - first * data.itemsize
+    def _allocate(self, size: int, dtype: DTypeLike) -> None:
+        self._data = data = aligned_zeros(size, dtype)
+        self._dtype, self._item_bytes, self._base = data.dtype, data.itemsize, data.ctypes.data
+
+    def _begin_at(self, start: int) -> None:
+        """Sample `start` goes in the first cache line, so placed that every tile begins a line."""
+        self._first = first = start - start % LINE_SAMPLES
+        self._data[: start - first] = 0
+        self._room = first + len(self._data) - _SLACK
+        self._address = self._base - first * self._item_bytes

@@ -7,7 +7,7 @@ import numpy as np
 
 from sdrsic.model.filters import SINC_HALF_WIDTH, normal, windowed_sinc
 from sdrsic.system.jit import kernel
-from sdrsic.wlan.lanes import WHOLE, complex_total, load
+from sdrsic.system.lanes import WHOLE, complex_total, load
 
 _SMALL_RAD = 0.1  # Under which a short series gives sine and cosine to -200 dB.
 _CLOCK_PHASES = 256  # Interpolating between so many filters leaves errors under -95 dB.

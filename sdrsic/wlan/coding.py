@@ -3,8 +3,8 @@
 import numpy as np
 
 from sdrsic.system.jit import inner, kernel
+from sdrsic.system.lanes import WHOLE, load, store
 from sdrsic.wlan import phy
-from sdrsic.wlan.lanes import WHOLE, load, store
 
 # Delays that each output of the convolutional coder sums: 133 and 171 in octal.
 GENERATOR_DELAYS = ((0, 2, 3, 5, 6), (0, 1, 2, 3, 6))

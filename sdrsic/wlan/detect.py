@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sdrsic.system.jit import inner, kernel
-from sdrsic.wlan.lanes import (
+from sdrsic.system.lanes import (
     HALF,
     WHOLE,
     conj,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sdrsic.system.jit import inner, kernel
+from sdrsic.system.lanes import WHOLE, load, store
 from sdrsic.wlan import mac, phy
 from sdrsic.wlan.coding import map_into, write_pilots
 from sdrsic.wlan.demodulate import HEAD_ROWS, Demodulated
 from sdrsic.wlan.fields import signal_numbers, unscramble
-from sdrsic.wlan.lanes import WHOLE, load, store
 from sdrsic.wlan.spectra import PIECE_SAMPLES, STARTS, transform
 from sdrsic.wlan.synchronise import EARLY_SAMPLES, Lock, Reader
 from sdrsic.wlan.tracking import CLOCK_UNIT, demap, equalise, measure, refit_channel, smooth, train

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sdrsic.system.jit import kernel
-from sdrsic.wlan.lanes import HALF, complex_total, load_half
+from sdrsic.system.lanes import HALF, complex_total, load_half
 
 _PHASES = 1024  # Timing is rounded to this part of a sample, which leaves errors below -60 dB.
 _HALF_SPAN = 12  # In samples of the slower rate: flat to 0.415 of it, 65 dB down from 0.585.

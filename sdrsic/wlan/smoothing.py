@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 from sdrsic.system.jit import inner, kernel
+from sdrsic.system.lanes import FEW, load_few, power, store
 from sdrsic.wlan import phy
-from sdrsic.wlan.lanes import FEW, load_few, power, store
 
 _SPREADS = (0.1, 0.4, 1.0, 2.0, 4.0, 8.0, 1000.0)  # RMS delay spreads tried, in samples.
 _ONSETS = np.r_[-16:-4:2.0, -4:-1:0.5, -1:1:0.25]  # First paths tried, from the strongest.

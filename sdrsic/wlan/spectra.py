@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from sdrsic.system.jit import kernel
+from sdrsic.system.lanes import WHOLE, conj, fft, load, power, store, total
 from sdrsic.wlan import phy
-from sdrsic.wlan.lanes import WHOLE, conj, fft, load, power, store, total
 from sdrsic.wlan.synchronise import EARLY_SAMPLES, Lock, Reader
 
 PIECE_SAMPLES = 2 * phy.FFT_SAMPLES

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdrsic.system.jit import inner, kernel
-from sdrsic.wlan import phy
-from sdrsic.wlan.detect import PERIOD_SAMPLES
-from sdrsic.wlan.lanes import (
+from sdrsic.system.lanes import (
     FEW,
     HALF,
     WHOLE,
@@ -26,6 +24,8 @@ from sdrsic.wlan.lanes import (
     store,
     total,
 )
+from sdrsic.wlan import phy
+from sdrsic.wlan.detect import PERIOD_SAMPLES
 
 Reader = Callable[[int, int], np.ndarray]  # (start, count) -> samples
 

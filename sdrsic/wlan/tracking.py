@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.system import lanes
 from sdrsic.system.jit import inner
-from sdrsic.wlan import lanes, phy
+from sdrsic.system.lanes import WHOLE, conj, load, power, store, total
+from sdrsic.wlan import phy
 from sdrsic.wlan.equaliser import CLOCK_RANGE, CLOCK_SIGMA, LEAST_NOISE
-from sdrsic.wlan.lanes import WHOLE, conj, load, power, store, total
 from sdrsic.wlan.smoothing import smooth_gain
 from sdrsic.wlan.viterbi import SUREST
 

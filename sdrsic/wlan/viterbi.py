@@ -3,9 +3,9 @@
 import numpy as np
 
 from sdrsic.system.jit import inner, kernel
+from sdrsic.system.lanes import HALF, evens, exceeds, first, greater, load_half, odds, store
 from sdrsic.wlan import phy
 from sdrsic.wlan.coding import GENERATOR_DELAYS
-from sdrsic.wlan.lanes import HALF, evens, exceeds, first, greater, load_half, odds, store
 
 # A state holds the last six bits, the newest highest. These are the coder's outputs, as signs, when
 # a 0 follows each even state. Both generators tap the newest and the oldest bit, so flipping either

@@ -13,8 +13,8 @@ from sdrsic.core.kernels import layout, phase
 from sdrsic.core.kernels.basis import run_program
 from sdrsic.core.kernels.feed import SAMPLE_BYTES, begin, fetch, samples_of
 from sdrsic.core.kernels.layout import CALL, LOGGED_TILES, PLAN, ROW, STATE, TILE, VOLATILE_FLOATS
-from sdrsic.core.kernels.rows import Pointer, copy, step
-from sdrsic.core.kernels.simd import floats_at, integers_at
+from sdrsic.core.kernels.pointers import Pointer, floats_at, integers_at, samples_at
+from sdrsic.core.kernels.rows import copy, step
 from sdrsic.core.kernels.trackers import DEAD, track
 from sdrsic.core.kernels.update import coast, follow_timing, learn, turn_error_back
 
@@ -41,8 +41,8 @@ def entry(plans: Pointer, states: Pointer, calls: Pointer) -> int:
 @step
 def _run(plan: Any, state: Any, call: Any) -> int:
     work, index, samples = floats_at(plan.work), integers_at(plan.index), call.samples
-    tx = floats_at(call.tx.first + SAMPLE_BYTES * plan.tx_behind)
-    out = floats_at(samples_of(call.out))
+    tx = samples_at(call.tx.first + SAMPLE_BYTES * plan.tx_behind)
+    out = samples_at(samples_of(call.out))
     for first in range(0, samples, TILE):
         whole = first + TILE <= samples
         if not whole:

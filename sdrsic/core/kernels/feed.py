@@ -8,8 +8,9 @@ from typing import Any
 
 from sdrsic.core.kernels.layout import WIDTH
 from sdrsic.core.kernels.memory import LINE_BYTES
-from sdrsic.core.kernels.rows import step
-from sdrsic.core.kernels.simd import floats_at, integers_at, load, prefetch, store
+from sdrsic.core.kernels.pointers import floats_at, integers_at, prefetch
+from sdrsic.core.kernels.rows import load, step
+from sdrsic.system.lanes import store
 
 SAMPLE_BYTES = 8
 _EARLY_BYTES = 2048  # A tile takes longer to cancel than main memory takes to answer.

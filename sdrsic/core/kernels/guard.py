@@ -21,6 +21,8 @@ def weigh(
 
     While TX is off the air, taking DC away is no sign that the model is right.
     """
+    if residual < rx and not harm:
+        return 0.0, False
     ratio = (residual + 1e-30) / (rx + 1e-30)
     if ratio > 1 + _HARMLESS or on_air or not passing:
         harm = min(max(harm + (ratio - 1 / ratio) / 2 - _HARMLESS, 0.0), _MOST_HARM)

@@ -16,6 +16,7 @@ def _host() -> tuple[str, str]:
 
 HOST = _host()
 WIDTH = 16 if "+avx512f" in HOST[1].split(",") else 8  # Floats in a vector.
+WIDE = 4 * WIDTH  # So many at once keep the multipliers busy while each waits for its last result.
 
 TILE = 256  # Samples whose basis is computed at once: it then stays in the first-level cache.
 STEP = 64  # Samples between two updates of the fast trackers and of the guard.

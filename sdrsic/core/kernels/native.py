@@ -51,7 +51,7 @@ def block_kernel() -> Any:
 def fingerprint(folder: Path = Path(__file__).parent) -> str:
     """Names this version of the code in `folder`, and with it the layout of its memory."""
     key = hashlib.sha256(bytes([WIDTH]))
-    for source in sorted(folder.rglob("*.py")):
+    for source in (*sorted(folder.rglob("*.py")), Path(jit.__file__).with_name("lanes.py")):
         key.update(source.read_bytes())
     return key.hexdigest()[:24]
 

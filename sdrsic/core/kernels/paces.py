@@ -14,17 +14,9 @@ from sdrsic.core.kernels.layout import (
     TRACKERS,
     USUAL_CANDIDATE,
 )
-from sdrsic.core.kernels.rows import Pointer, root, step
-from sdrsic.core.kernels.simd import (
-    eight,
-    fma,
-    fnma,
-    greater,
-    lesser,
-    load_eight,
-    store,
-    where_less,
-)
+from sdrsic.core.kernels.pointers import Pointer
+from sdrsic.core.kernels.rows import clipped, eight, root, step
+from sdrsic.system.lanes import lesser, load_few, store, where_less
 
 _LOSS_MEMORY = 1 - 1 / 256
 _MOST_LOSS = 20.0  # In one step, so that a jump is soon forgotten.
@@ -35,10 +27,10 @@ _NOISY = 0.01  # Of the interference's power.
 @step
 def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
     """How far the trackers move, for an error that has this `match` with a regressor's `energy`."""
-    offset = load_eight(work, plan.paces + OFFSET_IN_USE)
+    offset = load_few(work, plan.paces + OFFSET_IN_USE)
     store(work, plan.paces + OFFSET_IN_USE, eight(0.0))
-    gain = load_eight(work, plan.paces + STEP_IN_USE) * rate
-    return fma(gain, fnma(offset, energy, match), offset)
+    gain = load_few(work, plan.paces + STEP_IN_USE) * rate
+    return offset + gain * (match - offset * energy)
 
 
 @step
@@ -48,14 +40,13 @@ def compete(
     """Step every candidate. Its loss is the error that it would have left, less the one left."""
     paces, steps = plan.paces, plan.tracker_steps
     for at in range(0, LOSSES, TRACKERS):
-        offset = load_eight(work, paces + at)
-        innovation = fnma(offset, energy, match)
-        saved = (innovation + match) * offset * weight
-        saved = greater(lesser(saved, eight(_MOST_LOSS)), eight(-_MOST_LOSS))
-        loss = load_eight(work, paces + LOSSES + at) * eight(_LOSS_MEMORY) - saved
+        offset = load_few(work, paces + at)
+        innovation = match - offset * energy
+        saved = clipped((innovation + match) * offset * weight, -_MOST_LOSS, _MOST_LOSS)
+        loss = load_few(work, paces + LOSSES + at) * _LOSS_MEMORY - saved
         store(work, paces + LOSSES + at, loss)
-        gain = load_eight(work, steps + at) * rate
-        store(work, paces + at, fma(gain, innovation, offset - moved))
+        gain = load_few(work, steps + at) * rate
+        store(work, paces + at, offset - moved + gain * innovation)
 
 
 @step
@@ -66,9 +57,9 @@ def choose(plan: Any, work: Pointer, noise: float) -> None:
     least, size, offset = eight(math.inf), eight(0.0), eight(0.0)
     for candidate in range(CANDIDATES):
         at = candidate * TRACKERS
-        loss = load_eight(work, plan.paces + LOSSES + at) + eight(caution * abs(candidate - usual))
-        size = where_less(loss, least, load_eight(work, plan.tracker_steps + at), size)
-        offset = where_less(loss, least, load_eight(work, plan.paces + at), offset)
+        loss = load_few(work, plan.paces + LOSSES + at) + caution * abs(candidate - usual)
+        size = where_less(loss, least, load_few(work, plan.tracker_steps + at), size)
+        offset = where_less(loss, least, load_few(work, plan.paces + at), offset)
         least = lesser(loss, least)
     store(work, plan.paces + STEP_IN_USE, size)
     store(work, plan.paces + OFFSET_IN_USE, offset)

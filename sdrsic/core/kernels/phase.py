@@ -9,19 +9,10 @@ same filter on the part along v shows how much of that prediction is theirs.
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import PHASE_BATCH, PHASE_TAPS, ROW, STEP, TILE, WIDTH
-from sdrsic.core.kernels.rows import (
-    Pointer,
-    copy,
-    get,
-    load_four,
-    put,
-    step,
-    store_four,
-    times_conjugate,
-)  # fmt: skip
-from sdrsic.core.kernels.simd import floats, fma, fnma, greater, load, total
-from sdrsic.core.kernels.trackers import emit
+from sdrsic.core.kernels.layout import PHASE_BATCH, PHASE_TAPS, ROW, STEP, TILE, WIDE, WIDTH
+from sdrsic.core.kernels.pointers import Pointer
+from sdrsic.core.kernels.rows import copy, get, load, load_wide, narrow, put, step, wide
+from sdrsic.system.lanes import conj, greater, imag, joined, power, real, store, total
 
 _WILD = 36  # A prediction of six standard deviations is a far end's doing.
 _RECENT = 8  # A far end that starts is noticed within so many samples.
@@ -29,47 +20,43 @@ _RECENT = 8  # A far end that starts is noticed within so many samples.
 
 @step
 def measure(plan: Any, work: Pointer, size: float) -> None:
-    floor = floats(plan.phase_fade * size)
+    floor = plan.phase_fade * size
     for i in range(0, TILE, WIDTH):
-        (e_re, e_im), (v_re, v_im) = get(work, plan.error + i), get(work, plan.v + i)
-        along, across = times_conjugate(e_re, e_im, v_re, v_im)
-        weight = floats(1.0) / fma(v_re, v_re, fma(v_im, v_im, floor))
-        put(work, plan.phase_rows + i, (across * weight, along * weight))
+        v = get(work, plan.v + i)
+        seen = get(work, plan.error + i) * conj(v) * (1 / (power(v) + floor))
+        put(work, plan.phase_rows + i, joined(imag(seen), real(seen)))
 
 
 @step
 def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> float:
     """Take the predicted phase error out of the residual. Returns the energy left."""
     predicted, doubts = plan.scratch, plan.phase_rows + 2 * ROW
-    for i in range(0, TILE, 4 * WIDTH):
-        p0 = p1 = p2 = p3 = d0 = d1 = d2 = d3 = floats(0.0)
+    for i in range(0, TILE, WIDE):
+        across = along = wide(0.0)
         for lag in range(1, PHASE_TAPS + 1):
-            tap = floats(work[plan.phase_filter + lag - 1])
-            a, b, c, d = load_four(work, plan.phase_rows + i - lag)
-            p0, p1, p2, p3 = fma(a, tap, p0), fma(b, tap, p1), fma(c, tap, p2), fma(d, tap, p3)
-            a, b, c, d = load_four(work, plan.phase_rows + ROW + i - lag)
-            d0, d1, d2, d3 = fma(a, tap, d0), fma(b, tap, d1), fma(c, tap, d2), fma(d, tap, d3)
-        store_four(work, predicted + i, p0, p1, p2, p3)
-        store_four(work, doubts + i, d0 * d0, d1 * d1, d2 * d2, d3 * d3)
+            tap = work[plan.phase_filter + lag - 1]
+            across += load_wide(work, plan.phase_rows + i - lag) * tap
+            along += load_wide(work, plan.phase_rows + ROW + i - lag) * tap
+        store(work, predicted + i, across)
+        store(work, doubts + i, along * along)
 
-    usual, zero, unscale = floats(plan.phase_power), floats(0.0), floats(1 / plan.rx_scale)
-    allowed, lasting = floats(4 * plan.phase_noise), floats(state.phase_excess)
-    left = doubted = zero
+    usual, allowed, lasting = plan.phase_power, 4 * plan.phase_noise, state.phase_excess
+    unscale, left, doubted = 1 / plan.rx_scale, narrow(0.0), narrow(0.0)
     for i in range(0, TILE, WIDTH):
-        phase, recent = load(work, predicted + i), zero
-        for lag in range(_RECENT):
-            recent = recent + load(work, doubts + i - lag)
-        doubted = doubted + load(work, doubts + i)
+        phase, recent = load(work, predicted + i), load(work, doubts + i)
+        doubted += recent
+        for lag in range(1, _RECENT):
+            recent += load(work, doubts + i - lag)
         # A Wiener gain against whatever more there is than when the filter was made.
-        excess = greater(fma(recent, floats(1 / _RECENT), zero - allowed), lasting)
-        excess = greater(fnma(floats(_WILD), usual, phase * phase), excess)
-        phase = phase * usual / fma(floats(2.0), excess, usual)
-        (e_re, e_im), (v_re, v_im) = get(work, plan.error + i), get(work, plan.v + i)
-        e_re, e_im = fma(phase, v_im, e_re), fnma(phase, v_re, e_im)
-        put(work, plan.error + i, (e_re, e_im))
-        left = fma(e_re, e_re, fma(e_im, e_im, left))
+        excess = greater(recent * (1 / _RECENT) - allowed, lasting)
+        excess = greater(phase * phase - _WILD * usual, excess)
+        phase = phase * usual / (2 * excess + usual)
+        e, v = get(work, plan.error + i), get(work, plan.v + i)
+        e += conj(joined(imag(v), real(v))) * phase  # Less j v phase.
+        put(work, plan.error + i, e)
+        left += power(e)
         if not work[plan.gains + 4 * (i // STEP) + 2]:
-            emit(out, first + i, e_re, e_im, unscale)
+            store(out, first + i, e * unscale)
     beyond = total(doubted) / TILE - 2 * plan.phase_noise
     state.phase_excess = max(beyond, min(state.phase_excess / 2, 4 * plan.phase_power))
     return total(left)

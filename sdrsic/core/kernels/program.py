@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import ORIGIN, ROW, SPECTRUM, TILE, WIDTH
+from sdrsic.core.kernels.layout import ORIGIN, ROW, SPECTRUM, TILE, WIDE, WIDTH
 from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model
 from sdrsic.core.resampling import farrow_table
@@ -27,7 +27,6 @@ from sdrsic.errors import InputError
 
 _NEAR_LAG = 272  # A tap further out than this gets a copy of its signal, computed at that lag.
 _ROW_REACH = 448
-_BAND = 4 * WIDTH
 
 # A signal, as computed this many samples behind the tile.
 _Copy = tuple[Signal, int]
@@ -105,9 +104,9 @@ class Program:
         plan["linear_size"], plan["white_size"] = len(groups[0]), len(whitening)
         plan["whitening"], plan["colouring"] = map(self._matrix, (whitening / TILE, whitening.T))
         for name in ("weights", "fitted", "change", "slope", "gradient", "direction"):
-            self._named(name, len(self.spread) + _BAND)
+            self._named(name, len(self.spread) + WIDE)
         for name in ("white", "trend"):
-            self._named(name, len(whitening) + _BAND)
+            self._named(name, len(whitening) + WIDE)
 
     def _lay_out_trackers(self) -> None:
         plan = self.plan
@@ -215,9 +214,7 @@ class Program:
         return self._floats([_padded(part, ROW) for part in (values.real, np.imag(values + 0j))])
 
     def _matrix(self, matrix: np.ndarray) -> int:
-        return self._floats(
-            _padded(matrix, _BAND).reshape(-1, _BAND, matrix.shape[1]).swapaxes(1, 2)
-        )
+        return self._floats(_padded(matrix, WIDE).reshape(-1, WIDE, matrix.shape[1]).swapaxes(1, 2))
 
 
 def _curve_in(signal: Signal) -> Curve | None:

@@ -1,13 +1,16 @@
 """Rules that update after every sample, in double precision: the paper's LMS, and RLS."""
 
 import numpy as np
+from numba import float64
 
 from sdrsic.core.kernels.guard import weigh
 from sdrsic.core.kernels.layout import STEP
-from sdrsic.core.kernels.simd import doubles, fma, lane, load, on_stack, store, sums
+from sdrsic.core.kernels.pointers import on_stack
 from sdrsic.system.jit import kernel
+from sdrsic.system.lanes import filler, lane, loader, store, sums
 
 GUARD_SIZE = 4
+load, doubles = loader(4), filler(4, float64)
 
 
 @kernel
@@ -35,18 +38,17 @@ def paper_lms(
         store(held, at, load(weights, at))
     pending = previous = 0j  # Step times error of samples n - 2 and n - 1.
     for n in range(len(rx)):
-        c_re, c_im = doubles(pending.real), doubles(pending.imag)
         y_re = y_im = overlap = zero
         for k in range(len(starts)):
             at, mask = starts[k] + 2 * n, load(masks, 4 * k)
             older = load(signals, at - 4) * mask
-            w_re = fma(c_re, older, load(held, 4 * k))
-            w_im = fma(c_im, older, load(held, width + 4 * k))
+            w_re = load(held, 4 * k) + older * pending.real
+            w_im = load(held, width + 4 * k) + older * pending.imag
             store(held, 4 * k, w_re)
             store(held, width + 4 * k, w_im)
             x = load(signals, at)
-            y_re, y_im = fma(w_re, x, y_re), fma(w_im, x, y_im)
-            overlap = fma(load(signals, at - 2) * mask, x, overlap)
+            y_re, y_im = y_re + w_re * x, y_im + w_im * x
+            overlap += load(signals, at - 2) * mask * x
         totals = sums((y_re, y_im, overlap, zero))
         shared = lane(totals, 2)
         error = complex(
@@ -61,7 +63,7 @@ def paper_lms(
         for k in range(len(starts)):
             x = load(signals, starts[k] + 2 * n) * load(masks, 4 * k)
             for at, part in ((4 * k, update.real), (width + 4 * k, update.imag)):
-                store(weights, at, fma(doubles(part), x, load(weights, at)))
+                store(weights, at, load(weights, at) + x * part)
 
 
 @kernel

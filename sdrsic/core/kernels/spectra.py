@@ -8,8 +8,9 @@ order of its own, which a convolution does not mind; `program.py` puts the filte
 from typing import Any
 
 from sdrsic.core.kernels.layout import ROW, SPECTRUM, TILE, WIDTH
-from sdrsic.core.kernels.rows import Pointer, copy, get, put, step, times, times_conjugate
-from sdrsic.core.kernels.simd import floats, fma, fnma, load
+from sdrsic.core.kernels.pointers import Pointer
+from sdrsic.core.kernels.rows import copy, get, load, narrow, put, step
+from sdrsic.system.lanes import conj, imag, joined, real
 
 
 @step
@@ -26,15 +27,13 @@ def convolve(
     copy(work, ring + newest * 2 * SPECTRUM, row, SPECTRUM)
     copy(work, ring + newest * 2 * SPECTRUM + SPECTRUM, row + ROW, SPECTRUM)
     for i in range(0, SPECTRUM, WIDTH):
-        put(work, row + i, (floats(0.0), floats(0.0)))
+        put(work, row + i, narrow(0j))
     for part in range(parts):
         x, h = ring + (newest - part) % parts * 2 * SPECTRUM, spectra + part * 2 * SPECTRUM
         for i in range(0, SPECTRUM, WIDTH):
-            x_re, x_im = load(work, x + i), load(work, x + SPECTRUM + i)
-            h_re, h_im = load(work, h + i), load(work, h + SPECTRUM + i)
-            re, im = get(work, row + i)
-            re, im = fnma(x_im, h_im, fma(x_re, h_re, re)), fma(x_im, h_re, fma(x_re, h_im, im))
-            put(work, row + i, (re, im))
+            signal = joined(load(work, x + i), load(work, x + SPECTRUM + i))
+            response = joined(load(work, h + i), load(work, h + SPECTRUM + i))
+            put(work, row + i, get(work, row + i) + signal * response)
     _within_vectors(work, row, matrix, -1.0)
     _inverse_butterflies(work, row, twiddles)
     copy(work, out, row + TILE, TILE)
@@ -47,10 +46,9 @@ def _butterflies(work: Pointer, row: int, twiddles: int) -> None:
     while half >= WIDTH:
         for first in range(row, row + SPECTRUM, 2 * half):
             for i in range(0, half, WIDTH):
-                (a_re, a_im), (b_re, b_im) = get(work, first + i), get(work, first + half + i)
-                t_re, t_im = get(work, twiddles + half + i)
-                put(work, first + i, (a_re + b_re, a_im + b_im))
-                put(work, first + half + i, times(a_re - b_re, a_im - b_im, t_re, t_im))
+                a, b = get(work, first + i), get(work, first + half + i)
+                put(work, first + i, a + b)
+                put(work, first + half + i, (a - b) * get(work, twiddles + half + i))
         half //= 2
 
 
@@ -60,11 +58,10 @@ def _inverse_butterflies(work: Pointer, row: int, twiddles: int) -> None:
     while half < SPECTRUM:
         for first in range(row, row + SPECTRUM, 2 * half):
             for i in range(0, half, WIDTH):
-                (a_re, a_im), (b_re, b_im) = get(work, first + i), get(work, first + half + i)
-                t_re, t_im = get(work, twiddles + half + i)
-                b_re, b_im = times_conjugate(b_re, b_im, t_re, t_im)
-                put(work, first + i, (a_re + b_re, a_im + b_im))
-                put(work, first + half + i, (a_re - b_re, a_im - b_im))
+                a = get(work, first + i)
+                b = get(work, first + half + i) * conj(get(work, twiddles + half + i))
+                put(work, first + i, a + b)
+                put(work, first + half + i, a - b)
         half *= 2
 
 
@@ -72,14 +69,10 @@ def _inverse_butterflies(work: Pointer, row: int, twiddles: int) -> None:
 def _within_vectors(work: Pointer, row: int, matrix: int, sign: float) -> None:
     """The transform of each vector's own lanes; with a `sign` of -1, the inverse."""
     for at in range(row, row + SPECTRUM, WIDTH):
-        rr = ii = ri = ir = floats(0.0)
+        of_real = of_imag = narrow(0j)
         for k in range(WIDTH):
-            x_re, x_im = floats(work[at + k]), floats(work[at + ROW + k])
-            m_re, m_im = get(work, matrix + k * WIDTH)
-            rr, ii, ri, ir = (
-                fma(x_re, m_re, rr),
-                fma(x_im, m_im, ii),
-                fma(x_re, m_im, ri),
-                fma(x_im, m_re, ir),
-            )
-        put(work, at, (fnma(floats(sign), ii, rr), fma(floats(sign), ri, ir)))
+            turns = get(work, matrix + k * WIDTH)
+            of_real += turns * work[at + k]
+            of_imag += turns * work[at + ROW + k]
+        re, im = real(of_real) - imag(of_imag) * sign, real(of_imag) + imag(of_real) * sign
+        put(work, at, joined(re, im))

@@ -7,19 +7,21 @@ one, that is a Newton step. The linear taps and the rest are two groups, each wi
 from typing import Any
 
 from sdrsic.core.kernels.layout import ROW, STEP, TILE, WIDTH
+from sdrsic.core.kernels.pointers import Pointer
 from sdrsic.core.kernels.rows import (
-    Pointer,
     combine,
     correlate,
     energy,
     get,
+    load,
     multiply,
+    narrow,
+    number,
     put,
     root,
     step,
-    times_conjugate,
-)  # fmt: skip
-from sdrsic.core.kernels.simd import floats, fma, fnma, load, store, total
+)
+from sdrsic.system.lanes import conj, store, total
 
 _TREND_STEP = 1 / 16
 _TINY_STEP = 1 / 256  # One tile cannot mislead so small a step.
@@ -40,32 +42,25 @@ _TIMING_STEP = 1 / 32
 def turn_error_back(plan: Any, work: Pointer) -> None:
     """The error as the weights see it: before the gain, and before the carrier offset."""
     for offset in range(0, TILE, STEP):
-        at = plan.gains + 4 * (offset // STEP)
-        if work[at] == 1 and work[at + 1] == 0 and not plan.turns:
+        gain = number(work, plan.gains + 4 * (offset // STEP))
+        if gain == 1 and not plan.turns:
             continue
-        size = work[at] ** 2 + work[at + 1] ** 2
-        g_re, g_im = floats(work[at] / size), floats(work[at + 1] / size)
+        inverse = gain.conjugate() * (1 / (gain.real**2 + gain.imag**2))
         for i in range(offset, offset + STEP, WIDTH):
-            re, im = get(work, plan.error + i)
-            re, im = times_conjugate(re, im, g_re, g_im)
-            if plan.turns:
-                t_re, t_im = get(work, plan.turns + i)
-                re, im = times_conjugate(re, im, t_re, t_im)
-            put(work, plan.error + i, (re, im))
+            e = get(work, plan.error + i) * inverse
+            put(work, plan.error + i, e * conj(get(work, plan.turns + i)) if plan.turns else e)
 
 
 @step
 def follow_timing(plan: Any, state: Any, work: Pointer) -> None:
     """A second-order loop on the part of the error that lies along the prediction's derivative."""
-    match = slope = floats(0.0)
+    match = slope = narrow(0.0)
     unturned = plan.unturned
     for part in range(0, 2 * ROW, ROW):
         for i in range(1, TILE - WIDTH, WIDTH):
             rise = load(work, unturned + part + i + 1) - load(work, unturned + part + i - 1)
-            match, slope = (
-                fma(load(work, plan.error + part + i), rise, match),
-                fma(rise, rise, slope),
-            )
+            match += load(work, plan.error + part + i) * rise
+            slope += rise * rise
     noise = energy(work, plan.error, TILE) + energy(work, plan.error + ROW, TILE)
     # A loud far end, or a gap in TX, makes the step smaller.
     late = _TIMING_STEP * 2 * total(match) / (total(slope) + 16 * noise + 1e-3 * TILE)
@@ -84,9 +79,10 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
         if not share:
             return
         for i in range(0, TILE, WIDTH):
-            (re, im), (d_re, d_im) = get(work, plan.error + i), get(work, plan.scratch + i)
             put(
-                work, plan.error + i, (fnma(floats(share), d_re, re), fnma(floats(share), d_im, im))
+                work,
+                plan.error + i,
+                get(work, plan.error + i) - get(work, plan.scratch + i) * share,
             )
         before, level = level, _power(work, plan.error)
         if level > before / 3:
@@ -134,7 +130,7 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
             state.resting_tiles = plan.rests
     for i in range(0, size, WIDTH):
         share = scale * (step_linear if i < split else step_rest)
-        store(work, z + i, load(work, z + i) * floats(share))
+        store(work, z + i, load(work, z + i) * share)
     multiply(work, plan.direction, columns, plan.colouring, z, size)
 
     promised = scale * (step_linear * size_linear + step_rest * size_rest)
@@ -152,11 +148,11 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     )
     # The slope's share of each move is that of an alpha-beta filter at this pace.
     carried = state.pace**2 / (2 - state.pace) / (max(step_linear, step_rest) + 1e-30)
-    kept = floats(_SLOPE_MEMORY if state.pace else 0.0)
+    kept = _SLOPE_MEMORY if state.pace else 0.0
     for i in range(0, columns, WIDTH):
-        move = load(work, plan.direction + i) * floats(share)
+        move = load(work, plan.direction + i) * share
         _move(plan, work, i, move)
-        store(work, plan.slope + i, fma(floats(carried), move, load(work, plan.slope + i) * kept))
+        store(work, plan.slope + i, move * carried + load(work, plan.slope + i) * kept)
     return share
 
 
@@ -201,11 +197,11 @@ def _kalman_step(
     if count == 0:
         return 0.0, uncertainty, scatter
     size *= scale * scale
-    agreement, trend_size = floats(0.0), energy(work, plan.trend + first, stop - first)
+    agreement, trend_size = narrow(0.0), energy(work, plan.trend + first, stop - first)
     for i in range(first, stop, WIDTH):
-        newest, trend = load(work, plan.white + i) * floats(scale), load(work, plan.trend + i)
-        agreement = fma(newest, trend, agreement)
-        store(work, plan.trend + i, fma(newest - trend, floats(_TREND_STEP), trend))
+        newest, trend = load(work, plan.white + i) * scale, load(work, plan.trend + i)
+        agreement += newest * trend
+        store(work, plan.trend + i, trend + (newest - trend) * _TREND_STEP)
     state.agreement += total(agreement)
     state.most_agreement += root(size) * root(trend_size)
     scatter = (1 - _TREND_STEP) ** 2 * scatter + _TREND_STEP**2 * size
@@ -222,5 +218,5 @@ def _kalman_step(
     gain = min(uncertainty / (uncertainty + count * noise), _LARGEST_STEP)
     taken = max(gain, plan.least_step, state.pace)
     for i in range(plan.trend + first, plan.trend + stop, WIDTH):
-        store(work, i, load(work, i) * floats(1 - taken))
+        store(work, i, load(work, i) * (1 - taken))
     return taken, uncertainty * (1 - gain), scatter * (1 - taken) ** 2

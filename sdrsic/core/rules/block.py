@@ -133,8 +133,8 @@ class BlockRule:
         start = self.position
         if self._program.custom:
             self._evaluate_custom(tx, stop)
-        long = stop - start >= _LONG_SAMPLES and rx.in_place(start, stop + -stop % TILE)
-        feeds = tx.feed(start - self._behind, stop + self._ahead) + (long or rx.feed(start, stop))
+        in_place = stop - start >= _LONG_SAMPLES and not stop % TILE
+        feeds = tx.feed(start - self._behind, stop + self._ahead) + rx.feed(start, stop, in_place)
         _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, stop - start)
         reply = self._kernel(*self._records)
         status = reply % TILE

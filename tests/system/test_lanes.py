@@ -5,19 +5,26 @@ import sys
 import numba
 import numpy as np
 
-from sdrsic.wlan.lanes import (
+from sdrsic.system.lanes import (
     HALF,
     conj,
     evens,
     exceeds,
     fft,
+    filler,
     greater,
+    lane,
     load,
     load_half,
+    load_like,
+    loader,
     odds,
     power,
+    spread,
     store,
+    sums,
     total,
+    where_less,
 )
 
 
@@ -32,6 +39,27 @@ def select(scores, out):
     low, high = load_half(scores, 0), load_half(scores, HALF)
     store(out, 0, greater(evens(low, high) * 3, odds(low, high)))
     return exceeds(low, high - 1)
+
+
+load_four, doubles = loader(4), filler(4, numba.float64)
+
+
+@numba.njit
+def folded(a, b, out):
+    x = load(a, 0)
+    store(out, 0, sums((x, load_like(a, 1, x), spread(1 - 2j, x), x * 0.5)))
+    y = load_four(b, 0)
+    totals = sums((y, y * y, where_less(y, 0, 1, y), doubles(0.1)))
+    return lane(totals, 0), lane(totals, 1), lane(totals, 2), lane(totals, 3)
+
+
+def test_sums_of_floats_and_of_doubles_match_numpy():
+    rng, out = np.random.default_rng(0), np.empty(8, np.float32)
+    a, b = rng.standard_normal(130, np.float32).view(np.complex64), rng.standard_normal(4)
+    totals = folded(a, b, out)
+    expected = a[:64].sum(), a[1:].sum(), 64 - 128j, a[:64].sum() / 2
+    np.testing.assert_allclose(out.view(np.complex64), expected, atol=1e-5)
+    np.testing.assert_allclose(totals, (b.sum(), b @ b, np.where(b < 0, 1, b).sum(), 0.4), 1e-14)
 
 
 def test_complex_lanes_match_numpy():
@@ -56,3 +84,4 @@ def test_they_do_without_wide_instructions():
 if __name__ == "__main__":
     test_complex_lanes_match_numpy()
     test_integer_lanes_match_numpy()
+    test_sums_of_floats_and_of_doubles_match_numpy()

@@ -1,8 +1,12 @@
-"""Vectors for numba kernels, with a lane for each subcarrier of a symbol or state of the coder.
+"""Vectors for numba kernels, with a lane for each sample, subcarrier or state of a coder.
 
-They hold int16, float32 or complex64, and take + - * / with each other and with scalars. LLVM
-cuts them to whatever width the host has. Nothing checks an index, so callers pad their arrays.
-Numba's cache sees only a kernel's own file: after changing what one calls, delete `__pycache__`.
+Left to itself, the compiler will not keep a tile of sums in registers, and may reorder additions
+differently from one block length to the next. Spelling the vectors out gives speed and repeatable
+bits at once. LLVM cuts them to whatever width the host has, NEON and SSE included.
+
+They hold int16, float32, float64 or complex64, and take + - * / with each other and with scalars.
+Nothing checks an index, so callers pad their arrays. Numba's cache sees only a kernel's own file:
+after changing what one calls, delete `__pycache__`.
 """
 
 import operator
@@ -17,7 +21,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WHOLE, HALF, FEW = 64, 32, 8
 
-_I32, _FLOAT = ir.IntType(32), ir.FloatType()
+_I16, _I32 = ir.IntType(16), ir.IntType(32)
+_ELEMENTS = {types.int16: _I16, types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
 _Parts = list[Any]  # LLVM vectors: the real parts and, if there are any, the imaginary ones.
 
 
@@ -25,7 +30,8 @@ class Lanes(types.Type):
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count
         self.parts = 2 if dtype == types.complex64 else 1
-        self.vector = ir.VectorType(ir.IntType(16) if dtype == types.int16 else _FLOAT, count)
+        self.part_dtype = types.float32 if dtype == types.complex64 else dtype
+        self.vector = ir.VectorType(_ELEMENTS[self.part_dtype], count)
         super().__init__(f"Lanes({dtype}, {count})")
 
 
@@ -51,30 +57,34 @@ def _zipped(count: int, run: int = 1) -> np.ndarray:
     return np.arange(2 * count).reshape(2, -1, run).transpose(1, 0, 2).ravel()
 
 
-def _address(context: Any, builder: Any, array: Any, args: Any, count: int) -> Any:
-    lanes = Lanes(array.dtype, count)
-    first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+def _address(context: Any, builder: Any, memory: Any, args: Any, count: int) -> Any:
+    lanes, base = Lanes(memory.dtype, count), args[0]
+    if isinstance(memory, types.Array):
+        base = context.make_array(memory)(context, builder, base).data
     flat = ir.VectorType(lanes.vector.element, count * lanes.parts)
-    return builder.bitcast(first, flat.as_pointer())
+    return builder.bitcast(builder.gep(base, [args[1]]), flat.as_pointer())
 
 
-def _loader(count: int) -> Any:
-    @intrinsic
-    def load(_: Any, array: Any, index: Any) -> Any:
-        lanes = Lanes(array.dtype, count)
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            flat = builder.load(_address(context, builder, array, args, count), align=2)
-            picks = np.arange(flat.type.count).reshape(count, -1).T
-            return cgutils.pack_array(builder, [_pick(builder, flat, flat, p) for p in picks])
-
-        return lanes(array, types.intp), emit
-
-    return load
+def _emit_load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    count = signature.return_type.count
+    flat = builder.load(_address(context, builder, signature.args[0], args, count), align=2)
+    picks = np.arange(flat.type.count).reshape(count, -1).T
+    return cgutils.pack_array(builder, [_pick(builder, flat, flat, lanes) for lanes in picks])
 
 
-# From an index into a contiguous array, counted as if it were flat.
-load, load_half, load_few = _loader(WHOLE), _loader(HALF), _loader(FEW)
+def loader(count: int) -> Any:
+    """A function that loads `count` lanes, by a flat index into a contiguous array or a pointer."""
+    return intrinsic(
+        lambda _, memory, index: (Lanes(memory.dtype, count)(memory, types.intp), _emit_load)
+    )
+
+
+load, load_half, load_few = loader(WHOLE), loader(HALF), loader(FEW)
+
+
+@intrinsic
+def load_like(_: Any, memory: Any, index: Any, like: Any) -> Any:
+    return Lanes(memory.dtype, like.count)(memory, types.intp, like), _emit_load
 
 
 @intrinsic
@@ -88,7 +98,7 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 def _add(builder: Any, a: _Parts, b: _Parts, name: str = "add") -> _Parts:
-    if a[0].type.element != _FLOAT:
+    if a[0].type.element == _I16:
         return [getattr(builder, name)(a[0], b[0])]
     zero, step = ir.Constant(a[0].type, None), getattr(builder, "f" + name)
     pairs = zip([*a, zero], [*b, zero][: max(len(a), len(b))], strict=False)
@@ -100,7 +110,7 @@ def _subtract(builder: Any, a: _Parts, b: _Parts) -> _Parts:
 
 
 def _multiply(builder: Any, a: _Parts, b: _Parts) -> _Parts:
-    if a[0].type.element != _FLOAT:
+    if a[0].type.element == _I16:
         return [builder.mul(a[0], b[0])]
     terms = [builder.fmul(x, y, flags=["contract"]) for x in a for y in b]
     if len(terms) < 4:
@@ -114,9 +124,8 @@ def _divide(builder: Any, a: _Parts, b: _Parts) -> _Parts:
 
 
 def _compare(builder: Any, relation: str, a: Any, b: Any) -> Any:
-    return (builder.fcmp_ordered if a.type.element == _FLOAT else builder.icmp_signed)(
-        relation, a, b
-    )
+    compare = builder.icmp_signed if a.type.element == _I16 else builder.fcmp_ordered
+    return compare(relation, a, b)
 
 
 def _common(*kinds: Any) -> Lanes:
@@ -126,10 +135,10 @@ def _common(*kinds: Any) -> Lanes:
 
 
 def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[_Parts]:
-    """Each value's parts, with a scalar copied to every lane."""
+    """Each value's parts, with a scalar copied to every lane. `kinds` may go on past `values`."""
     lanes, operands = _common(*kinds), []
     blank = ir.Constant(lanes.vector, ir.Undefined)
-    for kind, value in zip(kinds, values, strict=True):
+    for kind, value in zip(kinds, values, strict=False):
         if isinstance(kind, Lanes):
             operands.append(cgutils.unpack_tuple(builder, value))
             continue
@@ -137,8 +146,7 @@ def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[_Part
             value = context.cast(builder, value, kind, types.complex64)
             scalars = cgutils.unpack_tuple(builder, value, 2)
         else:
-            element = types.int16 if lanes.dtype == types.int16 else types.float32
-            scalars = [context.cast(builder, value, kind, element)]
+            scalars = [context.cast(builder, value, kind, lanes.part_dtype)]
         firsts = [builder.insert_element(blank, scalar, _I32(0)) for scalar in scalars]
         operands.append([_pick(builder, first, blank, [0] * lanes.count) for first in firsts])
     return operands
@@ -152,6 +160,21 @@ def _emitter(build: Callable[..., Any]) -> Callable[..., Any]:
         return cgutils.pack_array(builder, result) if isinstance(result, list) else result
 
     return emit
+
+
+def filler(count: int, real_dtype: Any = types.float32) -> Any:
+    """A function that copies a scalar to `count` lanes, complex ones if it is complex."""
+
+    @intrinsic
+    def fill(_: Any, value: Any) -> Any:
+        lanes = _common(Lanes(real_dtype, count), value)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return cgutils.pack_array(builder, *_operands(context, builder, (value, lanes), args))
+
+        return lanes(value), emit
+
+    return fill
 
 
 def _define(symbol: Any, build: Callable[..., _Parts]) -> None:
@@ -197,10 +220,16 @@ def _power(builder: Any, a: _Parts) -> _Parts:
     return _add(builder, _multiply(builder, a[:1], a[:1]), _multiply(builder, a[1:], a[1:]))
 
 
-def _total(builder: Any, a: _Parts, keep: int = 1) -> Any:
-    while a[0].type.count > keep:
+def _narrowed(builder: Any, a: _Parts, count: int) -> _Parts:
+    """Its halves added together, until it has `count` lanes."""
+    while a[0].type.count > count:
         low, high = _halves(builder, a)
         a = _add(builder, low, high)
+    return a
+
+
+def _total(builder: Any, a: _Parts, keep: int = 1) -> Any:
+    a = _narrowed(builder, a, keep)
     scalars = [builder.extract_element(part, _I32(lane)) for part in a for lane in range(keep)]
     return scalars if scalars[1:] else scalars[0]
 
@@ -210,7 +239,7 @@ def _alternate(first: int) -> Callable[..., _Parts]:
 
 
 def _exceeds(builder: Any, a: _Parts, b: _Parts) -> Any:
-    mask = builder.bitcast(_compare(builder, ">", a[0], b[0]), ir.IntType(HALF))
+    mask = builder.bitcast(_compare(builder, ">", a[0], b[0]), ir.IntType(a[0].type.count))
     return builder.zext(mask, ir.IntType(64))
 
 
@@ -227,21 +256,64 @@ def _fft(builder: Any, a: _Parts) -> _Parts:
     return a
 
 
+def _fold(builder: Any, vectors: _Parts) -> Any:
+    """Lane i is the sum of vectors[i]: a transposition that adds as it goes."""
+    vectors = _narrowed(builder, vectors, len(vectors))
+    if len(vectors) == 8:
+        rounds = [([0, 2, 8, 10, 4, 6, 12, 14], 1)] * 2 + [([0, 1, 2, 3, 8, 9, 10, 11], 4)]
+    else:
+        rounds = [([0, 4, 2, 6], 1), ([0, 1, 4, 5], 2)]
+    for lanes, apart in rounds:
+        vectors = [
+            builder.fadd(_pick(builder, a, b, lanes), _pick(builder, a, b, np.add(lanes, apart)))
+            for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+    return vectors[0]
+
+
+@intrinsic
+def sums(_: Any, several: Any) -> Any:
+    """The totals of a tuple of lanes, one a lane, or two if complex. They must fill 4 or 8."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        each = (cgutils.unpack_tuple(builder, a) for a in cgutils.unpack_tuple(builder, args[0]))
+        return cgutils.pack_array(builder, [_fold(builder, [part for a in each for part in a])])
+
+    return Lanes(several.dtype.part_dtype, len(several) * several.dtype.parts)(several), emit
+
+
+@intrinsic
+def lane(_: Any, a: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(builder.extract_value(args[0], 0), args[1])
+
+    return a.part_dtype(a, types.intp), emit
+
+
+@intrinsic
+def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def build(builder: Any, *parts: _Parts) -> _Parts:
+        (a,), (b,), (then,), (otherwise,) = parts
+        return [builder.select(_compare(builder, "<", a, b), then, otherwise)]
+
+    return _common(a, b)(a, b, then, otherwise), _emitter(build)
+
+
 real = _unary(lambda ops, a: a[:1], _of(types.float32))
 imag = _unary(lambda ops, a: a[1:], _of(types.float32))
 joined = _binary(lambda ops, a, b: a + b, _of(types.complex64))  # a + 1j * b
+spread = _binary(lambda ops, a, like: a)  # A scalar, copied to as many lanes as `like` has.
 conj = _unary(lambda ops, a: [a[0], ops.fneg(a[1])])
 power = _unary(_power, _of(types.float32))  # |a|^2 of complex lanes.
 absolute, sqrt = _unary(_function("fabs")), _unary(_function("sqrt"))
 greater, lesser = _binary(_select(">")), _binary(_select("<"))
 truncated = _unary(
-    lambda ops, a: [ops.fptosi(a[0], ir.VectorType(ir.IntType(16), a[0].type.count))],
-    _of(types.int16),
+    lambda ops, a: [ops.fptosi(a[0], ir.VectorType(_I16, a[0].type.count))], _of(types.int16)
 )
 total = _unary(_total, lambda lanes: lanes.dtype)
 # Of floats that are real and imaginary parts in turn.
 complex_total = _unary(lambda ops, a: _total(ops, a, 2), lambda lanes: types.complex64)
 first = _unary(lambda ops, a: ops.extract_element(a[0], _I32(0)), lambda lanes: lanes.dtype)
 evens, odds = _binary(_alternate(0)), _binary(_alternate(1))  # Of a followed by b.
-exceeds = _binary(_exceeds, lambda lanes: types.int64)  # Bit n is a[n] > b[n], for 32 lanes.
+exceeds = _binary(_exceeds, lambda lanes: types.int64)  # Bit n is a[n] > b[n].
 fft = _unary(_fft)

@@ -1,0 +1,49 @@
+"""Raw memory for numba, which a kernel that stands alone must use in place of arrays."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Pointer = Any
+
+_I32 = ir.IntType(32)
+
+
+def _pointing(element: Any) -> Any:
+    pointer = types.CPointer(element)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(pointer))
+
+    return intrinsic(lambda _, address: (pointer(types.int64), emit))
+
+
+# An address as a pointer.
+floats_at, samples_at, integers_at = map(_pointing, (types.float32, types.complex64, types.int64))
+
+
+@intrinsic
+def prefetch(_: Any, memory: Any, index: Any) -> Any:
+    """Ask for a cache line. Any address will do, since this never faults."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # Read, second level, data.
+
+    return types.void(memory, types.intp), emit
+
+
+@intrinsic
+def on_stack(_: Any, items: Any) -> Any:
+    """Room for two vectors of four doubles for each item of a tuple."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = ir.ArrayType(ir.VectorType(ir.DoubleType(), 4), 2 * len(items))
+        return builder.bitcast(cgutils.alloca_once(builder, room), ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(items), emit
