@@ -9,7 +9,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdrsic
-from tests.scenes import NOISE_DB, Scene, channel, db, in_chunks, lag, leak, power
+from tests.scenes import (
+    NOISE_DB,
+    Scene,
+    band_limited,
+    channel,
+    db,
+    in_chunks,
+    lag,
+    leak,
+    power,
+    turning,
+    white,
+)
 
 SCENE = Scene.seeded(7, 30_000)
 TX = SCENE.tx.astype(np.complex64)
@@ -166,3 +178,35 @@ def test_a_transient_out_of_band_does_not_upset_the_whitened_update():
 def test_bad_settings_are_refused_at_once(settings, message):
     with pytest.raises(sdrsic.InputError, match=message):
         sdrsic.Canceller(**settings)
+
+
+def looped(rng, samples):
+    """TX and its interference, both periodic."""
+    tx = band_limited(rng, samples)
+    return tx, leak(np.tile(tx, 2), channel(rng))[samples:]
+
+
+def test_many_restarts_do_not_drive_the_trackers_and_the_weights_apart():
+    rng = np.random.default_rng(0)
+    tx, leaked = looped(rng, 20_480)
+    sawtooth = np.linspace(-0.01, 0.01, len(tx))
+    rx = leaked * (1 + sawtooth) + sawtooth + 1e-3 * white(rng, len(tx))
+    canceller = sdrsic.Canceller().fit(tx, rx)
+    models = []
+    for _ in range(100):
+        canceller.restart()
+        canceller.process(np.tile(tx, 3), np.tile(rx, 3))
+        models.append(canceller.model)
+    assert abs(models[-1].gain - models[0].gain) < 0.002
+    assert abs(models[-1].dc - models[0].dc) < 0.002
+
+
+def test_nor_does_a_reflector_that_never_stops():
+    rng, samples = np.random.default_rng(0), 1 << 17
+    tx, leaked = looped(rng, samples)
+    echo = 0.2 * np.roll(leaked, 3) * turning(1 / samples, np.arange(samples))
+    tx, rx = (v.astype(np.complex64) for v in (tx, leaked + echo + 1e-3 * white(rng, samples)))
+    canceller = sdrsic.Canceller().fit(tx[:30_000], rx[:30_000])
+    levels_db = [db(power(canceller.process(tx, rx)[::16])) for _ in range(60)]
+    assert 0.8 < abs(canceller.model.gain) < 1.25
+    assert levels_db[-1] < levels_db[4] + 0.2

@@ -16,7 +16,13 @@ from sdrsic.core.kernels.layout import CALL, LOGGED_TILES, PLAN, ROW, STATE, TIL
 from sdrsic.core.kernels.pointers import Pointer, floats_at, integers_at, samples_at
 from sdrsic.core.kernels.rows import copy, step
 from sdrsic.core.kernels.trackers import DEAD, track
-from sdrsic.core.kernels.update import coast, follow_timing, learn, turn_error_back
+from sdrsic.core.kernels.update import (
+    coast,
+    follow_timing,
+    learn,
+    leave_to_trackers,
+    turn_error_back,
+)
 
 _ON_AIR = 0.25  # Phase noise is measured only where TX has this share of its usual power.
 _SLIP_SAMPLES = 0.6  # Past this, the whole-sample delay takes over a sample of the timing.
@@ -106,6 +112,8 @@ def _adapt(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -
     state.calm_tiles += 1
     resting = state.resting_tiles > 0
     state.resting_tiles -= resting
+    if plan.follows_motion and not (resting or state.pace):  # Slopes need the whole error.
+        leave_to_trackers(plan, work)
     if plan.resamples or not resting:
         turn_error_back(plan, work)
     if plan.resamples:

@@ -99,7 +99,8 @@ def _subtract(
     gain = load(work, plan.ramp) * slope + state.gain
     y, kept_v, error = plan.y if plan.turns else plan.unturned, plan.v, plan.error
     follows, clips = plan.follows, plan.has_rails or plan.limit > 0
-    keeps_v = plan.phase_batch and (plan.tracks_phase or state.phase_wait <= 1)
+    for_phase = plan.phase_batch and (plan.tracks_phase or state.phase_wait <= 1)
+    keeps_v = for_phase or (plan.follows_motion and not state.resting_tiles)
     by_real = by_imag = mean = narrow(0j)
     vv = ee = received = narrow(0.0)
     for i in range(offset, offset + STEP, WIDTH):

@@ -39,6 +39,33 @@ _TIMING_STEP = 1 / 32
 
 
 @step
+def leave_to_trackers(plan: Any, work: Pointer) -> None:
+    """Take out of the error what lies along DC, the prediction and its image.
+
+    The trackers follow those. If the weights did too, each would undo the other's moves, and in a
+    long run they would walk far apart.
+    """
+    for row in (plan.error, plan.v):
+        mean = narrow(0j)
+        for i in range(0, TILE, WIDTH):
+            mean += get(work, row + i)
+        dc = total(mean) * (1 / TILE)
+        for i in range(0, TILE, WIDTH):
+            put(work, row + i, get(work, row + i) - dc)
+    per_energy = 1 / (TILE * _power(work, plan.v))
+    for mirrored in range(2):
+        match = narrow(0j)
+        for i in range(0, TILE, WIDTH):
+            v = get(work, plan.v + i)
+            match += get(work, plan.error + i) * (v if mirrored else conj(v))
+        share = total(match) * per_energy
+        for i in range(0, TILE, WIDTH):
+            v = get(work, plan.v + i)
+            along = (conj(v) if mirrored else v) * share
+            put(work, plan.error + i, get(work, plan.error + i) - along)
+
+
+@step
 def turn_error_back(plan: Any, work: Pointer) -> None:
     """The error as the weights see it: before the gain, and before the carrier offset."""
     for offset in range(0, TILE, STEP):

@@ -12,7 +12,7 @@ from sdrsic.core.kernels.layout import ROW, STEP, TILE
 from sdrsic.core.kernels.memory import SAMPLES_FIELD
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
-from sdrsic.core.model import Model, PhaseFilter
+from sdrsic.core.model import DC, Model, PhaseFilter
 from sdrsic.core.rules.base import with_gain_in_weights
 from sdrsic.core.rules.phase_filter import PhaseLearner
 from sdrsic.core.rules.plan import plan_for, tracks
@@ -23,7 +23,7 @@ from sdrsic.system.blas import one_thread
 
 _SLOW_TURN_RAD = 1e-5  # A carrier offset up to this needs no table: a line follows it in a step.
 _LONG_SAMPLES = 49_152  # Half of so much RX is forgotten at once, and need never be copied.
-_NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8")])
+_NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8"), ("usual_norm", "f8")])
 _UNCERTAINTIES = ("uncertainty_linear", "uncertainty_rest")
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
 _CHANGING_PLAN = ("alarm_level", "tracks_phase", "phase_batch", "phase_stride", "tile_turn")
@@ -59,7 +59,7 @@ class BlockRule:
         self._adopt_delay(model)
         table_rad = model.rotation_rad * (abs(model.rotation_rad) > _SLOW_TURN_RAD)
         turns = np.exp(1j * table_rad * np.arange(TILE + 1))
-        self._notes[...] = table_rad, model.rotation_rad
+        self._notes["table_rad"], self._notes["fitted_rad"] = table_rad, model.rotation_rad
         _fill(self._plan, **plan_for(model, self._settings), alarm_level=np.inf)
         _fill(self._plan, tile_turn=turns[-1], turns=self._program.turns * bool(table_rad))
 
@@ -210,6 +210,26 @@ class BlockRule:
     def watch(self, alarm_level: float) -> None:
         self._plan["alarm_level"], self.alarm_at = alarm_level / self._model.rx_rms**2, None
         self._state["last_level"] = self._state["earlier_level"] = 0
+        if self._state["pace"]:
+            self._rebalance()
+
+    @one_thread()
+    def _rebalance(self) -> None:
+        """Hand the weights' growth and DC to the trackers, which leaves the prediction as it is.
+
+        Weights on slopes and the trackers undo each other's moves, and would walk apart for ever.
+        """
+        state, arrays, model = self._state, self._arrays, self.model
+        if model.taps[0] == DC and not self._plan["turns"]:
+            dc = model.gain * complex(*arrays["change"][:2])
+            state["dc"] += dc + model.image * dc.conjugate()
+            arrays["change"][:2], arrays["weights"][:2] = 0, arrays["fitted"][:2]
+        norm = np.linalg.norm(np.linalg.solve(model.whitening.conj().T, model.weights)[1:])
+        self._notes["usual_norm"] = usual = float(self._notes["usual_norm"]) or norm
+        if norm > 0:
+            state["gain"] *= norm / usual
+            for name in ("weights", "fitted", "change", "slope"):
+                arrays[name] *= usual / norm
 
     def levels(self, start: int) -> np.ndarray:
         tiles = np.arange(start // TILE, self.position // TILE)[-layout.LOGGED_TILES :]
