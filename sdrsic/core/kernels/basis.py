@@ -50,6 +50,9 @@ def run_program(
             filter_real(work, out, length, a, b, c)
         elif kind == layout.PRODUCT:
             _product(work, out, length, a, b, c, d)
+        elif kind == layout.POWER:
+            for i in range(0, length, WIDTH):
+                store(work, out + i, power(get(work, a + i)))
         elif kind == layout.CURVE:
             _curve(work, out, length, a, b, c, d)
         elif kind == layout.SOURCE:

@@ -30,7 +30,7 @@ FARROW_DEGREE, FARROW_ROW = 11, 48  # The resampler's polynomials, and room for 
 
 # A program is a list of operations, each OPERATION_SIZE integers:
 # kind, output position, length, then what the kind needs.
-SOURCE, CUSTOM, RESAMPLE, TUNE, FILTER, REAL_FILTER, RESPONSE, PRODUCT, CURVE = range(9)
+SOURCE, CUSTOM, RESAMPLE, TUNE, FILTER, REAL_FILTER, RESPONSE, PRODUCT, POWER, CURVE = range(10)
 OPERATION_SIZE = 8
 
 # Why the kernel stopped.

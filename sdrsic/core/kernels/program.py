@@ -148,6 +148,8 @@ class Program:
             series = _padded(np.concatenate(parts) + 0j, degree + 3)
             table = self._floats(np.concatenate([[1 / curve.peak], series.view(float)]))
             return [[layout.CURVE, out, length, *inputs, table, degree, curve is not signal]]
+        if isinstance(signal, Product) and _is_real(signal):
+            return [[layout.POWER, out, length, inputs[0]]]
         if isinstance(signal, Product):
             left, right = map(_sign, signal.inputs)
             return [[layout.PRODUCT, out, length, *inputs, left * right, left]]
