@@ -7,9 +7,9 @@ from sdrsic.core.fitting.lead_in import LeadIn, spectra_of
 from sdrsic.core.fitting.stepwise import Selection
 from sdrsic.core.signals import Curve, Filter, Product, Signal, Tap, in_order
 
-# What may be given up for speed, as shares of the residual (0.2 dB), of the receiver's noise and
+# What may be given up for speed, as shares of the residual (0.3 dB), of the receiver's noise and
 # of the interference. The residual alone is no measure, since most of it may be a far end.
-_RESIDUAL_SHARE, _NOISE_SHARE, _INTERFERENCE_SHARE = 0.045, 0.11, 9e-7
+_RESIDUAL_SHARE, _NOISE_SHARE, _INTERFERENCE_SHARE = 0.07, 0.11, 1.4e-6
 _MOST_A_TAP = 1 / 12  # Of all that, for the time of one tap.
 _QUIET_BINS = 0.12  # The noise is read where the residual's spectrum is lowest.
 _CONJUGATE_COST = 0.25  # A tap's conjugate is filtered along with it, and costs only its update.
