@@ -25,13 +25,15 @@ def beside_liquid(
     speed: Callable[[], float], tx: np.ndarray, rx: np.ndarray, weights: int
 ) -> tuple[float, float]:
     """The best of `speed`, and liquid-dsp's."""
-    return _in_turns(speed, lambda: liquid(tx, rx, weights), _PASSES)
+    ours, theirs = _in_turns(speed, lambda: liquid(tx, rx, weights), _PASSES).max(axis=0)
+    return ours, theirs
 
 
-def beside_plain_lms(
-    work: Callable[[], object], samples: int, passes: int = _PASSES
-) -> tuple[float, float]:
-    """Samples a CPU second of `work`, which handles `samples` a call, and of the plain C LMS."""
+def beside_plain_lms(work: Callable[[], object], samples: int, passes: int = _PASSES) -> np.ndarray:
+    """Samples a CPU second of `work`, which handles `samples` a call, and of the plain C LMS.
+
+    There is a row for each pass.
+    """
     # An LMS costs the same whatever the samples are.
     tx, noise = np.random.default_rng(0).standard_normal((2, 1_000_000, 2)) @ [1, 1j]
     peer = plain_lms(tx, tx + 0.01 * noise)
@@ -46,11 +48,10 @@ def beside_plain_lms(
 
 def _in_turns(
     speed: Callable[[], float], peer: Callable[[], np.ndarray], passes: int
-) -> tuple[float, float]:
-    """The best pass of each. A shared host's pace wanders, so they take turns."""
+) -> np.ndarray:
+    """A shared host's pace wanders, so they take turns."""
     peer()
-    turns = [(speed(), timed(peer)) for _ in range(passes)]
-    return max(ours for ours, _ in turns), max(theirs for _, theirs in turns)
+    return np.array([(speed(), timed(peer)) for _ in range(passes)])
 
 
 @cache

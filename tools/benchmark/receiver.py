@@ -37,7 +37,7 @@ def run() -> None:
         rx = (wlan.traffic(samples, rng, **sent) * turns + noise.view(complex)).astype(np.complex64)
         work = partial(wlan.decode, rx, rate_hz)
         intact = sum(frame.fcs_ok for frame in work())
-        speed, peer_speed = peers.beside_plain_lms(work, samples)
+        speed, peer_speed = peers.beside_plain_lms(work, samples).max(axis=0)
         rows.append([case, str(intact), f"{speed / 1e6:.1f}", f"{speed / peer_speed:.2f}"])
     print("The WLAN receiver on simulated frames, in white noise and 60 kHz off the carrier")
     print_table(["", "intact frames", "MS/s", "x C LMS"], rows)

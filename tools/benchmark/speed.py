@@ -1,7 +1,6 @@
 """Samples a CPU second through `Canceller.process`, beside the peers on the same samples."""
 
 import time
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,6 +13,7 @@ from tools.benchmark import peers
 from tools.benchmark.recordings import benchmark_capture
 
 SAMPLES, PEER_SAMPLES, BLOCK_SAMPLES = 8_000_000, 1_000_000, 1 << 16
+_PASSES = 100  # About ten seconds: a neighbour on a shared host is often busy for several.
 PAPER = {"algorithm": "anlms", "taps": peers.TAPS, "imd_taps": peers.IMD_TAPS}
 CASES = {
     "auto": {"algorithm": "auto"},
@@ -43,19 +43,19 @@ def run() -> None:
     span = scored_span(once, once, 0)
     scored = slice(span.start, span.stop)
 
-    def row(case: str, weights: int, residual: np.ndarray, work: Callable, count: int) -> list[str]:
-        speed, peer_speed = peers.beside_plain_lms(work, count)
+    def row(case: str, weights: int, residual: np.ndarray, turns: np.ndarray) -> list[str]:
+        (speed, peer_speed), usual = turns.max(axis=0), np.median(turns[:, 0] / turns[:, 1])
         depth_db = to_db(rx[scored].var() / np.mean(np.abs(residual[scored]) ** 2))
         figures = f"{speed / 1e6:.3g}", f"{peer_speed / 1e6:.1f}", f"{speed / peer_speed:.3g}"
-        return [case, str(weights), f"{depth_db:.2f}", *figures]
+        return [case, str(weights), f"{depth_db:.2f}", *figures, f"{usual:.3g}"]
 
     rows, first_lag = [], 0
     for case, settings in CASES.items():
         canceller = sdrsic.Canceller(**settings).fit(tx[: once // 2], rx[: once // 2])
         first = canceller.process(tx[: once + 256], rx[:once])
         first_lag = canceller.delay_samples
-        work = partial(_stream, canceller, tx, rx)
-        rows.append(row(case, len(canceller.weights), first, work, SAMPLES))
+        turns = peers.beside_plain_lms(partial(_stream, canceller, tx, rx), SAMPLES, _PASSES)
+        rows.append(row(case, len(canceller.weights), first, turns))
     weights = 2 * (peers.TAPS + peers.IMD_TAPS)
     for case, peer, count in (
         ("liquid-dsp eqlms_cccf", partial(peers.liquid, weights=weights), PEER_SAMPLES),
@@ -63,9 +63,9 @@ def run() -> None:
         ("NumPy batch fit", partial(peers.numpy_batch, first_lag=first_lag), PEER_SAMPLES),
     ):
         work = partial(peer, tx[:count], rx[:count])
-        rows.append(row(case, weights, work(), work, count))
+        rows.append(row(case, weights, work(), peers.beside_plain_lms(work, count)))
     print(f"Speed on {name}, repeated, in blocks of {BLOCK_SAMPLES:,}; dB on its first pass")
-    print_table(["", "weights", "dB", "MS/s", "C LMS, MS/s", "x C LMS"], rows)
+    print_table(["", "weights", "dB", "MS/s", "C LMS, MS/s", "x C LMS", "median"], rows)
 
 
 def blocks() -> None:
@@ -73,7 +73,7 @@ def blocks() -> None:
     canceller = sdrsic.Canceller().fit(tx[: once // 2], rx[: once // 2])
     sizes = BLOCK_SAMPLES, 4096, 256
     passes = [
-        [peers.timed(partial(_stream, canceller, tx, rx, n)) for n in sizes] for _ in range(7)
+        [peers.timed(partial(_stream, canceller, tx, rx, n)) for n in sizes] for _ in range(30)
     ]
     best = np.max(passes, axis=0)
     print(f"auto on {name}, by the size of its blocks")

@@ -28,7 +28,7 @@ def run() -> None:
         samples = BLOCKS * len(next(blocks).rx)
         speed, peer_speed = peers.beside_plain_lms(
             lambda blocks=blocks: deque(islice(blocks, BLOCKS), maxlen=0), samples
-        )
+        ).max(axis=0)
         rows.append([case, f"{speed / 1e6:.1f}", f"{speed / peer_speed:.2f}"])
     print("The physical twin as a radio")
     print_table(["", "MS/s", "x C LMS"], rows)
