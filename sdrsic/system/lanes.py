@@ -291,6 +291,14 @@ def lane(_: Any, a: Any, index: Any) -> Any:
 
 
 @intrinsic
+def repeated(_: Any, a: Any, like: Any) -> Any:
+    """`a`, end to end, until it has as many lanes as `like`."""
+    lanes = np.arange(like.count) % a.count
+    emit = _emitter(lambda ops, parts, _: [_pick(ops, part, part, lanes) for part in parts])
+    return Lanes(a.dtype, like.count)(a, like), emit
+
+
+@intrinsic
 def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def build(builder: Any, *parts: _Parts) -> _Parts:
         (a,), (b,), (then,), (otherwise,) = parts

@@ -20,6 +20,7 @@ from sdrsic.system.lanes import (
     loader,
     odds,
     power,
+    repeated,
     spread,
     store,
     sums,
@@ -47,7 +48,7 @@ load_four, doubles = loader(4), filler(4, numba.float64)
 @numba.njit
 def folded(a, b, out):
     x = load(a, 0)
-    store(out, 0, sums((x, load_like(a, 1, x), spread(1 - 2j, x), x * 0.5)))
+    store(out, 0, sums((x, load_like(a, 1, x), spread(1 - 2j, x), repeated(load_four(a, 0), x))))
     y = load_four(b, 0)
     totals = sums((y, y * y, where_less(y, 0, 1, y), doubles(0.1)))
     return lane(totals, 0), lane(totals, 1), lane(totals, 2), lane(totals, 3)
@@ -57,7 +58,7 @@ def test_sums_of_floats_and_of_doubles_match_numpy():
     rng, out = np.random.default_rng(0), np.empty(8, np.float32)
     a, b = rng.standard_normal(130, np.float32).view(np.complex64), rng.standard_normal(4)
     totals = folded(a, b, out)
-    expected = a[:64].sum(), a[1:].sum(), 64 - 128j, a[:64].sum() / 2
+    expected = a[:64].sum(), a[1:].sum(), 64 - 128j, 16 * a[:4].sum()
     np.testing.assert_allclose(out.view(np.complex64), expected, atol=1e-5)
     np.testing.assert_allclose(totals, (b.sum(), b @ b, np.where(b < 0, 1, b).sum(), 0.4), 1e-14)
 

@@ -16,7 +16,7 @@ from sdrsic.core.kernels.layout import (
 )
 from sdrsic.core.kernels.pointers import Pointer
 from sdrsic.core.kernels.rows import clipped, eight, root, step
-from sdrsic.system.lanes import lesser, load_few, store, where_less
+from sdrsic.system.lanes import lesser, load, load_few, repeated, store, where_less
 
 _LOSS_MEMORY = 1 - 1 / 256
 _MOST_LOSS = 20.0  # In one step, so that a jump is soon forgotten.
@@ -37,16 +37,16 @@ def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
 def compete(
     plan: Any, work: Pointer, match: Any, energy: Any, rate: Any, weight: Any, moved: Any
 ) -> None:
-    """Step every candidate. Its loss is the error that it would have left, less the one left."""
-    paces, steps = plan.paces, plan.tracker_steps
-    for at in range(0, LOSSES, TRACKERS):
-        offset = load_few(work, paces + at)
-        innovation = match - offset * energy
-        saved = clipped((innovation + match) * offset * weight, -_MOST_LOSS, _MOST_LOSS)
-        loss = load_few(work, paces + LOSSES + at) * _LOSS_MEMORY - saved
-        store(work, paces + LOSSES + at, loss)
-        gain = load_few(work, steps + at) * rate
-        store(work, paces + at, offset - moved + gain * innovation)
+    """Step all 64 candidates. Its loss is the error that it would have left, less the one left."""
+    offsets, losses = load(work, plan.paces), load(work, plan.paces + LOSSES)
+    matches = repeated(match, offsets)
+    innovations = matches - offsets * repeated(energy, offsets)
+    saved = (innovations + matches) * offsets * repeated(weight, offsets)
+    store(
+        work, plan.paces + LOSSES, losses * _LOSS_MEMORY - clipped(saved, -_MOST_LOSS, _MOST_LOSS)
+    )
+    gains = load(work, plan.tracker_steps) * repeated(rate, offsets)
+    store(work, plan.paces, offsets - repeated(moved, offsets) + gains * innovations)
 
 
 @step
