@@ -42,12 +42,12 @@ TRACKERS, CANDIDATES, USUAL_CANDIDATE = 8, 8, 5
 TRACKER_STEPS = np.outer([0.5, 0.3, 0.15, 0.07, 0.03, 0.012, 0.003, 0.0005], [1] * 6 + [0] * 2)
 TRACKER_STEPS[0, :2] = 0.8
 FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_BUT_IMAGE, FOLLOW_ALL = range(4)
+# For each of those, the trackers that run.
 FOLLOWED = np.array([np.isin(range(TRACKERS), used) for used in ((), (1,), (0, 1, 4, 5), range(6))])
 # The rows of `paces`: each candidate's offset from the value in use, then their losses, then the
 # step and the offset of those in use.
-LOSSES, STEP_IN_USE, OFFSET_IN_USE, PACE_FLOATS = (
-    TRACKERS * row for row in (CANDIDATES, 2 * CANDIDATES, 2 * CANDIDATES + 1, 2 * CANDIDATES + 2)
-)
+LOSSES, STEP_IN_USE = CANDIDATES * TRACKERS, 2 * CANDIDATES * TRACKERS
+OFFSET_IN_USE, PACE_FLOATS = STEP_IN_USE + TRACKERS, STEP_IN_USE + 2 * TRACKERS
 
 
 def _record(*groups: tuple[str, str]) -> np.dtype:
@@ -64,10 +64,8 @@ CALL = np.dtype([("tx", FEED), ("rx", FEED), ("out", "i8"), ("samples", "i8")])
 PLAN = _record(
     ("i8", "index work custom custom_stride tx_behind tx_ahead"),
     ("i8", "operations operation_count columns column_count filter_columns"),
-    (
-        "i8",
-        "unturned y v error scratch ramp turns tracker_steps followed gains transform",
-    ),  # Rows and tables.
+    ("i8", "unturned y v error scratch"),  # Rows.
+    ("i8", "ramp turns tracker_steps followed gains transform"),  # Tables.
     ("i8", "weights fitted change slope gradient white direction trend whitening colouring"),
     ("i8", "white_size linear_size linear_taps other_taps"),
     ("i8", "paces saved levels phase_rows phase_filter phase_samples"),

@@ -85,10 +85,8 @@ class Program:
             spread[at][:, number] = np.eye(2)
             if not _is_real(tap.signal):
                 spread[at + ROW][:, number] = [[0, -_sign(tap)], [_sign(tap), 0]]
-        columns = [
-            *spread,
-            *[next(iter(spread))] * (-len(spread) % 4),
-        ]  # As `correlate` takes them.
+        columns = list(spread)
+        columns += columns[:1] * (-len(columns) % 4)  # `correlate` takes four at a time.
         plan["columns"], plan["column_count"] = self._listed(columns), len(columns)
         plan["filter_columns"] = len(spread)
         self.spread = _padded(np.array(list(spread.values())), 4).reshape(2 * len(columns), -1)

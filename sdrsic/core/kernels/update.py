@@ -106,11 +106,8 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
         if not share:
             return
         for i in range(0, TILE, WIDTH):
-            put(
-                work,
-                plan.error + i,
-                get(work, plan.error + i) - get(work, plan.scratch + i) * share,
-            )
+            effect = get(work, plan.scratch + i) * share
+            put(work, plan.error + i, get(work, plan.error + i) - effect)
         before, level = level, _power(work, plan.error)
         if level > before / 3:
             return
@@ -161,9 +158,8 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     multiply(work, plan.direction, columns, plan.colouring, z, size)
 
     promised = scale * (step_linear * size_linear + step_rest * size_rest)
-    converging = not plan.fixed_step and max(step_linear, step_rest) > max(
-        plan.least_step, _TINY_STEP
-    )
+    largest = max(step_linear, step_rest)
+    converging = not plan.fixed_step and largest > max(plan.least_step, _TINY_STEP)
     if promised < plan.harmless_step * level and not converging:
         for i in range(0, columns, WIDTH):
             _move(plan, work, i, load(work, plan.direction + i))
@@ -174,7 +170,7 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
         1.0, (1.0 if converging else plan.step_bound) * promised / _power(work, plan.scratch)
     )
     # The slope's share of each move is that of an alpha-beta filter at this pace.
-    carried = state.pace**2 / (2 - state.pace) / (max(step_linear, step_rest) + 1e-30)
+    carried = state.pace**2 / (2 - state.pace) / (largest + 1e-30)
     kept = _SLOPE_MEMORY if state.pace else 0.0
     for i in range(0, columns, WIDTH):
         move = load(work, plan.direction + i) * share
