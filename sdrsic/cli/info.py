@@ -53,7 +53,6 @@ def command(
 
 
 def _show(overview: "Overview") -> None:
-
     rate_hz = overview.sample_rate_hz
     rates_differ = not rate_hz and any(signal.sample_rate_hz for signal in overview.signals)
     unknown = "differs between signals" if rates_differ else "not stated"

@@ -105,6 +105,11 @@ class Model:
         return sum(tap != DC for tap in self.taps)
 
     @property
+    def linear_count(self) -> int:
+        """How many of its first taps are DC, TX or its image."""
+        return [*(tap.signal in (TX, ONE) for tap in self.taps), False].index(False)
+
+    @property
     def carrier_offset_cycles(self) -> float:
         """How RX turns against TX, a sample."""
         return (

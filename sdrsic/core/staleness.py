@@ -9,7 +9,7 @@ from sdrsic.core.fitting.tail import FARTHEST_ECHO
 from sdrsic.core.kernels.layout import TILE
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, fft_size
-from sdrsic.core.signals import ONE, TX, Response
+from sdrsic.core.signals import Response
 from sdrsic.core.watch import GOOD_WINDOW
 
 _WORST_TILES = 4
@@ -27,7 +27,7 @@ def is_starved(model: Model) -> bool:
 
 def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
     """Whether, in the tiles where the residual was worst, TX was unlike all that the fit saw."""
-    count = [*(tap.signal in (TX, ONE) for tap in model.taps), False].index(False)
+    count = model.linear_count
     linear = replace(model, taps=model.taps[:count])
     for tile in np.argsort(levels)[-_WORST_TILES:]:
         start = now - TILE * (len(levels) - int(tile))

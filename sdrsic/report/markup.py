@@ -14,7 +14,7 @@ _PANEL_IN = (4.5, 3.7)  # Small, so that the lettering can still be read on a ph
 
 
 class Html(str):
-    """Markup, as against text that must yet be _as_markup."""
+    """Markup, as against text that must yet be escaped."""
 
 
 def _as_markup(text: str) -> Html:

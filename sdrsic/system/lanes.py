@@ -321,7 +321,6 @@ truncated = _unary(
 total = _unary(_total, lambda lanes: lanes.dtype)
 # Of floats that are real and imaginary parts in turn.
 complex_total = _unary(lambda ops, a: _total(ops, a, 2), lambda lanes: types.complex64)
-first = _unary(lambda ops, a: ops.extract_element(a[0], _I32(0)), lambda lanes: lanes.dtype)
 evens, odds = _binary(_alternate(0)), _binary(_alternate(1))  # Of a followed by b.
 exceeds = _binary(_exceeds, lambda lanes: types.int64)  # Bit n is a[n] > b[n].
 fft = _unary(_fft)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdrsic.system.jit import inner, kernel
-from sdrsic.system.lanes import HALF, evens, exceeds, first, greater, load_half, odds, store
+from sdrsic.system.lanes import HALF, evens, exceeds, greater, lane, load_half, odds, store
 from sdrsic.wlan import phy
 from sdrsic.wlan.coding import GENERATOR_DELAYS
 
@@ -67,7 +67,7 @@ def best_path(soft: np.ndarray, places: np.ndarray, tail_end: int, bits: np.ndar
             low, high = greater(even_0, odd_0), greater(even_1, odd_1)
             n += 1
             if n % _STEPS_A_LEVELLING == 0 or n == tail_end:
-                low, high = low - first(low), high - first(low)
+                low, high = low - lane(low, 0), high - lane(low, 0)
                 if n == tail_end:
                     low, high = load_half(_AT_REST, 0), load_half(_AT_REST, HALF)
     store(scores, 0, low)
@@ -116,7 +116,7 @@ def _forward(ratios: np.ndarray, tail_end: int, margins: np.ndarray, scores: np.
             low, high = load_half(_FLOAT_AT_REST, 0), load_half(_FLOAT_AT_REST, HALF)
         if n == len(margins):
             break
-        low, high = low - first(low), high - first(low)
+        low, high = low - lane(low, 0), high - lane(low, 0)
         branch = signs_a * ratios[2 * n] + signs_b * ratios[2 * n + 1]
         even, odd = evens(low, high), odds(low, high)
         even_0, odd_0, even_1, odd_1 = even + branch, odd - branch, even - branch, odd + branch

@@ -52,7 +52,7 @@ def choose_auto(
 
     amplifier, rough = min(
         map(roughly, _cubic_amplifiers(lead_in, interpolator_taps)),
-        key=lambda pair: pair[1].error(range(len(pair[1].taps))),
+        key=lambda pair: pair[1].whole_error,
     )
     prediction = _predicted(lead_in, rough, drift)
     if not settings.keep_doppler_hz:  # There, what moves is the wanted signal.
@@ -128,7 +128,7 @@ def _learnt(
         if left > FAR_BETTER or settings.keep_doppler_hz:
             break
         whole = _with_amplifier(steady, rough, amplifier, lags)
-        error = whole.error(range(len(whole.taps))) / lead_in.samples
+        error = whole.whole_error / lead_in.samples
         drift = measure_drift(lead_in, _predicted(lead_in, whole, drift), drift.rotation_rad)
         if mean_power((drift.removed_from(lead_in.y) - steady.y)[lead_in.mask]) < 0.2 * error:
             break
@@ -189,7 +189,7 @@ def _best_interpolator(lead_in: LeadIn, rough: Selection, choices: tuple[int, ..
 def _uses(selection: Selection, signals: tuple[Signal, ...]) -> bool:
     """Whether the taps on `signals` remove a worthwhile share of the error."""
     others = [i for i, tap in enumerate(selection.taps) if tap.signal not in signals]
-    return selection.error(others) > 1.1 * selection.error(range(len(selection.taps)))
+    return selection.error(others) > 1.1 * selection.whole_error
 
 
 def _distortion_lags(lead_in: LeadIn, rough: Selection, settings: Settings) -> range:

@@ -90,7 +90,7 @@ def enough_of(tx: Source, span: range) -> int:
 
 def band_share(x: np.ndarray) -> float:
     """The share of the band that `x` typically fills within a few hundred samples."""
-    spectra = spectra_of(np.resize(x, max(len(x), _SPECTRUM_SAMPLES)))
+    spectra = spectra_of(x)
     powers = spectra.sum(axis=1)
     on_air = powers >= 0.25 * powers.mean()
     shares = powers[on_air] ** 2 / (_BINS * (spectra[on_air] ** 2).sum(axis=1) + 1e-300)
@@ -98,7 +98,8 @@ def band_share(x: np.ndarray) -> float:
 
 
 def spectra_of(x: np.ndarray) -> np.ndarray:
-    """One power spectrum a row."""
+    """One power spectrum a row. Too few samples for one are repeated."""
+    x = x if len(x) >= _SPECTRUM_SAMPLES else np.resize(x, _SPECTRUM_SAMPLES)
     blocks = x[: len(x) - len(x) % _SPECTRUM_SAMPLES].reshape(-1, _SPECTRUM_SAMPLES // _BINS, _BINS)
     with np.errstate(all="ignore"):  # A NaN is reported where it is used.
         return np.nan_to_num((np.abs(np.fft.fft(blocks * np.hanning(_BINS))) ** 2).sum(axis=1))

@@ -36,6 +36,11 @@ class Selection:
     def weights(self) -> np.ndarray:
         return fit(self.gram, np.arange(len(self.taps)))
 
+    @cached_property
+    def whole_error(self) -> float:
+        """The squared error of the fit on all its taps."""
+        return squared_error(self.gram, np.arange(len(self.taps)), self.weights)
+
     def only(self, columns: np.ndarray) -> "Selection":
         bordered = [*columns, len(self.taps)]
         return Selection(

@@ -46,17 +46,16 @@ def thrifty(selection: Selection, lead_in: LeadIn, required: int) -> Selection:
 
 def is_as_good(cheaper: Selection, selection: Selection, lead_in: LeadIn) -> bool:
     """Whether it gives up no more than one tap may."""
-    loss = cheaper.error(range(len(cheaper.taps))) - selection.error(range(len(selection.taps)))
+    loss = cheaper.whole_error - selection.whole_error
     return loss <= _MOST_A_TAP * _allowed_error(selection, lead_in)
 
 
 def _allowed_error(selection: Selection, lead_in: LeadIn) -> float:
     left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
-    density = spectra_of(np.resize(left, max(len(left), 512))).mean(axis=0)
+    density = spectra_of(left).mean(axis=0)
     noise = np.quantile(density, _QUIET_BINS) / (density.mean() + 1e-300)
-    error = selection.error(range(len(selection.taps)))
     share = min(_RESIDUAL_SHARE, _NOISE_SHARE * float(noise))
-    return min(share * error, _INTERFERENCE_SHARE * lead_in.samples)
+    return min(share * selection.whole_error, _INTERFERENCE_SHARE * lead_in.samples)
 
 
 class _Costs:

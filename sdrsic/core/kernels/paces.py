@@ -37,7 +37,7 @@ def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
 def compete(
     plan: Any, work: Pointer, match: Any, energy: Any, rate: Any, weight: Any, moved: Any
 ) -> None:
-    """Step all 64 candidates. Its loss is the error that it would have left, less the one left."""
+    """Step every candidate. Its loss is the error that it would have left, less the one left."""
     offsets, losses = load(work, plan.paces), load(work, plan.paces + LOSSES)
     matches = repeated(match, offsets)
     innovations = matches - offsets * repeated(energy, offsets)

@@ -92,7 +92,7 @@ class Program:
         self.spread = _padded(np.array(list(spread.values())), 4).reshape(2 * len(columns), -1)
         self.gather = self.spread.T / (self.spread.T @ self.spread.sum(axis=1))[:, None]
 
-        linear = [*(tap.signal in (TX, ONE) for tap in model.taps), False].index(False)
+        linear = model.linear_count
         real = np.kron(model.whitening.real, np.eye(2)) + np.kron(
             model.whitening.imag, [[0, -1], [1, 0]]
         )

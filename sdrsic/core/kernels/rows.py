@@ -11,10 +11,10 @@ from sdrsic.core.kernels.layout import ROW, TILE, WIDE, WIDTH
 from sdrsic.core.kernels.pointers import Pointer
 from sdrsic.system.lanes import (
     filler,
-    first,
     greater,
     imag,
     joined,
+    lane,
     lesser,
     load_like,
     loader,
@@ -33,7 +33,7 @@ eight, narrow, wide = filler(8), filler(WIDTH), filler(WIDE)
 @step
 def root(value: float) -> float:
     """A square root that does not call the C library, so that the machine code stands alone."""
-    return first(sqrt(eight(value)))
+    return lane(sqrt(eight(value)), 0)
 
 
 @step
