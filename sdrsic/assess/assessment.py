@@ -6,7 +6,7 @@ from typing import Any
 from sdrsic.assess.evidence import Evidence
 from sdrsic.assess.phase_noise import PhaseNoise
 from sdrsic.assess.verdict import Limit
-from sdrsic.core.events import Event
+from sdrsic.core.control.events import Event
 from sdrsic.text import counted
 
 _MUCH_OF_RX = 0.1

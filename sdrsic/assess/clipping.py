@@ -1,6 +1,6 @@
 """Which samples of RX sit at a rail.
 
-The fit has a detector too, in core/fitting/ceilings.py. That one guesses freely, at any tone or
+The fit has a detector too, in core/fitting/saturation.py. That one guesses freely, at any tone or
 constellation, since a fit then tries each guess. Nothing tries these, so they must be sure.
 """
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from sdrsic.assess.meter import Meter
 from sdrsic.assess.score import PowerCurve
+from sdrsic.core.basis import ONE, TX, Custom, lag_span_of
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, excerpt, mean_power
-from sdrsic.core.signals import ONE, TX, Custom, reach_of
 
 ECHO_REACH = 8192
 NEAR_REACH = 256  # A tap that reads TX from further off than this is a distant echo.
@@ -146,9 +146,9 @@ def ending_of(
     if (model.rails or model.limit) and model.gain:
         gains = model.gains(start, stop)
         heard = gains * output + model.image * np.conj(gains * output) + model.dc
-        output += (model.ceiling(heard) - heard) / gains
+        output += (model.saturated(heard) - heard) / gains
     is_distant = [
-        max(map(abs, reach_of([tap]))) > NEAR_REACH and not isinstance(tap.signal, Custom)
+        max(map(abs, lag_span_of([tap]))) > NEAR_REACH and not isinstance(tap.signal, Custom)
         for tap in model.taps
     ]
     distant = np.zeros_like(output)
@@ -163,7 +163,7 @@ def ending_of(
         margin=ECHO_REACH,
         output=output / output_rms if output_rms else aligned,
         distant=distant / (output_rms or 1.0),
-        rotation_rad=model.rotation_rad,
+        rotation_rad=model.cfo_rad,
         rx=received / rx_rms,
         residual=meter.tail[start:stop] / rx_rms,
         wanted=far_end.astype(complex) / rx_rms,

@@ -8,6 +8,7 @@ import numpy as np
 
 from sdrsic.assess import cautions
 from sdrsic.assess.assessment import Assessment
+from sdrsic.assess.describe import describe
 from sdrsic.assess.evidence import Evidence, Structure, ending_of
 from sdrsic.assess.meter import TAIL_SAMPLES, Meter
 from sdrsic.assess.phase_noise import measure_phase_noise
@@ -15,8 +16,7 @@ from sdrsic.assess.score import scored_span, variance
 from sdrsic.assess.spectrum import likeness
 from sdrsic.assess.verdict import Context, find_limit
 from sdrsic.core.acquire import Alignment, unrelated
-from sdrsic.core.describe import describe
-from sdrsic.core.events import Event
+from sdrsic.core.control.events import Event
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings

@@ -79,5 +79,5 @@ def command(
     print_fields(f"wrote {' and '.join(map(str, texts))}", built.facts.items())
     if (built.lost_db or 0) > _NOTABLE_LOSS_DB:
         warn("rounding costs over 1 dB. More --bits, or a fit with fewer weights, would cost less.")
-    if fitted.rotation_rad and not track:
+    if fitted.cfo_rad and not track:
         warn("the model has a carrier offset, and a new stream starts at any phase: add --track.")

@@ -7,19 +7,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdrsic.core import storage
 from sdrsic.core.acquire import LEAST_SAMPLES, Alignment, Survey, find_delay, survey
-from sdrsic.core.challenge import SEARCH_SAMPLES
-from sdrsic.core.events import Event
+from sdrsic.core.control.events import Event
+from sdrsic.core.control.realignment import found_again
+from sdrsic.core.control.search import SEARCH_SAMPLES
+from sdrsic.core.control.stream import Stream
 from sdrsic.core.fitting.calibrate import refit
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.fitting.textbook import textbook_model
-from sdrsic.core.kernels.layout import TILE
+from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import DC, Model, imd_gains
-from sdrsic.core.relocation import found_again
 from sdrsic.core.samples import Source, as_samples, excerpt, mean_power
 from sdrsic.core.settings import Settings
-from sdrsic.core.stream import Stream
+from sdrsic.core.storage import file as storage
 
 _EARLY_SAMPLES = 48
 
@@ -106,13 +106,13 @@ class Canceller:
             tx, rx, delay_samples=settings.delay_samples if fits else None, latest=latest_sample
         )
         found, lead_in = plan.alignment, range(0)
-        heard_from = 0 if settings.textbook else _first_echo(plan.tx, found)
-        at = heard_from // TILE * TILE
+        detected_from = 0 if settings.textbook else _first_echo(plan.tx, found)
+        at = detected_from // BLOCK * BLOCK
         if model is None or fits:
             model, lead_in = fit_model(settings, plan.tx, rx, found, plan.lead_in_stop, at=at)
         else:
             model = self._found_again(model, plan.tx, rx, found, plan.lead_in_stop).at(at)
-        stream.restart(model, heard_from, lead_in.stop)
+        stream.restart(model, detected_from, lead_in.stop)
         stream.supervisor.memory.lead_samples = SEARCH_SAMPLES
         return Preparation(**vars(plan), lead_in=lead_in)
 
@@ -140,9 +140,9 @@ class Canceller:
                 supervisor.rule,
                 min(len(rx), len(tx) + supervisor.rule.model.delay_samples),
             )
-            if stop - supervisor.memory.heard_from >= LEAST_SAMPLES and not supervisor.saved:
+            if stop - supervisor.memory.detected_from >= LEAST_SAMPLES and not supervisor.saved:
                 rule.start(
-                    refit(rule.model, tx, rx, supervisor.memory.heard_from, stop), rule.position
+                    refit(rule.model, tx, rx, supervisor.memory.detected_from, stop), rule.position
                 )
         supervisor.set_frozen(True)
 
@@ -270,7 +270,7 @@ class Canceller:
 
 def _first_echo(tx: Source, found: Alignment) -> int:
     """Where TX starts from silence, weaker paths may bring it sooner than the strongest."""
-    start = found.heard_from - found.delay_samples
+    start = found.detected_from - found.delay_samples
     before, after = (excerpt(tx, at, at + _EARLY_SAMPLES) for at in (start - _EARLY_SAMPLES, start))
     from_silence = mean_power(before) <= 0.01 * mean_power(after)
-    return max(found.heard_from - _EARLY_SAMPLES * from_silence, 0)
+    return max(found.detected_from - _EARLY_SAMPLES * from_silence, 0)

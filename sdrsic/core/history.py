@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from sdrsic.core.kernels.memory import LINE_SAMPLES, SAMPLES_FIELD, aligned_zeros
 from sdrsic.core.samples import excerpt
 
-_SLACK = 1024  # A kernel reads on to the end of its tile, past the last sample that has come.
+_SLACK = 1024  # A kernel reads on to the end of its block, past the last sample that has come.
 # Room for so many times what is kept makes moves rare. A long history makes do with less.
 _ROOMY, _AMPLE_SAMPLES = 8, 1 << 20
 
@@ -121,7 +121,7 @@ class History:
         self._dtype, self._item_bytes, self._base = data.dtype, data.itemsize, data.ctypes.data
 
     def _begin_at(self, start: int) -> None:
-        """Sample `start` goes in the first cache line, so placed that every tile begins a line."""
+        """Sample `start` goes in the first cache line, so placed that every block begins a line."""
         self._first = first = start - start % LINE_SAMPLES
         self._data[: start - first] = 0
         self._room = first + len(self._data) - _SLACK

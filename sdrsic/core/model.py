@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from sdrsic.core.resampling import resampled
-from sdrsic.core.samples import Source, excerpt
-from sdrsic.core.signals import (
+from sdrsic.core.basis import (
     CUBIC,
     ONE,
     TX,
     Custom,
     Evaluator,
-    Response,
+    LongFir,
     Tap,
     in_order,
-    reach_of,
+    lag_span_of,
     taps_of,
 )
+from sdrsic.core.resampling import resampled
+from sdrsic.core.samples import Source, excerpt
 
 DC = Tap(ONE)
 
@@ -54,16 +54,16 @@ class Model:
 
     - conjugated, if `swapped`, for a recording whose I and Q are exchanged;
     - clipped in I and in Q at `tx_limit`, as by a DAC;
-    - read `timing_samples` later, and `clock_offset_ppm` faster, through `resampler_reach` taps
+    - read `timing_samples` later, and `clock_offset_ppm` faster, through `resampler_half_taps` taps
       each way;
-    - turned by `tuning_phase_rad` and `tuning_rad` a sample, as under offset tuning.
+    - turned by `lo_phase_rad` and `lo_offset_rad` a sample, as under offset tuning.
 
-    `gain` turns by `rotation_rad` a sample. It, the timing and the tuning's phase hold at RX sample
+    `gain` turns by `cfo_rad` a sample. It, the timing and the tuning's phase hold at RX sample
     `at_sample`. The ceiling is an ADC's `rails` (least and greatest I, then Q), or a `limit` on the
     magnitude.
 
     `whitening` maps the taps to uncorrelated ones of unit power. `residual_power`, relative to
-    rx_rms^2, is what a fit on `fitted_samples` left over, and `band_share` how much of the band TX
+    rx_rms^2, is what a fit on `fitted_samples` left over, and `occupancy` how much of the band TX
     fills at one time. In textbook mode, `whitening` is the paper's Phi and `mu` its step.
     """
 
@@ -77,27 +77,27 @@ class Model:
     gain: complex = 1.0
     image: complex = 0.0
     dc: complex = 0.0
-    rotation_rad: float = 0.0
+    cfo_rad: float = 0.0
     residual_power: float = 1.0
     fitted_samples: int = 0
     mu: float = 0.0
     at_sample: int = 0
-    band_share: float = 0.4
+    occupancy: float = 0.4
     tx_limit: float | None = None
-    resampler_reach: int = 0
+    resampler_half_taps: int = 0
     timing_samples: float = 0.0
     clock_offset_ppm: float = 0.0
-    tuning_rad: float = 0.0
-    tuning_phase_rad: float = 0.0
+    lo_offset_rad: float = 0.0
+    lo_phase_rad: float = 0.0
     rails: tuple[float, float, float, float] | None = None
     limit: float | None = None
     phase_filter: PhaseFilter | None = None
 
     @cached_property
-    def reach(self) -> tuple[int, int]:
+    def lag_span(self) -> tuple[int, int]:
         """The least and the greatest lag of TX that a prediction depends on."""
-        least, greatest = reach_of(self.taps)
-        return least - self.resampler_reach, greatest + self.resampler_reach
+        least, greatest = lag_span_of(self.taps)
+        return least - self.resampler_half_taps, greatest + self.resampler_half_taps
 
     @property
     def weight_count(self) -> int:
@@ -113,29 +113,29 @@ class Model:
     def carrier_offset_cycles(self) -> float:
         """How RX turns against TX, a sample."""
         return (
-            ((self.rotation_rad + self.tuning_rad) / (2 * np.pi) + 0.5) % 1 - 0.5
-            if self.tuning_rad
-            else self.rotation_rad / (2 * np.pi)
+            ((self.cfo_rad + self.lo_offset_rad) / (2 * np.pi) + 0.5) % 1 - 0.5
+            if self.lo_offset_rad
+            else self.cfo_rad / (2 * np.pi)
         )
 
     @property
     def lookahead_samples(self) -> int:
         """How far past an RX sample it reads TX."""
-        return max(-self.delay_samples - self.reach[0], 0)
+        return max(-self.delay_samples - self.lag_span[0], 0)
 
     @property
     def warmup_samples(self) -> int:
         """How many samples at the start of a stream depend on TX from before it."""
-        return max(self.delay_samples + self.reach[1], 0)
+        return max(self.delay_samples + self.lag_span[1], 0)
 
     def extras(self) -> list[str]:
         """The optional parts that it has, in words."""
         kinds = set(map(type, in_order(self.taps)))
         parts = {
-            "a long echo tail": Response in kinds,
+            "a long echo tail": LongFir in kinds,
             "a function of the user's": Custom in kinds,
-            "a clock offset": self.resampler_reach,
-            "offset tuning": self.tuning_rad,
+            "a clock offset": self.resampler_half_taps,
+            "offset tuning": self.lo_offset_rad,
             "a clipping DAC": self.tx_limit,
             "a clipping ADC": self.rails,
             "a limiter": self.limit,
@@ -148,10 +148,10 @@ class Model:
         return replace(
             self,
             at_sample=self.at_sample + samples,
-            gain=complex(self.gain * np.exp(1j * self.rotation_rad * samples)),
+            gain=complex(self.gain * np.exp(1j * self.cfo_rad * samples)),
             delay_samples=self.delay_samples - round(timing),
             timing_samples=timing - round(timing),
-            tuning_phase_rad=(self.tuning_phase_rad + self.tuning_rad * samples) % (2 * np.pi),
+            lo_phase_rad=(self.lo_phase_rad + self.lo_offset_rad * samples) % (2 * np.pi),
         )
 
     def at(self, sample: int) -> "Model":
@@ -169,7 +169,7 @@ class Model:
 
     def sent(self, tx: Source, start: int, stop: int) -> np.ndarray:
         """x for RX samples `start` to `stop`."""
-        if not self.resampler_reach:
+        if not self.resampler_half_taps:
             x = self._as_converted(
                 excerpt(tx, start - self.delay_samples, stop - self.delay_samples)
             )
@@ -177,12 +177,15 @@ class Model:
             since = np.arange(start, stop) - self.at_sample
             at = np.arange(start, stop) - self.delay_samples + self.timing_samples
             at += 1e-6 * self.clock_offset_ppm * since
-            first, last = int(at[0]) - self.resampler_reach - 2, int(at[-1]) + self.resampler_reach
+            first, last = (
+                int(at[0]) - self.resampler_half_taps - 2,
+                int(at[-1]) + self.resampler_half_taps,
+            )
             x = self._as_converted(excerpt(tx, first, last + 2))
-            x = resampled(x, at - first, self.resampler_reach)
-        if self.tuning_rad:
+            x = resampled(x, at - first, self.resampler_half_taps)
+        if self.lo_offset_rad:
             since = np.arange(start, stop) - self.at_sample
-            x *= np.exp(1j * (self.tuning_phase_rad + self.tuning_rad * since))
+            x *= np.exp(1j * (self.lo_phase_rad + self.lo_offset_rad * since))
         return x
 
     def _as_converted(self, tx: np.ndarray) -> np.ndarray:
@@ -193,7 +196,7 @@ class Model:
 
     def basis_over(self, tx: Source, start: int, stop: int) -> tuple[Evaluator, slice]:
         """The signals behind RX samples `start` to `stop`, and where those lie in them."""
-        before, after = max(self.reach[1], 0), max(-self.reach[0], 0)
+        before, after = max(self.lag_span[1], 0), max(-self.lag_span[0], 0)
         x = self.sent(tx, start - before, stop + after)
         return Evaluator(x), slice(before, before + stop - start)
 
@@ -214,9 +217,9 @@ class Model:
     def gains(self, start: int, stop: int) -> np.ndarray:
         """`gain` at RX samples `start` to `stop`."""
         since = np.arange(start, stop) - self.at_sample
-        return self.gain * np.exp(1j * self.rotation_rad * since)
+        return self.gain * np.exp(1j * self.cfo_rad * since)
 
-    def ceiling(self, values: np.ndarray) -> np.ndarray:
+    def saturated(self, values: np.ndarray) -> np.ndarray:
         """What the receiver makes of `values`, which are in units of `rx_rms`."""
         if self.rails:
             return np.clip(values.real, *self.rails[:2]) + 1j * np.clip(

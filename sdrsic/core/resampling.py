@@ -7,7 +7,7 @@ import numpy as np
 from sdrsic.core.kernels.layout import FARROW_DEGREE
 from sdrsic.core.samples import Source, excerpt
 
-LONGEST_REACH = 16  # Taps each way: good to 80 dB on a signal that fills 0.84 of the band.
+MOST_HALF_TAPS = 16  # Taps each way: good to 80 dB on a signal that fills 0.84 of the band.
 _WIDEST_SHIFT = 1.25  # A half sample of rounding, and what 100 ppm adds over the farthest echo.
 
 

@@ -13,9 +13,9 @@ from enum import Enum, auto
 
 import numpy as np
 
+from sdrsic.core.basis import ONE, TX, AmAmPm, BasisFunction, Filter, Product, Tap, in_order
 from sdrsic.core.model import Model
 from sdrsic.core.samples import delayed
-from sdrsic.core.signals import ONE, TX, Curve, Filter, Product, Signal, Tap, in_order
 from sdrsic.errors import InputError
 
 # By the names in `Model.extras`.
@@ -56,7 +56,7 @@ class Step:
     terms: tuple[Term, ...] = ()
     bias: float = 0.0
     which: int = 0
-    curve: Curve | None = None
+    curve: AmAmPm | None = None
     limits: tuple[float, float] = (0.0, 0.0)
 
     def gain(self, amplitude: np.ndarray) -> np.ndarray:
@@ -158,7 +158,7 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
         """A signal is kept as late as its earliest input, so that no lag is negative."""
         if tap.signal is ONE:
             return build.sum("1", [], bias=1)
-        value = replace(signals[tap.signal], lag=tap.lag + tap.signal.reach[0] - first_lag)
+        value = replace(signals[tap.signal], lag=tap.lag + tap.signal.lag_span[0] - first_lag)
         return value.conjugate() if tap.conjugate else value
 
     def weighted(
@@ -168,13 +168,13 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
         bias = sum(weight for weight, tap in pairs if tap.signal is ONE)
         return [(w, read(tap, first_lag)) for w, tap in pairs if tap.signal is not ONE], bias
 
-    def compute(signal: Signal) -> _Value:
-        name, first_lag = signal.name.strip(), signal.reach[0]
+    def compute(signal: BasisFunction) -> _Value:
+        name, first_lag = signal.name.strip(), signal.lag_span[0]
         if isinstance(signal, Filter):
             return build.sum(name, *weighted(signal.taps, signal.coefficients, first_lag))
         if isinstance(signal, Product):
             return build.product(name, *(read(tap, first_lag) for tap in signal.inputs))
-        assert isinstance(signal, Curve)
+        assert isinstance(signal, AmAmPm)
         return build.curve(name, signal, read(Tap(signal.source), first_lag))
 
     for signal in in_order(model.taps):
@@ -182,12 +182,12 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
             signals[signal] = compute(signal)
 
     scale = model.rx_rms / rx_unit
-    first_lag, last_lag = model.reach
+    first_lag, last_lag = model.lag_span
     terms, bias = weighted(model.taps, model.weights * model.gain * scale, first_lag)
     dc, untracked, first_in_rx = model.dc * scale, None, len(build.steps)
-    if track or model.rotation_rad:  # Otherwise the image folds into the weights.
+    if track or model.cfo_rad:  # Otherwise the image folds into the weights.
         value = build.sum("the filter", terms, bias)
-        if model.rotation_rad:
+        if model.cfo_rad:
             value = build.product("turned", value, build.source("the carrier", Kind.CARRIER))
         if track:
             untracked = value.rows
@@ -201,7 +201,9 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
     if model.rails:
         estimate = build.clip("the ADC", estimate, tuple(scale * rail for rail in model.rails))
     elif model.limit:
-        limiter = _Limiter("limiter", Signal("the estimate"), model.limit * scale, np.array([1, 0]))
+        limiter = _Limiter(
+            "limiter", BasisFunction("the estimate"), model.limit * scale, np.array([1, 0])
+        )
         estimate = build.product("limited", estimate, build.curve(limiter.name, limiter, estimate))
     return Program(
         steps=tuple(build.steps),
@@ -213,11 +215,11 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
         delay_samples=model.delay_samples,
         first_lag=first_lag,
         span_samples=last_lag - first_lag,
-        rotation_rad=model.rotation_rad,
+        rotation_rad=model.cfo_rad,
     )
 
 
-class _Limiter(Curve):
+class _Limiter(AmAmPm):
     """A gain of one up to `peak`, and of 1/r beyond."""
 
     tail = np.array([0, 1])
@@ -270,7 +272,7 @@ class _Builder:
             [real, imaginary][: 1 + bool(imaginary.terms)], left.scale * right.scale
         )
 
-    def curve(self, name: str, curve: Curve, source: _Value) -> _Value:
+    def curve(self, name: str, curve: AmAmPm, source: _Value) -> _Value:
         squares = tuple(Term(1, ((row, source.lag),) * 2) for row, _ in source.parts)
         amplitude = self._add(Step(f"|{curve.source.name}|", Kind.ROOT, squares))
         terms = (Term(1, ((amplitude, 0),)),)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sdrsic.core.basis import TX
 from sdrsic.core.model import Model
-from sdrsic.core.signals import TX
 
 _LEAST_POWER = 1e-6  # Of the strongest direction: keeps the spectrum finite where TX is empty.
 

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from sdrsic.core.model import Model
-from sdrsic.core.model_json import describe_model
+from sdrsic.core.storage.model_json import describe_model
 from sdrsic.export.c_source import comment_safe
 
 _OPTIONAL = (

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sdrsic.core.acquire import Looped, look
+from sdrsic.core.acquire import Looped, search
 from sdrsic.core.samples import Source
 from sdrsic.radio.checks import first_above
 from sdrsic.radio.continuity import REACH, SEGMENT_SAMPLES, Continuity, judge
@@ -24,7 +24,7 @@ _STILL_FITS = 0.7  # Of a segment's power, which the channel as first seen must 
 
 
 def _delay(tx: Source, rx: np.ndarray, span: range, delays: range, near: int) -> int | None:
-    found = look(tx, rx, span, delays, near=near, conjugated=False, on_tune=True)
+    found = search(tx, rx, span, delays, near=near, conjugated=False, on_tune=True)
     return found.delay_samples if found else None
 
 

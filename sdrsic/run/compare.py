@@ -173,7 +173,7 @@ def _speed_sps(result: Result) -> float:
     v = model.gains(first, stop) * model.interference(tx, first, stop)
     residual = evidence.ending.residual * evidence.ending.rx_rms
     left = np.random.default_rng(0).choice(residual, len(v))
-    rx = model.rx_rms * model.ceiling(v + model.image * v.conj() + model.dc) + left
+    rx = model.rx_rms * model.saturated(v + model.image * v.conj() + model.dc) + left
     before = np.full(first, model.rx_rms * model.dc, np.complex64)
     canceller.process(tx[: first + ahead], before)
     least_s = math.inf

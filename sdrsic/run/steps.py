@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core.canceller import Canceller
-from sdrsic.core.events import Event
+from sdrsic.core.control.events import Event
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import Unpaired

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.assess.score import energy_of
-from sdrsic.core.events import Event
+from sdrsic.core.control.events import Event
 from sdrsic.radio.checks import clipped_share
 from sdrsic.run.steps import Step
 from sdrsic.units import to_db

@@ -9,9 +9,9 @@ import sdrsic
 from sdrsic.assess.judge import Run, assess
 from sdrsic.assess.meter import Meter
 from sdrsic.core.acquire import Alignment
+from sdrsic.core.basis import TX, Tap
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import TX, Tap
 from sdrsic.report.figures import main_figure
 from sdrsic.report.page import write_report
 from tests.scenes import band_limited, db, lag, power, white
@@ -61,7 +61,7 @@ def test_a_good_score_does_not_hide_what_was_left_alone(parts):
 
 def test_a_steady_run_has_a_short_summary(parts):
     tx, noise = parts
-    result = judged(sdrsic.Capture(tx, tx + noise), noise, rotation_rad=1e-9)
+    result = judged(sdrsic.Capture(tx, tx + noise), noise, cfo_rad=1e-9)
     assert result.warnings == ()
     assert [*dict(result.fields())] == ["cancellation", "overall", "delay", "model", "limited by"]
 
@@ -69,7 +69,7 @@ def test_a_steady_run_has_a_short_summary(parts):
 def test_a_carrier_offset_is_told_in_hertz(parts):
     tx, noise = parts
     rx = tx * np.exp(-2j * np.pi * 0.11 * np.arange(SAMPLES)) + noise
-    result = judged(sdrsic.Capture(tx, rx, 1e6), noise, rotation_rad=-2 * np.pi * 0.11)
+    result = judged(sdrsic.Capture(tx, rx, 1e6), noise, cfo_rad=-2 * np.pi * 0.11)
     assert result.to_json()["carrier_offset_cycles"] == pytest.approx(-0.11)
     assert dict(result.fields())["carrier offset"] == "-110,000 Hz"
 
@@ -80,7 +80,7 @@ def test_a_distant_echo_is_found_under_a_carrier_offset(parts, delay):
     turn = np.exp(0.7j * np.arange(SAMPLES))
     residual = 0.02 * lag(tx, delay) * turn + noise
     rx = (tx * turn + residual)[:24_000]
-    result = judged(sdrsic.Capture(tx, rx), residual[:24_000], rotation_rad=0.7)
+    result = judged(sdrsic.Capture(tx, rx), residual[:24_000], cfo_rad=0.7)
     assert result.limit.cause == "echo"
 
 

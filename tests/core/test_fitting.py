@@ -8,9 +8,9 @@ from scipy.signal import resample
 
 import sdrsic
 from sdrsic.core.acquire.delay import find_delay
+from sdrsic.core.basis import Evaluator, in_order
 from sdrsic.core.fitting.gram import LaggedGram
 from sdrsic.core.model import DC, paper_taps
-from sdrsic.core.signals import Evaluator, in_order
 from sdrsic.wlan import traffic
 from tests.scenes import Scene, band_limited, channel, lag, leak, rapp, white
 

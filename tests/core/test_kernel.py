@@ -7,18 +7,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sdrsic.core import signals as s
+from sdrsic.core import basis as s
+from sdrsic.core.filters import make_filter
+from sdrsic.core.filters.base import SPARE_SAMPLES
 from sdrsic.core.history import History
 from sdrsic.core.kernels import native
 from sdrsic.core.model import DC, Model, paper_taps
-from sdrsic.core.rules import make_rule
-from sdrsic.core.rules.base import SPARE_SAMPLES
 from sdrsic.core.settings import Settings
 from tests.scenes import band_limited, lag, white
 
 
 def run(model, tx, rx, *, learn, **chosen):
-    rule = make_rule(Settings(**chosen), model, 0)
+    rule = make_filter(Settings(**chosen), model, 0)
     rule.allow(learn=learn, guard=False)
     histories = [History.of(each.astype(np.complex64), 0) for each in (tx, rx)]
     out = np.empty(len(rx) + SPARE_SAMPLES, np.complex64)
@@ -32,13 +32,13 @@ def test_every_kind_of_signal_matches_numpy(swapped):
     rng = np.random.default_rng(0)
     u = s.Filter("u", (s.Tap(s.TX), s.Tap(s.TX, -2, True), s.Tap(s.TX, 3)), white(rng, 3))
     half = s.between_samples(u, 10)
-    curve = s.Curve("g", half, 2.0, white(rng, 9) / 3)  # Many samples lie beyond its peak.
+    curve = s.AmAmPm("g", half, 2.0, white(rng, 9) / 3)  # Many samples lie beyond its peak.
     crossed = s.Product("p", s.Tap(u, 1, True), s.Tap(curve, -4))
     both = s.Product("q", s.Tap(u, 0, True), s.Tap(s.TX, 2, True))
     taps = (DC, s.Tap(s.TX, 130), s.Tap(s.TX, -70, True), s.Tap(crossed, 9), s.Tap(both, -1, True))
     model = Model(
         taps=taps, weights=white(rng, 5), whitening=np.eye(5), delay_samples=17, swapped=swapped,
-        tx_rms=3.0, rx_rms=0.2, gain=0.8 + 0.3j, image=0.02j, dc=0.5 - 1j, rotation_rad=2e-5,
+        tx_rms=3.0, rx_rms=0.2, gain=0.8 + 0.3j, image=0.02j, dc=0.5 - 1j, cfo_rad=2e-5,
     )  # fmt: skip
     tx, rx = 3 * white(rng, 1024), white(rng, 1024)
     v = model.gain * np.exp(2e-5j * np.arange(1024)) * model.interference(tx, 0, 1024)
@@ -46,9 +46,9 @@ def test_every_kind_of_signal_matches_numpy(swapped):
     np.testing.assert_allclose(run(model, tx, rx, learn=False)[0], expected, atol=2e-4)
 
 
-TAIL = s.Response("tail", s.Tap(s.CUBIC, -300), white(np.random.default_rng(1), 700) / 50)
+TAIL = s.LongFir("tail", s.Tap(s.CUBIC, -300), white(np.random.default_rng(1), 700) / 50)
 APPLIED_SERIES = white(np.random.default_rng(2), 6)
-APPLIED = s.times(s.TX, s.Curve("g", s.TX, 1.5, APPLIED_SERIES))
+APPLIED = s.times(s.TX, s.AmAmPm("g", s.TX, 1.5, APPLIED_SERIES))
 
 
 @pytest.mark.parametrize(
@@ -56,12 +56,12 @@ APPLIED = s.times(s.TX, s.Curve("g", s.TX, 1.5, APPLIED_SERIES))
     [
         (s.Tap(TAIL), {}),
         (s.Tap(APPLIED, 2, True), {"tx_limit": 1.2}),
-        (s.Tap(s.CUBIC, 1000), {"tuning_rad": 0.7, "tuning_phase_rad": 2.0, "rotation_rad": -2.5}),
+        (s.Tap(s.CUBIC, 1000), {"lo_offset_rad": 0.7, "lo_phase_rad": 2.0, "cfo_rad": -2.5}),
         (
             s.Tap(s.TX, -900),
-            {"resampler_reach": 16, "timing_samples": 0.5, "clock_offset_ppm": 100},
+            {"resampler_half_taps": 16, "timing_samples": 0.5, "clock_offset_ppm": 100},
         ),
-        *((s.Tap(s.Curve("g", s.TX, 1.5, APPLIED_SERIES[:count])), {}) for count in (2, 3, 4)),
+        *((s.Tap(s.AmAmPm("g", s.TX, 1.5, APPLIED_SERIES[:count])), {}) for count in (2, 3, 4)),
         (s.Tap(s.POWER, 1, True), {}),
         (s.Tap(s.TX, 1), {"rails": (-0.5, 0.7, -0.2, 1.0)}),
         (s.Tap(s.TX, 1), {"limit": 0.9}),
@@ -72,7 +72,9 @@ def test_every_optional_part_matches_numpy(tap, extras):
     tx, rx = band_limited(rng, 4000), white(rng, 3000)
     taps = (s.Tap(s.TX), tap)
     model = Model(taps=taps, weights=white(rng, 2), whitening=np.eye(2), dc=0.1j, **extras)
-    expected = rx - model.ceiling(model.gains(0, 3000) * model.interference(tx, 0, 3000) + model.dc)
+    expected = rx - model.saturated(
+        model.gains(0, 3000) * model.interference(tx, 0, 3000) + model.dc
+    )
     out, kept = run(model, tx, rx, learn=False)
     np.testing.assert_allclose(out, expected, atol=1e-3)
     np.testing.assert_allclose(kept.weights, model.weights, atol=1e-6)
@@ -89,7 +91,7 @@ def test_the_kernel_copies_borrowed_blocks_in_before_it_reads_them(blocks, delay
     model = Model(taps=taps, weights=white(rng, 2), whitening=np.eye(2), delay_samples=delay)
     streams = [white(rng, 24_000).astype(np.complex64) for _ in "tr"]
     expected = streams[1] - model.interference(streams[0], 0, 24_000)
-    rule, histories = make_rule(Settings(), model, 0), [History(np.complex64) for _ in "tr"]
+    rule, histories = make_filter(Settings(), model, 0), [History(np.complex64) for _ in "tr"]
     rule.allow(learn=False, guard=False)
     for counts in blocks:
         lent = [
@@ -133,15 +135,15 @@ def test_the_block_update_is_a_normalised_newton_step():
     out, learnt = run(model, tx, rx, learn=True, algorithm="anlms", step=0.2)
     np.testing.assert_allclose(out, np.concatenate(errors), atol=2e-3)
     np.testing.assert_allclose(learnt.weights, w, atol=1e-4)
-    assert replace(learnt, weights=w).reach == (-1, 2)
+    assert replace(learnt, weights=w).lag_span == (-1, 2)
 
 
 def test_a_curve_continues_a_cubic_and_a_limiter_exactly():
     beyond = np.array([2.5, 3.0, 5.0])
-    cubic = s.Curve("", s.TX, 2.0, 4 * s.power_series(2) + 0j)
+    cubic = s.AmAmPm("", s.TX, 2.0, 4 * s.power_series(2) + 0j)
     np.testing.assert_allclose(cubic.gain(beyond), beyond**2)
     r = np.linspace(0.6, 1, 50)
-    limiter = s.Curve("", s.TX, 2.0, np.polynomial.chebyshev.chebfit(2 * r - 1, 1 / r, 6) + 0j)
+    limiter = s.AmAmPm("", s.TX, 2.0, np.polynomial.chebyshev.chebfit(2 * r - 1, 1 / r, 6) + 0j)
     np.testing.assert_allclose(limiter.gain(beyond), 2 / beyond, atol=1e-3)
 
 

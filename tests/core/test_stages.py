@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sdrsic.core.control.path_change import LONGEST_WAIT, BackOff, PathChangeDetector
 from sdrsic.core.history import History
 from sdrsic.core.kernels.guard import weigh
-from sdrsic.core.resampling import LONGEST_REACH, resampled
-from sdrsic.core.watch import LONGEST_WAIT, Patience, Watch
+from sdrsic.core.resampling import MOST_HALF_TAPS, resampled
 
 
 @given(
@@ -34,7 +34,7 @@ def test_a_history_is_its_stream_less_what_it_forgot(steps, dtype):
 
 
 def watch():
-    return Watch(
+    return PathChangeDetector(
         power=1, fitted=1e-5, usual=1e-5, best=1e-5, epoch=0, onset=0, last_check=0, new_until=0
     )
 
@@ -58,7 +58,7 @@ def test_a_glitch_is_no_rise_but_a_lasting_level_is():
 
 
 def test_patience_doubles_up_to_a_limit_and_is_forgotten():
-    patience, waits = Patience(), []
+    patience, waits = BackOff(), []
     for _ in range(4):
         patience.after_failure(patience.next_try, 10, 50)
         waits.append(patience.wait)
@@ -78,5 +78,5 @@ def test_the_guard_keeps_64_steps_under_1_db_of_harm(ratios_db):
 @pytest.mark.parametrize("cycles", [0.01, -0.2, 0.41])
 def test_the_resampler_reads_a_tone_between_its_samples(cycles):
     times = 100 + 1.0037 * np.arange(300)
-    values = resampled(np.exp(2j * np.pi * cycles * np.arange(500)), times, LONGEST_REACH)
+    values = resampled(np.exp(2j * np.pi * cycles * np.arange(500)), times, MOST_HALF_TAPS)
     np.testing.assert_allclose(values, np.exp(2j * np.pi * cycles * times), atol=3e-4)

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sdrsic
-from sdrsic.core import listening, supervisor
+from sdrsic.core.control import listening, supervisor
 from tests.scenes import NOISE_DB, Scene, channel, db, in_chunks, lag, leak, power, rapp, turning
 
 SCENE = Scene.seeded(3, 60_000)

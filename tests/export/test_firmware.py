@@ -26,7 +26,7 @@ def exported(model, bits, **options):
 def predicted(model, tx, samples):
     """The equation in `Model`'s docstring."""
     v = model.interference(tx, 0, samples) * model.gains(0, samples)
-    return model.rx_rms * model.ceiling(v + model.image * v.conj() + model.dc)
+    return model.rx_rms * model.saturated(v + model.image * v.conj() + model.dc)
 
 
 @pytest.fixture(scope="module")
@@ -62,9 +62,9 @@ def test_twelve_weights_in_16_bits_reach_the_published_depth(data, tmp_path):
     "change",
     [
         {"swapped": True, "delay_samples": 5000, "gain": 0.6 - 0.5j, "image": 0.1 + 0.2j},
-        {"delay_samples": -300, "rotation_rad": -2.1, "image": 0.1j, "dc": 0.3 - 0.1j},
+        {"delay_samples": -300, "cfo_rad": -2.1, "image": 0.1j, "dc": 0.3 - 0.1j},
         {"tx_limit": 1.5, "swapped": True, "rails": (-1.0, 1.1, -1.2, 0.9)},
-        {"limit": 1.3, "rotation_rad": 0.01, "at_sample": 777},
+        {"limit": 1.3, "cfo_rad": 0.01, "at_sample": 777},
     ],
     ids=["swapped and late", "early and turning", "clipped", "limited"],
 )
@@ -81,7 +81,7 @@ def test_the_c_computes_the_model(capture, model, tmp_path, bits, error_db, chan
 def test_trackers_find_and_follow_gain_and_dc_and_spare_the_far_end(capture, model, tmp_path, bits):
     n = np.arange(len(capture.rx))
     wanted = 0.03 * band_limited(np.random.default_rng(1), len(n))
-    model = replace(model, rotation_rad=0.3)
+    model = replace(model, cfo_rad=0.3)
     moved = replace(model, gain=-0.7j * model.gain, dc=-0.1)
     rx = predicted(moved, capture.tx, len(n)) * np.exp(2e-6j * n) + wanted
     program = compiled(exported(model, bits, track=True).source, tmp_path)
@@ -92,8 +92,8 @@ def test_trackers_find_and_follow_gain_and_dc_and_spare_the_far_end(capture, mod
     ("bits", "track", "change"),
     [
         (16, False, {}),
-        (18, True, {"rotation_rad": 1.0, "delay_samples": -70, "limit": 1.5}),
-        (8, True, {"rotation_rad": -1e-4, "tx_limit": 2, "rails": (-2, 2, -1, 1)}),
+        (18, True, {"cfo_rad": 1.0, "delay_samples": -70, "limit": 1.5}),
+        (8, True, {"cfo_rad": -1e-4, "tx_limit": 2, "rails": (-2, 2, -1, 1)}),
     ],
 )
 def test_vectors_are_bit_exact_and_reach_saturation(model, tmp_path, bits, track, change):
@@ -132,7 +132,7 @@ def test_a_linear_filter_costs_four_multiplications_a_weight(capture):
 
 
 def test_fixed_point_needs_no_floating_point_and_no_library(model, tmp_path):
-    source = in_fixed_point(replace(model, rotation_rad=0.1), 16, track=True).source
+    source = in_fixed_point(replace(model, cfo_rad=0.1), 16, track=True).source
     (tmp_path / "model.c").write_text(source)
     flags = ["-O2", "-mgeneral-regs-only", "-fno-stack-protector", "-c"]
     subprocess.run(["cc", *STRICT, *flags, "model.c"], cwd=tmp_path, check=True)
@@ -175,11 +175,11 @@ def test_the_stimulus_lies_in_the_band_of_tx(swapped):
 
 def test_parts_that_the_c_lacks_are_refused_by_name(model):
     with pytest.raises(InputError, match="has a clock offset and offset tuning"):
-        in_float(replace(model, resampler_reach=8, tuning_rad=0.1, limit=2.0))
+        in_float(replace(model, resampler_half_taps=8, lo_offset_rad=0.1, limit=2.0))
 
 
 def test_the_header_carries_the_optional_parts(model, tmp_path):
-    model = replace(model, rails=(-1, 1, -2, 2.5), resampler_reach=8, clock_offset_ppm=4.5)
+    model = replace(model, rails=(-1, 1, -2, 2.5), resampler_half_taps=8, clock_offset_ppm=4.5)
     (tmp_path / "model.h").write_text(as_header(model))
     (tmp_path / "main.c").write_text(
         '#include "model.h"\nint main(void) { return sdrsic_rails[3] + sdrsic_clock_offset_ppm; }'

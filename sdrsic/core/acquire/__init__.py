@@ -3,7 +3,7 @@
 from sdrsic.core.acquire.delay import LEAST_SAMPLES, LONGEST_SEARCH, find_delay, unrelated
 from sdrsic.core.acquire.loops import Looped, Survey, survey
 from sdrsic.core.acquire.match import LEAST_COHERENCE, Alignment
-from sdrsic.core.acquire.window import look
+from sdrsic.core.acquire.window import search
 
 __all__ = [
     "LEAST_COHERENCE",
@@ -13,7 +13,7 @@ __all__ = [
     "Looped",
     "Survey",
     "find_delay",
-    "look",
+    "search",
     "survey",
     "unrelated",
 ]

@@ -14,7 +14,7 @@ from sdrsic.core.acquire.waveform import (
     is_narrow,
     is_sparse,
 )
-from sdrsic.core.acquire.window import LEAST_OVERLAP, look
+from sdrsic.core.acquire.window import LEAST_OVERLAP, search
 from sdrsic.core.samples import Source, Until, require_finite
 from sdrsic.errors import InputError
 
@@ -42,10 +42,10 @@ def find_delay(
     At a given `delay_samples`, a TX that is not heard gets its low coherence, not an error.
     """
     rx = Until(rx, 0, len(rx) if rx_stop is None else min(rx_stop, len(rx)))
-    return search(tx, rx, delay_samples) or unheard(tx, rx, delay_samples)
+    return first_detection(tx, rx, delay_samples) or unheard(tx, rx, delay_samples)
 
 
-def search(
+def first_detection(
     tx: Source, rx: Source, delay: int | None, period: int = 0, searched: int = 0
 ) -> Alignment | None:
     """`find_delay` without its errors, and without what lies before RX sample `searched`.
@@ -65,7 +65,7 @@ def search(
             delays = range(-period, 1)
         else:
             delays = range(-reach, (span.stop if len(tx) <= 2 * reach else reach) + 1)
-        found = look(tx, rx, span, delays, near=delay or 0)
+        found = search(tx, rx, span, delays, near=delay or 0)
         if found and (found := _confirmed(tx, rx, found, span, delays)):
             break
     else:
@@ -73,9 +73,9 @@ def search(
     found = from_its_start(tx, rx, found, len(span))
     if delay is None:
         return found if period else _from_tx_start(tx, rx, _before_a_slip(tx, rx, found), first)
-    on_time = found.heard_from <= max(found.delay_samples, delay, 0)
-    heard_from = max(delay, 0) if on_time else found.heard_from
-    return replace(found, delay_samples=delay, heard_from=heard_from)
+    on_time = found.detected_from <= max(found.delay_samples, delay, 0)
+    detected_from = max(delay, 0) if on_time else found.detected_from
+    return replace(found, delay_samples=delay, detected_from=detected_from)
 
 
 def _around(delay: int, reach: int) -> range:
@@ -118,7 +118,7 @@ def _confirmed(
     tx: Source, rx: Source, found: Alignment, span: range, delays: range
 ) -> Alignment | None:
     """`found`, unless it is in doubt and a longer look knows better."""
-    start, delay = found.heard_from, found.delay_samples
+    start, delay = found.detected_from, found.delay_samples
     longer = range(start, min(start + LONG_LOOK, len(rx), delay + len(tx)))
     if longer.stop <= span.stop:
         return found
@@ -130,10 +130,10 @@ def _confirmed(
         near, both = (0 if 0 in delays else delay), range(span.start, span.start + _STRETCH)
         # If it was heard only after a while, TX may have begun just then.
         likely = start if max(delay, span.start) < start < delay + SHORT_LOOK else delay
-        wider = look(tx, rx, both, delays, near=near, likely=likely) or found
+        wider = search(tx, rx, both, delays, near=near, likely=likely) or found
         other = wider.delay_samples
         if abs(other) > abs(delay) and _repeats(tx, longer, other, delay):
-            return replace(wider, delay_samples=delay, heard_from=start)
+            return replace(wider, delay_samples=delay, detected_from=start)
         return wider
     if found.coherence > STRONG_COHERENCE and not (found.carrier_offset_cycles or is_sparse(sent)):
         return found
@@ -154,23 +154,23 @@ def _repeats(tx: Source, span: range, *delays: int) -> bool:
 def follow(tx: Source, rx: Source, span: range, found: Alignment) -> Alignment | None:
     """A look at `span` for the path already `found`, as far as two clocks can have moved it."""
     delay = found.delay_samples
-    reach = round(_CLOCK_OFFSET * (abs(span.start - found.heard_from) + len(span) / 2))
-    return look(tx, rx, span, _around(delay, reach), near=delay, conjugated=found.conjugated)
+    reach = round(_CLOCK_OFFSET * (abs(span.start - found.detected_from) + len(span) / 2))
+    return search(tx, rx, span, _around(delay, reach), near=delay, conjugated=found.conjugated)
 
 
 def from_its_start(tx: Source, rx: Source, found: Alignment, length: int) -> Alignment:
     """`found` as it is where it begins, by bisection with looks of that `length`."""
     low = at = max(found.delay_samples, 0)
-    high, step = found.heard_from, length // 4
+    high, step = found.detected_from, length // 4
     while low < high:
         delay = found.delay_samples
         start = (first_sent(tx, max(at - delay, 0)) or 0) + delay
-        if start >= found.heard_from:  # TX is idle from `at` until then.
+        if start >= found.detected_from:  # TX is idle from `at` until then.
             high = at
         elif earlier := follow(tx, rx, range(start, start + length), found):
-            if earlier.heard_from <= found.heard_from + step:
+            if earlier.detected_from <= found.detected_from + step:
                 found = replace(earlier, carrier_offset_cycles=found.carrier_offset_cycles)
-            if earlier.heard_from > start + step // 4:
+            if earlier.detected_from > start + step // 4:
                 break
             high = at
         elif high - at <= step:
@@ -183,10 +183,12 @@ def from_its_start(tx: Source, rx: Source, found: Alignment, length: int) -> Ali
 
 def _from_tx_start(tx: Source, rx: Source, found: Alignment, first: int) -> Alignment:
     """Of two delays that a repetitive TX fits alike, the one at which it is heard as it starts."""
-    start, delay = found.heard_from, found.heard_from - first
+    start, delay = found.detected_from, found.detected_from - first
     if not found.delay_samples < 0 < delay:
         return found
-    other = look(tx, rx, range(start, start + SHORT_LOOK), _around(delay, RISE_SAMPLES), near=delay)
+    other = search(
+        tx, rx, range(start, start + SHORT_LOOK), _around(delay, RISE_SAMPLES), near=delay
+    )
     if other is None or bool(other.carrier_offset_cycles) != bool(found.carrier_offset_cycles):
         return found
     return other if other.coherence > _AS_COHERENT * found.coherence else found
@@ -194,18 +196,18 @@ def _from_tx_start(tx: Source, rx: Source, found: Alignment, first: int) -> Alig
 
 def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
     """The earlier delay, if `found` begins only because samples were lost."""
-    delay, stop = found.delay_samples, found.heard_from
+    delay, stop = found.delay_samples, found.detected_from
     if stop - max(delay, 0) < 2 * LEAST_SAMPLES:
         return found
     span, delays = range(max(stop - SHORT_LOOK, 0), stop), _around(delay, _SLIP_SAMPLES)
-    earlier = look(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
+    earlier = search(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
     if earlier is None or earlier.coherence < _ROUGHLY_AS_COHERENT * found.coherence:
         return found
     return from_its_start(tx, rx, earlier, SHORT_LOOK)
 
 
 def unheard(tx: Source, rx: Source, delay: int | None) -> Alignment:
-    """What there is at a given delay where `search` found nothing, or else the error."""
+    """What there is at a given delay where `first_detection` found nothing, or else the error."""
     start = max(delay or 0, 0)
     stop = min(len(rx), (delay or 0) + len(tx), start + LONG_LOOK)
     if delay is not None and stop - start < LEAST_OVERLAP:

@@ -5,11 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdrsic.core.acquire.arrays import TINY, power, scaled, turning
-from sdrsic.core.acquire.delay import LONG_LOOK, SHORT_LOOK, follow, from_its_start, search, unheard
+from sdrsic.core.acquire.delay import (
+    LONG_LOOK,
+    SHORT_LOOK,
+    first_detection,
+    follow,
+    from_its_start,
+    unheard,
+)
 from sdrsic.core.acquire.match import SURPRISE, Alignment
 from sdrsic.core.acquire.waveform import RISE_SAMPLES, first_sent, sent_samples
+from sdrsic.core.basis import FARTHEST_LAG
 from sdrsic.core.samples import Source, Until, require_finite
-from sdrsic.core.signals import FARTHEST_LAG
 
 # RX passes uncancelled until a wrap is confirmed, so the fewest samples are tried first.
 _GLANCES = (16, 32, 64, 128, 256)
@@ -96,14 +103,16 @@ def _first_heard(
     tx: Source, rx: Source, delay: int | None, searched: int = 0
 ) -> tuple[Alignment, bool] | None:
     """An alignment, and whether it took a repeated TX to find it."""
-    if found := search(tx, rx, delay, 0, searched):
+    if found := first_detection(tx, rx, delay, 0, searched):
         return found, False
     # One lap of a short loop may be too faint to hear, and a given delay may name a silent lap.
     period = len(tx)
     if period and (period < LONG_LOOK or delay is not None):
         restated = None if delay is None else delay % period - period
-        if found := search(Looped(tx, len(rx) + 2 * period), rx, restated, period, searched):
-            laps = (found.heard_from - found.delay_samples) // period
+        if found := first_detection(
+            Looped(tx, len(rx) + 2 * period), rx, restated, period, searched
+        ):
+            laps = (found.detected_from - found.delay_samples) // period
             return replace(found, delay_samples=found.delay_samples + laps * period), True
     return None
 
@@ -122,13 +131,13 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
         roomy = (limit for limit in limits if limit - start >= min(middle - start, LONG_LOOK) // 4)
         return min(middle, latest, next(roomy, middle))
 
-    once_stop = halfway(found.heard_from, delay + sent_samples(tx))
-    stop = halfway(found.heard_from, len(rx))
+    once_stop = halfway(found.detected_from, delay + sent_samples(tx))
+    stop = halfway(found.detected_from, len(rx))
     lead_in, unconfirmed = Until(rx, 0, stop), range(0)
     first = first_sent(tx) or 0
     wrap = delay + period + first
     # RX may show the lap before, the next lap within the lead-in, or only the next lap's start.
-    if not loops and 0 < delay >= found.heard_from - first - RISE_SAMPLES:
+    if not loops and 0 < delay >= found.detected_from - first - RISE_SAMPLES:
         before = range(max(delay - min(period, SHORT_LOOK), 0), delay)
         loops = _goes_on(looped, lead_in, before, again, once_stop)
     if not loops and wrap < stop:
@@ -144,9 +153,9 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
     if not loops:
         return Survey(_unpadded(tx, len(rx), delay), found, None, once_stop, unconfirmed)
     again = from_its_start(looped, Until(rx, 0, stop), again, SHORT_LOOK)
-    stop = min(stop, halfway(again.heard_from, len(rx)))
+    stop = min(stop, halfway(again.detected_from, len(rx)))
     # One short lap tells the offset too roughly.
-    several = range(again.heard_from, stop)[:LONG_LOOK]
+    several = range(again.detected_from, stop)[:LONG_LOOK]
     if period < LONG_LOOK and (laps_heard := follow(looped, rx, several, again)):
         again = replace(again, carrier_offset_cycles=laps_heard.carrier_offset_cycles)
     return Survey(looped, again, period, stop, unconfirmed)
@@ -157,7 +166,7 @@ def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until
 
     A steady carrier, or a few samples, can only be told from silence in the second way.
     """
-    learnt = range(max(found.heard_from, learnt_until - SHORT_LOOK), learnt_until)
+    learnt = range(max(found.detected_from, learnt_until - SHORT_LOOK), learnt_until)
     if min(len(span), len(learnt)) < _GLANCES[0]:
         return False
     delay, count = found.delay_samples, len(learnt)

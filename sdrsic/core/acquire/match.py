@@ -65,14 +65,14 @@ _DC_SAMPLES = 64  # Enough for a mean, and within the keying's reach.
 
 @dataclass(frozen=True)
 class Alignment:
-    """From `heard_from` on, rx[n] follows tx[n - delay_samples] or its conjugate, times
+    """From `detected_from` on, rx[n] follows tx[n - delay_samples] or its conjugate, times
     exp(2j pi carrier_offset_cycles n). That path explains `coherence` of a typical stretch."""
 
     delay_samples: int
     conjugated: bool
     coherence: float
     carrier_offset_cycles: float = 0.0
-    heard_from: int = 0
+    detected_from: int = 0
 
 
 def _keying(values: np.ndarray) -> np.ndarray:

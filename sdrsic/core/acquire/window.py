@@ -37,7 +37,7 @@ _TONE_SHARE, _SPUR_LEVEL, _LEAST_TURNS = 0.5, 0.01, 2
 _BAND_EDGE = 0.01  # TX's band ends 20 dB below its usual level.
 
 
-def look(
+def search(
     tx: Source,
     rx: Source,
     span: range,
@@ -220,7 +220,7 @@ class _Window:
             margin = _RIVAL_MARGIN if rival else _NEIGHBOUR_MARGIN
             # Across a piece, an offset would gain from every jump in phase.
             lead = rivals[0].lead_over(rivals[1], margin, by_cells=strong and not alike)
-            longer = (one.stop - a.heard_from) - (two.stop - b.heard_from)
+            longer = (one.stop - a.detected_from) - (two.stop - b.detected_from)
             if strong and not (lead or alike) and abs(longer) > _PEAK_SAMPLES:
                 lead = longer
         return lead > 0 if lead else self._cost(a, alike) < self._cost(b, alike)
@@ -228,7 +228,7 @@ class _Window:
     def _cost(self, found: Alignment, one_offset: bool) -> tuple[bool, bool, bool, float, int]:
         cycles, away = abs(found.carrier_offset_cycles), abs(found.delay_samples - self._near)
         # Of the offsets that a sweep fits, the likeliest is heard from the moment it starts.
-        late = found.heard_from > max(found.delay_samples, self._span.start)
+        late = found.detected_from > max(found.delay_samples, self._span.start)
         late = late and cycles > 0 and not one_offset
         return cycles > 0, found.conjugated, late, round(cycles, _OFFSET_DIGITS), away
 

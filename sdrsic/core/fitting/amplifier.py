@@ -12,16 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.fitting.gram import RIDGE, fit, inner, planar, solve, squared_error
-from sdrsic.core.fitting.lead_in import LeadIn
-from sdrsic.core.model import DC
-from sdrsic.core.samples import fft_size
-from sdrsic.core.signals import (
+from sdrsic.core.basis import (
     TX,
-    Curve,
+    AmAmPm,
+    BasisFunction,
     Evaluator,
     Filter,
-    Signal,
     Tap,
     between_samples,
     curve_shapes,
@@ -30,6 +26,10 @@ from sdrsic.core.signals import (
     taps_of,
     times,
 )
+from sdrsic.core.fitting.gram import RIDGE, fit, inner, planar, solve, squared_error
+from sdrsic.core.fitting.lead_in import LeadIn
+from sdrsic.core.model import DC
+from sdrsic.core.samples import fft_size
 
 # Powers of |u| in each family of curves tried. Even powers alone make the classic odd orders.
 _FAMILIES = [(2,), (2, 4), (2, 4, 6), *(tuple(range(1, top + 1)) for top in (4, 6, 8, 11, 14, 18))]
@@ -56,7 +56,7 @@ class Amplifier:
     offset: complex = 0
 
     @cached_property
-    def drive(self) -> Signal:
+    def drive(self) -> BasisFunction:
         if not any(self.input_weights) and not self.offset:
             return TX
         taps, weights = [Tap(TX), *self.input_taps], [1, *self.input_weights]
@@ -70,22 +70,22 @@ class Amplifier:
         pairs = zip(self.input_taps, self.input_weights, strict=True)
         return sum(w * (self.offset.conjugate() if t.conjugate else self.offset) for t, w in pairs)
 
-    def at_phases(self, signal: Signal) -> tuple[Signal, ...]:
+    def at_phases(self, signal: BasisFunction) -> tuple[BasisFunction, ...]:
         taps, phases = self.interpolator_taps, self.phases if self.interpolator_taps else 1
         return signal, *(between_samples(signal, taps, phase, phases) for phase in range(1, phases))
 
     @cached_property
-    def drives(self) -> tuple[Signal, ...]:
+    def drives(self) -> tuple[BasisFunction, ...]:
         return self.at_phases(self.drive)
 
     @cached_property
-    def outputs(self) -> tuple[Signal, ...]:
+    def outputs(self) -> tuple[BasisFunction, ...]:
         return tuple(times(drive, self._gain(drive)) for drive in self.drives)
 
-    def _gain(self, drive: Signal) -> Signal:
+    def _gain(self, drive: BasisFunction) -> BasisFunction:
         if self.curve is None:
             return power_of(drive)
-        return Curve(f" g(|{drive.name}|)", drive, self.peak, self.curve)
+        return AmAmPm(f" g(|{drive.name}|)", drive, self.peak, self.curve)
 
     @property
     def series(self) -> np.ndarray:
@@ -203,7 +203,7 @@ class _Problem:
         self, amplifier: Amplifier, evaluate: Evaluator, taps: list[Tap], h: np.ndarray
     ) -> np.ndarray:
         """How the distortion moves with each curve coefficient, input weight and its conjugate."""
-        curve = Curve("", TX, amplifier.peak, amplifier.series)
+        curve = AmAmPm("", TX, amplifier.peak, amplifier.series)
         size = len(evaluate(TX))
         count = self._degree + 1 + 2 * len(amplifier.input_taps)
         spectra = np.zeros((count, fft_size(size)), complex)

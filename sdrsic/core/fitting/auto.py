@@ -5,25 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdrsic.core.basis import (
+    ONE,
+    TX,
+    BasisFunction,
+    Evaluator,
+    Tap,
+    taps_of,
+)
 from sdrsic.core.fitting.amplifier import FAR_BETTER, Amplifier, fit_amplifier, linear_taps_near
 from sdrsic.core.fitting.drift import Drift, measure_drift, turns_fast
 from sdrsic.core.fitting.gram import fit, gram_of, runs_of, squared_error
 from sdrsic.core.fitting.lead_in import MARGIN, USUAL_SAMPLES, LeadIn, span_around_peak
-from sdrsic.core.fitting.steady import without_bursts
-from sdrsic.core.fitting.stepwise import Selection, select
+from sdrsic.core.fitting.outliers import without_bursts
+from sdrsic.core.fitting.pruning import is_as_good, thrifty
+from sdrsic.core.fitting.selection import Selection, select
 from sdrsic.core.fitting.terms import distortion_taps
-from sdrsic.core.fitting.thrift import is_as_good, thrifty
 from sdrsic.core.model import DC
 from sdrsic.core.samples import mean_power
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import (
-    ONE,
-    TX,
-    Evaluator,
-    Signal,
-    Tap,
-    taps_of,
-)
 
 _NARROW_CORE = 12
 _SHORT_INTERPOLATOR = 6  # Taps. A faint distortion needs no more, even where TX is wide.
@@ -56,7 +56,7 @@ def choose_auto(
     )
     prediction = _predicted(lead_in, rough, drift)
     if not settings.keep_doppler_hz:  # There, what moves is the wanted signal.
-        drift = measure_drift(lead_in, prediction, drift.rotation_rad)
+        drift = measure_drift(lead_in, prediction, drift.cfo_rad)
     lead_in = without_bursts(lead_in.within(drift.known), drift.applied_to(prediction))
     steady = lead_in.with_rx(drift.removed_from(lead_in.y))
 
@@ -95,7 +95,7 @@ def choose_auto(
 
 def _predicted(lead_in: LeadIn, selection: Selection, drift: Drift) -> np.ndarray:
     """Less DC, which the drift takes up, unless an offset shows it to be the transmitter's."""
-    first = 0 if turns_fast(lead_in, drift.rotation_rad) else 1
+    first = 0 if turns_fast(lead_in, drift.cfo_rad) else 1
     return lead_in.evaluate.combine(selection.taps[first:], selection.weights[first:])
 
 
@@ -129,7 +129,7 @@ def _learnt(
             break
         whole = _with_amplifier(steady, rough, amplifier, lags)
         error = whole.whole_error / lead_in.samples
-        drift = measure_drift(lead_in, _predicted(lead_in, whole, drift), drift.rotation_rad)
+        drift = measure_drift(lead_in, _predicted(lead_in, whole, drift), drift.cfo_rad)
         if mean_power((drift.removed_from(lead_in.y) - steady.y)[lead_in.mask]) < 0.2 * error:
             break
     return amplifier, drift
@@ -186,7 +186,7 @@ def _best_interpolator(lead_in: LeadIn, rough: Selection, choices: tuple[int, ..
     return min(usable, key=error) if len(usable) > 1 else choices[0]
 
 
-def _uses(selection: Selection, signals: tuple[Signal, ...]) -> bool:
+def _uses(selection: Selection, signals: tuple[BasisFunction, ...]) -> bool:
     """Whether the taps on `signals` remove a worthwhile share of the error."""
     others = [i for i, tap in enumerate(selection.taps) if tap.signal not in signals]
     return selection.error(others) > 1.1 * selection.whole_error

@@ -7,25 +7,25 @@ from itertools import chain
 import numpy as np
 
 from sdrsic.core.acquire import LEAST_SAMPLES, Alignment
+from sdrsic.core.basis import ONE, TX, Custom, Evaluator, LongFir, taps_of
 from sdrsic.core.fitting.auto import choose_auto
-from sdrsic.core.fitting.ceilings import with_ceilings
+from sdrsic.core.fitting.coarse import CoarseFit, while_still
 from sdrsic.core.fitting.drift import Drift
 from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
 from sdrsic.core.fitting.gram import RIDGE, fit, gram_of, loaded, solve
-from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, band_share
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, occupancy
 from sdrsic.core.fitting.offsets import (
     with_clock_offset,
     with_offset_tuning,
     without_needless_offset,
 )
-from sdrsic.core.fitting.sketch import Sketch, while_still
+from sdrsic.core.fitting.outliers import one_channel, without_dropouts, without_glitches
+from sdrsic.core.fitting.saturation import with_ceilings
+from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.fitting.spans import choose_spans
-from sdrsic.core.fitting.steady import one_channel, without_dropouts, without_glitches
-from sdrsic.core.fitting.stepwise import Selection
 from sdrsic.core.model import DC, Model
 from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import ONE, TX, Custom, Evaluator, Response, taps_of
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
@@ -44,10 +44,10 @@ def calibrate(
 
     No tap reads TX later than `least_lag` samples before the delayed sample.
     """
-    sketch, echoes = _sketched(
+    coarse, echoes = _sketched(
         _first_sketch(tx, rx, start, alignment, settings, least_lag), settings, at, known_ppm
     )
-    selection, lead_in, drift = _chosen(sketch, settings, echoes)
+    selection, lead_in, drift = _chosen(coarse, settings, echoes)
     order = np.arange(len(selection.taps))
     if settings.basis_name == "auto":  # Linear taps first: they form a group with its own step.
         order = np.argsort([tap.signal not in (ONE, TX) for tap in selection.taps], kind="stable")
@@ -56,10 +56,10 @@ def calibrate(
     covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
 
     known = np.flatnonzero(drift.known)
-    nearest = int(known[np.abs(known + sketch.first - at).argmin()])
-    frame = sketch.frame.at(sketch.first + nearest)
+    nearest = int(known[np.abs(known + coarse.first - at).argmin()])
+    front_end = coarse.front_end.at(coarse.first + nearest)
     return replace(
-        frame,
+        front_end,
         taps=tuple(selection.taps[index] for index in order),
         weights=fit(selection.gram, order, ridge),
         whitening=np.linalg.inv(
@@ -67,8 +67,8 @@ def calibrate(
         ),
         gain=complex(drift.gain[nearest]),
         image=complex(drift.image),
-        dc=frame.dc + complex(drift.dc[nearest]),
-        rotation_rad=drift.rotation_rad,
+        dc=front_end.dc + complex(drift.dc[nearest]),
+        cfo_rad=drift.cfo_rad,
         # A fit flatters itself by its share of the samples, and will err by as much again.
         residual_power=residual_power * (1 + 2 * _unknowns(selection) / lead_in.samples),
         fitted_samples=lead_in.samples,
@@ -76,13 +76,13 @@ def calibrate(
 
 
 def _unknowns(selection: Selection) -> int:
-    tails = (tap.signal for tap in selection.taps if isinstance(tap.signal, Response))
+    tails = (tap.signal for tap in selection.taps if isinstance(tap.signal, LongFir))
     return len(selection.taps) + sum(len(tail.coefficients) for tail in tails)
 
 
 def _first_sketch(
     tx: Source, rx: np.ndarray, start: int, alignment: Alignment, settings: Settings, least_lag: int
-) -> Sketch:
+) -> CoarseFit:
     first = start - alignment.delay_samples
     sent = excerpt(tx, first - MARGIN, first + len(rx) + MARGIN).astype(complex)
     require_finite("TX", sent, first - MARGIN)
@@ -95,39 +95,41 @@ def _first_sketch(
             )
     offset = np.mean(rx, dtype=complex)
     rx_rms = max(mean_power(rx - offset) ** 0.5, 1e-5 * abs(offset))
-    frame = Model(
+    front_end = Model(
         taps=(), weights=_NOTHING, whitening=_NOTHING, at_sample=start,
         delay_samples=alignment.delay_samples, swapped=alignment.conjugated,
         tx_rms=mean_power(sent[MARGIN:-MARGIN]) ** 0.5, rx_rms=rx_rms, dc=complex(offset / rx_rms),
-        rotation_rad=2 * np.pi * alignment.carrier_offset_cycles,
+        cfo_rad=2 * np.pi * alignment.carrier_offset_cycles,
     )  # fmt: skip
-    x = frame.sent(tx, start - MARGIN, start + len(rx) + MARGIN)
-    frame = replace(frame, band_share=band_share(x[MARGIN:-MARGIN]))
+    x = front_end.sent(tx, start - MARGIN, start + len(rx) + MARGIN)
+    front_end = replace(front_end, occupancy=occupancy(x[MARGIN:-MARGIN]))
     y, mask = np.pad((rx - offset) / rx_rms, MARGIN), np.pad(np.ones(len(rx), bool), MARGIN)
     # Before its first sample TX is unknown, not silent: a recording may begin mid-stream.
     mask[: MARGIN + max(min(128, len(rx) // 32) - first, 0)] = False
     lead_in = without_dropouts(
-        LeadIn(Evaluator(x), y, mask, least_lag, frame.band_share), frame.rotation_rad
+        LeadIn(Evaluator(x), y, mask, least_lag, front_end.occupancy), front_end.cfo_rad
     )
-    return Sketch.of(frame, tx, start - MARGIN, lead_in)
+    return CoarseFit.of(front_end, tx, start - MARGIN, lead_in)
 
 
-def _sketched(sketch: Sketch, settings: Settings, at: int, known_ppm: float) -> tuple[Sketch, bool]:
+def _sketched(
+    coarse: CoarseFit, settings: Settings, at: int, known_ppm: float
+) -> tuple[CoarseFit, bool]:
     """With the radio's offsets and ceilings, less what would mislead; and whether it echoes."""
-    sketch = with_clock_offset(without_needless_offset(sketch), known_ppm)
-    steady = sketch.steady
+    coarse = with_clock_offset(without_needless_offset(coarse), known_ppm)
+    steady = coarse.steady
     kept = one_channel(steady)
     # The arrival of a far echo is no change of channel.
-    echoes = _is_free(settings) and has_echoes(sketch)
+    echoes = _is_free(settings) and has_echoes(coarse)
     if kept is not steady and not echoes:
-        sketch = sketch.redone(sketch.frame, kept.mask)
-    kept = without_glitches(sketch.lead_in, sketch.lead_in.y - sketch.left)
-    if kept is not sketch.lead_in:
-        sketch = sketch.redone(sketch.frame, kept.mask)
-    sketch = with_offset_tuning(sketch)
+        coarse = coarse.redone(coarse.front_end, kept.mask)
+    kept = without_glitches(coarse.lead_in, coarse.lead_in.y - coarse.left)
+    if kept is not coarse.lead_in:
+        coarse = coarse.redone(coarse.front_end, kept.mask)
+    coarse = with_offset_tuning(coarse)
     if settings.algorithm == "auto" and not (echoes or settings.keep_doppler_hz):
-        sketch = while_still(sketch, at)
-    return with_ceilings(sketch) if _is_free(settings) else sketch, echoes
+        coarse = while_still(coarse, at)
+    return with_ceilings(coarse) if _is_free(settings) else coarse, echoes
 
 
 def _is_free(settings: Settings) -> bool:
@@ -135,20 +137,20 @@ def _is_free(settings: Settings) -> bool:
     return settings.basis_name == "auto" and not settings.sample_by_sample and not settings.taps
 
 
-def _chosen(sketch: Sketch, settings: Settings, echoes: bool) -> Chosen:
-    lead_in, drift = sketch.lead_in.within(sketch.drift.known), sketch.drift
-    if settings.keep_doppler_hz and not sketch.frame.resampler_reach:
+def _chosen(coarse: CoarseFit, settings: Settings, echoes: bool) -> Chosen:
+    lead_in, drift = coarse.lead_in.within(coarse.drift.known), coarse.drift
+    if settings.keep_doppler_hz and not coarse.front_end.resampler_half_taps:
         drift = _only_offset(lead_in, drift)
     if settings.basis_name == "auto":
         # The other rules are not for real time. A ceiling hides the peaks, and a clock offset blurs
         # the fit, so that terms seem worth far less than they are.
-        frame = sketch.frame
-        misleads = frame.rails or frame.limit or frame.resampler_reach
+        front_end = coarse.front_end
+        misleads = front_end.rails or front_end.limit or front_end.resampler_half_taps
         saves_time = settings.algorithm == "auto" and not misleads
         choose = partial(choose_auto, settings=settings, drift=drift, saves_time=saves_time)
         if not _is_free(settings):
             return choose(lead_in)
-        return with_echoes(sketch, lead_in, choose, settings.most_weights + 1, echoes)
+        return with_echoes(coarse, lead_in, choose, settings.most_weights + 1, echoes)
     steady = lead_in.with_rx(drift.removed_from(lead_in.y))
     if isinstance(settings.basis, str | None):
         selection = choose_spans(steady, settings.basis_name, settings.taps, settings.imd_taps)
@@ -160,21 +162,21 @@ def _chosen(sketch: Sketch, settings: Settings, echoes: bool) -> Chosen:
 
 def _only_offset(lead_in: LeadIn, drift: Drift) -> Drift:
     """A target's Doppler turns the sum of the echoes a little, which is no carrier offset."""
-    turned = abs(drift.rotation_rad) * lead_in.samples > 1
-    return Drift.turning(lead_in, drift.rotation_rad * turned)
+    turned = abs(drift.cfo_rad) * lead_in.samples > 1
+    return Drift.turning(lead_in, drift.cfo_rad * turned)
 
 
 @one_thread()
 def refit(model: Model, tx: Source, rx: Source, start: int, stop: int) -> Model:
     """One batch least-squares fit of `model`'s taps on `rx[start:stop]`, with no drift."""
     start = max(start, model.warmup_samples)  # TX before its start is unknown.
-    turned = abs(model.rotation_rad) * (stop - start) > 0.5  # Less may be wander, and not go on.
-    model = replace(model, gain=1.0, rotation_rad=model.rotation_rad * turned)
+    turned = abs(model.cfo_rad) * (stop - start) > 0.5  # Less may be wander, and not go on.
+    model = replace(model, gain=1.0, cfo_rad=model.cfo_rad * turned)
     gram = np.zeros((len(model.taps) + 1,) * 2, complex)
     for first in range(start, stop, 8192):
         last = min(first + 8192, stop)
         y = rx[first:last].astype(complex) / model.rx_rms
-        unclipped = model.ceiling(1.01 * y) == 1.01 * y
+        unclipped = model.saturated(1.01 * y) == 1.01 * y
         y = (y - model.dc - model.image * (y - model.dc).conj()) / model.gains(first, last)
         rows = np.vstack([model.regressors(tx, first, last), y])[:, unclipped]
         gram += gram_of(rows, np.array([[0, rows.shape[1]]]))

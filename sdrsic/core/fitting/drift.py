@@ -28,20 +28,20 @@ CLEAR_LINE = 10  # Wander has a slope too: a line must explain this many times w
 class Drift:
     """y = v + image * conj(v) + dc, where v = gain * steady, sample by sample.
 
-    `gain` has an rms of one, and turns by `rotation_rad`. It took the prediction that it was
+    `gain` has an rms of one, and turns by `cfo_rad`. It took the prediction that it was
     measured against, times `scale`, to RX. `known` is false at its jumps and its fades.
     """
 
     gain: np.ndarray
     dc: np.ndarray
     known: np.ndarray
-    rotation_rad: float
+    cfo_rad: float
     image: complex = 0
     scale: float = 1
 
     @classmethod
-    def turning(cls, lead_in: LeadIn, rotation_rad: float) -> Self:
-        return cls(_turns(lead_in, rotation_rad), 0 * lead_in.y, lead_in.mask, rotation_rad)
+    def turning(cls, lead_in: LeadIn, cfo_rad: float) -> Self:
+        return cls(_turns(lead_in, cfo_rad), 0 * lead_in.y, lead_in.mask, cfo_rad)
 
     def removed_from(self, y: np.ndarray) -> np.ndarray:
         v = y - self.dc
@@ -52,21 +52,21 @@ class Drift:
         return v + self.image * v.conj() + self.dc
 
 
-def turns_fast(lead_in: LeadIn, rotation_rad: float) -> bool:
+def turns_fast(lead_in: LeadIn, cfo_rad: float) -> bool:
     """Whether the receiver's DC and image can be told from the transmitter's."""
-    return abs(rotation_rad) * lead_in.samples > 4 * np.pi
+    return abs(cfo_rad) * lead_in.samples > 4 * np.pi
 
 
-def measure_drift(lead_in: LeadIn, prediction: np.ndarray, rotation_rad: float) -> Drift:
+def measure_drift(lead_in: LeadIn, prediction: np.ndarray, cfo_rad: float) -> Drift:
     """What best takes `prediction` to RX, given a first idea of the carrier offset."""
     mask, y = lead_in.mask, lead_in.y
-    p = np.where(mask, prediction * _turns(lead_in, rotation_rad), 0)
+    p = np.where(mask, prediction * _turns(lead_in, cfo_rad), 0)
     dc = np.full(len(y), (y - p)[mask].mean())
     blocks = _Blocks(p, mask * (y - dc))
-    more_rad, clear = blocks.rotation_rad()
-    fast = turns_fast(lead_in, rotation_rad)
-    rotation_rad += more_rad if clear or fast else 0
-    turn = _turns(lead_in, rotation_rad)
+    more_rad, clear = blocks.cfo_rad()
+    fast = turns_fast(lead_in, cfo_rad)
+    cfo_rad += more_rad if clear or fast else 0
+    turn = _turns(lead_in, cfo_rad)
     steps, known = blocks.steps(np.where(mask, prediction * turn, 0))
     known = mask & known if (mask & known).sum() >= min(mask.sum() // 4, _LEAST_KNOWN) else mask
 
@@ -77,7 +77,7 @@ def measure_drift(lead_in: LeadIn, prediction: np.ndarray, rotation_rad: float) 
         left = y - gain * p - image * (gain * p).conj()
         dc += _smooth(block_sums(known * (left - dc), _BLOCK), counts, len(y))
         products = block_sums((left - dc) * p.conj(), _BLOCK)
-        if abs(rotation_rad) * lead_in.samples > _IMAGE_TURN_RAD:
+        if abs(cfo_rad) * lead_in.samples > _IMAGE_TURN_RAD:
             # Only what the transmitter's image, which turns the other way, cannot explain.
             ours, theirs = (gain * p).conj(), p.conj() * turn**2
             ours = ours - theirs * np.vdot(theirs, ours) / (np.vdot(theirs, theirs) + 1e-30)
@@ -87,12 +87,12 @@ def measure_drift(lead_in: LeadIn, prediction: np.ndarray, rotation_rad: float) 
     # A smooth gain near zero means that the prediction failed, not that the channel faded.
     gain = np.where(np.abs(gain) > _FADED, gain, 1) * steps
     scale = float(np.sqrt(np.mean(np.abs(gain[known]) ** 2)))
-    return Drift(gain * turn / scale, dc, known, rotation_rad, image * (abs(image) < 0.5), scale)
+    return Drift(gain * turn / scale, dc, known, cfo_rad, image * (abs(image) < 0.5), scale)
 
 
-def _turns(lead_in: LeadIn, rotation_rad: float) -> np.ndarray:
+def _turns(lead_in: LeadIn, cfo_rad: float) -> np.ndarray:
     index = np.arange(len(lead_in.y)) - len(lead_in.y) / 2
-    return np.exp(1j * rotation_rad * index) if rotation_rad else np.ones(len(index), complex)
+    return np.exp(1j * cfo_rad * index) if cfo_rad else np.ones(len(index), complex)
 
 
 class _Blocks:
@@ -114,7 +114,7 @@ class _Blocks:
         self._jumps[1:-1] = large & (surprise > _JUMP * usual)
         self._spans = [slice(*run) for run in runs_of(~self._jumps)]
 
-    def rotation_rad(self) -> tuple[float, bool]:
+    def cfo_rad(self) -> tuple[float, bool]:
         """The steady turn a sample within the spans, and whether it is clear."""
         size = 8 << int(self._at[-1]).bit_length()
         spectrum = np.zeros(size)

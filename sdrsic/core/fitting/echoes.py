@@ -8,15 +8,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdrsic.core.basis import (
+    CUBIC,
+    FARTHEST_LAG,
+    TX,
+    BasisFunction,
+    Evaluator,
+    Filter,
+    Tap,
+    taps_of,
+)
+from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.drift import Drift
 from sdrsic.core.fitting.gram import fit
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
-from sdrsic.core.fitting.sketch import Sketch
-from sdrsic.core.fitting.stepwise import Selection, select
+from sdrsic.core.fitting.selection import Selection, select
 from sdrsic.core.fitting.tail import FarLags
 from sdrsic.core.model import DC
 from sdrsic.core.samples import mean_power
-from sdrsic.core.signals import CUBIC, FARTHEST_LAG, TX, Evaluator, Filter, Signal, Tap, taps_of
 
 Chosen = tuple[Selection, LeadIn, Drift]
 
@@ -40,22 +49,22 @@ _SKETCHED = (
 )
 
 
-def has_echoes(sketch: Sketch) -> bool:
-    wide = _widened(sketch, sketch.steady)
-    lag, dense = FarLags(wide, TX).echoes(np.pad(sketch.left / sketch.drift.gain, _PAD), FAR_LAG)
+def has_echoes(coarse: CoarseFit) -> bool:
+    wide = _widened(coarse, coarse.steady)
+    lag, dense = FarLags(wide, TX).echoes(np.pad(coarse.left / coarse.drift.gain, _PAD), FAR_LAG)
     return dense or lag is not None
 
 
 def with_echoes(
-    sketch: Sketch, lead_in: LeadIn, choose: Callable[[LeadIn], Chosen], most: int, known: bool
+    coarse: CoarseFit, lead_in: LeadIn, choose: Callable[[LeadIn], Chosen], most: int, known: bool
 ) -> Chosen:
     """What `choose` makes of `lead_in`, with any far echoes. The sketch may have `known` of them.
 
     They hide the weaker terms, so it is asked with them taken out.
     """
     if known:
-        steady = lead_in.with_rx(sketch.drift.removed_from(lead_in.y))
-        chosen = Selection.of(steady, [*filter(steady.allows, _SKETCHED)]), lead_in, sketch.drift
+        steady = lead_in.with_rx(coarse.drift.removed_from(lead_in.y))
+        chosen = Selection.of(steady, [*filter(steady.allows, _SKETCHED)]), lead_in, coarse.drift
     else:
         chosen = choose(lead_in)
     left = np.inf
@@ -63,7 +72,7 @@ def with_echoes(
         selection, used, drift = chosen
         if not round_:  # What a tail holds near DC has passed for drift.
             drift = replace(drift, dc=np.full_like(drift.dc, drift.dc[used.mask].mean()))
-        wide = _widened(sketch, used.with_rx(drift.removed_from(lead_in.y)))
+        wide = _widened(coarse, used.with_rx(drift.removed_from(lead_in.y)))
         source = _main_path(selection, used)
         error = wide.y - wide.evaluate.combine(selection.taps, selection.weights)
         # The first guess is made without the held-out samples, and must then predict them.
@@ -82,14 +91,14 @@ def with_echoes(
     return select(wide, required, likely, taps, most), wide, drift
 
 
-def _widened(sketch: Sketch, lead_in: LeadIn) -> LeadIn:
+def _widened(coarse: CoarseFit, lead_in: LeadIn) -> LeadIn:
     """With room for the farthest lags."""
-    x = sketch.frame.sent(sketch.tx, sketch.first - _PAD, sketch.first + len(lead_in.y) + _PAD)
+    x = coarse.front_end.sent(coarse.tx, coarse.first - _PAD, coarse.first + len(lead_in.y) + _PAD)
     y, mask = np.pad(lead_in.y, _PAD), np.pad(lead_in.mask, _PAD)
     return replace(lead_in, evaluate=Evaluator(x), y=y, mask=mask)
 
 
-def _main_path(selection: Selection, lead_in: LeadIn) -> Signal:
+def _main_path(selection: Selection, lead_in: LeadIn) -> BasisFunction:
     # In a stream, it must leave some of the look-ahead to the filter behind it.
     early = replace(lead_in, least_lag=min(lead_in.least_lag // 3, max(lead_in.least_lag, -2)))
     direct = np.flatnonzero(
@@ -100,7 +109,7 @@ def _main_path(selection: Selection, lead_in: LeadIn) -> Signal:
 
 
 def _single_echoes(
-    wide: LeadIn, source: Signal, error: np.ndarray, beyond: int
+    wide: LeadIn, source: BasisFunction, error: np.ndarray, beyond: int
 ) -> tuple[list[Tap], bool]:
     """Candidate taps round each echo in `error`; and whether there are too many for that."""
     far, left, taps = FarLags(wide, source), error, list[Tap]()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sdrsic.core.signals import Evaluator, Signal, Tap
+from sdrsic.core.basis import BasisFunction, Evaluator, Tap
 
 # Relative to each tap's own energy. It bounds the weights, which single precision needs.
 RIDGE = 1e-10
@@ -70,7 +70,7 @@ class LaggedGram:
     """
 
     def __init__(self, evaluate: Evaluator, taps: Sequence[Tap], mask: np.ndarray) -> None:
-        kinds: dict[tuple[Signal, bool], int] = {}
+        kinds: dict[tuple[BasisFunction, bool], int] = {}
         self._kind = np.array([kinds.setdefault((t.signal, t.conjugate), len(kinds)) for t in taps])
         self._lag = np.array([tap.lag for tap in taps])
         self._mask, self._runs = mask, runs_of(mask)

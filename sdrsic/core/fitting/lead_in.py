@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from sdrsic.core.basis import TX, Evaluator, Tap
 from sdrsic.core.samples import Source, excerpt
-from sdrsic.core.signals import TX, Evaluator, Tap
 
 # Zeros or neighbouring TX on both sides, so that every tap can be read at every sample.
 MARGIN = 320
@@ -32,12 +32,12 @@ class LeadIn:
     y: np.ndarray
     mask: np.ndarray
     least_lag: int
-    band_share: float = 0.4
+    occupancy: float = 0.4
     widest: int = 128
 
     @property
     def narrow(self) -> bool:
-        return self.band_share < NARROW
+        return self.occupancy < NARROW
 
     @cached_property
     def samples(self) -> int:
@@ -61,7 +61,7 @@ class LeadIn:
         return self.mask & ~self.held_out
 
     def allows(self, tap: Tap) -> bool:
-        return tap.lag + tap.signal.reach[0] >= self.least_lag
+        return tap.lag + tap.signal.lag_span[0] >= self.least_lag
 
     def lags(self, first: int, last: int) -> range:
         """`first` to `last` inclusive, less those that are not allowed."""
@@ -88,7 +88,7 @@ def enough_of(tx: Source, span: range) -> int:
     return min(samples, len(span))
 
 
-def band_share(x: np.ndarray) -> float:
+def occupancy(x: np.ndarray) -> float:
     """The share of the band that `x` typically fills within a few hundred samples."""
     spectra = spectra_of(x)
     powers = spectra.sum(axis=1)

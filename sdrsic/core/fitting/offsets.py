@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdrsic.core.basis import TX
+from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.drift import is_line, turns_fast
 from sdrsic.core.fitting.lead_in import block_sums
-from sdrsic.core.fitting.sketch import Sketch
-from sdrsic.core.resampling import LONGEST_REACH
+from sdrsic.core.resampling import MOST_HALF_TAPS
 from sdrsic.core.samples import fft_size
-from sdrsic.core.signals import TX
 
 _TIMING_BLOCK = 256
 _CLOCK_ROUNDS = 8
@@ -21,20 +21,20 @@ _LINE = (
 )
 
 
-def without_needless_offset(turning: Sketch) -> Sketch:
+def without_needless_offset(turning: CoarseFit) -> CoarseFit:
     """A chirp's delay passes for a carrier offset, so there is none unless it fits better."""
-    if not turns_fast(turning.lead_in, turning.frame.rotation_rad):
+    if not turns_fast(turning.lead_in, turning.front_end.cfo_rad):
         return turning
-    still = turning.redone(replace(turning.frame, rotation_rad=0.0))
+    still = turning.redone(replace(turning.front_end, cfo_rad=0.0))
     kept = still.drift.known.sum() >= turning.drift.known.sum()
     return (
         still
-        if kept and still.error < 1.02 * turning.error and not still.frame.rotation_rad
+        if kept and still.error < 1.02 * turning.error and not still.front_end.cfo_rad
         else turning
     )
 
 
-def with_clock_offset(plain: Sketch, known_ppm: float) -> Sketch:
+def with_clock_offset(plain: CoarseFit, known_ppm: float) -> CoarseFit:
     """`plain`, or a sketch in which TX is resampled, if the delay moves along a line.
 
     A short lead-in cannot show that, so an offset that is known already is the start.
@@ -43,33 +43,35 @@ def with_clock_offset(plain: Sketch, known_ppm: float) -> Sketch:
         return plain
     # With too little room for a resampler, a stream must hold samples back; and TX ends too soon.
     room, mask = -plain.lead_in.least_lag - 2, plain.lead_in.mask
-    reach = min(room, LONGEST_REACH) if room >= _LEAST_REACH else LONGEST_REACH
+    reach = min(room, MOST_HALF_TAPS) if room >= _LEAST_REACH else MOST_HALF_TAPS
     mask = mask if reach <= room else mask & np.roll(mask, -2 * reach)
     if known_ppm:
         plain = plain.redone(
-            replace(plain.frame, clock_offset_ppm=known_ppm, resampler_reach=reach), mask
+            replace(plain.front_end, clock_offset_ppm=known_ppm, resampler_half_taps=reach), mask
         )
     best, (rate, time, left, weight) = plain, _timing(plain)
     for _ in range(_CLOCK_ROUNDS):
-        ppm = best.frame.clock_offset_ppm + 1e6 * rate
+        ppm = best.front_end.clock_offset_ppm + 1e6 * rate
         promised = rate**2 * (weight @ time**2) / best.lead_in.samples
-        worth = 0.002 if plain.frame.rotation_rad else 0.1  # Two radios rarely share a clock.
+        worth = 0.002 if plain.front_end.cfo_rad else 0.1  # Two radios rarely share a clock.
         if promised < worth * best.error or abs(ppm) > _MOST_PPM:
             break
-        best = best.redone(replace(best.frame, clock_offset_ppm=ppm, resampler_reach=reach), mask)
+        best = best.redone(
+            replace(best.front_end, clock_offset_ppm=ppm, resampler_half_taps=reach), mask
+        )
         rate, time, left, weight = _timing(best)
     # Lost samples make the delay step, which a line fits too, but not well.
-    steady = is_line(1e-6 * (best.frame.clock_offset_ppm - known_ppm), time, left, weight)
-    needed = 1.0 if plain.frame.rotation_rad else _CLEAR
+    steady = is_line(1e-6 * (best.front_end.clock_offset_ppm - known_ppm), time, left, weight)
+    needed = 1.0 if plain.front_end.cfo_rad else _CLEAR
     return best if steady and best.error < needed * plain.error else plain
 
 
-def _timing(sketch: Sketch) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+def _timing(coarse: CoarseFit) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The slope of the timing error; and each block's time, weighted error off it, and weight."""
-    steady = sketch.steady
+    steady = coarse.steady
     size = fft_size(len(steady.y))
-    rise = np.fft.ifft(np.fft.fft(sketch.prediction, size) * 2j * np.pi * np.fft.fftfreq(size))
-    p, d = sketch.prediction * steady.mask, rise[: len(steady.y)] * steady.mask
+    rise = np.fft.ifft(np.fft.fft(coarse.prediction, size) * 2j * np.pi * np.fft.fftfreq(size))
+    p, d = coarse.prediction * steady.mask, rise[: len(steady.y)] * steady.mask
 
     def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return block_sums(a.conj() * b, _TIMING_BLOCK)
@@ -88,8 +90,8 @@ def _timing(sketch: Sketch) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     return float(rate), time, late - weight * (rate * time + late.sum() / weight.sum()), weight
 
 
-def with_offset_tuning(plain: Sketch) -> Sketch:
-    """`plain`, or a sketch in the mixer's own frame, if an image of TX turns against it.
+def with_offset_tuning(plain: CoarseFit) -> CoarseFit:
+    """`plain`, or a sketch in the mixer's own front_end, if an image of TX turns against it.
 
     Under offset tuning by f, the image is conj(x) turning at -2f, and the leak a tone at -f.
     """
@@ -103,7 +105,7 @@ def with_offset_tuning(plain: Sketch) -> Sketch:
     cycles = np.fft.fftfreq(size)[spectrum.argmax()]
     share = spectrum.max() / (np.vdot(error, error).real * steady.samples + 1e-300)
     if (
-        share < max(_LINE / steady.samples / steady.band_share, 1e-3)
+        share < max(_LINE / steady.samples / steady.occupancy, 1e-3)
         or abs(cycles) * steady.samples < _LEAST_TURNS
     ):
         return plain
@@ -113,11 +115,11 @@ def with_offset_tuning(plain: Sketch) -> Sketch:
         key=lambda line: line[1],
     )
     # The image gives the frequency but for half the band, which the leak settles, if there is one.
-    tuning_rad = -leak_rad if leak > 4 * image else -image_rad / 2
-    if leak > 0.1 * image and abs(leak_rad) > np.pi / 2 > abs(tuning_rad):
-        tuning_rad -= np.sign(tuning_rad) * np.pi
-    rotation_rad = (plain.frame.rotation_rad - tuning_rad + np.pi) % (2 * np.pi) - np.pi
-    tuned = plain.redone(replace(plain.frame, tuning_rad=tuning_rad, rotation_rad=rotation_rad))
+    lo_offset_rad = -leak_rad if leak > 4 * image else -image_rad / 2
+    if leak > 0.1 * image and abs(leak_rad) > np.pi / 2 > abs(lo_offset_rad):
+        lo_offset_rad -= np.sign(lo_offset_rad) * np.pi
+    cfo_rad = (plain.front_end.cfo_rad - lo_offset_rad + np.pi) % (2 * np.pi) - np.pi
+    tuned = plain.redone(replace(plain.front_end, lo_offset_rad=lo_offset_rad, cfo_rad=cfo_rad))
     return tuned if tuned.error < 0.9 * plain.error else plain
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sdrsic.core.fitting.gram import LaggedGram, fit, squared_error
 from sdrsic.core.fitting.lead_in import LeadIn, span_around_peak
-from sdrsic.core.fitting.stepwise import Selection
+from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.model import DC, paper_taps
 
 _REACH = 32

@@ -1,13 +1,13 @@
 """Which of the samples at hand become the lead-in, and the model that is fitted to them."""
 
 from sdrsic.core.acquire import Alignment
+from sdrsic.core.basis import FARTHEST_LAG
 from sdrsic.core.fitting.calibrate import calibrate, refit
 from sdrsic.core.fitting.lead_in import enough_of
 from sdrsic.core.fitting.textbook import calibrate_textbook
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import FARTHEST_LAG
 
 
 def fit_model(
@@ -20,7 +20,7 @@ def fit_model(
     RX than `lookahead_samples`, if that is given, unless a second sample clock forces it to.
     """
     delay = alignment.delay_samples
-    start = max(alignment.heard_from, delay, 0)
+    start = max(alignment.detected_from, delay, 0)
     heard = range(start, max(min(stop, delay + len(tx)), start))
     used = heard[
         : settings.lead_in_samples or enough_of(tx, range(start - delay, heard.stop - delay))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sdrsic.core.basis import BasisFunction, Filter, LongFir, Tap, taps_of
 from sdrsic.core.fitting.gram import runs_of, solve
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.samples import fft_size, mean_power
-from sdrsic.core.signals import Filter, Response, Signal, Tap, taps_of
 
 FARTHEST_ECHO = 4224
 _SURE = 25  # Times chance, which the best of 8,000 lags reaches once in ten million fits.
@@ -19,13 +19,13 @@ _WHITENING_TAPS, _FAINT = 32, 1e-4  # The whitening lifts nothing by more than 4
 class FarLags:
     """The lags of `source`, on a lead-in that has room for them."""
 
-    def __init__(self, wide: LeadIn, source: Signal) -> None:
+    def __init__(self, wide: LeadIn, source: BasisFunction) -> None:
         self._wide, self._source, self._v = wide, source, wide.evaluate(source)
         self._size = fft_size(len(self._v))
         self._spectrum, self._envelope = np.fft.fft([self._v, np.abs(self._v) ** 2], self._size)
         self._energy = mean_power(self._v[wide.mask]) * wide.samples
         farthest = min(FARTHEST_ECHO, wide.samples * 2 // 3)
-        self._lags = np.arange(max(-farthest, wide.least_lag - source.reach[0]), farthest + 1)
+        self._lags = np.arange(max(-farthest, wide.least_lag - source.lag_span[0]), farthest + 1)
 
     def echoes(self, error: np.ndarray, beyond: int) -> tuple[int | None, bool]:
         """The lag of the strongest echo `beyond` so many, if one stands out; and if a tail does."""
@@ -35,7 +35,7 @@ class FarLags:
         far = np.abs(self._lags) > beyond
         peak = int(np.argmax(surprise * far))
         single = far[peak] and surprise[peak] > _SURE and share[peak] > _WORTH
-        spread = share[far & (_smoothed(surprise * far) > _DENSE)].sum() * self._wide.band_share
+        spread = share[far & (_smoothed(surprise * far) > _DENSE)].sum() * self._wide.occupancy
         return int(self._lags[peak]) if single else None, bool(spread > 2 * _WORTH)
 
     def tail(self, error: np.ndarray) -> list[Tap]:
@@ -57,7 +57,7 @@ class FarLags:
         if not len(used):
             return []
         first = Tap(self._source, int(far._lags[used[0]]))
-        return [Tap(Response("tail", first, np.convolve(response[used[0] : used[-1] + 1], white)))]
+        return [Tap(LongFir("tail", first, np.convolve(response[used[0] : used[-1] + 1], white)))]
 
     def _least_squares(self, error: np.ndarray) -> np.ndarray:
         """Each lag is shrunk by how little it stands out; then again on what that leaves."""

@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator
 
-from sdrsic.core.fitting.amplifier import Amplifier
-from sdrsic.core.fitting.stepwise import Selection
-from sdrsic.core.settings import Settings
-from sdrsic.core.signals import (
+from sdrsic.core.basis import (
     CUBIC,
     TX,
-    Curve,
+    AmAmPm,
+    BasisFunction,
     Filter,
     Product,
-    Signal,
     Tap,
     power_of,
     power_series,
     taps_of,
     times,
 )
+from sdrsic.core.fitting.amplifier import Amplifier
+from sdrsic.core.fitting.selection import Selection
+from sdrsic.core.settings import Settings
 
 
 def distortion_taps(
@@ -42,17 +42,19 @@ def distortion_taps(
         yield from taps_of(times(v, power_of(v)), range(-2, 3))
 
 
-def _further_terms(amplifier: Amplifier, settings: Settings) -> Iterator[tuple[Signal, bool]]:
+def _further_terms(
+    amplifier: Amplifier, settings: Settings
+) -> Iterator[tuple[BasisFunction, bool]]:
     """What one curve cannot say: orders with their own memory, cross terms and I/Q terms."""
     u, name = amplifier.drive, amplifier.drive.name
     squared = power_of(u)
     # |u|^4 and beyond go through a curve, whose tail is tame past the peak seen so far.
-    envelopes: dict[int, Signal] = {2: squared}
+    envelopes: dict[int, BasisFunction] = {2: squared}
     for power in (1, 3, 4, 6):
         if settings.order is None or (power % 2 == 0 and power < settings.order):
             series = power_series(power) * amplifier.peak**power
             label = f"|{name}|" + (f"^{power}" if power > 1 else "")
-            envelopes[power] = Curve(label, u, amplifier.peak, series + 0j)
+            envelopes[power] = AmAmPm(label, u, amplifier.peak, series + 0j)
     cubic = CUBIC if u is TX else times(u, squared)
     if amplifier.curve is not None:
         yield cubic, False

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.acquire import Alignment
+from sdrsic.core.basis import TX
 from sdrsic.core.fitting.calibrate import calibrate
 from sdrsic.core.model import Model, imd_gains, paper_taps
 from sdrsic.core.samples import Source
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import TX
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 

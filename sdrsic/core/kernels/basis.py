@@ -1,10 +1,10 @@
-"""The stage "basis": computing every signal of a model from TX, one tile at a time."""
+"""The stage "basis": computing every signal of a model from TX, one block at a time."""
 
 import math
 from typing import Any
 
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import FARROW_DEGREE, FARROW_ROW, OPERATION_SIZE, TILE, WIDE, WIDTH
+from sdrsic.core.kernels.layout import BLOCK, FARROW_DEGREE, FARROW_ROW, OPERATION_SIZE, WIDE, WIDTH
 from sdrsic.core.kernels.pointers import Pointer, samples_at
 from sdrsic.core.kernels.rows import (
     clipped,
@@ -12,11 +12,11 @@ from sdrsic.core.kernels.rows import (
     filter_real,
     get,
     get_wide,
+    inlined,
     load,
     narrow,
     number,
     put,
-    step,
     turn,
 )
 from sdrsic.core.kernels.spectra import convolve
@@ -35,11 +35,11 @@ from sdrsic.system.lanes import (
 )
 
 
-@step
+@inlined
 def run_program(
     plan: Any, state: Any, work: Pointer, index: Pointer, tx: Pointer, first: int
 ) -> None:
-    """`first` is the tile's place in this call's TX."""
+    """`first` is the block's place in this call's TX."""
     for operation in range(plan.operation_count):
         at = plan.operations + operation * OPERATION_SIZE
         kind, out, length = index[at], index[at + 1], index[at + 2]
@@ -66,10 +66,10 @@ def run_program(
         elif kind == layout.TUNE:
             turn(work, out, out, length, a, state.tuning)
         else:
-            convolve(plan, work, out, a, b, c, d, state.tile)
+            convolve(plan, work, out, a, b, c, d, state.block)
 
 
-@step
+@inlined
 def _unpack(
     work: Pointer, out: int, length: int, source: Pointer, first: int, scales: Any, limit: float
 ) -> None:
@@ -82,14 +82,14 @@ def _unpack(
         put(work, out + i, joined(re, im))
 
 
-@step
+@inlined
 def _resample(
     plan: Any, state: Any, work: Pointer, out: int, length: int,
     source: int, table: int, taps: int, first: int,
 ) -> None:  # fmt: skip
-    """The timing moves so little in a tile that a blend of the filters at its ends serves."""
+    """The timing moves so little in a block that a blend of the filters at its ends serves."""
     early, late = plan.scratch, plan.scratch + FARROW_ROW
-    for at, sample in ((early, first), (late, first + TILE)):
+    for at, sample in ((early, first), (late, first + BLOCK)):
         shift = state.timing + state.clock_rate * sample
         for k in range(0, FARROW_ROW, WIDTH):
             value = narrow(0.0)
@@ -101,10 +101,10 @@ def _resample(
         for k in range(taps):
             x = get(work, source + i + k)
             a, b = a + x * work[early + k], b + x * work[late + k]
-        put(work, out + i, a + (b - a) * ((load(work, plan.ramp) + i) * (1 / TILE)))
+        put(work, out + i, a + (b - a) * ((load(work, plan.ramp) + i) * (1 / BLOCK)))
 
 
-@step
+@inlined
 def _product(
     work: Pointer, out: int, length: int, left: int, right: int, sign: int, out_sign: int
 ) -> None:
@@ -115,7 +115,7 @@ def _product(
         put(work, out + i, product if out_sign > 0 else conj(product))
 
 
-@step
+@inlined
 def _curve(
     work: Pointer, out: int, length: int, source: int, table: int, degree: int, applied: int
 ) -> None:
@@ -131,7 +131,7 @@ def _curve(
         put(work, out + i, _through(get(work, source + i), work, table, degree, applied))
 
 
-@step
+@inlined
 def _through(u: Any, work: Pointer, table: int, degree: int, applied: int) -> Any:
     # Twice the series' argument, as Clenshaw's recurrence has it.
     unbounded, series = sqrt(power(u)) * (4 * work[table]) - 2, table + 5

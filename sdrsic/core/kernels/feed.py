@@ -1,4 +1,4 @@
-"""Copying the caller's blocks into the histories, a tile ahead of the samples being cancelled.
+"""Copying the caller's blocks into the histories, a block ahead of the samples being cancelled.
 
 A block may lie in main memory. Copied at once, it costs a third as much as cancelling it; asked
 for early and copied bit by bit, it arrives while the arithmetic runs.
@@ -9,19 +9,19 @@ from typing import Any
 from sdrsic.core.kernels.layout import WIDTH
 from sdrsic.core.kernels.memory import LINE_BYTES
 from sdrsic.core.kernels.pointers import floats_at, integers_at, prefetch
-from sdrsic.core.kernels.rows import load, step
+from sdrsic.core.kernels.rows import inlined, load
 from sdrsic.system.lanes import store
 
 SAMPLE_BYTES = 8
-_EARLY_BYTES = 2048  # A tile takes longer to cancel than main memory takes to answer.
+_EARLY_BYTES = 2048  # A block takes longer to cancel than main memory takes to answer.
 
 
-@step
+@inlined
 def samples_of(array: int) -> int:
     return integers_at(array)[0]
 
 
-@step
+@inlined
 def begin(feed: Any, samples: int) -> None:
     """Make sure of the first `samples` from `feed.first` on."""
     if feed.count:
@@ -30,7 +30,7 @@ def begin(feed: Any, samples: int) -> None:
         fetch(feed, max(end + -end % LINE_BYTES - feed.place, 0) // SAMPLE_BYTES)
 
 
-@step
+@inlined
 def fetch(feed: Any, samples: int) -> None:
     """Copy so many more, or all that are left."""
     samples = min(samples, feed.count)

@@ -4,7 +4,7 @@ It is a cumulative sum of the evidence that the model does harm, taken after eve
 passes, the model runs on unseen, so it comes back as soon as it helps again.
 """
 
-from sdrsic.core.kernels.rows import step
+from sdrsic.core.kernels.rows import inlined
 
 # One step that is 6 dB too loud trips it, and so do twenty that are 0.5 dB too loud. Either adds
 # under 0.3 dB to 4,096 samples.
@@ -13,7 +13,7 @@ _HARMLESS = 0.02  # 0.09 dB. To trip on less would only make it miss the return 
 _MOST_HARM = 4.0  # One step with 9 dB of cancellation undoes this much.
 
 
-@step
+@inlined
 def weigh(
     harm: float, passing: bool, residual: float, rx: float, on_air: bool
 ) -> tuple[float, bool]:

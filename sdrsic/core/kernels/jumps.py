@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sdrsic.core.kernels.rows import step
+from sdrsic.core.kernels.rows import inlined
 from sdrsic.system.lanes import lane
 
 LEAST_GAIN = 0.01  # Below this the interference has gone, and a gain could not grow back.
@@ -15,7 +15,7 @@ _JUMP_CREDIT, _JUMP_INCOME = 4.0, 1 / 4  # Jumps at every turn are a far end, an
 _JUMP_DEBT = 64  # So jumps are followed again within 256 steps of the far end's last.
 
 
-@step
+@inlined
 def mend(plan: Any, state: Any, totals: Any, size: float) -> float:
     """Take a new gain at once, if it explains far more of a step than chance could.
 

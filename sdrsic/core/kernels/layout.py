@@ -18,14 +18,14 @@ HOST = _host()
 WIDTH = 16 if "+avx512f" in HOST[1].split(",") else 8  # Floats in a vector.
 WIDE = 4 * WIDTH  # So many at once keep the multipliers busy while each waits for its last result.
 
-TILE = 256  # Samples whose basis is computed at once: it then stays in the first-level cache.
-STEP = 64  # Samples between two updates of the fast trackers and of the guard.
-ROW = TILE + 1088  # Floats in one row, with room for the widest reach; not a multiple of 4 kB.
-ORIGIN = 512  # Where the tile's first sample lies in a row.
-SPECTRUM = 2 * TILE  # Bins in the transform of a long filter's partition.
-LOGGED_TILES = 8192  # The residual's level is kept for so many, in a ring: a power of two.
-ALARM_TILES = 3  # So many loud ones in a row are an alarm; fewer are a glitch, or a jump in gain.
-PHASE_TAPS, PHASE_BATCH = 32, 32  # The phase filter's length, and the most tiles in one lesson.
+BLOCK = 256  # Samples whose basis is computed at once: it then stays in the first-level cache.
+SUB_BLOCK = 64  # Samples between two updates of the fast trackers and of the guard.
+ROW = BLOCK + 1088  # Floats in one row, with room for the widest reach; not a multiple of 4 kB.
+ORIGIN = 512  # Where the block's first sample lies in a row.
+SPECTRUM = 2 * BLOCK  # Bins in the transform of a long filter's partition.
+LOGGED_BLOCKS = 8192  # The residual's level is kept for so many, in a ring: a power of two.
+ALARM_BLOCKS = 3  # So many loud ones in a row are an alarm; fewer are a glitch, or a jump in gain.
+PHASE_TAPS, PHASE_BATCH = 32, 32  # The phase filter's length, and the most blocks in one lesson.
 FARROW_DEGREE, FARROW_ROW = 11, 48  # The resampler's polynomials, and room for its taps.
 
 # A program is a list of operations, each OPERATION_SIZE integers:
@@ -73,22 +73,22 @@ PLAN = _record(
     ("i8", "follows_trend follows_motion rests phase_batch phase_stride"),
     ("f8", "tx_scale tx_imag_scale tx_limit rx_scale limit"),
     ("f8", "least_i greatest_i least_q greatest_q"),
-    ("f8", "fixed_step least_step harmless_step step_bound steady_noise band_share"),
+    ("f8", "fixed_step least_step harmless_step step_bound steady_noise occupancy"),
     ("f8", "turn_step jump_share least_jump"),
     ("f8", "phase_power phase_noise phase_fade alarm_level"),
-    ("c16", "tile_turn tuning_turn"),
+    ("c16", "block_turn tuning_turn"),
 )
 
 # What the kernel learns, besides its arrays. It lies in `work`, just before the paces.
 STATE = _record(
     ("c16", "gain image dc tuning"),
-    ("f8", "rotation_rad mean_rotation_rad noise jump_credit timing clock_rate"),
+    ("f8", "cfo_rad mean_cfo_rad noise jump_credit timing clock_rate"),
     ("f8", "harm usual_saving phase_excess motion last_level earlier_level"),
     ("f8", "pace agreement most_agreement"),
     ("f8", "uncertainty_linear uncertainty_rest scatter_linear scatter_rest"),
-    ("i8", "tile calm_tiles resting_tiles fitted_tiles tracked_steps since_jump passing"),
-    ("i8", "onset_offset phase_tiles phase_wait"),
+    ("i8", "block calm_blocks resting_blocks fitted_blocks tracked_steps since_jump bypassed"),
+    ("i8", "onset_offset phase_blocks phase_wait"),
 )
 STATE_FLOATS = -(-STATE.itemsize // 64) * 16
-# With the paces: all that the residual of an incomplete tile changes, and must put back.
+# With the paces: all that the residual of an incomplete block changes, and must put back.
 VOLATILE_FLOATS = STATE_FLOATS + PACE_FLOATS

@@ -6,30 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import ORIGIN, ROW, SPECTRUM, TILE, WIDE, WIDTH
-from sdrsic.core.kernels.memory import aligned_zeros
-from sdrsic.core.model import Model
-from sdrsic.core.resampling import farrow_table
-from sdrsic.core.signals import (
+from sdrsic.core.basis import (
     ONE,
     TX,
-    Curve,
+    AmAmPm,
+    BasisFunction,
     Custom,
     Filter,
+    LongFir,
     Product,
-    Response,
-    Signal,
     Tap,
     in_order,
 )  # fmt: skip
+from sdrsic.core.kernels import layout
+from sdrsic.core.kernels.layout import BLOCK, ORIGIN, ROW, SPECTRUM, WIDE, WIDTH
+from sdrsic.core.kernels.memory import aligned_zeros
+from sdrsic.core.model import Model
+from sdrsic.core.resampling import farrow_table
 from sdrsic.errors import InputError
 
 _NEAR_LAG = 272  # A tap further out than this gets a copy of its signal, computed at that lag.
 _ROW_REACH = 448
 
-# A signal, as computed this many samples behind the tile.
-_Copy = tuple[Signal, int]
+# A signal, as computed this many samples behind the block.
+_Copy = tuple[BasisFunction, int]
 
 
 class Program:
@@ -46,7 +46,7 @@ class Program:
         self._spans: dict[str, slice] = {}
         self.plan = np.zeros((), layout.PLAN)
         self.custom = [signal for signal in in_order(model.taps) if isinstance(signal, Custom)]
-        self.priming_tiles = 0
+        self.priming_blocks = 0
         self._floats(np.zeros(layout.STATE_FLOATS))
         self._named("paces", layout.PACE_FLOATS)
         self._lay_out_basis()
@@ -66,7 +66,9 @@ class Program:
         self._rows = {copy: self._row(np.full(ROW, copy[0] is ONE)) for copy in self._lags}
         for name in ("unturned", "y", "v", "error", "scratch"):
             plan[name] = self._row(np.zeros(ROW))
-        if not model.resampler_reach:  # Nothing reads the prediction again, and the cache is small.
+        if (
+            not model.resampler_half_taps
+        ):  # Nothing reads the prediction again, and the cache is small.
             plan["error"] = plan["unturned"]
         operations = [
             [*operation, *[0] * (layout.OPERATION_SIZE - len(operation))]
@@ -100,7 +102,7 @@ class Program:
         whitening = np.vstack(groups)
         plan["linear_taps"], plan["other_taps"] = linear, len(model.taps) - linear
         plan["linear_size"], plan["white_size"] = len(groups[0]), len(whitening)
-        plan["whitening"], plan["colouring"] = map(self._matrix, (whitening / TILE, whitening.T))
+        plan["whitening"], plan["colouring"] = map(self._matrix, (whitening / BLOCK, whitening.T))
         for name in ("weights", "fitted", "change", "slope", "gradient", "direction"):
             self._named(name, len(self.spread) + WIDE)
         for name in ("white", "trend"):
@@ -111,20 +113,20 @@ class Program:
         plan["ramp"] = self._floats(np.arange(WIDTH))
         plan["tracker_steps"] = self._floats(layout.TRACKER_STEPS)
         plan["followed"] = self._floats(layout.FOLLOWED)
-        plan["gains"] = self._floats(np.zeros(4 * TILE // layout.STEP))
+        plan["gains"] = self._floats(np.zeros(4 * BLOCK // layout.SUB_BLOCK))
         plan["saved"] = self._floats(np.zeros(layout.VOLATILE_FLOATS))
         self._named("turns", 2 * ROW)
         self.turns = int(plan["turns"])
-        self._named("levels", layout.LOGGED_TILES)
+        self._named("levels", layout.LOGGED_BLOCKS)
         self._named("phase_rows", 3 * ROW)
         plan["phase_rows"] += 2 * layout.PHASE_TAPS
         self._named("phase_filter", layout.PHASE_TAPS)
-        self._named("phase_samples", layout.PHASE_BATCH * 4 * TILE)
+        self._named("phase_samples", layout.PHASE_BATCH * 4 * BLOCK)
 
-    def _operations(self, signal: Signal, base: int) -> list[list[int]]:
+    def _operations(self, signal: BasisFunction, base: int) -> list[list[int]]:
         least, greatest = self._lags[signal, base]
         greatest = -(-greatest // WIDTH) * WIDTH  # Aligned stores are faster.
-        out, length = self._rows[signal, base] + ORIGIN - greatest, TILE + greatest - least
+        out, length = self._rows[signal, base] + ORIGIN - greatest, BLOCK + greatest - least
         inputs = [self._position(tap, base) - greatest for tap in _inputs(signal)]
         if signal is TX:
             return self._source(out, length, -base - greatest)
@@ -151,16 +153,16 @@ class Program:
         if isinstance(signal, Product):
             left, right = map(_sign, signal.inputs)
             return [[layout.PRODUCT, out, length, *inputs, left * right, left]]
-        if isinstance(signal, Response):
+        if isinstance(signal, LongFir):
             if (least, greatest) != (0, 0):
                 raise InputError("a long response can be read at lag 0 only.")
-            source = self._rows[signal.source.signal, base + signal.source.lag] + ORIGIN - TILE
+            source = self._rows[signal.source.signal, base + signal.source.lag] + ORIGIN - BLOCK
             return [[layout.RESPONSE, out, length, source, *self._partitions(signal.coefficients)]]
         return []
 
     def _source(self, out: int, length: int, first: int) -> list[list[int]]:
-        """`first` is the row's first sample, counted from the tile's."""
-        reach, tuning_rad = self._model.resampler_reach, self._model.tuning_rad
+        """`first` is the row's first sample, counted from the block's."""
+        reach, lo_offset_rad = self._model.resampler_half_taps, self._model.lo_offset_rad
         operations = [[layout.SOURCE, out, length, first]]
         if reach:
             raw, table = self._row(np.zeros(ROW)), _padded(farrow_table(reach).T, layout.FARROW_ROW)
@@ -168,8 +170,8 @@ class Program:
                 [layout.SOURCE, raw, length + 2 * reach, first - reach],
                 [layout.RESAMPLE, out, length, raw, self._floats(table.T), 2 * reach + 1, first],
             ]
-        if tuning_rad:
-            turns = self._row(np.exp(1j * tuning_rad * (first + np.arange(ROW))))
+        if lo_offset_rad:
+            turns = self._row(np.exp(1j * lo_offset_rad * (first + np.arange(ROW))))
             operations.append([layout.TUNE, out, length, turns])
         return operations
 
@@ -183,9 +185,9 @@ class Program:
         reversed_vectors = [int(f"{number:0{bits}b}"[::-1], 2) for number in range(1 << bits)]
         order = np.add.outer(reversed_vectors, np.arange(0, SPECTRUM, 1 << bits)).ravel()
         spectra = (
-            np.fft.fft(_padded(response, TILE).reshape(-1, TILE), SPECTRUM)[:, order] / SPECTRUM
+            np.fft.fft(_padded(response, BLOCK).reshape(-1, BLOCK), SPECTRUM)[:, order] / SPECTRUM
         )
-        self.priming_tiles = max(self.priming_tiles, len(spectra))
+        self.priming_blocks = max(self.priming_blocks, len(spectra))
         ring = self._floats(np.zeros(2 * spectra.size))
         self._spans[f"ring{ring}"] = slice(ring, self._size)
         return self._floats(np.stack([spectra.real, spectra.imag], axis=1)), ring, len(spectra)
@@ -217,18 +219,18 @@ class Program:
         return self._floats(_padded(matrix, WIDE).reshape(-1, WIDE, matrix.shape[1]).swapaxes(1, 2))
 
 
-def _curve_in(signal: Signal) -> Curve | None:
+def _curve_in(signal: BasisFunction) -> AmAmPm | None:
     """`signal` if it is a gain curve, or the curve if it is u g(|u|), which one operation makes."""
-    if isinstance(signal, Product) and isinstance(curve := signal.right.signal, Curve):
+    if isinstance(signal, Product) and isinstance(curve := signal.right.signal, AmAmPm):
         return curve if signal.inputs == (Tap(curve.source), Tap(curve)) else None
-    return signal if isinstance(signal, Curve) else None
+    return signal if isinstance(signal, AmAmPm) else None
 
 
-def _inputs(signal: Signal) -> tuple[Tap, ...]:
+def _inputs(signal: BasisFunction) -> tuple[Tap, ...]:
     return (_curve_in(signal) or signal).inputs
 
 
-def _is_real(signal: Signal) -> bool:
+def _is_real(signal: BasisFunction) -> bool:
     if isinstance(signal, Product):
         return signal.right == replace(signal.left, conjugate=not signal.left.conjugate)
     return signal is ONE
@@ -269,8 +271,8 @@ def _needed_lags(taps: tuple[Tap, ...]) -> dict[_Copy, tuple[int, int]]:
     order = in_order(taps)
     for signal in reversed(order):
         for base in [base for known, base in lags if known is signal]:
-            if isinstance(signal, Response):
-                need((signal.source.signal, base + signal.source.lag), 0, TILE)
+            if isinstance(signal, LongFir):
+                need((signal.source.signal, base + signal.source.lag), 0, BLOCK)
             else:
                 need_taps(_inputs(signal), base, *lags[signal, base])
     return dict(sorted(lags.items(), key=lambda item: order.index(item[0][0])))

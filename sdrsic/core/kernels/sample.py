@@ -4,7 +4,7 @@ import numpy as np
 from numba import float64
 
 from sdrsic.core.kernels.guard import weigh
-from sdrsic.core.kernels.layout import STEP
+from sdrsic.core.kernels.layout import SUB_BLOCK
 from sdrsic.core.kernels.pointers import on_stack
 from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import filler, lane, loader, store, sums
@@ -136,7 +136,7 @@ def guard(memory: np.ndarray, start: int, rx: np.ndarray, out: np.ndarray, rx_rm
         received += abs(rx[n] / rx_rms) ** 2
         if passing:
             out[n] = rx[n]
-        if (start + n + 1) % STEP == 0:
+        if (start + n + 1) % SUB_BLOCK == 0:
             harm, passing = weigh(harm, passing != 0, residual, received, True)
             residual = received = 0.0
     memory[0], memory[1], memory[2], memory[3] = passing, harm, residual, received

@@ -7,23 +7,24 @@ order of its own, which a convolution does not mind; `program.py` puts the filte
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import ROW, SPECTRUM, TILE, WIDTH
+from sdrsic.core.kernels.layout import BLOCK, ROW, SPECTRUM, WIDTH
 from sdrsic.core.kernels.pointers import Pointer
-from sdrsic.core.kernels.rows import copy, get, load, narrow, put, step
+from sdrsic.core.kernels.rows import copy, get, inlined, load, narrow, put
 from sdrsic.system.lanes import conj, imag, joined, real
 
 
-@step
+@inlined
 def convolve(
-    plan: Any, work: Pointer, out: int, source: int, spectra: int, ring: int, parts: int, tile: int
-) -> None:
-    """One tile of output. `source` begins a tile earlier; `ring` keeps its spectra from before."""
+    plan: Any, work: Pointer, out: int, source: int,
+    spectra: int, ring: int, parts: int, block: int,
+) -> None:  # fmt: skip
+    """One block of output. `source` begins a block earlier; `ring` keeps its earlier spectra."""
     row, twiddles, matrix = plan.scratch, plan.transform, plan.transform + 2 * ROW
     copy(work, row, source, SPECTRUM)
     copy(work, row + ROW, source + ROW, SPECTRUM)
     _butterflies(work, row, twiddles)
     _within_vectors(work, row, matrix, 1.0)
-    newest = tile % parts
+    newest = block % parts
     copy(work, ring + newest * 2 * SPECTRUM, row, SPECTRUM)
     copy(work, ring + newest * 2 * SPECTRUM + SPECTRUM, row + ROW, SPECTRUM)
     for i in range(0, SPECTRUM, WIDTH):
@@ -36,11 +37,11 @@ def convolve(
             put(work, row + i, get(work, row + i) + signal * response)
     _within_vectors(work, row, matrix, -1.0)
     _inverse_butterflies(work, row, twiddles)
-    copy(work, out, row + TILE, TILE)
-    copy(work, out + ROW, row + ROW + TILE, TILE)
+    copy(work, out, row + BLOCK, BLOCK)
+    copy(work, out + ROW, row + ROW + BLOCK, BLOCK)
 
 
-@step
+@inlined
 def _butterflies(work: Pointer, row: int, twiddles: int) -> None:
     half = SPECTRUM // 2
     while half >= WIDTH:
@@ -52,7 +53,7 @@ def _butterflies(work: Pointer, row: int, twiddles: int) -> None:
         half //= 2
 
 
-@step
+@inlined
 def _inverse_butterflies(work: Pointer, row: int, twiddles: int) -> None:
     half = WIDTH
     while half < SPECTRUM:
@@ -65,7 +66,7 @@ def _inverse_butterflies(work: Pointer, row: int, twiddles: int) -> None:
         half *= 2
 
 
-@step
+@inlined
 def _within_vectors(work: Pointer, row: int, matrix: int, sign: float) -> None:
     """The transform of each vector's own lanes; with a `sign` of -1, the inverse."""
     for at in range(row, row + SPECTRUM, WIDTH):

@@ -8,13 +8,20 @@ Most drift is in these three, and three numbers can be followed far faster than 
 import math
 from typing import Any
 
-from sdrsic.core.kernels import jumps, paces
+from sdrsic.core.kernels import jumps, step_bank
 from sdrsic.core.kernels.feed import fetch
 from sdrsic.core.kernels.guard import weigh
-from sdrsic.core.kernels.layout import FOLLOW_BUT_IMAGE, STEP, STEP_IN_USE, TILE, TRACKERS, WIDTH
+from sdrsic.core.kernels.layout import (
+    BLOCK,
+    FOLLOW_BUT_IMAGE,
+    STEP_IN_USE,
+    SUB_BLOCK,
+    TRACKERS,
+    WIDTH,
+)
 from sdrsic.core.kernels.memory import LINE_SAMPLES
 from sdrsic.core.kernels.pointers import Pointer, prefetch, samples_at
-from sdrsic.core.kernels.rows import clipped, combine, get, load, narrow, put, root, step, turn
+from sdrsic.core.kernels.rows import clipped, combine, get, inlined, load, narrow, put, root, turn
 from sdrsic.system.lanes import (
     greater,
     imag,
@@ -40,31 +47,40 @@ _MOST_TURN_RAD = 0.05  # A larger move in phase is a jump, and no sign of a carr
 _MEAN_STEPS = 1 << 14  # The carrier offset that is reported is the mean over so many.
 
 
-@step
+@inlined
 def track(
     plan: Any, state: Any, work: Pointer, index: Pointer, call: Any, out: Pointer, first: int
 ) -> Any:
-    """One tile. Returns the energies of the residual, of RX and of the prediction.
+    """One block. Returns the energies of the residual, of RX and of the prediction.
 
     `plan.gains` gets each step's gain, and whether RX passed in it.
     """
     residual = received = predicted = 0.0
     rx = samples_at(call.rx.first)
-    for number in range(TILE // STEP):
-        offset, at = number * STEP, plan.gains + 4 * number
+    for number in range(BLOCK // SUB_BLOCK):
+        offset, at = number * SUB_BLOCK, plan.gains + 4 * number
         # Filtering a step at a time fills the wait for the trackers, which go one number at a time.
         columns, count = plan.columns, plan.filter_columns
-        combine(work, index, plan.unturned, offset, offset + STEP, columns, plan.weights, count)
+        combine(
+            work, index, plan.unturned, offset, offset + SUB_BLOCK, columns, plan.weights, count
+        )
         if plan.turns:
-            turn(work, plan.y + offset, plan.unturned + offset, STEP, plan.turns + offset, 1 + 0j)
-        work[at], work[at + 1], work[at + 2] = state.gain.real, state.gain.imag, state.passing
+            turn(
+                work,
+                plan.y + offset,
+                plan.unturned + offset,
+                SUB_BLOCK,
+                plan.turns + offset,
+                1 + 0j,
+            )
+        work[at], work[at + 1], work[at + 2] = state.gain.real, state.gain.imag, state.bypassed
         totals, rr = _subtract(plan, state, work, rx, out, first, offset)
         vv, ee = lane(totals, 6), lane(totals, 7)
         residual, received, predicted = residual + ee, received + rr, predicted + vv
         if not residual < math.inf:
             break
-        if state.passing:
-            for i in range(first + offset, first + offset + STEP, WIDTH):
+        if state.bypassed:
+            for i in range(first + offset, first + offset + SUB_BLOCK, WIDTH):
                 store(out, i, load(rx, i))
         size = state.gain.real**2 + state.gain.imag**2
         if plan.learns and plan.follows:
@@ -73,37 +89,37 @@ def track(
                 _follow(plan, state, work, totals, size)
             ee = max(ee - mended, 0.0)
         if plan.guards:
-            state.harm, state.passing = weigh(
-                state.harm, state.passing != 0, ee, rr, vv > _ON_AIR * STEP * size
+            state.harm, state.bypassed = weigh(
+                state.harm, state.bypassed != 0, ee, rr, vv > _ON_AIR * SUB_BLOCK * size
             )
-        state.gain *= _turn(state.rotation_rad * STEP)
-        fetch(call.tx, STEP)
-        fetch(call.rx, STEP)
+        state.gain *= _turn(state.cfo_rad * SUB_BLOCK)
+        fetch(call.tx, SUB_BLOCK)
+        fetch(call.rx, SUB_BLOCK)
     return residual, received, predicted
 
 
-@step
+@inlined
 def _turn(angle_rad: float) -> complex:
     """exp(j angle) for a small angle."""
     square = angle_rad * angle_rad
     return complex(1 - square * (0.5 - square * (1 / 24)), angle_rad * (1 - square * (1 / 6)))
 
 
-@step
+@inlined
 def _subtract(
     plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, first: int, offset: int
 ) -> Any:
     """Returns the sums of e conj(v), e v and e (two parts each), |v|^2 and |e|^2; and of |rx|^2."""
     scale, unscale, dc, image = plan.rx_scale, 1 / plan.rx_scale, state.dc, state.image
-    slope = complex(-state.gain.imag, state.gain.real) * state.rotation_rad
+    slope = complex(-state.gain.imag, state.gain.real) * state.cfo_rad
     gain = load(work, plan.ramp) * slope + state.gain
     y, kept_v, error = plan.y if plan.turns else plan.unturned, plan.v, plan.error
     follows, clips = plan.follows, plan.has_rails or plan.limit > 0
     for_phase = plan.phase_batch and (plan.tracks_phase or state.phase_wait <= 1)
-    keeps_v = for_phase or (plan.follows_motion and not state.resting_tiles)
+    keeps_v = for_phase or (plan.follows_motion and not state.resting_blocks)
     by_real = by_imag = mean = narrow(0j)
     vv = ee = received = narrow(0.0)
-    for i in range(offset, offset + STEP, WIDTH):
+    for i in range(offset, offset + SUB_BLOCK, WIDTH):
         v = get(work, y + i) * gain
         predicted = v + dc
         if image:
@@ -111,7 +127,7 @@ def _subtract(
         if clips:
             predicted = _ceiling(plan, predicted)
         for line in range(0, WIDTH, LINE_SAMPLES):
-            prefetch(rx, first + TILE + i + line)
+            prefetch(rx, first + BLOCK + i + line)
         heard = load(rx, first + i) * scale
         e = heard - predicted
         put(work, error + i, e)
@@ -126,7 +142,7 @@ def _subtract(
     return sums((by_real - turned, by_real + turned, mean, joined(vv, ee))), total(received)
 
 
-@step
+@inlined
 def _ceiling(plan: Any, values: Any) -> Any:
     if plan.has_rails:
         re = clipped(real(values), plan.least_i, plan.greatest_i)
@@ -134,13 +150,13 @@ def _ceiling(plan: Any, values: Any) -> Any:
     return values * (plan.limit / greater(plan.limit, sqrt(power(values))))
 
 
-@step
+@inlined
 def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> None:
     vv, ee = lane(totals, 6), lane(totals, 7)
-    per_vv = 1 / max(vv, 0.5 * STEP * size)  # A gap in TX teaches nothing about the gain.
+    per_vv = 1 / max(vv, 0.5 * SUB_BLOCK * size)  # A gap in TX teaches nothing about the gain.
     explained = (lane(totals, 0) ** 2 + lane(totals, 1) ** 2) * per_vv
-    explained = max(explained, (lane(totals, 4) ** 2 + lane(totals, 5) ** 2) * (1 / STEP))
-    noise = max(ee - explained, _LEAST_NOISE * ee) * (1 / STEP) + 1e-16
+    explained = max(explained, (lane(totals, 4) ** 2 + lane(totals, 5) ** 2) * (1 / SUB_BLOCK))
+    noise = max(ee - explained, _LEAST_NOISE * ee) * (1 / SUB_BLOCK) + 1e-16
     # A burst from the far end cuts the steps at once, as a Kalman filter's would be. They recover
     # only as it becomes the norm, by when the losses have had time to choose slower candidates.
     state.noise += (min(noise, _NOISE_RISE * state.noise) - state.noise) * _NOISE_STEP
@@ -148,10 +164,13 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     follows = min(plan.follows, FOLLOW_BUT_IMAGE) if state.pace else plan.follows
     followed = load_few(work, plan.followed + TRACKERS * follows)
     trackers = load_few(work, plan.ramp)  # The first four act on v, and the rest on a constant.
-    energy, rate = where_less(trackers, 4, vv, STEP), where_less(trackers, 4, per_vv, 1 / STEP)
+    energy, rate = (
+        where_less(trackers, 4, vv, SUB_BLOCK),
+        where_less(trackers, 4, per_vv, 1 / SUB_BLOCK),
+    )
     if noise > _BURST * state.noise:
         rate *= root(_BURST * state.noise / noise)
-    moved = paces.moves(plan, work, totals, energy, rate) * followed
+    moved = step_bank.moves(plan, work, totals, energy, rate) * followed
     amplitude, phase = lane(moved, 0), lane(moved, 1)
     state.image += complex(lane(moved, 2), lane(moved, 3))
     state.dc += complex(lane(moved, 4), lane(moved, 5))
@@ -161,10 +180,10 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, size: float) -> N
     # Phase corrections that keep their sign are a carrier offset: a well damped second-order loop.
     phase = min(max(phase, -_MOST_TURN_RAD), _MOST_TURN_RAD)
     state.tracked_steps += 1
-    turned = state.rotation_rad + phase * (1 / STEP) - state.mean_rotation_rad
-    state.mean_rotation_rad += turned / min(state.tracked_steps, _MEAN_STEPS)
+    turned = state.cfo_rad + phase * (1 / SUB_BLOCK) - state.mean_cfo_rad
+    state.mean_cfo_rad += turned / min(state.tracked_steps, _MEAN_STEPS)
     loop = work[plan.paces + STEP_IN_USE + 1] * plan.turn_step
-    state.rotation_rad += 0.0 if state.pace else phase * loop
-    paces.compete(plan, work, totals, energy, rate * followed, followed * (1 / noise), moved)
+    state.cfo_rad += 0.0 if state.pace else phase * loop
+    step_bank.compete(plan, work, totals, energy, rate * followed, followed * (1 / noise), moved)
     if state.tracked_steps % _CHOICE_STEPS == 0:
-        paces.choose(plan, work, state.noise / size)
+        step_bank.choose(plan, work, state.noise / size)

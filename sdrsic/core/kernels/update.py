@@ -1,34 +1,34 @@
 """The stage "rule": the whitened block update, which ALMS, ANLMS and `auto` all run on.
 
-A tile's gradient g is whitened, z = T g / samples, and then weights += step T^H z. With a step of
+A block's gradient g is whitened, z = T g / samples, and then weights += step T^H z. With a step of
 one, that is a Newton step. The linear taps and the rest are two groups, each with its own step.
 """
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import ROW, STEP, TILE, WIDTH
+from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK, WIDTH
 from sdrsic.core.kernels.pointers import Pointer
 from sdrsic.core.kernels.rows import (
     combine,
     correlate,
     energy,
     get,
+    inlined,
     load,
     multiply,
     narrow,
     number,
     put,
     root,
-    step,
 )
 from sdrsic.system.lanes import conj, store, total
 
 _TREND_STEP = 1 / 16
-_TINY_STEP = 1 / 256  # One tile cannot mislead so small a step.
+_TINY_STEP = 1 / 256  # One block cannot mislead so small a step.
 _NOISY = 3e-4  # Of the interference's power.
 _LARGEST_STEP, _MOST_PASSES = 0.7, 4
-# Once a long, calm stream needs no larger step than this, most tiles skip the gradient.
-_SETTLED_STEP, _SETTLED_TILES = 1 / 16, 512
+# Once a long, calm stream needs no larger step than this, most blocks skip the gradient.
+_SETTLED_STEP, _SETTLED_BLOCKS = 1 / 16, 512
 # Until the weights' error is this small, as beside a loud far end, it waits longer.
 _PRECISE = 1e-6
 # A channel whose gradients have kept a trend so often of late is moving, and not merely new.
@@ -38,7 +38,7 @@ _SLOPE_MEMORY = 1 - 1 / 2048
 _TIMING_STEP = 1 / 32
 
 
-@step
+@inlined
 def leave_to_trackers(plan: Any, work: Pointer) -> None:
     """Take out of the error what lies along DC, the prediction and its image.
 
@@ -47,65 +47,65 @@ def leave_to_trackers(plan: Any, work: Pointer) -> None:
     """
     for row in (plan.error, plan.v):
         mean = narrow(0j)
-        for i in range(0, TILE, WIDTH):
+        for i in range(0, BLOCK, WIDTH):
             mean += get(work, row + i)
-        dc = total(mean) * (1 / TILE)
-        for i in range(0, TILE, WIDTH):
+        dc = total(mean) * (1 / BLOCK)
+        for i in range(0, BLOCK, WIDTH):
             put(work, row + i, get(work, row + i) - dc)
-    per_energy = 1 / (TILE * _power(work, plan.v))
+    per_energy = 1 / (BLOCK * _power(work, plan.v))
     for mirrored in range(2):
         match = narrow(0j)
-        for i in range(0, TILE, WIDTH):
+        for i in range(0, BLOCK, WIDTH):
             v = get(work, plan.v + i)
             match += get(work, plan.error + i) * (v if mirrored else conj(v))
         share = total(match) * per_energy
-        for i in range(0, TILE, WIDTH):
+        for i in range(0, BLOCK, WIDTH):
             v = get(work, plan.v + i)
             along = (conj(v) if mirrored else v) * share
             put(work, plan.error + i, get(work, plan.error + i) - along)
 
 
-@step
+@inlined
 def turn_error_back(plan: Any, work: Pointer) -> None:
     """The error as the weights see it: before the gain, and before the carrier offset."""
-    for offset in range(0, TILE, STEP):
-        gain = number(work, plan.gains + 4 * (offset // STEP))
+    for offset in range(0, BLOCK, SUB_BLOCK):
+        gain = number(work, plan.gains + 4 * (offset // SUB_BLOCK))
         if gain == 1 and not plan.turns:
             continue
         inverse = gain.conjugate() * (1 / (gain.real**2 + gain.imag**2))
-        for i in range(offset, offset + STEP, WIDTH):
+        for i in range(offset, offset + SUB_BLOCK, WIDTH):
             e = get(work, plan.error + i) * inverse
             put(work, plan.error + i, e * conj(get(work, plan.turns + i)) if plan.turns else e)
 
 
-@step
+@inlined
 def follow_timing(plan: Any, state: Any, work: Pointer) -> None:
     """A second-order loop on the part of the error that lies along the prediction's derivative."""
     match = slope = narrow(0.0)
     unturned = plan.unturned
     for part in range(0, 2 * ROW, ROW):
-        for i in range(1, TILE - WIDTH, WIDTH):
+        for i in range(1, BLOCK - WIDTH, WIDTH):
             rise = load(work, unturned + part + i + 1) - load(work, unturned + part + i - 1)
             match += load(work, plan.error + part + i) * rise
             slope += rise * rise
-    noise = energy(work, plan.error, TILE) + energy(work, plan.error + ROW, TILE)
+    noise = energy(work, plan.error, BLOCK) + energy(work, plan.error + ROW, BLOCK)
     # A loud far end, or a gap in TX, makes the step smaller.
-    late = _TIMING_STEP * 2 * total(match) / (total(slope) + 16 * noise + 1e-3 * TILE)
+    late = _TIMING_STEP * 2 * total(match) / (total(slope) + 16 * noise + 1e-3 * BLOCK)
     state.timing += late
-    state.clock_rate += late * (_TIMING_STEP / 8 / TILE)
+    state.clock_rate += late * (_TIMING_STEP / 8 / BLOCK)
 
 
-@step
+@inlined
 def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> None:
     """Learn from the error, which has been turned back and has the power `level`.
 
-    While the weights are far off, one tile has more to teach than one step can take.
+    While the weights are far off, one block has more to teach than one step can take.
     """
     for _ in range(1 if plan.fixed_step else _MOST_PASSES):
         share = _update(plan, state, work, index, level)
         if not share:
             return
-        for i in range(0, TILE, WIDTH):
+        for i in range(0, BLOCK, WIDTH):
             effect = get(work, plan.scratch + i) * share
             put(work, plan.error + i, get(work, plan.error + i) - effect)
         before, level = level, _power(work, plan.error)
@@ -113,14 +113,14 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
             return
 
 
-@step
+@inlined
 def _power(work: Pointer, row: int) -> float:
-    return (energy(work, row, TILE) + energy(work, row + ROW, TILE)) / TILE + 1e-30
+    return (energy(work, row, BLOCK) + energy(work, row + ROW, BLOCK)) / BLOCK + 1e-30
 
 
-@step
+@inlined
 def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> float:
-    """One step. Its effect on the tile is the row `scratch`, times the share that is returned.
+    """One step. Its effect on the block is the row `scratch`, times the share that is returned.
 
     That is zero if the step was too small to need a look at its effect.
     """
@@ -128,13 +128,13 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     correlate(work, index, plan.gradient, plan.error, plan.columns, plan.column_count)
     multiply(work, z, size, plan.whitening, plan.gradient, columns)
     size_linear, size_rest = energy(work, z, split), energy(work, z + split, size - split)
-    # No fit can explain more than the whole residual. Where z claims to, this tile is unlike the
+    # No fit can explain more than the whole residual. Where z claims to, this block is unlike the
     # lead-in, and must not fill the trend for long.
     scale = root(min(1.0, level / (size_linear + size_rest + 1e-30)))
 
     step_linear = step_rest = plan.fixed_step
     if not plan.fixed_step:
-        noise = (plan.steady_noise or level) / TILE
+        noise = (plan.steady_noise or level) / BLOCK
         state.agreement = state.most_agreement = 0.0
         step_linear, state.uncertainty_linear, state.scatter_linear = _kalman_step(
             plan, state, work, 0, split, plan.linear_taps, scale, size_linear, noise,
@@ -144,14 +144,14 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
             plan, state, work, split, size, plan.other_taps, scale, size_rest, noise,
             state.uncertainty_rest, state.scatter_rest,
         )  # fmt: skip
-        if state.fitted_tiles > 0:
+        if state.fitted_blocks > 0:
             return 0.0
         if plan.follows_motion:
             _set_pace(state)
         settled = max(step_linear, step_rest) < _SETTLED_STEP and not state.pace
         precise = state.uncertainty_linear + state.uncertainty_rest < _PRECISE
-        if plan.rests and settled and state.calm_tiles > _SETTLED_TILES * (1 if precise else 16):
-            state.resting_tiles = plan.rests
+        if plan.rests and settled and state.calm_blocks > _SETTLED_BLOCKS * (1 if precise else 16):
+            state.resting_blocks = plan.rests
     for i in range(0, size, WIDTH):
         share = scale * (step_linear if i < split else step_rest)
         store(work, z + i, load(work, z + i) * share)
@@ -164,8 +164,8 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
         for i in range(0, columns, WIDTH):
             _move(plan, work, i, load(work, plan.direction + i))
         return 0.0
-    # The step is cut to what this very tile can bear, however unlike the lead-in it is.
-    combine(work, index, plan.scratch, 0, TILE, plan.columns, plan.direction, plan.filter_columns)
+    # The step is cut to what this very block can bear, however unlike the lead-in it is.
+    combine(work, index, plan.scratch, 0, BLOCK, plan.columns, plan.direction, plan.filter_columns)
     share = min(
         1.0, (1.0 if converging else plan.step_bound) * promised / _power(work, plan.scratch)
     )
@@ -179,7 +179,7 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     return share
 
 
-@step
+@inlined
 def _set_pace(state: Any) -> None:
     """The least step on a moving channel. It is right when a gradient says nothing of the next."""
     state.motion *= _MOTION_MEMORY
@@ -191,14 +191,14 @@ def _set_pace(state: Any) -> None:
         state.pace, state.motion = _FIRST_PACE, 0.0
 
 
-@step
+@inlined
 def coast(plan: Any, work: Pointer) -> None:
     """Move the weights on along their slopes, as a reflector that moves would have them."""
     for i in range(0, 2 * plan.column_count, WIDTH):
         _move(plan, work, i, load(work, plan.slope + i))
 
 
-@step
+@inlined
 def _move(plan: Any, work: Pointer, at: int, move: Any) -> None:
     """The change is summed apart from the fitted weights, beside which it would round away."""
     change = load(work, plan.change + at) + move
@@ -206,7 +206,7 @@ def _move(plan: Any, work: Pointer, at: int, move: Any) -> None:
     store(work, plan.weights + at, load(work, plan.fitted + at) + change)
 
 
-@step
+@inlined
 def _kalman_step(
     plan: Any, state: Any, work: Pointer, first: int, stop: int, count: int,
     scale: float, size: float, noise: float, uncertainty: float, scatter: float,
@@ -230,13 +230,13 @@ def _kalman_step(
     scatter = (1 - _TREND_STEP) ** 2 * scatter + _TREND_STEP**2 * size
     # The more noise, the less likely is a move that shows in it, and the more proof it takes. A far
     # end in TX's band scatters few of the weights, and so scatters them unevenly.
-    margin = (3 + root(root(noise * TILE / _NOISY) / (2 * plan.band_share))) / root(count)
+    margin = (3 + root(root(noise * BLOCK / _NOISY) / (2 * plan.occupancy))) / root(count)
     moved = energy(work, plan.trend + first, stop - first) - (1 + margin) * scatter
     if moved > uncertainty and plan.follows_trend:
         uncertainty = max(uncertainty, min(2 * moved, size))
-        state.fitted_tiles = 0
+        state.fitted_blocks = 0
         state.motion += 1
-    if state.fitted_tiles > 0:  # These samples are in the weights already.
+    if state.fitted_blocks > 0:  # These samples are in the weights already.
         return 0.0, uncertainty, scatter
     gain = min(uncertainty / (uncertainty + count * noise), _LARGEST_STEP)
     taken = max(gain, plan.least_step, state.pace)

@@ -60,14 +60,14 @@ def test_an_offset_is_found_under_the_noise(waveform):
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)
-def test_tx_is_heard_from_when_the_amplifier_is_on(waveform):
+def test_tx_is_detected_from_when_the_amplifier_is_on(waveform):
     rng = np.random.default_rng(list(waveform.encode()))
     tx, on_at = WAVEFORMS[waveform](rng, SAMPLES), int(rng.integers(3000, 30_000))
     found = find_delay(tx, heard(rng, tx, 60, gain=on_at <= AT))
     first = on_at + np.flatnonzero(tx[on_at - 60 :])[0]
     # A carrier looks like RX's own DC until it is keyed, and a dip in it like no carrier.
     early, late = (20, 6000) if tx.mean() > 0.1 else (0, 8)
-    assert on_at - early <= found.heard_from <= first + late
+    assert on_at - early <= found.detected_from <= first + late
     assert found.delay_samples == pytest.approx(60, abs=1)
 
 
@@ -86,7 +86,7 @@ def test_a_million_samples_either_way(delay):
     rng = np.random.default_rng(3)
     tx = white(rng, 1_100_000).astype(np.complex64)
     found = find_delay(tx, lag(tx, delay) + 0.1 * tx[::-1])
-    assert (found.delay_samples, found.heard_from) == (delay, max(delay, 0))
+    assert (found.delay_samples, found.detected_from) == (delay, max(delay, 0))
 
 
 def test_under_a_clock_offset_the_delay_is_that_where_tx_is_first_heard():
@@ -95,7 +95,7 @@ def test_under_a_clock_offset_the_delay_is_that_where_tx_is_first_heard():
     slower = resample(tx, 8 * len(tx))[np.round(8 * at * (1 - 1e-4)).astype(int)]
     found = find_delay(tx, heard(rng, slower, 50, cycles=-0.006, gain=at >= 100_000))
     assert found.delay_samples == pytest.approx(60, abs=1)
-    assert found.heard_from == pytest.approx(100_000, abs=8)
+    assert found.detected_from == pytest.approx(100_000, abs=8)
 
 
 def test_an_idle_tx_in_unsigned_counts_is_no_carrier():
@@ -103,21 +103,21 @@ def test_an_idle_tx_in_unsigned_counts_is_no_carrier():
     tx = lag(band_limited(rng, SAMPLES), 30_000)
     found = find_delay(4096 * tx + 32_768 * (1 + 1j), heard(rng, tx, 77) + 0.5)
     assert found.delay_samples == 77
-    assert found.heard_from == pytest.approx(30_077, abs=8)
+    assert found.detected_from == pytest.approx(30_077, abs=8)
 
 
 def test_the_delay_before_lost_samples_comes_first():
     rng = np.random.default_rng(6)
     tx = band_limited(rng, SAMPLES)
     found = find_delay(tx, np.delete(heard(rng, tx, 20), range(1500, 1600)))
-    assert (found.delay_samples, found.heard_from) == (20, 20)
+    assert (found.delay_samples, found.detected_from) == (20, 20)
 
 
 def test_a_given_delay_stands():
     rng = np.random.default_rng(7)
     tx = band_limited(rng, 9000)
     found = find_delay(tx, heard(rng, tx.conj(), 20, cycles=0.1), delay_samples=17)
-    assert (found.delay_samples, found.conjugated, found.heard_from) == (17, True, 17)
+    assert (found.delay_samples, found.conjugated, found.detected_from) == (17, True, 17)
     assert found.carrier_offset_cycles == pytest.approx(0.1, abs=5e-6)
     assert find_delay(tx, white(rng, 9000), delay_samples=17).coherence < 0.01
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sdrsic import InputError
-from sdrsic.core.acquire import look
+from sdrsic.core.acquire import search
 from sdrsic.wlan import traffic
 from tests.core.acquire.signals import WAVEFORMS, heard, turning
 from tests.scenes import band_limited, white
@@ -30,8 +30,8 @@ def test_any_delay_offset_and_scale(waveform, delay, cycles, conjugated, decades
     tx = WAVEFORMS[waveform](rng, SAMPLES)
     rx = heard(rng, tx.conj() if conjugated else tx, delay, cycles=cycles) + 5 - 3j
     delays = range(delay, delay + 1) if single else DELAYS
-    found = look(tx * 10.0 ** decades[0], rx * 10.0 ** decades[1], SPAN, delays)
-    assert (found.delay_samples, found.conjugated, found.heard_from) == (delay, conjugated, 9000)
+    found = search(tx * 10.0 ** decades[0], rx * 10.0 ** decades[1], SPAN, delays)
+    assert (found.delay_samples, found.conjugated, found.detected_from) == (delay, conjugated, 9000)
     assert found.carrier_offset_cycles == pytest.approx(cycles, abs=5e-6 if cycles else 0)
     assert found.coherence > 0.9
 
@@ -41,7 +41,7 @@ def test_the_amplifier_comes_on_within_the_span(on_at, cycles):
     rng = np.random.default_rng(on_at)
     tx = band_limited(rng, SAMPLES)
     rx = heard(rng, tx, 40, cycles=cycles, gain=np.arange(SAMPLES) >= on_at)
-    assert on_at <= look(tx, rx, SPAN, DELAYS).heard_from <= on_at + 6
+    assert on_at <= search(tx, rx, SPAN, DELAYS).detected_from <= on_at + 6
 
 
 @pytest.mark.parametrize("snr_db", [-10, 0, 10])
@@ -49,17 +49,17 @@ def test_coherence_is_the_share_explained(snr_db):
     rng = np.random.default_rng(1)
     tx = white(rng, SAMPLES)
     share = 1 / (1.0425 + 10 ** (-snr_db / 10))  # The other paths hold 0.0425.
-    found = look(tx, heard(rng, tx, 7, snr_db), SPAN, DELAYS)
+    found = search(tx, heard(rng, tx, 7, snr_db), SPAN, DELAYS)
     assert found.coherence == pytest.approx(share, rel=0.25)
 
 
 @pytest.mark.parametrize(("near", "delay"), [(0, 100), (2400, 2100), (2700, 3100)])
 def test_a_tie_goes_to_the_nearest(near, delay):
     rng = np.random.default_rng(2)
-    tx = np.tile(band_limited(rng, 1000), 20)
-    assert look(tx, heard(rng, tx, 1100), SPAN, DELAYS, near=near).delay_samples == delay
+    tx = np.block(band_limited(rng, 1000), 20)
+    assert search(tx, heard(rng, tx, 1100), SPAN, DELAYS, near=near).delay_samples == delay
     tone = turning(0.031, SAMPLES)
-    assert look(tone, heard(rng, tone, 1100), SPAN, DELAYS, near=near).delay_samples == near
+    assert search(tone, heard(rng, tone, 1100), SPAN, DELAYS, near=near).delay_samples == near
 
 
 UNRELATED = {
@@ -77,7 +77,7 @@ UNRELATED = {
 def test_a_stranger_of_the_same_kind_is_not_heard(name):
     tx, rx = (UNRELATED[name](np.random.default_rng(seed), 50_000) for seed in (3, 4))
     for start in range(0, 40_000, 8192):
-        assert look(tx, rx, range(start, start + 8192), DELAYS) is None
+        assert search(tx, rx, range(start, start + 8192), DELAYS) is None
 
 
 @pytest.mark.parametrize("name", ["tone", "carrier", *WAVEFORMS])
@@ -85,9 +85,9 @@ def test_nothing_is_heard_in_noise_or_silence(name):
     rng = np.random.default_rng(5)
     others = {"tone": lambda _, n: turning(0.1, n), "carrier": lambda _, n: turning(0, n)}
     tx = (WAVEFORMS | others)[name](rng, SAMPLES)
-    assert look(tx, white(rng, SAMPLES), SPAN, DELAYS) is None
-    assert look(tx, np.zeros(SAMPLES, complex), SPAN, DELAYS) is None
-    assert look(0 * tx, tx, SPAN, DELAYS) is None
+    assert search(tx, white(rng, SAMPLES), SPAN, DELAYS) is None
+    assert search(tx, np.zeros(SAMPLES, complex), SPAN, DELAYS) is None
+    assert search(0 * tx, tx, SPAN, DELAYS) is None
 
 
 @given(
@@ -100,7 +100,7 @@ def test_odd_sizes_never_raise(sizes, span, delays, kept):
     rng = np.random.default_rng(6)
     values = white(rng, 3000) * (rng.random(3000) < kept)
     delays = range(delays[0], sum(delays))
-    found = look(values[: sizes[0]], values[: sizes[1]], range(span[0], sum(span)), delays)
+    found = search(values[: sizes[0]], values[: sizes[1]], range(span[0], sum(span)), delays)
     assert found is None or found.delay_samples in delays
 
 
@@ -109,6 +109,6 @@ def test_it_reads_only_what_the_delays_reach_and_names_a_nan():
     tx = band_limited(rng, SAMPLES)
     rx = heard(rng, tx, 150)
     tx[: SPAN.start - 199] = tx[SPAN.stop - 100 :] = rx[: SPAN.start] = rx[SPAN.stop :] = np.nan
-    assert look(tx, rx, SPAN, range(100, 200)).delay_samples == 150
+    assert search(tx, rx, SPAN, range(100, 200)).delay_samples == 150
     with pytest.raises(InputError, match="TX sample 8800 is NaN"):
-        look(tx, rx, SPAN, range(100, 201))
+        search(tx, rx, SPAN, range(100, 201))

@@ -46,8 +46,8 @@ def test_one_period_is_repeated(period, phase, silent, cycles, given_delay):
     assert (found.period_samples, restated % period) == (period, delay)
     assert restated <= -4608
     assert len(found.tx) + restated > samples
-    assert silent <= found.alignment.heard_from <= silent + 8
-    assert found.lead_in_stop == (found.alignment.heard_from * (silent > 700) + samples) // 2
+    assert silent <= found.alignment.detected_from <= silent + 8
+    assert found.lead_in_stop == (found.alignment.detected_from * (silent > 700) + samples) // 2
     assert found.alignment.carrier_offset_cycles == pytest.approx(cycles, abs=5e-6 * bool(cycles))
 
 
@@ -113,12 +113,12 @@ def test_idle_and_padding_are_not_part_of_the_span():
     tx = np.pad(band_limited(rng, 20_000), (40_000, 10_000))
     found = survey(tx, lag(tx, 10) + 0.01 * white(rng, len(tx)))
     assert (len(found.tx), found.period_samples) == (60_000, None)
-    assert found.alignment.heard_from == pytest.approx(40_010, abs=2)
+    assert found.alignment.detected_from == pytest.approx(40_010, abs=2)
     assert found.lead_in_stop == pytest.approx(50_010, abs=2)
 
 
 @pytest.mark.parametrize(
-    ("name", "delay", "period", "heard_from"),
+    ("name", "delay", "period", "detected_from"),
     [
         ("pluto-loop", 1946, 2250, 0),
         ("pluto-sweep", 90, 60_501, 0),
@@ -129,12 +129,12 @@ def test_idle_and_padding_are_not_part_of_the_span():
         ("weblab-ofdm", 0, None, 0),
     ],
 )
-def test_measured_recordings(data, name, delay, period, heard_from):
+def test_measured_recordings(data, name, delay, period, detected_from):
     path = data / name / "pair.npz"
     pair = np.load(path) if path.exists() else vars(load_measured(data)[name])
     found = survey(pair["tx"], pair["rx"])
     assert found.period_samples == period
     miss = (found.alignment.delay_samples - delay + 2) % (period or 1 << 30) - 2
     assert abs(miss) <= (2 if name in ("pluto-sweep", "usrp-chirp") else 0)
-    assert heard_from <= found.alignment.heard_from <= heard_from + 8
+    assert detected_from <= found.alignment.detected_from <= detected_from + 8
     assert found.alignment.carrier_offset_cycles == 0

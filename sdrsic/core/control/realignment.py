@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.acquire import Alignment
+from sdrsic.core.basis import TX
 from sdrsic.core.fitting.gram import solve
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, mean_power, require_finite
-from sdrsic.core.signals import TX
 
 _SAMPLES = 4096
 _NEIGHBOURS = 8  # The correlation's peak need not be the tap that the model calls zero.
@@ -36,13 +36,13 @@ def relocate(
         moved = replace(here, delay_samples=delay)
         around = moved.interference(tx, start - _NEIGHBOURS, stop + _NEIGHBOURS)
         for shift in sorted(range(-_NEIGHBOURS, _NEIGHBOURS + 1), key=abs):
-            phase_rad = here.tuning_phase_rad - here.tuning_rad * shift
-            moved = replace(here, delay_samples=delay + shift, tuning_phase_rad=phase_rad)
+            phase_rad = here.lo_phase_rad - here.lo_offset_rad * shift
+            moved = replace(here, delay_samples=delay + shift, lo_phase_rad=phase_rad)
             fits.append(fitted(moved, around[_NEIGHBOURS - shift :][: len(y)]))
     least = min(error for error, _ in fits)
     error, best = next(fit for fit in fits if fit[0] <= _ALIKE * least + 1e-12)
     # With two sample clocks, a new stream starts anywhere between samples.
-    for step in (0.3, 0.1, 0.01) if model.resampler_reach else ():
+    for step in (0.3, 0.1, 0.01) if model.resampler_half_taps else ():
         sides = [replace(best, timing_samples=best.timing_samples + by) for by in (-step, step)]
         early, late = (fitted(side, side.interference(tx, start, stop))[0] for side in sides)
         vertex = step * (early - late) / max(2 * (early + late - 2 * error), 1e-30)
@@ -67,15 +67,15 @@ def found_again(
             abs(w) * (tap.signal is TX) for tap, w in zip(model.taps, model.weights, strict=True)
         ]
         delay -= model.taps[int(np.argmax(linear))].lag
-    rotation_rad = model.rotation_rad
-    offset_rad = 2 * np.pi * found.carrier_offset_cycles - model.tuning_rad
-    if abs(offset_rad - rotation_rad) * _SAMPLES > 0.1 and not from_first_tap:
-        rotation_rad = offset_rad
+    cfo_rad = model.cfo_rad
+    offset_rad = 2 * np.pi * found.carrier_offset_cycles - model.lo_offset_rad
+    if abs(offset_rad - cfo_rad) * _SAMPLES > 0.1 and not from_first_tap:
+        cfo_rad = offset_rad
     model = replace(
-        model, delay_samples=delay, swapped=found.conjugated, rotation_rad=rotation_rad,
-        at_sample=max(found.heard_from, 0),
+        model, delay_samples=delay, swapped=found.conjugated, cfo_rad=cfo_rad,
+        at_sample=max(found.detected_from, 0),
     )  # fmt: skip
-    start = max(found.heard_from, delay + min(model.reach[1], _SAMPLES // 8), 0)
+    start = max(found.detected_from, delay + min(model.lag_span[1], _SAMPLES // 8), 0)
     stop = min(start + _SAMPLES, stop, delay + len(tx))
     if stop - start < 64:
         return model

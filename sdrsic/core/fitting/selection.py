@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sdrsic.core.basis import Tap
 from sdrsic.core.fitting.gram import (
     RIDGE,
     LaggedGram,
@@ -15,7 +16,6 @@ from sdrsic.core.fitting.gram import (
     with_target,
 )
 from sdrsic.core.fitting.lead_in import LeadIn
-from sdrsic.core.signals import Tap
 
 # A tap must buy this share of the residual (0.001 dB), or it is not worth its time.
 _LEAST_GAIN = 2.5e-4

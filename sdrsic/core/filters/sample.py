@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import DTypeLike
 
+from sdrsic.core.basis import CUBIC, TX, BasisFunction
+from sdrsic.core.filters.base import with_gain_in_weights
 from sdrsic.core.history import History
 from sdrsic.core.kernels import sample
 from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model, imd_gains
-from sdrsic.core.rules.base import with_gain_in_weights
 from sdrsic.core.samples import mean_power, require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import CUBIC, TX, Signal
 from sdrsic.errors import DivergenceError
 from sdrsic.system.blas import one_thread
 
@@ -21,7 +21,7 @@ _RUNAWAY = 1e6  # A residual this far above the strongest RX so far has diverged
 _PAD = 8
 
 
-class _SampleRule:
+class _SampleFilter:
     """These rules are not supervised: they raise no alarm, and keep no levels."""
 
     alarm_at: int | None = None
@@ -38,7 +38,7 @@ class _SampleRule:
         return replace(self._model, weights=self._read_weights()).at(self.position)
 
     @property
-    def passing(self) -> bool:
+    def bypassed(self) -> bool:
         return False
 
     def start(self, model: Model, position: int, fitted_until: int = 0) -> None:
@@ -96,12 +96,12 @@ class _SampleRule:
 
     def _sent(self, tx: History, samples: int) -> tuple[np.ndarray, int]:
         """The TX that the next `samples` depend on, and its first index."""
-        least, greatest = self._model.reach
+        least, greatest = self._model.lag_span
         first = self.position - self._model.delay_samples - greatest
         return tx[first : first + samples + greatest - least], first
 
 
-class TextbookRule(_SampleRule):
+class TextbookLms(_SampleFilter):
     """e = d - x^T w, then w += mu e conj(x), on the raw samples and with no DC term."""
 
     _advice = (
@@ -112,14 +112,14 @@ class TextbookRule(_SampleRule):
 
     def __init__(self, model: Model, settings: Settings) -> None:
         super().__init__(model, settings)
-        least, greatest = model.reach
+        least, greatest = model.lag_span
         self._history = greatest - least
         self._row = 2 * (self._chunk + self._history) + 4 * _PAD
         self._signals = np.zeros(2 * self._row)
         # Each signal's taps are one window, oldest sample first, cut into vectors of four.
         starts: list[int] = []
         masks: list[int] = []
-        slots: dict[tuple[Signal, int], int] = {}
+        slots: dict[tuple[BasisFunction, int], int] = {}
         for row, signal in enumerate((TX, CUBIC)):
             lags = sorted({tap.lag for tap in model.taps if tap.signal is signal}, reverse=True)
             slots |= {(signal, lag): len(masks) + 2 * index for index, lag in enumerate(lags)}
@@ -159,7 +159,7 @@ class TextbookRule(_SampleRule):
         return {"real_weights": self._real_weights}
 
 
-class _TransformedRule(_SampleRule):
+class _TransformedFilter(_SampleFilter):
     """Adapts weights on the taps times `_transform`."""
 
     _transform: np.ndarray
@@ -179,7 +179,7 @@ class _TransformedRule(_SampleRule):
         return {"weights": self._weights}
 
 
-class WhitenedTextbookRule(_TransformedRule):
+class WhitenedTextbookLms(_TransformedFilter):
     """The same recursion on Phi x, where `whitening` is the paper's Phi."""
 
     _advice = "the step is too large. Use a smaller one, or leave textbook mode."
@@ -196,7 +196,7 @@ class WhitenedTextbookRule(_TransformedRule):
         return out
 
 
-class RlsRule(_TransformedRule):
+class Rls(_TransformedFilter):
     """Exponentially weighted RLS, on whitened taps for its arithmetic's sake."""
 
     _advice = "raise the forgetting factor towards 1."
@@ -208,7 +208,7 @@ class RlsRule(_TransformedRule):
         self._guard = np.zeros(sample.GUARD_SIZE)
 
     @property
-    def passing(self) -> bool:
+    def bypassed(self) -> bool:
         return bool(self._guard[0])
 
     @one_thread()

@@ -9,7 +9,7 @@ from sdrsic.core.history import History
 from sdrsic.core.model import Model
 
 
-class Rule(Protocol):
+class AdaptiveFilter(Protocol):
     """Cancels RX from sample `position` on, for which it needs TX `lookahead_samples` ahead.
 
     `alarm_at` is where the residual rose past the level given to `watch`, until that is called
@@ -25,7 +25,7 @@ class Rule(Protocol):
         """The model as it stands at `position`."""
 
     @property
-    def passing(self) -> bool:
+    def bypassed(self) -> bool:
         """Whether its guard lets RX pass, since subtracting would do harm."""
 
     def start(self, model: Model, position: int, fitted_until: int = 0) -> None:
@@ -43,7 +43,7 @@ class Rule(Protocol):
     def watch(self, alarm_level: float) -> None: ...
 
     def levels(self, start: int) -> np.ndarray:
-        """Of the residual in each tile from sample `start` on, as it was before the guard."""
+        """Of the residual in each block from sample `start` on, as it was before the guard."""
 
     def learnt(self) -> dict[str, np.ndarray]:
         """What it has learnt besides the model, in a form that every release can read.
@@ -62,7 +62,7 @@ def with_gain_in_weights(model: Model) -> Model:
     return replace(model, weights=model.weights * model.gain, gain=1.0)
 
 
-def rehearse(rule: Rule, tx: History, rx: History, stop: int) -> None:
+def warm_up(rule: AdaptiveFilter, tx: History, rx: History, stop: int) -> None:
     """Run `rule` up to `stop`, for what it learns and for its levels."""
     out = np.empty(stop - rule.position + SPARE_SAMPLES, complex)
     while not rule.run(tx, rx, stop, out):

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdrsic.core.basis import LongFir
+from sdrsic.core.control.path_change import GOOD_WINDOW
 from sdrsic.core.fitting.lead_in import USUAL_SAMPLES
 from sdrsic.core.fitting.tail import FARTHEST_ECHO
-from sdrsic.core.kernels.layout import TILE
+from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, fft_size
-from sdrsic.core.signals import Response
-from sdrsic.core.watch import GOOD_WINDOW
 
-_WORST_TILES = 4
+_WORST_BLOCKS = 4
 _NEW = 20  # Times the usual leverage. Within what a fit has seen it stays under about five.
 _HALF_SAMPLES = 4096
 # Sums of the evidence over so many neighbouring lags, and what chance stays under for each.
@@ -21,17 +21,17 @@ _WIDTHS = {1: 15, 32: 80, 512: 300}
 
 def is_starved(model: Model) -> bool:
     """Whether it was fitted to too few samples. A long tail has many coefficients to fit."""
-    tail = any(isinstance(tap.signal, Response) for tap in model.taps)
+    tail = any(isinstance(tap.signal, LongFir) for tap in model.taps)
     return model.fitted_samples < (USUAL_SAMPLES // 2 if tail else GOOD_WINDOW)
 
 
 def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
-    """Whether, in the tiles where the residual was worst, TX was unlike all that the fit saw."""
+    """Whether, in the blocks where the residual was worst, TX was unlike all that the fit saw."""
     count = model.linear_count
     linear = replace(model, taps=model.taps[:count])
-    for tile in np.argsort(levels)[-_WORST_TILES:]:
-        start = now - TILE * (len(levels) - int(tile))
-        white = model.whitening[:count, :count] @ linear.regressors(tx, start, start + TILE).conj()
+    for block in np.argsort(levels)[-_WORST_BLOCKS:]:
+        start = now - BLOCK * (len(levels) - int(block))
+        white = model.whitening[:count, :count] @ linear.regressors(tx, start, start + BLOCK).conj()
         if np.mean(np.abs(white) ** 2) > _NEW:
             return True
     return False
@@ -43,7 +43,7 @@ def follows_tx(model: Model, tx: Source, rx: Source, window: range, beyond: int)
     An echo shows at the same lags in both halves of the window; a far end only by chance. Lags
     nearer than `beyond` do not count.
     """
-    half = min(len(window) // TILE * TILE // 2, _HALF_SAMPLES)
+    half = min(len(window) // BLOCK * BLOCK // 2, _HALF_SAMPLES)
     start, reach = window.stop - 2 * half, min(FARTHEST_ECHO, 2 * half)
     gains = model.gains(start, window.stop)
     v, turns = model.interference(tx, start, window.stop) * gains, gains / model.gain
@@ -66,8 +66,8 @@ def follows_tx(model: Model, tx: Source, rx: Source, window: range, beyond: int)
 
 
 def _without_drift(prediction: np.ndarray, rx: np.ndarray) -> np.ndarray:
-    """What is left of `rx` if each half tile has its own gain and DC. No refit cures drift."""
-    p, y = (values.reshape(-1, TILE // 2) for values in (prediction, rx))
+    """What is left of `rx` if each half block has its own gain and DC. No refit cures drift."""
+    p, y = (values.reshape(-1, BLOCK // 2) for values in (prediction, rx))
     p, y = p - p.mean(axis=1, keepdims=True), y - y.mean(axis=1, keepdims=True)
     gain = (p.conj() * y).sum(axis=1) / ((np.abs(p) ** 2).sum(axis=1) + 1e-300)
     return (y - gain[:, None] * p).ravel()

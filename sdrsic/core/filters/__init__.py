@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from sdrsic.core.filters.base import AdaptiveFilter
+from sdrsic.core.filters.block_lms import BlockLms
 from sdrsic.core.model import Model
-from sdrsic.core.rules.base import Rule
-from sdrsic.core.rules.block import BlockRule
 from sdrsic.core.settings import Settings
 
 
@@ -15,19 +15,19 @@ def starting_point(settings: Settings, fitted: Model) -> Model:
     return replace(fitted, weights=0 * fitted.weights, fitted_samples=0)
 
 
-def make_rule(settings: Settings, model: Model, position: int) -> Rule:
+def make_filter(settings: Settings, model: Model, position: int) -> AdaptiveFilter:
     """The rule that `settings` ask for, about to cancel RX sample `position` with `model`."""
-    rule: Rule
+    rule: AdaptiveFilter
     if settings.sample_by_sample:
-        from sdrsic.core.rules import sample  # Late, since it imports numba.
+        from sdrsic.core.filters import sample  # Late, since it imports numba.
 
         if not settings.textbook:
-            rule = sample.RlsRule(model, settings)
+            rule = sample.Rls(model, settings)
         elif settings.whitening is None or settings.whitening is False:
-            rule = sample.TextbookRule(model, settings)
+            rule = sample.TextbookLms(model, settings)
         else:
-            rule = sample.WhitenedTextbookRule(model, settings)
+            rule = sample.WhitenedTextbookLms(model, settings)
     else:
-        rule = BlockRule(model, settings)
+        rule = BlockLms(model, settings)
     rule.start(model, position)
     return rule

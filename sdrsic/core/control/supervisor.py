@@ -3,7 +3,7 @@
     waiting --- TX is heard ---> fitting --- a model that predicts new samples ---> cancelling
 
 Trackers follow a channel that moves. They cannot follow lost samples, or a channel that needs other
-taps. So when the `Watch` finds that the residual has risen, candidates `Challenge` the model on the
+taps. So when the residual has risen, candidates `Challenge` the model on the
 newest samples. Until there is a model, the supervisor is `Listening`.
 
 All of this happens at fixed sample indices, so the outcome does not depend on the chunking. With
@@ -14,19 +14,25 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 
 from sdrsic.core.acquire import LONGEST_SEARCH
-from sdrsic.core.challenge import LONGEST_WINDOW, SEARCH_SAMPLES, Challenge, Outcome
-from sdrsic.core.events import Event
+from sdrsic.core.basis import FARTHEST_LAG
+from sdrsic.core.control.events import Event
+from sdrsic.core.control.listening import STREAM_LEAD_IN_SAMPLES, Listening
+from sdrsic.core.control.path_change import (
+    LEAST_WINDOW,
+    LONGEST_WAIT,
+    BackOff,
+    PathChangeDetector,
+    whole_blocks,
+)
+from sdrsic.core.control.residual_tests import is_starved
+from sdrsic.core.control.search import LONGEST_WINDOW, SEARCH_SAMPLES, Challenge, Outcome
+from sdrsic.core.filters import make_filter, starting_point
+from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.lead_in import MOST_SAMPLES, NARROW, USUAL_SAMPLES
 from sdrsic.core.history import History
-from sdrsic.core.kernels.layout import ALARM_TILES, TILE
-from sdrsic.core.listening import STREAM_LEAD_IN_SAMPLES, Listening
+from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 from sdrsic.core.model import Model
-from sdrsic.core.rules import make_rule, starting_point
-from sdrsic.core.rules.base import Rule, rehearse
 from sdrsic.core.settings import Settings
-from sdrsic.core.signals import FARTHEST_LAG
-from sdrsic.core.staleness import is_starved
-from sdrsic.core.watch import LEAST_WINDOW, LONGEST_WAIT, Patience, Watch, whole_tiles
 from sdrsic.system.threads import in_background
 
 _POLL_SAMPLES = 2048  # Between two glances at a job in the background, or at RX while waiting.
@@ -41,15 +47,17 @@ class Memory:
     """What the supervisor remembers of a stream, besides its models."""
 
     next_check: int
-    heard_from: int = 0  # RX passes before this sample.
+    detected_from: int = 0  # RX passes before this sample.
     lead_samples: int = 0  # How far ahead of the model's needs TX is kept.
     heard: bool = False  # Whether TX was in RX when last looked for...
     heard_delay: int | None = None  # ...and, until there is a model, at what delay.
     tx_changes: bool = False  # Whether TX has yet been unlike what a model had seen.
     loudest_rx: float = 0.0
     new_samples: int = _NEW_SAMPLES
-    patience: Patience = field(default_factory=Patience)
-    watch: Watch | None = None  # None while there is no model to watch, or it is not learning.
+    patience: BackOff = field(default_factory=BackOff)
+    watch: PathChangeDetector | None = (
+        None  # None while there is no model to watch, or it is not learning.
+    )
 
 
 class Supervisor:
@@ -60,7 +68,7 @@ class Supervisor:
 
     def __init__(self, settings: Settings, background: bool) -> None:
         self.settings, self.background = settings, background
-        self.rule: Rule | None = None
+        self.rule: AdaptiveFilter | None = None
         self.trusted: Model | None = None
         self.frozen = self.saved = False
         self._job: Future[Outcome] | None = None
@@ -68,14 +76,14 @@ class Supervisor:
         self.restart()
 
     def restart(
-        self, model: Model | None = None, heard_from: int = 0, fitted_until: int = 0
+        self, model: Model | None = None, detected_from: int = 0, fitted_until: int = 0
     ) -> None:
         """Begin a stream with `model`, or else with the one in use.
 
         A model cancels from its `at_sample` on. Only a newly fitted one has a `fitted_until`.
         """
-        first_look = whole_tiles(self._lead_in_samples + max(self.settings.delay_samples or 0, 0))
-        self.memory = Memory(first_look, heard_from)
+        first_look = whole_blocks(self._lead_in_samples + max(self.settings.delay_samples or 0, 0))
+        self.memory = Memory(first_look, detected_from)
         self.events: list[Event] = []
         self._carry_job_over(model, fitted_until)
         if model is None and self.rule is not None:
@@ -84,7 +92,7 @@ class Supervisor:
             return
         first = starting_point(self.settings, model) if fitted_until else model
         if fitted_until or self.rule is None:
-            self.rule, self.saved = make_rule(self.settings, first, model.at_sample), False
+            self.rule, self.saved = make_filter(self.settings, first, model.at_sample), False
         self.rule.start(first, model.at_sample, fitted_until * self.settings.starts_from_fit)
         self.trusted, self.memory.heard = model, True
         self.memory.new_samples += fitted_until
@@ -107,7 +115,7 @@ class Supervisor:
     def state(self) -> tuple[str, str]:
         """Its name, and the reason."""
         delay = self.memory.heard_delay
-        if self.rule is not None and not self.rule.passing:
+        if self.rule is not None and not self.rule.bypassed:
             reason = "the model is frozen" if self.frozen else "subtracting does no harm"
             return "cancelling", reason
         if not self.memory.heard:
@@ -135,7 +143,7 @@ class Supervisor:
     def trim(self, tx: History, rx: History, now: int) -> None:
         """Forget what no check from `now` on will need. A short history stays in the cache."""
         model, settings = self.trusted, self.settings
-        short = model and model.band_share >= NARROW and not self.memory.tx_changes
+        short = model and model.occupancy >= NARROW and not self.memory.tx_changes
         oldest = now - max(LONGEST_WINDOW if short else MOST_SAMPLES, settings.lead_in_samples or 0)
         delay = model.delay_samples if model else settings.delay_samples or 0
         slipped = int(1e-6 * abs(model.clock_offset_ppm * (now - model.at_sample))) if model else 0
@@ -152,23 +160,23 @@ class Supervisor:
         cancelling = self.rule is not None and (self.memory.heard or self.memory.lead_samples)
         return SEARCH_SAMPLES if cancelling else LONGEST_SEARCH
 
-    def _resume(self, rule: Rule, model: Model) -> None:
+    def _resume(self, rule: AdaptiveFilter, model: Model) -> None:
         """Let the rule learn, once its TX lies within the stream; and if it learns, watch it."""
         settings, memory, now = self.settings, self.memory, rule.position
-        # Only the paper's rule learns from TX that was never sent. Nor may the guard judge a tile
+        # Only the paper's rule learns from TX that was never sent. Nor may the guard judge a block
         # in which a late TX is first heard.
-        warm_at = 0 if settings.textbook else max(model.at(0).warmup_samples, memory.heard_from)
-        warm_at = warm_at if settings.sample_by_sample else whole_tiles(warm_at)
-        early = now < memory.heard_from and memory.heard_from > model.warmup_samples
+        warm_at = 0 if settings.textbook else max(model.at(0).warmup_samples, memory.detected_from)
+        warm_at = warm_at if settings.sample_by_sample else whole_blocks(warm_at)
+        early = now < memory.detected_from and memory.detected_from > model.warmup_samples
         learns = now >= warm_at and not self.frozen
         rule.allow(learn=learns, guard=not (self.frozen or settings.textbook or early))
         rule.watch(float("inf"))
-        memory.next_check = whole_tiles(now) + LONGEST_WAIT
+        memory.next_check = whole_blocks(now) + LONGEST_WAIT
         if now < warm_at:
             memory.next_check = min(warm_at, memory.next_check)
         if learns and not settings.sample_by_sample and settings.algorithm != "ls":
             level = model.residual_power * model.rx_rms**2
-            memory.watch = Watch(
+            memory.watch = PathChangeDetector(
                 power=model.rx_rms**2, fitted=level, usual=level, best=level,
                 epoch=now, onset=now, last_check=now, new_until=now + memory.new_samples,
             )  # fmt: skip
@@ -180,7 +188,7 @@ class Supervisor:
         """Look for TX ever more rarely, but at once when RX grows louder."""
         memory, level = self.memory, float(rx[now - _POLL_SAMPLES : now].astype(complex).var())
         if level > _LOUDER * memory.loudest_rx:
-            memory.patience = Patience()
+            memory.patience = BackOff()
         memory.loudest_rx, memory.next_check = max(memory.loudest_rx, level), now + _POLL_SAMPLES
         if memory.heard or now >= memory.patience.next_try:
             # In the background, the state says that TX is heard before the slow fit begins.
@@ -189,9 +197,11 @@ class Supervisor:
                 Listening(self.settings, tx, rx, now, memory.heard_delay, fits), tx, rx, now
             )
 
-    def _alarmed(self, rule: Rule, trusted: Model, watch: Watch, onset: int) -> None:
+    def _alarmed(
+        self, rule: AdaptiveFilter, trusted: Model, watch: PathChangeDetector, onset: int
+    ) -> None:
         if not watch.lost and onset - watch.onset >= USUAL_SAMPLES // 2:
-            # Loud tiles teach the weights nothing, so those are still good.
+            # Loud blocks teach the weights nothing, so those are still good.
             self.trusted = replace(rule.model, image=trusted.image)
         watch.alarm(onset)
         rule.watch(watch.alarm_level)
@@ -200,18 +210,25 @@ class Supervisor:
         else:
             self.memory.next_check = rule.position + _POLL_SAMPLES
 
-    def _review(self, rule: Rule, trusted: Model, watch: Watch, tx: History, rx: History) -> None:
+    def _review(
+        self,
+        rule: AdaptiveFilter,
+        trusted: Model,
+        watch: PathChangeDetector,
+        tx: History,
+        rx: History,
+    ) -> None:
         settings, memory, now = self.settings, self.memory, rule.position
         levels = rule.levels(watch.last_check)
-        if levels[-1] > watch.alarm_level >= levels[-ALARM_TILES - 1 :].min():
-            memory.next_check += ALARM_TILES * TILE  # An alarm may be on its way.
+        if levels[-1] > watch.alarm_level >= levels[-ALARM_BLOCKS - 1 :].min():
+            memory.next_check += ALARM_BLOCKS * BLOCK  # An alarm may be on its way.
             return
-        if rule.passing and not watch.lost:
-            memory.patience = Patience()
-        risen, watch.lost = watch.has_risen(levels, now), rule.passing
+        if rule.bypassed and not watch.lost:
+            memory.patience = BackOff()
+        risen, watch.lost = watch.has_risen(levels, now), rule.bypassed
         rule.watch(watch.alarm_level)
         memory.next_check = watch.next_check
-        risen = risen or (trusted.band_share < NARROW and watch.has_spikes(levels))
+        risen = risen or (trusted.occupancy < NARROW and watch.has_spikes(levels))
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
         doubted = watch.lost or (risen and not settings.keep_doppler_hz)
         free = settings.algorithm == "auto" and not settings.keep_doppler_hz
@@ -238,7 +255,7 @@ class Supervisor:
         self.memory.next_check = now + _POLL_SAMPLES
         if not job.done():
             # Not again in this block: while the job runs, each stop waits for the interpreter.
-            self.memory.next_check += whole_tiles(rx.stop - now)
+            self.memory.next_check += whole_blocks(rx.stop - now)
             return
         self._job, outcome = None, job.result()
         if self._job_shift is not None:  # It comes from an earlier stream.
@@ -260,22 +277,28 @@ class Supervisor:
         least = _NEW_SAMPLES if outcome.fitted or watch is None else LEAST_WINDOW
         memory.patience.after_failure(now, least, _LONGEST_PATIENCE)
         if found is not None:  # Come back when there is a lead-in, unless RX is ahead of TX.
-            ready = found.heard_from + self._lead_in_samples
+            ready = found.detected_from + self._lead_in_samples
             ready = ready if found.delay_samples >= 0 else memory.patience.next_try
             memory.heard_delay = found.delay_samples
-            memory.next_check = whole_tiles(max(ready, now + 1))
+            memory.next_check = whole_blocks(max(ready, now + 1))
         elif self.rule and watch and not watch.lost and outcome.level is not None:
             watch.stands(outcome.level, outcome.fitted)
             self.trusted = self.rule.model if watch.trusts(outcome.level) else self.trusted
 
     def _adopt(
-        self, outcome: Outcome, rule: Rule, model: Model, tx: History, rx: History, now: int
+        self,
+        outcome: Outcome,
+        rule: AdaptiveFilter,
+        model: Model,
+        tx: History,
+        rx: History,
+        now: int,
     ) -> None:
         memory, before = self.memory, self.memory.watch
         if rule.position < now:  # It was made in the background, and must catch up with the phase.
             rule.allow(learn=True, guard=True)
             rule.start(rule.model, max(rule.position, now - LEAST_WINDOW))
-            rehearse(rule, tx, rx, now)
+            warm_up(rule, tx, rx, now)
         if before is not None and self.trusted is not None:
             self._report(outcome, self.trusted.at(model.at_sample), model, before.began(), now)
             brief = outcome.kind == "changed" and now < before.new_until + memory.new_samples
@@ -283,7 +306,7 @@ class Supervisor:
                 min(2 * memory.new_samples, _LONGEST_PATIENCE) if brief else _NEW_SAMPLES
             )
         self.rule, self.trusted, self.saved = rule, model, self.saved and outcome.kind == "moved"
-        memory.patience, memory.watch = Patience(), None
+        memory.patience, memory.watch = BackOff(), None
         self._resume(rule, model)
         if memory.watch is not None:
             memory.watch.carry_on(outcome.since, before if outcome.kind == "moved" else None)

@@ -1,4 +1,4 @@
-"""Learning the filter that predicts phase noise, from tiles that the kernel sets aside.
+"""Learning the filter that predicts phase noise, from blocks that the kernel sets aside.
 
 A filter fitted to minimise the residual would predict the far end too, and take it away. But phase
 noise lies across the interference only, and all else as much along it as across. So what the filter
@@ -16,8 +16,8 @@ from sdrsic.core.model import PhaseFilter
 _LEAST_SHARE, _LEAST_RAD2 = 0.02, 3e-6
 _SURE = 3.5  # Standard deviations.
 _FADES = 0.005, 0.15  # The more noise beside the phase noise, the less a weak sample counts.
-# Oscillators do not change, so after the first tiles it takes one in ever more.
-_FIRST_BATCH, _DENSE_TILES, _LONGEST_STRIDE = 4, 512, 1024
+# Oscillators do not change, so after the first blocks it takes one in ever more.
+_FIRST_BATCH, _DENSE_BLOCKS, _LONGEST_STRIDE = 4, 512, 1024
 _MEMORY = 1 - 1 / 8
 
 # The filter is a sum of single taps and of decays. Few samples, or a loud far end, support only a
@@ -34,7 +34,7 @@ _SETS = [[10], [11], [12], [13], [10, 12], [0, 1, 10, 11, 12, 13], [*range(_SING
 
 _SUMS = np.dtype(
     [
-        # For each half of the tiles: the normal equations, and the weight that went into them.
+        # For each half of the blocks: the normal equations, and the weight that went into them.
         ("gram", "f8", (2, _COUNT, _COUNT)), ("match", "f8", (2, _COUNT)), ("weight", "f8", 2),
         ("across", "f8", (_COUNT, _COUNT)), ("along", "f8", (_COUNT, _COUNT)),
         ("residual", "f8"), ("samples", "f8"),
@@ -46,31 +46,31 @@ _SUMS = np.dtype(
 class PhaseLearner:
     """`sums` and `counts` are all of its memory."""
 
-    def __init__(self, band_share: float) -> None:
-        self._band_share = band_share
+    def __init__(self, occupancy: float) -> None:
+        self._occupancy = occupancy
         self.sums, self.counts = np.zeros((), _SUMS), np.zeros(2)
 
     @property
     def schedule(self) -> tuple[int, int]:
-        """How many tiles it wants next, and how far apart."""
-        tiles = int(self.counts[0])
-        doublings = min((tiles - _DENSE_TILES) // PHASE_BATCH + 3, 16) * (tiles >= _DENSE_TILES)
-        return min(max(tiles, _FIRST_BATCH), PHASE_BATCH), min(1 << doublings, _LONGEST_STRIDE)
+        """How many blocks it wants next, and how far apart."""
+        blocks = int(self.counts[0])
+        doublings = min((blocks - _DENSE_BLOCKS) // PHASE_BATCH + 3, 16) * (blocks >= _DENSE_BLOCKS)
+        return min(max(blocks, _FIRST_BATCH), PHASE_BATCH), min(1 << doublings, _LONGEST_STRIDE)
 
     def learn(self, error: np.ndarray, v: np.ndarray) -> PhaseFilter | None:
-        """Take in tiles, one a row, of the residual and of the prediction at about unit power.
+        """Take in blocks, one a row, of the residual and of the prediction at about unit power.
 
-        Returns a filter if one made from each half of all the tiles pays on the other half.
+        Returns a filter if one made from each half of all the blocks pays on the other half.
         """
         sums, z, power = self.sums, error * v.conj(), v.real**2 + v.imag**2
-        if self.counts[0] >= _DENSE_TILES:
+        if self.counts[0] >= _DENSE_BLOCKS:
             sums.reshape(1).view(float)[:] *= _MEMORY
         self.counts[0] += len(v)
         weight = self._weights(error, v, power)
         # Whether there is more across than along at all is far quicker to see.
         slow = z.reshape(len(z), -1, 8).sum(axis=2) * weight[:, None] ** 0.5
         sums["excess"] += (slow.imag**2 - slow.real**2).sum()
-        sums["excess_variance"] += ((slow.imag**2 - slow.real**2) ** 2).sum() / self._band_share / 2
+        sums["excess_variance"] += ((slow.imag**2 - slow.real**2) ** 2).sum() / self._occupancy / 2
         sums["noise"] += (z.real**2).sum(axis=1) @ weight
         if not sums["excess"] > _SURE * sums["excess_variance"] ** 0.5:
             return None
@@ -79,7 +79,7 @@ class PhaseLearner:
         return self._designed(fade)
 
     def _weights(self, error: np.ndarray, v: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """Tiles with a far end count for less. Those of a bare carrier count for nothing, since a
+        """Blocks with a far end count for less. Those of a bare carrier count for nothing, since a
         tag's reply to it cannot be told from phase noise."""
         levels = (error.real**2 + error.imag**2).mean(axis=1).astype(float) + 1e-14
         usual = float(np.quantile(levels, 0.4))
@@ -128,7 +128,7 @@ class PhaseLearner:
 
         removed, used = max((removed_from_other_half(used) / weight, used) for used in _SETS)
         residual = sums["residual"] / weight
-        by_chance = residual / (self._band_share * sums["samples"])
+        by_chance = residual / (self._occupancy * sums["samples"])
         if removed < max(min(_LEAST_SHARE * residual, _LEAST_RAD2), _SURE**2 * by_chance):
             return None
         mix = made(sums["gram"].sum(axis=0), sums["match"].sum(axis=0), used)

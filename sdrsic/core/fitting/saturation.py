@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.fitting.sketch import Sketch
+from sdrsic.core.basis import TX
+from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.model import Model
 from sdrsic.core.samples import mean_power
-from sdrsic.core.signals import TX
 
 _CLEAR = 0.7  # A guess must leave less than this share of the error.
 _ROUNDS = 5
@@ -17,23 +17,25 @@ _DAC_LEVELS = np.linspace(0.3, 0.96, 23)  # Of the peak in I or Q.
 _LEAST_DAC_SHARE = 0.01
 
 
-def with_ceilings(sketch: Sketch) -> Sketch:
+def with_ceilings(coarse: CoarseFit) -> CoarseFit:
     """`sketch`, with whatever clipping explains clearly more of RX."""
     for first_guess in (_adc_rails, _limiter):
-        if not (sketch.frame.rails or sketch.frame.limit):
-            tried = _refined(sketch, first_guess(sketch), _ceiling_as_seen)
-            sketch = tried if _is_flat(tried, sketch) else sketch
-    return _refined(sketch, _dac_rails(sketch), _dac_rails_moved)
+        if not (coarse.front_end.rails or coarse.front_end.limit):
+            tried = _refined(coarse, first_guess(coarse), _ceiling_as_seen)
+            coarse = tried if _is_flat(tried, coarse) else coarse
+    return _refined(coarse, _dac_rails(coarse), _dac_rails_moved)
 
 
-def _refined(plain: Sketch, frame: Model | None, improve: Callable[[Sketch], Model]) -> Sketch:
+def _refined(
+    plain: CoarseFit, front_end: Model | None, improve: Callable[[CoarseFit], Model]
+) -> CoarseFit:
     best = plain
-    for _ in range(_ROUNDS if frame else 0):
-        assert frame is not None
-        tried = best.redone(frame)
+    for _ in range(_ROUNDS if front_end else 0):
+        assert front_end is not None
+        tried = best.redone(front_end)
         if tried.error > 0.97 * best.error and best is not plain:
             break
-        best, frame = tried, improve(tried)
+        best, front_end = tried, improve(tried)
         if best.error > 2 * plain.error:
             break
     return best if best.error < _CLEAR * plain.error else plain
@@ -62,12 +64,12 @@ def _pile(values: np.ndarray) -> float | None:
     return None
 
 
-def _rx(sketch: Sketch) -> np.ndarray:
-    return (sketch.received + sketch.frame.dc)[sketch.lead_in.mask]
+def _rx(coarse: CoarseFit) -> np.ndarray:
+    return (coarse.received + coarse.front_end.dc)[coarse.lead_in.mask]
 
 
-def _adc_rails(sketch: Sketch) -> Model | None:
-    measures = _measures(_rx(sketch))
+def _adc_rails(coarse: CoarseFit) -> Model | None:
+    measures = _measures(_rx(coarse))
     piles = [_pile(values) for values in measures]
     if not any(piles):
         return None
@@ -77,45 +79,45 @@ def _adc_rails(sketch: Sketch) -> Model | None:
         pile or (usual if values.max() < 1.002 * usual else 1e3 * usual)
         for pile, values in zip(piles, measures, strict=True)
     ]
-    return replace(sketch.frame, rails=(-levels[0], levels[1], -levels[2], levels[3]))
+    return replace(coarse.front_end, rails=(-levels[0], levels[1], -levels[2], levels[3]))
 
 
-def _limiter(sketch: Sketch) -> Model | None:
-    level = _pile(np.abs(_rx(sketch)))
-    return replace(sketch.frame, limit=level) if level else None
+def _limiter(coarse: CoarseFit) -> Model | None:
+    level = _pile(np.abs(_rx(coarse)))
+    return replace(coarse.front_end, limit=level) if level else None
 
 
-def _ceiling_as_seen(sketch: Sketch) -> Model:
+def _ceiling_as_seen(coarse: CoarseFit) -> Model:
     """Each ceiling at the mean of RX where the prediction lies well beyond it."""
-    frame, rx = sketch.frame, _rx(sketch)
-    expected = (sketch.drift.applied_to(sketch.prediction) + frame.dc)[sketch.lead_in.mask]
+    front_end, rx = coarse.front_end, _rx(coarse)
+    expected = (coarse.drift.applied_to(coarse.prediction) + front_end.dc)[coarse.lead_in.mask]
 
     def level(known: float, received: np.ndarray, predicted: np.ndarray) -> float:
         beyond = predicted > 1.05 * abs(known)
         return float(np.copysign(np.median(received[beyond]), known)) if beyond.any() else known
 
-    if frame.limit:
-        return replace(frame, limit=level(frame.limit, np.abs(rx), np.abs(expected)))
-    a, b, c, d = map(level, frame.rails or (), _measures(rx), _measures(expected))
-    return replace(frame, rails=(a, b, c, d))
+    if front_end.limit:
+        return replace(front_end, limit=level(front_end.limit, np.abs(rx), np.abs(expected)))
+    a, b, c, d = map(level, front_end.rails or (), _measures(rx), _measures(expected))
+    return replace(front_end, rails=(a, b, c, d))
 
 
-def _is_flat(tried: Sketch, plain: Sketch) -> bool:
+def _is_flat(tried: CoarseFit, plain: CoarseFit) -> bool:
     """An amplifier that saturates before a filter piles RX up too, but leaves an error there."""
     inside, outside = (tried.lead_in.mask & side for side in (tried.clipped, ~tried.clipped))
     most = max(4 * mean_power(tried.left[outside]), 0.05 * mean_power(plain.left[inside]))
     return mean_power(tried.left[inside]) < most
 
 
-def _dac_rails(sketch: Sketch) -> Model | None:
+def _dac_rails(coarse: CoarseFit) -> Model | None:
     """The level whose clipping is most like the error, if I and Q clip apart."""
-    steady = sketch.steady
+    steady = coarse.steady
     x = steady.evaluate(TX)[steady.mask]
-    error = (sketch.left / sketch.drift.gain)[steady.mask]
+    error = (coarse.left / coarse.drift.gain)[steady.mask]
     peak = float(np.abs(x.view(float)).max())
     strong = np.abs(x) > _DAC_LEVELS[0] * peak
     x, error, energy = x[strong], error[strong], mean_power(error) * len(error)
-    if sketch.frame.tuning_rad or steady.narrow or not len(x):
+    if coarse.front_end.lo_offset_rad or steady.narrow or not len(x):
         return None
 
     def share(lost: np.ndarray) -> float:
@@ -128,13 +130,13 @@ def _dac_rails(sketch: Sketch) -> Model | None:
     circular = [share(x * np.maximum(1 - level / size, 0)) for level in np.sqrt(2) * levels]
     if max(square) < 1.5 * max(circular):  # That is an amplifier.
         return None
-    return replace(sketch.frame, tx_limit=float(levels[np.argmax(square)]))
+    return replace(coarse.front_end, tx_limit=float(levels[np.argmax(square)]))
 
 
-def _dac_rails_moved(sketch: Sketch) -> Model:
+def _dac_rails_moved(coarse: CoarseFit) -> Model:
     """One Gauss-Newton step on the level, by a finite difference."""
-    frame, mask = sketch.frame, sketch.lead_in.mask
-    level = frame.tx_limit or 0
-    slope = (sketch.redone(replace(frame, tx_limit=1.002 * level)).left - sketch.left)[mask]
-    move = -np.vdot(slope, sketch.left[mask]).real / (np.vdot(slope, slope).real + 1e-300)
-    return replace(frame, tx_limit=level * float(1 + np.clip(0.002 * move, -0.1, 0.1)))
+    front_end, mask = coarse.front_end, coarse.lead_in.mask
+    level = front_end.tx_limit or 0
+    slope = (coarse.redone(replace(front_end, tx_limit=1.002 * level)).left - coarse.left)[mask]
+    move = -np.vdot(slope, coarse.left[mask]).real / (np.vdot(slope, slope).real + 1e-300)
+    return replace(front_end, tx_limit=level * float(1 + np.clip(0.002 * move, -0.1, 0.1)))

@@ -15,7 +15,7 @@ from sdrsic.core.kernels.layout import (
     USUAL_CANDIDATE,
 )
 from sdrsic.core.kernels.pointers import Pointer
-from sdrsic.core.kernels.rows import clipped, eight, root, step
+from sdrsic.core.kernels.rows import clipped, eight, inlined, root
 from sdrsic.system.lanes import lesser, load, load_few, repeated, store, where_less
 
 _LOSS_MEMORY = 1 - 1 / 256
@@ -24,7 +24,7 @@ _CAUTION = 1.0  # The evidence, in nats, needed for each step away from the usua
 _NOISY = 0.01  # Of the interference's power.
 
 
-@step
+@inlined
 def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
     """How far the trackers move, for an error that has this `match` with a regressor's `energy`."""
     offset = load_few(work, plan.paces + OFFSET_IN_USE)
@@ -33,7 +33,7 @@ def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
     return offset + gain * (match - offset * energy)
 
 
-@step
+@inlined
 def compete(
     plan: Any, work: Pointer, match: Any, energy: Any, rate: Any, weight: Any, moved: Any
 ) -> None:
@@ -49,11 +49,11 @@ def compete(
     store(work, plan.paces, offsets - repeated(moved, offsets) + gains * innovations)
 
 
-@step
+@inlined
 def choose(plan: Any, work: Pointer, noise: float) -> None:
     # Drift is in proportion to the interference, so the more noise, the less of it is to be seen.
     usual = USUAL_CANDIDATE + (noise > _NOISY) + (noise > 10 * _NOISY)
-    caution = _CAUTION * (1 + root(noise / _NOISY) / (2 * plan.band_share))
+    caution = _CAUTION * (1 + root(noise / _NOISY) / (2 * plan.occupancy))
     least, size, offset = eight(math.inf), eight(0.0), eight(0.0)
     for candidate in range(CANDIDATES):
         at = candidate * TRACKERS

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from sdrsic.core.basis import TX, AmAmPm, BasisFunction, Filter, LongFir, Product, Tap, in_order
 from sdrsic.core.model import DC, Model
-from sdrsic.core.signals import TX, Curve, Filter, Product, Response, Signal, Tap, in_order
 
 
 def describe(model: Model, basis: str) -> str:
@@ -28,8 +28,8 @@ def describe(model: Model, basis: str) -> str:
     return f"{len(taps)} weights: {', '.join(parts)}" + f"; with {', '.join(extras)}" * bool(extras)
 
 
-def _is_echo(signal: Signal) -> bool:
-    return isinstance(signal, Response) or (isinstance(signal, Filter) and len(signal.taps) == 1)
+def _is_echo(signal: BasisFunction) -> bool:
+    return isinstance(signal, LongFir) or (isinstance(signal, Filter) and len(signal.taps) == 1)
 
 
 def _notes(nonlinear: list[Tap]) -> Iterator[str]:
@@ -43,7 +43,7 @@ def _notes(nonlinear: list[Tap]) -> Iterator[str]:
         yield "cross terms"
 
 
-def _order(signal: Signal) -> int:
+def _order(signal: BasisFunction) -> int:
     if isinstance(signal, Product):
         return _order(signal.left.signal) + _order(signal.right.signal)
-    return len(signal.coefficients) - 1 if isinstance(signal, Curve) else 1
+    return len(signal.coefficients) - 1 if isinstance(signal, AmAmPm) else 1

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sdrsic.core.control.supervisor import Supervisor
+from sdrsic.core.filters.base import SPARE_SAMPLES
 from sdrsic.core.history import History
 from sdrsic.core.model import Model
-from sdrsic.core.rules.base import SPARE_SAMPLES
 from sdrsic.core.samples import require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.core.supervisor import Supervisor
 from sdrsic.errors import InputError
 
 _PIECE_SAMPLES = 1 << 16  # A longer block is taken in pieces, which stay in the cache.
@@ -28,12 +28,12 @@ class Stream:
         self.emitted = self._trim_at = 0
 
     def restart(
-        self, model: Model | None = None, heard_from: int = 0, fitted_until: int = 0
+        self, model: Model | None = None, detected_from: int = 0, fitted_until: int = 0
     ) -> None:
         self.tx.clear()
         self.rx.clear()
         self.emitted = self._trim_at = 0
-        self.supervisor.restart(model, heard_from, fitted_until)
+        self.supervisor.restart(model, detected_from, fitted_until)
 
     @property
     def lookahead_samples(self) -> int:
@@ -99,8 +99,8 @@ class Stream:
                 else:
                     rest = out[at - first :] if at > first else out
                     reached = stop <= at or rule.run(tx, rx, stop, rest)
-                    if at < memory.heard_from:
-                        self._pass(rest, at, min(memory.heard_from, stop))
+                    if at < memory.detected_from:
+                        self._pass(rest, at, min(memory.detected_from, stop))
                     at = rule.position
                 if at == check or (rule and rule.alarm_at is not None):
                     supervisor.check(tx, rx, at)

@@ -20,7 +20,7 @@ CUSTOM_MEMORY = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class BasisFunction:
     name: str
 
     @property
@@ -28,9 +28,9 @@ class Signal:
         return ()
 
     @cached_property
-    def reach(self) -> tuple[int, int]:
+    def lag_span(self) -> tuple[int, int]:
         """The least and the greatest lag of TX that one sample depends on."""
-        return reach_of(self.inputs)
+        return lag_span_of(self.inputs)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         """The signals that code knows by identity are pickled and copied by name."""
@@ -42,17 +42,17 @@ class Signal:
 class Tap:
     """`signal[n - lag]`, or its conjugate."""
 
-    signal: Signal
+    signal: BasisFunction
     lag: int = 0
     conjugate: bool = False
 
 
-TX = Signal("x")
-ONE = Signal("1")
+TX = BasisFunction("x")
+ONE = BasisFunction("1")
 
 
 @dataclass(frozen=True, eq=False)
-class Filter(Signal):
+class Filter(BasisFunction):
     """The sum of `taps` times `coefficients`."""
 
     taps: tuple[Tap, ...]
@@ -64,7 +64,7 @@ class Filter(Signal):
 
 
 @dataclass(frozen=True, eq=False)
-class Response(Signal):
+class LongFir(BasisFunction):
     """`source` through a long filter, whose first coefficient lies at the lag of `source`."""
 
     source: Tap
@@ -75,24 +75,24 @@ class Response(Signal):
         return (self.source,)
 
     @cached_property
-    def reach(self) -> tuple[int, int]:
-        least, greatest = reach_of(self.inputs)
+    def lag_span(self) -> tuple[int, int]:
+        least, greatest = lag_span_of(self.inputs)
         return least, greatest + len(self.coefficients) - 1
 
 
 @dataclass(frozen=True, eq=False)
-class Custom(Signal):
+class Custom(BasisFunction):
     """A user's `function` of an array of TX. It may look back `CUSTOM_MEMORY` samples."""
 
     function: Callable[[np.ndarray], np.ndarray]
 
     @cached_property
-    def reach(self) -> tuple[int, int]:
+    def lag_span(self) -> tuple[int, int]:
         return 0, CUSTOM_MEMORY
 
 
 @dataclass(frozen=True, eq=False)
-class Product(Signal):
+class Product(BasisFunction):
     left: Tap
     right: Tap
 
@@ -102,7 +102,7 @@ class Product(Signal):
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Signal):
+class AmAmPm(BasisFunction):
     """A complex gain that depends on r = |source| / peak.
 
     Up to r = 1 it is the Chebyshev series `coefficients` in 2r - 1. Beyond, where a polynomial
@@ -110,7 +110,7 @@ class Curve(Signal):
     amplifier and for a saturated one.
     """
 
-    source: Signal
+    source: BasisFunction
     peak: float
     coefficients: np.ndarray
 
@@ -128,7 +128,7 @@ class Curve(Signal):
 
 
 def curve_shapes(r: np.ndarray, degree: int) -> np.ndarray:
-    """One row for each coefficient of a `Curve`: its share of the gain at `r`."""
+    """One row for each coefficient of a `AmAmPm`: its share of the gain at `r`."""
     shapes = chebyshev.chebvander(2 * np.minimum(r, 1) - 1, degree).T
     beyond = np.flatnonzero(r > 1)
     shapes[:, beyond] += (_tail_shapes(r[beyond]) @ _tail_fit(degree)).T
@@ -136,7 +136,7 @@ def curve_shapes(r: np.ndarray, degree: int) -> np.ndarray:
 
 
 def power_series(power: int) -> np.ndarray:
-    """The coefficients of the `Curve` r^power."""
+    """The coefficients of the `AmAmPm` r^power."""
     return np.asarray(chebyshev.chebpow([0.5, 0.5], power, power))
 
 
@@ -151,11 +151,11 @@ def _tail_fit(degree: int) -> np.ndarray:
     return np.linalg.pinv(_tail_shapes(r)) @ (chebyshev.chebvander(2 * r - 1, degree) - 1)
 
 
-def power_of(signal: Signal) -> Product:
+def power_of(signal: BasisFunction) -> Product:
     return Product(f"|{signal.name}|^2", Tap(signal), Tap(signal, conjugate=True))
 
 
-def times(left: Signal, right: Signal, name: str = "") -> Product:
+def times(left: BasisFunction, right: BasisFunction, name: str = "") -> Product:
     return Product(name or f"{left.name}{right.name}", Tap(left), Tap(right))
 
 
@@ -163,7 +163,7 @@ POWER = power_of(TX)
 CUBIC = times(TX, POWER)
 
 
-def between_samples(signal: Signal, taps: int, phase: int = 1, phases: int = 2) -> Filter:
+def between_samples(signal: BasisFunction, taps: int, phase: int = 1, phases: int = 2) -> Filter:
     """`signal[n - phase / phases]`, by a Kaiser-windowed sinc. Its name has a prime a phase."""
     lags = np.arange(taps) - taps // 2 + 1
     offsets = lags - phase / phases
@@ -172,24 +172,24 @@ def between_samples(signal: Signal, taps: int, phase: int = 1, phases: int = 2) 
     return Filter(name, taps_of(signal, lags), np.sinc(offsets) * window + 0j)
 
 
-def taps_of(signal: Signal, lags: Iterable[int], conjugate: bool = False) -> tuple[Tap, ...]:
+def taps_of(signal: BasisFunction, lags: Iterable[int], conjugate: bool = False) -> tuple[Tap, ...]:
     return tuple(Tap(signal, int(lag), conjugate) for lag in lags)
 
 
-def reach_of(taps: Iterable[Tap]) -> tuple[int, int]:
+def lag_span_of(taps: Iterable[Tap]) -> tuple[int, int]:
     spans = [
-        (tap.lag + tap.signal.reach[0], tap.lag + tap.signal.reach[1])
+        (tap.lag + tap.signal.lag_span[0], tap.lag + tap.signal.lag_span[1])
         for tap in taps
         if tap.signal is not ONE
     ]
     return min((s[0] for s in spans), default=0), max((s[1] for s in spans), default=0)
 
 
-def in_order(taps: Iterable[Tap]) -> list[Signal]:
+def in_order(taps: Iterable[Tap]) -> list[BasisFunction]:
     """TX, ONE and every signal behind `taps`, each after its inputs."""
     order = {TX: None, ONE: None}
 
-    def visit(signal: Signal) -> None:
+    def visit(signal: BasisFunction) -> None:
         if signal not in order:
             for tap in signal.inputs:
                 visit(tap.signal)
@@ -207,7 +207,7 @@ class Evaluator:
         self._size = len(x)
         self._known = {TX: np.asarray(x, complex), ONE: np.ones(len(x), complex)}
 
-    def __call__(self, signal: Signal) -> np.ndarray:
+    def __call__(self, signal: BasisFunction) -> np.ndarray:
         if signal not in self._known:
             self._known[signal] = self._evaluate(signal)
         return self._known[signal]
@@ -226,12 +226,12 @@ class Evaluator:
                 total[start:stop] += weight * (part.conj() if tap.conjugate else part)
         return total
 
-    def _evaluate(self, signal: Signal) -> np.ndarray:
+    def _evaluate(self, signal: BasisFunction) -> np.ndarray:
         if isinstance(signal, Filter):
             return self.combine(signal.taps, signal.coefficients)
         if isinstance(signal, Product):
             return self.tap(signal.left) * self.tap(signal.right)
-        if isinstance(signal, Response):
+        if isinstance(signal, LongFir):
             whole = convolved(self(signal.source.signal), signal.coefficients)
             return excerpt(whole, -signal.source.lag, self._size - signal.source.lag)
         if isinstance(signal, Custom):
@@ -242,5 +242,5 @@ class Evaluator:
                     "sample of TX that it is given, zeros included."
                 )
             return values
-        assert isinstance(signal, Curve)
+        assert isinstance(signal, AmAmPm)
         return signal.gain(np.abs(self(signal.source)))

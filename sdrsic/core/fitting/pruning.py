@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sdrsic.core.basis import AmAmPm, BasisFunction, Filter, Product, Tap, in_order
 from sdrsic.core.fitting.gram import RIDGE, loaded
 from sdrsic.core.fitting.lead_in import LeadIn, spectra_of
-from sdrsic.core.fitting.stepwise import Selection
-from sdrsic.core.signals import Curve, Filter, Product, Signal, Tap, in_order
+from sdrsic.core.fitting.selection import Selection
 
 # What may be given up for speed, as shares of the residual (0.3 dB), of the receiver's noise and
 # of the interference. The residual alone is no measure, since most of it may be a far end.
@@ -65,7 +65,7 @@ class _Costs:
         signals, needs = in_order(taps), [in_order([tap]) for tap in taps]
         self.uses = np.array([[signal in need for signal in signals] for need in needs])[:, 2:]
         self._prices = np.array([_price(signal) for signal in signals[2:]])
-        slots: dict[tuple[Signal, int], int] = {}
+        slots: dict[tuple[BasisFunction, int], int] = {}
         self._slots = np.array([slots.setdefault((t.signal, t.lag), len(slots)) for t in taps])
 
     def of(self, alive: np.ndarray) -> float:
@@ -74,10 +74,10 @@ class _Costs:
         return float(taps + self._prices @ self.uses[alive].any(axis=0))
 
 
-def _price(signal: Signal) -> float:
+def _price(signal: BasisFunction) -> float:
     """The kernel's time for a signal, in taps."""
     if isinstance(signal, Filter):
         return len(signal.taps)
-    if isinstance(signal, Curve):
+    if isinstance(signal, AmAmPm):
         return 2 + len(signal.coefficients) / 2
     return 1.5 if isinstance(signal, Product) else 0

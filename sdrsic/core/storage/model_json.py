@@ -6,29 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.kernels.layout import PHASE_TAPS
-from sdrsic.core.model import Model, PhaseFilter
-from sdrsic.core.resampling import LONGEST_REACH
-from sdrsic.core.settings import Settings
-from sdrsic.core.signals import (
+from sdrsic.core.basis import (
     CUBIC,
     FARTHEST_LAG,
     ONE,
     POWER,
     TX,
-    Curve,
+    AmAmPm,
+    BasisFunction,
     Custom,
     Filter,
+    LongFir,
     Product,
-    Response,
-    Signal,
     Tap,
     in_order,
 )  # fmt: skip
+from sdrsic.core.kernels.layout import PHASE_TAPS
+from sdrsic.core.model import Model, PhaseFilter
+from sdrsic.core.resampling import MOST_HALF_TAPS
+from sdrsic.core.settings import Settings
 
 _MOST_SIGNALS, _MOST_WEIGHTS, _MOST_PPM = 256, 2048, 1000
-_NOT_SCALARS = ("taps", "weights", "whitening", "phase_filter")
-_SCALARS = [field.name for field in fields(Model) if field.name not in _NOT_SCALARS]
+# Stored names never change, whatever a field or a class is called.
+_RENAMED = {
+    "cfo_rad": "rotation_rad", "occupancy": "band_share", "resampler_half_taps": "resampler_reach",
+    "lo_offset_rad": "tuning_rad", "lo_phase_rad": "tuning_phase_rad",
+}  # fmt: skip
+_KINDS = {
+    Filter: "filter", LongFir: "response", Product: "product", AmAmPm: "curve", Custom: "custom",
+}  # fmt: skip
+_SCALAR_KEYS = {
+    field.name: _RENAMED.get(field.name, field.name)
+    for field in fields(Model)
+    if field.name not in ("taps", "weights", "whitening", "phase_filter")
+}
 
 
 def describe_model(model: Model) -> dict[str, Any]:
@@ -39,18 +50,19 @@ def describe_model(model: Model) -> dict[str, Any]:
     def tap(tap: Tap) -> dict[str, Any]:
         return {"signal": number[tap.signal], "lag": tap.lag, "conjugate": tap.conjugate}
 
-    def signal(signal: Signal) -> dict[str, Any]:
-        entry: dict[str, Any] = {"name": signal.name, "kind": type(signal).__name__.lower()}
+    def signal(signal: BasisFunction) -> dict[str, Any]:
+        entry: dict[str, Any] = {"name": signal.name, "kind": _KINDS.get(type(signal))}
         if signal in (TX, ONE):
             return entry | {"kind": "tx" if signal is TX else "one"}
         entry["inputs"] = [tap(each) for each in signal.inputs]
-        if isinstance(signal, Filter | Curve | Response):
+        if isinstance(signal, Filter | AmAmPm | LongFir):
             entry["coefficients"] = _pairs(signal.coefficients)
-        if isinstance(signal, Curve):
+        if isinstance(signal, AmAmPm):
             entry |= {"peak": signal.peak, "tail": _pairs(signal.tail)}
         return entry
 
-    scalars, phase = {name: getattr(model, name) for name in _SCALARS}, model.phase_filter
+    scalars = {key: getattr(model, name) for name, key in _SCALAR_KEYS.items()}
+    phase = model.phase_filter
     return scalars | {
         **{name: _pairs(scalars[name]) for name in ("gain", "image", "dc")},
         "signals": [signal(each) for each in signals],
@@ -71,7 +83,7 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
             Tap(signals[e["signal"]], int(e["lag"]), bool(e["conjugate"])) for e in entries
         )
         for tap in built:
-            lags = (tap.lag, *(tap.lag + lag for lag in tap.signal.reach))
+            lags = (tap.lag, *(tap.lag + lag for lag in tap.signal.lag_span))
             require(max(map(abs, lags)) <= FARTHEST_LAG, "a tap lies too far out")
         return built
 
@@ -80,7 +92,7 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
             signals.append(Custom(each["name"], settings.basis[each["name"]][0]))
         else:
             signals.append(_build_signal(each, taps(each["inputs"])))
-    scalars = {name: entry[name] for name in _SCALARS if entry.get(name) is not None}
+    scalars = {name: entry[key] for name, key in _SCALAR_KEYS.items() if entry.get(key) is not None}
     if "rails" in scalars:
         scalars["rails"] = tuple(np.array(scalars["rails"], float).reshape(4).tolist())
     if phase := entry.get("phase_filter"):
@@ -93,9 +105,9 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
     count = len(model.taps)
     require(model.weights.shape == (count,) and whitening.shape == (count, count), "bad sizes")
     require(np.isfinite(whitening).all(), "the whitening is not finite")
-    whole = model.delay_samples, model.at_sample, model.resampler_reach
+    whole = model.delay_samples, model.at_sample, model.resampler_half_taps
     require(all(isinstance(each, int) for each in whole), "the delay is no whole number")
-    require(0 <= model.resampler_reach <= LONGEST_REACH, "the resampler is too long")
+    require(0 <= model.resampler_half_taps <= MOST_HALF_TAPS, "the resampler is too long")
     require(
         abs(model.timing_samples) <= 1 and abs(model.clock_offset_ppm) <= _MOST_PPM, "bad timing"
     )
@@ -103,19 +115,19 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
     return model
 
 
-def _build_signal(entry: dict[str, Any], inputs: tuple[Tap, ...]) -> Signal:
+def _build_signal(entry: dict[str, Any], inputs: tuple[Tap, ...]) -> BasisFunction:
     name = str(entry["name"])
     if entry["kind"] == "product":
         return _product(name, *inputs)
     coefficients = _numbers(entry["coefficients"])
     if entry["kind"] == "response":
         require(len(coefficients) <= 2 * FARTHEST_LAG, "a response is too long")
-        return Response(name, inputs[0], coefficients)
+        return LongFir(name, inputs[0], coefficients)
     if entry["kind"] == "filter":
         require(len(coefficients) == len(inputs), "a filter's sizes differ")
         return Filter(name, inputs, coefficients)
     require(entry["kind"] == "curve" and 2 <= len(coefficients) <= 64, "an unknown signal")
-    return Curve(name, inputs[0].signal, float(entry["peak"]), coefficients)
+    return AmAmPm(name, inputs[0].signal, float(entry["peak"]), coefficients)
 
 
 def _product(name: str, left: Tap, right: Tap) -> Product:

@@ -11,20 +11,20 @@ from typing import Literal
 
 import numpy as np
 
-from sdrsic.core.acquire import Alignment, look
+from sdrsic.core.acquire import Alignment, search
+from sdrsic.core.control.path_change import GROSS, LEAST_WINDOW, PathChangeDetector, whole_blocks
+from sdrsic.core.control.realignment import relocate
+from sdrsic.core.control.residual_tests import follows_tx, is_new_to, is_starved
+from sdrsic.core.filters import make_filter
+from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.echoes import FAR_LAG
 from sdrsic.core.fitting.lead_in import NARROW, USUAL_SAMPLES
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.history import History
-from sdrsic.core.kernels.layout import TILE
+from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
-from sdrsic.core.relocation import relocate
-from sdrsic.core.rules import make_rule
-from sdrsic.core.rules.base import Rule, rehearse
 from sdrsic.core.samples import Until
 from sdrsic.core.settings import Settings
-from sdrsic.core.staleness import follows_tx, is_new_to, is_starved
-from sdrsic.core.watch import GROSS, LEAST_WINDOW, Watch, whole_tiles
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
@@ -56,7 +56,7 @@ class Outcome:
     """
 
     kind: Kind | None = None
-    rule: Rule | None = None
+    rule: AdaptiveFilter | None = None
     model: Model | None = None
     since: int = 0
     heard: bool = True
@@ -69,7 +69,7 @@ class Outcome:
 class Challenge:
     """The stream up to RX sample `now`, with TX `lookahead_samples` further.
 
-    `levels` are those of the residual's latest tiles. The candidates, cheapest first:
+    `levels` are those of the residual's latest blocks. The candidates, cheapest first:
 
     - "moved": the `trusted` model, at another delay or gain.
     - "extended": a fit on all of this channel's samples, if TX is unlike what the model has seen.
@@ -84,7 +84,7 @@ class Challenge:
     lookahead_samples: int
     farthest_delay: int
     trusted: Model
-    watch: Watch
+    watch: PathChangeDetector
     levels: np.ndarray
     unfinished: bool
 
@@ -108,13 +108,13 @@ class Challenge:
 
     @cached_property
     def _window(self) -> range:
-        onset = min(whole_tiles(self.watch.onset), self.now - LEAST_WINDOW)
+        onset = min(whole_blocks(self.watch.onset), self.now - LEAST_WINDOW)
         return range(max(onset, self.now - LONGEST_WINDOW), self.now)
 
     @property
     def _trial(self) -> range:
         """The newest samples, which no candidate sees before it is tried."""
-        return self._window[-min(len(self._window) // 4 // TILE * TILE, _LONGEST_TRIAL) :]
+        return self._window[-min(len(self._window) // 4 // BLOCK * BLOCK, _LONGEST_TRIAL) :]
 
     @property
     def _seen(self) -> range:
@@ -124,7 +124,7 @@ class Challenge:
     def _bar(self) -> float:
         """The level to beat: that of the model in use, or of doing nothing."""
         nothing = self.rx[self._trial.start : self.now].astype(complex).var()
-        return float(min(self.levels[-len(self._trial) // TILE :].mean(), nothing))
+        return float(min(self.levels[-len(self._trial) // BLOCK :].mean(), nothing))
 
     @property
     def _sent(self) -> Until:
@@ -141,7 +141,7 @@ class Challenge:
             yield kind, self._seen
         elif self.settings.algorithm == "auto":  # LMS converges by itself, while its taps serve.
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
-            unclear = gross and trusted.band_share < NARROW
+            unclear = gross and trusted.occupancy < NARROW
             quieter = _QUIETER * self._bar < trusted.residual_power * watch.power
             starved = self.unfinished and (quieter or is_starved(trusted))
             # A stream's short first lead-in cannot show far echoes. It has seen the near ones.
@@ -153,7 +153,7 @@ class Challenge:
         near, swapped = self.trusted.at(span.start).delay_samples, self.trusted.swapped
         for reach in (_NEAR_SAMPLES, self.farthest_delay):
             delays = range(max(near - reach, -self.lookahead_samples), near + reach)
-            if found := look(self._sent, self.rx, span, delays, near=near, conjugated=swapped):
+            if found := search(self._sent, self.rx, span, delays, near=near, conjugated=swapped):
                 return found
         return None
 
@@ -178,12 +178,12 @@ class Challenge:
         # The same delay and offset serve, unless the look has found clearly different ones.
         same = _SAME_GIVEN_DELAY if self.settings.delay_samples else _SAME_DELAY
         near = abs(found.delay_samples - known.delay_samples) < same
-        late = kind != "extended" and found.heard_from > looked.start + TILE
+        late = kind != "extended" and found.detected_from > looked.start + BLOCK
         found = replace(
             found,
             delay_samples=known.delay_samples if near else found.delay_samples,
             carrier_offset_cycles=found.carrier_offset_cycles or known.carrier_offset_cycles,
-            heard_from=found.heard_from if late else span.start,
+            detected_from=found.detected_from if late else span.start,
         )
         settings = replace(self.settings, lead_in_samples=len(span))
         model, used = fit_model(
@@ -199,10 +199,10 @@ class Challenge:
     def _tried(self, kind: Kind, model: Model, since: int, most: float = np.inf) -> Outcome | None:
         if model.at(self.now).lookahead_samples > self.lookahead_samples:
             return None
-        rule = make_rule(self.settings, model, self._trial.start)
-        rehearse(rule, self.tx, self.rx, self.now)
+        rule = make_filter(self.settings, model, self._trial.start)
+        warm_up(rule, self.tx, self.rx, self.now)
         margin = _MARGINS[kind] * (
-            _TONE_SLACK if kind == "extended" and model.band_share < NARROW else 1
+            _TONE_SLACK if kind == "extended" and model.occupancy < NARROW else 1
         )
         won = rule.levels(self._trial.start).mean() < min(margin * self._bar, most)
         return Outcome(kind, rule, rule.model, since) if won else None

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.model_json import require
+from sdrsic.core.storage.model_json import require
 
 # What the rules had learnt besides the model. Their other arrays only repeated its weights, or
-# held running sums that a few tiles make again.
+# held running sums that a few blocks make again.
 _LEARNT = ("uncertainty_linear", "uncertainty_rest", "root", "loudest")
 
 
@@ -24,7 +24,7 @@ def migrated(
         require(position >= 0, "bad position")
         new["model"] = header["model"] | {
             "at_sample": position,
-            "rotation_rad": _rotation_rad(header, arrays),
+            "rotation_rad": _cfo_rad(header, arrays),
         }
     if stream:
         new["stream"] = {key: stream[key] for key in ("emitted", "frozen", "starts")} | {
@@ -35,7 +35,7 @@ def migrated(
     return new, arrays | learnt
 
 
-def _rotation_rad(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> float:
+def _cfo_rad(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> float:
     """Format 1 held the tracker's last value, with its jitter; format 2 holds the mean."""
     fitted, tracked = (
         float(header["fitted_rotation_rad"]),

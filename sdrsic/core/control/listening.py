@@ -5,13 +5,13 @@ Nothing here changes the canceller, so it can run on another thread.
 
 from dataclasses import dataclass, replace
 
-from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, look
-from sdrsic.core.challenge import Outcome
+from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search
+from sdrsic.core.control.search import Outcome
+from sdrsic.core.filters import make_filter, starting_point
+from sdrsic.core.filters.base import warm_up
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.history import History
-from sdrsic.core.kernels.layout import TILE
-from sdrsic.core.rules import make_rule, starting_point
-from sdrsic.core.rules.base import rehearse
+from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.samples import Until
 from sdrsic.core.settings import Settings
 from sdrsic.system.blas import one_thread
@@ -45,16 +45,16 @@ class Listening:
         found = self._look(sent, span)
         if found is None:
             return Outcome(heard=False)
-        start = found.heard_from if found.heard_from > span.start else lead_in.start
+        start = found.detected_from if found.detected_from > span.start else lead_in.start
         delay = found.delay_samples if settings.delay_samples is None else settings.delay_samples
-        found = replace(found, delay_samples=delay, heard_from=start)
+        found = replace(found, delay_samples=delay, detected_from=start)
         if not self.fits or delay < 0 or start > lead_in.start + len(lead_in) // 4:
             return Outcome(found=found)
         model, _ = fit_model(settings, sent, self.rx, found, now, at=now, lookahead_samples=0)
         # A first run may have to compile the kernel, which the caller's thread should be spared.
-        rule = make_rule(settings, starting_point(settings, model), now - TILE)
+        rule = make_filter(settings, starting_point(settings, model), now - BLOCK)
         rule.allow(learn=False, guard=False)
-        rehearse(rule, self.tx, self.rx, now)
+        warm_up(rule, self.tx, self.rx, now)
         rule.start(starting_point(settings, model), now)
         return Outcome("first", rule, model, since=start)
 
@@ -68,6 +68,6 @@ class Listening:
             searches = [range(known - _SLACK, known + _SLACK + 1)]
         for delays in dict.fromkeys(searches):
             on_air = self.tx[span.start - delays[-1] : span.stop].any()
-            if on_air and (found := look(sent, self.rx, span, delays, near=known or 0)):
+            if on_air and (found := search(sent, self.rx, span, delays, near=known or 0)):
                 return found
         return None

@@ -3,16 +3,18 @@
 import numpy as np
 
 from sdrsic.core.fitting.lead_in import NARROW
-from sdrsic.core.kernels.layout import FOLLOW_ALL, FOLLOW_CARRIER, STEP, TILE
+from sdrsic.core.kernels.layout import BLOCK, FOLLOW_ALL, FOLLOW_CARRIER, SUB_BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 
 _EXCESS_ERROR, _LARGEST_LEAST_STEP = 0.015, 0.25  # The least LMS step adds 0.06 dB to the residual.
-_SETTLED_BOUND = 0.5  # Of the step that is best for one tile, whose rare peaks would mislead it.
-_HARMLESS_STEP = 0.06  # Of the residual: twice what a least step promises on a usual tile.
+_SETTLED_BOUND = 0.5  # Of the step that is best for one block, whose rare peaks would mislead it.
+_HARMLESS_STEP = 0.06  # Of the residual: twice what a least step promises on a usual block.
 _DOPPLER_MARGIN = 3  # Weights this much slower than an echo take 0.5 dB of it.
-_RESTING_TILES = 22  # Between two lessons. One in 23, a prime, sees all of a TX that loops.
-_TURN_STEP = 1 / (16 * STEP)  # Of the loop on the carrier offset, which this keeps well damped.
+_RESTING_BLOCKS = 22  # Between two lessons. One in 23, a prime, sees all of a TX that loops.
+_TURN_STEP = 1 / (
+    16 * SUB_BLOCK
+)  # Of the loop on the carrier offset, which this keeps well damped.
 _FALSE_JUMPS = 1e-7  # The chance in each step that noise or a far end passes for a jump in gain.
 _LEAST_JUMP, _LEAST_JUMP_OF_TONE = 0.01, 0.1  # Beside a tone, a far end looks just like a gain.
 
@@ -28,10 +30,10 @@ def plan_for(model: Model, settings: Settings) -> dict[str, float | complex]:
 
 
 def _steps(model: Model, settings: Settings) -> dict[str, float]:
-    load = len(model.taps) / TILE
-    steps = {"step_bound": _SETTLED_BOUND, "band_share": min(max(model.band_share, 0.02), 0.5)}
+    load = len(model.taps) / BLOCK
+    steps = {"step_bound": _SETTLED_BOUND, "occupancy": min(max(model.occupancy, 0.02), 0.5)}
     if cycles := settings.kept_doppler_cycles:
-        least = min(2 * np.pi * cycles / _DOPPLER_MARGIN * TILE, _LARGEST_LEAST_STEP)
+        least = min(2 * np.pi * cycles / _DOPPLER_MARGIN * BLOCK, _LARGEST_LEAST_STEP)
         # With a steady noise, the step falls as 1/n whatever the echo does.
         return steps | {"least_step": least, "steady_noise": model.residual_power}
     if settings.step is not None:
@@ -39,20 +41,20 @@ def _steps(model: Model, settings: Settings) -> dict[str, float]:
             "fixed_step": settings.step * 2 / (1 + load),
             "step_bound": 2 * settings.step,
         }
-    steps |= {"follows_trend": True, "harmless_step": _HARMLESS_STEP * (model.band_share >= NARROW)}
+    steps |= {"follows_trend": True, "harmless_step": _HARMLESS_STEP * (model.occupancy >= NARROW)}
     if not tracks(settings):
         return steps | {"least_step": min(2 * _EXCESS_ERROR / load, _LARGEST_LEAST_STEP)}
     # A tone moves only in gain, and slopes would let its other weights wander.
-    return steps | {"rests": _RESTING_TILES, "follows_motion": model.band_share >= NARROW}
+    return steps | {"rests": _RESTING_BLOCKS, "follows_motion": model.occupancy >= NARROW}
 
 
 def _trackers(model: Model, settings: Settings) -> dict[str, float]:
-    apart = bool(model.rotation_rad or model.resampler_reach)
-    independent = max(model.band_share * STEP, 2)  # Samples of TX in one step.
+    apart = bool(model.cfo_rad or model.resampler_half_taps)
+    independent = max(model.occupancy * SUB_BLOCK, 2)  # Samples of TX in one step.
     return {
         "follows": FOLLOW_ALL if tracks(settings) else FOLLOW_CARRIER * apart,
         # Beside a slow tone, the DC tracker would make the loop on the carrier offset ring.
-        "turn_step": _TURN_STEP * (apart or model.band_share >= NARROW),
+        "turn_step": _TURN_STEP * (apart or model.occupancy >= NARROW),
         "jump_share": min(max(1 - _FALSE_JUMPS ** (1 / (independent - 1)), 0.5), 0.99),
         "least_jump": _LEAST_JUMP if independent > 4 else _LEAST_JUMP_OF_TONE,
     }
@@ -64,8 +66,8 @@ def _scales(model: Model) -> dict[str, float | complex]:
         "tx_scale": 1 / model.tx_rms,
         "tx_imag_scale": (-1 if model.swapped else 1) / model.tx_rms,
         "tx_limit": model.tx_limit or np.inf,
-        "resamples": model.resampler_reach,
-        "tuning_turn": np.exp(1j * model.tuning_rad * TILE),
+        "resamples": model.resampler_half_taps,
+        "tuning_turn": np.exp(1j * model.lo_offset_rad * BLOCK),
         "rx_scale": 1 / model.rx_rms,
         "limit": model.limit or 0,
         "has_rails": model.rails is not None,

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdrsic.core.basis import TX, taps_of
 from sdrsic.core.fitting.gram import gram_of, solve
 from sdrsic.core.fitting.lead_in import USUAL_SAMPLES, LeadIn, block_sums
 from sdrsic.core.model import DC
-from sdrsic.core.signals import TX, taps_of
 
 _BLOCK = 128
 _GLITCH_MARGIN = 24
@@ -17,13 +17,13 @@ _CLEAR, _FADED = (
 )  # The share of RX that TX clearly explains; and of that gain, too little.
 
 
-def without_dropouts(lead_in: LeadIn, rotation_rad: float) -> LeadIn:
+def without_dropouts(lead_in: LeadIn, cfo_rad: float) -> LeadIn:
     """Drop stretches where TX is on but surely not in RX at this delay, though elsewhere it is.
 
     RX may be dead there, which zero weights would fit perfectly, or it may have lost samples.
     """
     size, x = 2 * _BLOCK, lead_in.evaluate(TX) * lead_in.mask
-    y = lead_in.y * np.exp(-1j * rotation_rad * np.arange(len(x))) * lead_in.mask
+    y = lead_in.y * np.exp(-1j * cfo_rad * np.arange(len(x))) * lead_in.mask
 
     def inner(a: np.ndarray, b: np.ndarray, size: int = size) -> np.ndarray:
         return (
@@ -40,7 +40,7 @@ def without_dropouts(lead_in: LeadIn, rotation_rad: float) -> LeadIn:
         lost = (
             on_air
             & (match / sent < usual)
-            & (heard / sent / size < usual**2 * lead_in.band_share / 2)
+            & (heard / sent / size < usual**2 * lead_in.occupancy / 2)
         )
     flat = inner(lead_in.y, lead_in.y, size // 4).real < 1e-12
     dead = np.repeat(flat & (inner(x, x, size // 4).real > 0.025 * size), size // 4)[: len(x)]

@@ -14,23 +14,23 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core import storage_v1
-from sdrsic.core.events import Event
+from sdrsic.core.control.events import Event
+from sdrsic.core.control.path_change import BackOff, PathChangeDetector, whole_blocks
+from sdrsic.core.control.stream import Stream
+from sdrsic.core.control.supervisor import Memory
 from sdrsic.core.history import History
-from sdrsic.core.kernels.layout import TILE
+from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.kernels.native import fingerprint
-from sdrsic.core.model_json import build_model, describe_model, require
 from sdrsic.core.settings import Settings
-from sdrsic.core.stream import Stream
-from sdrsic.core.supervisor import Memory
-from sdrsic.core.watch import Patience, Watch, whole_tiles
+from sdrsic.core.storage import version_1
+from sdrsic.core.storage.model_json import build_model, describe_model, require
 from sdrsic.errors import InputError
 from sdrsic.system.atomic import atomic_write
 from sdrsic.system.inputs import note_input
 
 FORMAT_VERSION = 2
 MOST_BYTES = 256 << 20
-_CORE = Path(__file__).parent
+_CORE = Path(__file__).parents[1]
 
 Arrays = dict[str, np.ndarray]
 
@@ -78,7 +78,7 @@ def read(path: str | os.PathLike[str], background: bool) -> Stream:
                 f"up to {FORMAT_VERSION}. Upgrade sdrsic."
             )
         if header["format_version"] == 1:
-            header, arrays = storage_v1.migrated(header, arrays)
+            header, arrays = version_1.migrated(header, arrays)
         phi = {"whitening": arrays["phi"]} if "phi" in arrays else {}
         return _put_together(header, arrays, Settings(**header["settings"] | phi), background)
     except InputError:
@@ -132,7 +132,7 @@ def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arra
     header["stream"] = {
         "emitted": stream.emitted,
         "frozen": supervisor.frozen,
-        "heard_from": supervisor.memory.heard_from,
+        "heard_from": supervisor.memory.detected_from,
         "lead_samples": supervisor.memory.lead_samples,
         "starts": {name: history.oldest for name, history in histories.items()},
         "events": [asdict(event) for event in supervisor.events],
@@ -153,7 +153,7 @@ def _put_together(
     supervisor.frozen = bool(saved and saved["frozen"])
     if "model" in header:
         model = build_model(header["model"], arrays["whitening"], settings)
-        require(settings.sample_by_sample or model.at_sample % TILE == 0, "bad position")
+        require(settings.sample_by_sample or model.at_sample % BLOCK == 0, "bad position")
         stream.restart(model, int(saved["heard_from"]) if saved else 0)
         assert supervisor.rule is not None
         _restore(supervisor.rule.learnt(), arrays, "learnt", finite=True)
@@ -163,7 +163,7 @@ def _put_together(
         _resume_exactly(stream, header["checkpoint"], arrays)
     position = supervisor.rule.position if supervisor.rule else stream.emitted
     next_check = supervisor.memory.next_check
-    aligned = settings.sample_by_sample or next_check % TILE == 0
+    aligned = settings.sample_by_sample or next_check % BLOCK == 0
     require(isinstance(next_check, int) and next_check >= position and aligned, "bad schedule")
     return stream
 
@@ -177,17 +177,17 @@ def _put_in_flight(stream: Stream, saved: dict[str, Any], arrays: Arrays) -> Non
     stream.emitted, memory.lead_samples = int(saved["emitted"]), int(saved["lead_samples"])
     position = supervisor.rule.position if supervisor.rule else stream.emitted
     in_order = 0 <= stream.rx.oldest <= min(position, stream.emitted) and memory.lead_samples >= 0
-    require(in_order and stream.emitted <= min(stream.rx.stop, position + TILE), "bad position")
-    memory.next_check = max(memory.next_check, whole_tiles(position))
+    require(in_order and stream.emitted <= min(stream.rx.stop, position + BLOCK), "bad position")
+    memory.next_check = max(memory.next_check, whole_blocks(position))
     supervisor.events = [Event(**event) for event in saved["events"]]
 
 
 def _resume_exactly(stream: Stream, checkpoint: dict[str, Any], arrays: Arrays) -> None:
     """With other code, the stream goes on from what was learnt, but not to the bit."""
     supervisor, memory = stream.supervisor, checkpoint["memory"]
-    watch = memory["watch"] and Watch(**memory["watch"])
+    watch = memory["watch"] and PathChangeDetector(**memory["watch"])
     supervisor.memory = Memory(
-        **memory | {"patience": Patience(**memory["patience"]), "watch": watch}
+        **memory | {"patience": BackOff(**memory["patience"]), "watch": watch}
     )
     if supervisor.rule is not None:
         settings = supervisor.settings

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdrsic.core.fitting.lead_in import USUAL_SAMPLES
-from sdrsic.core.kernels.layout import ALARM_TILES, TILE
+from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 
-LEAST_WINDOW = 1024  # Three tiles to fit on, and one to be tried on.
+LEAST_WINDOW = 1024  # Three blocks to fit on, and one to be tried on.
 LONGEST_WAIT = 1 << 20  # Between two checks. The rule keeps its levels for longer.
 GROSS = 0.01  # A residual above this share of the interference may mean lost samples.
 GOOD_WINDOW = 4096  # A model from fewer samples is chosen again once there are more.
@@ -24,7 +24,7 @@ _MEMORY_SAMPLES = 1 << 20  # Far-end packets are remembered for so long, and rai
 
 
 @dataclass
-class Patience:
+class BackOff:
     """Spaces out attempts that come to nothing, since each costs as much as a million samples."""
 
     next_try: int = 0
@@ -37,7 +37,7 @@ class Patience:
 
 
 @dataclass(kw_only=True)
-class Watch:
+class PathChangeDetector:
     """The history of one model's residual."""
 
     power: float  # Of the interference.
@@ -58,14 +58,14 @@ class Watch:
     def next_check(self) -> int:
         """Checks come at doubling intervals from the onset."""
         wait = min(max(self.last_check - self.onset, LEAST_WINDOW), LONGEST_WAIT)
-        return max(self.last_check, whole_tiles(self.onset)) + wait // TILE * TILE
+        return max(self.last_check, whole_blocks(self.onset)) + wait // BLOCK * BLOCK
 
     def began(self) -> int:
         """Where the trouble started: at the alarm, or else some time before the last check."""
         alarmed = self.epoch < self.onset >= self.last_check - 2 * USUAL_SAMPLES
         return self.onset if alarmed or self.last_check <= self.new_until else self.last_check
 
-    def carry_on(self, since: int, before: "Watch | None") -> None:
+    def carry_on(self, since: int, before: "PathChangeDetector | None") -> None:
         """For a model that has seen RX from `since` on; `before`, if it only moved."""
         self.epoch = self.onset = min(since, self.onset)
         if before is not None:
@@ -76,12 +76,12 @@ class Watch:
         self.finish_at = self.last_check + min(3 * max(fitted_samples, LEAST_WINDOW), USUAL_SAMPLES)
 
     def alarm(self, onset: int) -> None:
-        self.onset, self.last_check, self.alarm_level = onset, onset // TILE * TILE, math.inf
+        self.onset, self.last_check, self.alarm_level = onset, onset // BLOCK * BLOCK, math.inf
 
     def has_risen(self, levels: np.ndarray, now: int) -> bool:
-        """Take in the `levels` of the tiles since the last check."""
-        least = levels  # Of each run of tiles that is long enough for an alarm.
-        for _ in range(min(ALARM_TILES, len(levels)) - 1):
+        """Take in the `levels` of the blocks since the last check."""
+        least = levels  # Of each run of blocks that is long enough for an alarm.
+        for _ in range(min(ALARM_BLOCKS, len(levels)) - 1):
             least = np.minimum(least[1:], least[:-1])
         lasting = float(least.max())
         level = np.minimum(levels, self.alarm_level).mean()  # A glitch is no rise.
@@ -92,7 +92,7 @@ class Watch:
         return bool(level > self.best * (_RISEN_WHILE_NEW if now < self.new_until else self.rise))
 
     def has_spikes(self, levels: np.ndarray) -> bool:
-        """Whether some tile was far off, as where a sweep turns round for the first time."""
+        """Whether some block was far off, as where a sweep turns round for the first time."""
         return bool(levels.max() > _RISEN_WHILE_NEW * self.best)
 
     def is_unfinished(self, levels: np.ndarray, newest_rx: np.ndarray, now: int) -> bool:
@@ -100,8 +100,8 @@ class Watch:
         if self.finish_at is not None and now >= self.finish_at:
             self.finish_at = None
             return True
-        newest = levels[-GOOD_WINDOW // TILE :]
-        if len(newest) * TILE < GOOD_WINDOW or _QUIETER * newest.mean() >= self.fitted:
+        newest = levels[-GOOD_WINDOW // BLOCK :]
+        if len(newest) * BLOCK < GOOD_WINDOW or _QUIETER * newest.mean() >= self.fitted:
             return False
         if _QUIETER * newest_rx.astype(complex).var() <= self.power:  # TX is off the air.
             return False
@@ -123,5 +123,5 @@ class Watch:
         return trusted
 
 
-def whole_tiles(samples: int) -> int:
-    return -(-samples // TILE) * TILE
+def whole_blocks(samples: int) -> int:
+    return -(-samples // BLOCK) * BLOCK

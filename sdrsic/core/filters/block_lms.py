@@ -6,16 +6,16 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
+from sdrsic.core.filters.base import with_gain_in_weights
+from sdrsic.core.filters.phase_noise import PhaseLearner
+from sdrsic.core.filters.plan import plan_for, tracks
 from sdrsic.core.history import History
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import ROW, STEP, TILE
+from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK
 from sdrsic.core.kernels.memory import SAMPLES_FIELD
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import DC, Model, PhaseFilter
-from sdrsic.core.rules.base import with_gain_in_weights
-from sdrsic.core.rules.phase_filter import PhaseLearner
-from sdrsic.core.rules.plan import plan_for, tracks
 from sdrsic.core.samples import require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
@@ -26,12 +26,12 @@ _LONG_SAMPLES = 49_152  # Half of so much RX is forgotten at once, and need neve
 _NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8"), ("usual_norm", "f8")])
 _UNCERTAINTIES = ("uncertainty_linear", "uncertainty_rest")
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
-_CHANGING_PLAN = ("alarm_level", "tracks_phase", "phase_batch", "phase_stride", "tile_turn")
+_CHANGING_PLAN = ("alarm_level", "tracks_phase", "phase_batch", "phase_stride", "block_turn")
 _NO_FEED = 0, 0, 0, 0
 _pack_call = struct.Struct(f"{layout.CALL.itemsize // 8}q").pack_into  # Quicker than NumPy.
 
 
-class BlockRule:
+class BlockLms:
     """The one place that knows the kernel's memory."""
 
     alarm_at: int | None
@@ -47,7 +47,7 @@ class BlockRule:
         each = model.residual_power / known if known else 1 / len(model.taps)
         for name, taps in zip(_UNCERTAINTIES, ("linear_taps", "other_taps"), strict=True):
             self._state[name] = each * self._plan[taps]
-        self._phase = PhaseLearner(model.band_share)
+        self._phase = PhaseLearner(model.occupancy)
         self._use_phase_filter(model.phase_filter)
         self.allow(learn=True, guard=True)
 
@@ -57,11 +57,11 @@ class BlockRule:
             model = with_gain_in_weights(model)
         self.position, self.alarm_at, self._primed = position, None, False
         self._adopt_delay(model)
-        table_rad = model.rotation_rad * (abs(model.rotation_rad) > _SLOW_TURN_RAD)
-        turns = np.exp(1j * table_rad * np.arange(TILE + 1))
-        self._notes["table_rad"], self._notes["fitted_rad"] = table_rad, model.rotation_rad
+        table_rad = model.cfo_rad * (abs(model.cfo_rad) > _SLOW_TURN_RAD)
+        turns = np.exp(1j * table_rad * np.arange(BLOCK + 1))
+        self._notes["table_rad"], self._notes["fitted_rad"] = table_rad, model.cfo_rad
         _fill(self._plan, **plan_for(model, self._settings), alarm_level=np.inf)
-        _fill(self._plan, tile_turn=turns[-1], turns=self._program.turns * bool(table_rad))
+        _fill(self._plan, block_turn=turns[-1], turns=self._program.turns * bool(table_rad))
 
         for name, values in self._arrays.items():
             if name not in ("phase_filter", "phase_samples"):
@@ -70,33 +70,33 @@ class BlockRule:
         self._arrays["weights"][: len(columns)] = self._arrays["fitted"][: len(columns)] = columns
         usual_steps = layout.TRACKER_STEPS[layout.USUAL_CANDIDATE]
         self._arrays["paces"][layout.STEP_IN_USE : layout.OFFSET_IN_USE] = usual_steps
-        self._arrays["turns"].reshape(2, ROW)[:, : TILE + 1] = turns.real, turns.imag
+        self._arrays["turns"].reshape(2, ROW)[:, : BLOCK + 1] = turns.real, turns.imag
 
-        kept = {name: self._state[name].item() for name in (*_UNCERTAINTIES, "phase_tiles")}
+        kept = {name: self._state[name].item() for name in (*_UNCERTAINTIES, "phase_blocks")}
         self._state[...] = np.zeros((), layout.STATE)
         _fill(
             self._state, **kept, gain=model.gain, image=model.image, dc=model.dc,
-            rotation_rad=model.rotation_rad - table_rad, tuning=np.exp(1j * model.tuning_phase_rad),
+            cfo_rad=model.cfo_rad - table_rad, tuning=np.exp(1j * model.lo_phase_rad),
             timing=model.timing_samples, clock_rate=1e-6 * model.clock_offset_ppm,
-            tile=position // TILE, fitted_tiles=(fitted_until - position) // TILE,
+            block=position // BLOCK, fitted_blocks=(fitted_until - position) // BLOCK,
             noise=model.residual_power, usual_saving=4 * model.residual_power,
-            since_jump=TILE, jump_credit=1,
+            since_jump=BLOCK, jump_credit=1,
         )  # fmt: skip
 
     def _adopt_delay(self, model: Model) -> None:
         self._model, self.lookahead_samples = model, model.lookahead_samples
-        # The kernel rounds its rows out to whole vectors, and a long filter reads a tile back.
-        self._behind = model.delay_samples + model.reach[1] + 2 * TILE
-        self._ahead = -model.delay_samples - model.reach[0]
-        _fill(self._plan, tx_behind=model.reach[1] + 2 * TILE, tx_ahead=-model.reach[0])
+        # The kernel rounds its rows out to whole vectors, and a long filter reads a block back.
+        self._behind = model.delay_samples + model.lag_span[1] + 2 * BLOCK
+        self._ahead = -model.delay_samples - model.lag_span[0]
+        _fill(self._plan, tx_behind=model.lag_span[1] + 2 * BLOCK, tx_ahead=-model.lag_span[0])
 
     def allow(self, *, learn: bool, guard: bool) -> None:
         learn = learn and self._settings.algorithm != "ls"
         if self._plan["learns"] and not learn:  # Go on at the mean offset, without its jitter.
-            self._state["rotation_rad"] = self._rotation_rad() - self._notes["table_rad"]
+            self._state["cfo_rad"] = self._cfo_rad() - self._notes["table_rad"]
         self._plan["learns"], self._plan["guards"] = learn, guard
         if not guard:
-            self._state["passing"] = self._state["harm"] = 0
+            self._state["bypassed"] = self._state["harm"] = 0
 
     @property
     def model(self) -> Model:
@@ -108,24 +108,27 @@ class BlockRule:
             gain=complex(state["gain"]),
             image=complex(state["image"]),
             dc=complex(state["dc"]),
-            rotation_rad=self._rotation_rad(),
+            cfo_rad=self._cfo_rad(),
             at_sample=self.position,
             timing_samples=float(state["timing"]),
             clock_offset_ppm=1e6 * float(state["clock_rate"]),
-            tuning_phase_rad=float(np.angle(state["tuning"])),
+            lo_phase_rad=float(np.angle(state["tuning"])),
             phase_filter=self._phase_filter(),
         )
 
-    def _rotation_rad(self) -> float:
+    def _cfo_rad(self) -> float:
         """The fit's carrier offset, until the tracker has seen more of it, or a whole turn."""
-        fitted, tracked = float(self._notes["fitted_rad"]), STEP * int(self._state["tracked_steps"])
-        mean = float(self._state["mean_rotation_rad"] + self._notes["table_rad"])
+        fitted, tracked = (
+            float(self._notes["fitted_rad"]),
+            SUB_BLOCK * int(self._state["tracked_steps"]),
+        )
+        mean = float(self._state["mean_cfo_rad"] + self._notes["table_rad"])
         known = tracked > self._model.fitted_samples and (fitted or abs(mean) * tracked > 2 * np.pi)
         return mean if known else fitted
 
     @property
-    def passing(self) -> bool:
-        return bool(self._state["passing"])
+    def bypassed(self) -> bool:
+        return bool(self._state["bypassed"])
 
     def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
         if not self._primed:
@@ -133,11 +136,11 @@ class BlockRule:
         start = self.position
         if self._program.custom:
             self._evaluate_custom(tx, stop)
-        in_place = stop - start >= _LONG_SAMPLES and not stop % TILE
+        in_place = stop - start >= _LONG_SAMPLES and not stop % BLOCK
         feeds = tx.feed(start - self._behind, stop + self._ahead) + rx.feed(start, stop, in_place)
         _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, stop - start)
         reply = self._kernel(*self._records)
-        status = reply % TILE
+        status = reply % BLOCK
         self.position += reply - status
         if status:
             self._attend(status, tx, rx)
@@ -146,7 +149,7 @@ class BlockRule:
     def _attend(self, status: int, tx: History, rx: History) -> None:
         at = self.position
         if status == layout.ALARM:
-            self.alarm_at = at - layout.ALARM_TILES * TILE + int(self._state["onset_offset"])
+            self.alarm_at = at - layout.ALARM_BLOCKS * BLOCK + int(self._state["onset_offset"])
         elif status == layout.SLIPPED:
             slip = int(np.sign(self._state["timing"]))
             self._state["timing"] -= slip
@@ -154,21 +157,23 @@ class BlockRule:
         elif status == layout.PHASE_MEASURED:
             self._review_phase_filter()
         else:
-            require_finite("RX", rx[at : at + TILE], at)
-            require_finite("TX", tx[at - self._behind : at + TILE + self._ahead], at - self._behind)
+            require_finite("RX", rx[at : at + BLOCK], at)
+            require_finite(
+                "TX", tx[at - self._behind : at + BLOCK + self._ahead], at - self._behind
+            )
             raise InputError(
                 f"TX or RX jumps by many orders of magnitude near sample {at:,}, as "
                 "damaged or misread samples do. Check the sample type, or cut that part out."
             )
 
     def _prime(self, tx: History, out: np.ndarray) -> None:
-        """A long filter needs the spectra of the tiles before the first."""
+        """A long filter needs the spectra of the blocks before the first."""
         self._kernel = block_kernel()  # Not sooner: a model that is only read needs no compiler.
-        samples, state = TILE * self._program.priming_tiles, self._state
+        samples, state = BLOCK * self._program.priming_blocks, self._state
         now, start = state.copy(), self.position - samples
-        state["tile"] -= self._program.priming_tiles
+        state["block"] -= self._program.priming_blocks
         state["timing"] -= state["clock_rate"] * samples
-        state["tuning"] *= np.exp(-1j * self._model.tuning_rad * samples)
+        state["tuning"] *= np.exp(-1j * self._model.lo_offset_rad * samples)
         self._plan["priming"] = True
         tx.settle()
         feeds = tx.feed(start - self._behind, self.position + self._ahead) + _NO_FEED
@@ -180,14 +185,14 @@ class BlockRule:
         """The kernel cannot call a user's functions, so it is handed their values."""
         evaluate, span = self.model.basis_over(tx, self.position, stop)
         rows = np.array([evaluate(signal) for signal in self._program.custom], np.complex64)
-        self._custom = np.pad(rows, ((0, 0), (2 * TILE, 2 * TILE)))
-        self._plan["custom"] = self._custom[0, 2 * TILE + span.start :].ctypes.data
+        self._custom = np.pad(rows, ((0, 0), (2 * BLOCK, 2 * BLOCK)))
+        self._plan["custom"] = self._custom[0, 2 * BLOCK + span.start :].ctypes.data
         self._plan["custom_stride"] = self._custom.shape[1]
 
     def _review_phase_filter(self) -> None:
-        tiles = self._arrays["phase_samples"].reshape(-1, 4, TILE)[: self._plan["phase_batch"]]
-        tiles, self._state["phase_tiles"] = tiles / np.float32(abs(self._state["gain"])), 0
-        error, v = tiles[:, 0] + 1j * tiles[:, 1], tiles[:, 2] + 1j * tiles[:, 3]
+        blocks = self._arrays["phase_samples"].reshape(-1, 4, BLOCK)[: self._plan["phase_batch"]]
+        blocks, self._state["phase_blocks"] = blocks / np.float32(abs(self._state["gain"])), 0
+        error, v = blocks[:, 0] + 1j * blocks[:, 1], blocks[:, 2] + 1j * blocks[:, 3]
         with one_thread():
             self._use_phase_filter(self._phase.learn(error, v))
 
@@ -232,8 +237,8 @@ class BlockRule:
                 arrays[name] *= usual / norm
 
     def levels(self, start: int) -> np.ndarray:
-        tiles = np.arange(start // TILE, self.position // TILE)[-layout.LOGGED_TILES :]
-        logged = self._arrays["levels"][tiles & layout.LOGGED_TILES - 1]
+        blocks = np.arange(start // BLOCK, self.position // BLOCK)[-layout.LOGGED_BLOCKS :]
+        logged = self._arrays["levels"][blocks & layout.LOGGED_BLOCKS - 1]
         return logged.astype(float) * self._model.rx_rms**2
 
     def learnt(self) -> dict[str, np.ndarray]:

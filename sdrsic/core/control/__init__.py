@@ -1,0 +1,1 @@
+"""Deciding when to fit, realign and adapt, as samples stream through."""

@@ -1,0 +1,7 @@
+"""The tuning of finding TX in RX."""
+
+from typing import NamedTuple
+
+
+class Acquisition(NamedTuple):
+    pass

@@ -1,0 +1,7 @@
+"""The tuning of the adaptive filters and their kernels."""
+
+from typing import NamedTuple
+
+
+class Filtering(NamedTuple):
+    pass

@@ -1,0 +1,7 @@
+"""The tuning of the choice of a model."""
+
+from typing import NamedTuple
+
+
+class Fitting(NamedTuple):
+    pass
