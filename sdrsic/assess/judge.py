@@ -69,10 +69,10 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
     if run.period_samples:  # Against the one period in the file.
         delay -= (run.first_delay + 64) // run.period_samples * run.period_samples
     levels = _levels(recording, meter, evidence)
-    if settings.algorithm in ("auto", "ls"):
+    if settings.row.policy.starts_from_fit:
         fitted_samples = run.lead_in.stop - max(run.first_delay, 0)
         levels["converged_samples"] = max(levels["converged_samples"], fitted_samples)
-    adapts = run.frozen_at is None and settings.algorithm != "ls"
+    adapts = run.frozen_at is None and settings.policy.learns
     assert evidence.structure is not None
     context = replace(
         _context(meter, evidence),

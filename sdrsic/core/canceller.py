@@ -135,7 +135,12 @@ class Canceller:
         Given the stream so far, "ls" first fits its weights to all of it.
         """
         supervisor = self._stream.supervisor
-        if tx is not None and rx is not None and supervisor.rule and self.algorithm == "ls":
+        if (
+            tx is not None
+            and rx is not None
+            and supervisor.rule
+            and not self.settings.policy.learns
+        ):
             rule, stop = (
                 supervisor.rule,
                 min(len(rx), len(tx) + supervisor.rule.model.delay_samples),

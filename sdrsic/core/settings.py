@@ -3,17 +3,19 @@
 import difflib
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from sdrsic.core.algorithms import ALGORITHMS, TEXTBOOK, Algorithm
+from sdrsic.core.filters.base import AdaptiveFilter, FilterSettings, Policy
+from sdrsic.core.model import Model
 from sdrsic.errors import InputError
 
 BASES = ("auto", "alms", "anlms", "linear")
-ALGORITHMS = (*BASES, "ls", "rls")
 OwnBasis = Mapping[str, tuple[Callable[[np.ndarray], np.ndarray], Iterable[int]]]
 MOST_TAPS = 256
 HIGHEST_ORDER = 21
@@ -58,11 +60,13 @@ class Settings:
             if isinstance(getattr(self, name), str):
                 object.__setattr__(self, name, getattr(self, name).lower())
         _require_choice("algorithm", self.algorithm, ALGORITHMS)
+        if self.textbook and self.algorithm not in TEXTBOOK:
+            raise InputError("the paper has only alms and anlms; choose one for textbook mode.")
         if not isinstance(self.basis, str | None):
             object.__setattr__(self, "basis", _checked_basis(self.basis))
         elif self.basis is not None:
             _require_choice("basis", self.basis, BASES)
-            if self.algorithm not in ("ls", "rls", self.basis):
+            if self.row.basis not in (None, self.basis):
                 raise InputError(f"{self.algorithm} has its own basis; choose one for ls or rls.")
         for name, least, most in (
             ("taps", 1, MOST_TAPS),
@@ -98,15 +102,13 @@ class Settings:
             )
         if self.basis_name == "own" and (self.textbook or self.taps or self.imd_taps):
             raise InputError("your own basis brings its lags; leave out taps and textbook mode.")
-        if self.keep_doppler_hz and (self.sample_by_sample or self.step):
+        if self.keep_doppler_hz and (self.policy.per_sample or self.step):
             raise InputError(
                 "keeping Doppler sets the step; leave out step, rls and textbook mode."
             )
-        if self.step is not None and self.algorithm in ("ls", "rls"):
+        if self.step is not None and not self.policy.takes_step:
             raise InputError(f"{self.algorithm} takes no step; leave it out.")
         if self.textbook:
-            if self.algorithm not in ("alms", "anlms"):
-                raise InputError("the paper has only alms and anlms; choose one for textbook mode.")
             if self.mu is not None and self.step is not None:
                 raise InputError("give either mu (absolute) or step (a fraction of the bound).")
         elif self.mu is not None or self.whitening is not None or self.imd_gain != 1:
@@ -121,7 +123,7 @@ class Settings:
     def basis_name(self) -> str:
         if not isinstance(self.basis, str | None):
             return "own"
-        return self.algorithm if self.algorithm in BASES else self.basis or "auto"
+        return self.row.basis or self.basis or "auto"
 
     @property
     def kept_doppler_cycles(self) -> float | None:
@@ -133,18 +135,38 @@ class Settings:
         return self.keep_doppler_hz and self.keep_doppler_hz / (self.sample_rate_hz or 1)
 
     @property
-    def starts_from_fit(self) -> bool:
-        """The LMS and RLS rules learn from nothing, so that their learning curves show it."""
-        return self.algorithm in ("auto", "ls") or bool(self.keep_doppler_hz)
+    def row(self) -> Algorithm:
+        return (TEXTBOOK if self.textbook else ALGORITHMS)[self.algorithm]
+
+    @property
+    def policy(self) -> Policy:
+        """Trackers, or weights that converge from zero, would remove a Doppler that is to stay."""
+        policy = self.row.policy
+        return (
+            replace(policy, tracks=False, starts_from_fit=True) if self.keep_doppler_hz else policy
+        )
+
+    def make_filter(self, model: Model, position: int) -> AdaptiveFilter:
+        """Its adaptive filter, about to cancel RX sample `position` with `model`."""
+        whitened = self.whitening is not None and self.whitening is not False
+        chosen = FilterSettings(
+            self.policy, self.step, self.forgetting, self.imd_gain, whitened,
+            self.phase_tracking, self.kept_doppler_cycles,
+        )  # fmt: skip
+        adaptive = self.row.filter(model, chosen)
+        adaptive.start(model, position)
+        return adaptive
+
+    def starting_point(self, fitted: Model) -> Model:
+        """`fitted`, or for a filter that learns from nothing, its taps with no weights."""
+        if self.policy.starts_from_fit:
+            return fitted
+        return replace(fitted, weights=0 * fitted.weights, fitted_samples=0)
 
     @property
     def most_weights(self) -> int:
         """Taps that were asked for must not crowd the distortion out, unless a cap says so."""
         return self.max_weights or 224 + 2 * ((self.taps or 0) + (self.imd_taps or 0))
-
-    @property
-    def sample_by_sample(self) -> bool:
-        return self.textbook or self.algorithm == "rls"
 
     def chosen(self) -> dict[str, Any]:
         """The settings that differ from their defaults, as JSON can hold them."""
@@ -184,6 +206,6 @@ def _checked_basis(basis: Any) -> OwnBasis:
     return terms
 
 
-def _require_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
+def _require_choice(name: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
         raise InputError(f"there is no {name} {value!r}; choose from {', '.join(choices)}.")

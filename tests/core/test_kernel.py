@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sdrsic.core import basis as s
-from sdrsic.core.filters import make_filter
 from sdrsic.core.filters.base import SPARE_SAMPLES
 from sdrsic.core.history import History
 from sdrsic.core.kernels import native
@@ -18,7 +17,7 @@ from tests.scenes import band_limited, lag, white
 
 
 def run(model, tx, rx, *, learn, **chosen):
-    rule = make_filter(Settings(**chosen), model, 0)
+    rule = Settings(**chosen).make_filter(model, 0)
     rule.allow(learn=learn, guard=False)
     histories = [History.of(each.astype(np.complex64), 0) for each in (tx, rx)]
     out = np.empty(len(rx) + SPARE_SAMPLES, np.complex64)
@@ -91,7 +90,7 @@ def test_the_kernel_copies_borrowed_blocks_in_before_it_reads_them(blocks, delay
     model = Model(taps=taps, weights=white(rng, 2), whitening=np.eye(2), delay_samples=delay)
     streams = [white(rng, 24_000).astype(np.complex64) for _ in "tr"]
     expected = streams[1] - model.interference(streams[0], 0, 24_000)
-    rule, histories = make_filter(Settings(), model, 0), [History(np.complex64) for _ in "tr"]
+    rule, histories = Settings().make_filter(model, 0), [History(np.complex64) for _ in "tr"]
     rule.allow(learn=False, guard=False)
     for counts in blocks:
         lent = [

@@ -183,7 +183,7 @@ def test_bad_settings_are_refused_at_once(settings, message):
 def looped(rng, samples):
     """TX and its interference, both periodic."""
     tx = band_limited(rng, samples)
-    return tx, leak(np.block(tx, 2), channel(rng))[samples:]
+    return tx, leak(np.tile(tx, 2), channel(rng))[samples:]
 
 
 def test_many_restarts_do_not_drive_the_trackers_and_the_weights_apart():
@@ -195,7 +195,7 @@ def test_many_restarts_do_not_drive_the_trackers_and_the_weights_apart():
     models = []
     for _ in range(100):
         canceller.restart()
-        canceller.process(np.block(tx, 3), np.block(rx, 3))
+        canceller.process(np.tile(tx, 3), np.tile(rx, 3))
         models.append(canceller.model)
     assert abs(models[-1].gain - models[0].gain) < 0.002
     assert abs(models[-1].dc - models[0].dc) < 0.002

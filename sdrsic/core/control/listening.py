@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search
 from sdrsic.core.control.search import Outcome
-from sdrsic.core.filters import make_filter, starting_point
 from sdrsic.core.filters.base import warm_up
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.history import History
@@ -52,10 +51,10 @@ class Listening:
             return Outcome(found=found)
         model, _ = fit_model(settings, sent, self.rx, found, now, at=now, lookahead_samples=0)
         # A first run may have to compile the kernel, which the caller's thread should be spared.
-        rule = make_filter(settings, starting_point(settings, model), now - BLOCK)
+        rule = settings.make_filter(settings.starting_point(model), now - BLOCK)
         rule.allow(learn=False, guard=False)
         warm_up(rule, self.tx, self.rx, now)
-        rule.start(starting_point(settings, model), now)
+        rule.start(settings.starting_point(model), now)
         return Outcome("first", rule, model, since=start)
 
     def _look(self, sent: Until, span: range) -> Alignment | None:

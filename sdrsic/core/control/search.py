@@ -15,7 +15,6 @@ from sdrsic.core.acquire import Alignment, search
 from sdrsic.core.control.path_change import GROSS, LEAST_WINDOW, PathChangeDetector, whole_blocks
 from sdrsic.core.control.realignment import relocate
 from sdrsic.core.control.residual_tests import follows_tx, is_new_to, is_starved
-from sdrsic.core.filters import make_filter
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.echoes import FAR_LAG
 from sdrsic.core.fitting.lead_in import NARROW, USUAL_SAMPLES
@@ -139,7 +138,7 @@ class Challenge:
         kind: Kind = "refined" if expected else "changed"
         if watch.lost:
             yield kind, self._seen
-        elif self.settings.algorithm == "auto":  # LMS converges by itself, while its taps serve.
+        elif self.settings.policy.tracks:  # LMS converges by itself, while its taps serve.
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
             unclear = gross and trusted.occupancy < NARROW
             quieter = _QUIETER * self._bar < trusted.residual_power * watch.power
@@ -163,7 +162,7 @@ class Challenge:
         delay = self.trusted.at(span.start).delay_samples
         moved = relocate(self.trusted, self._sent, rx, span.start, (delay, found.delay_samples))
         stayed = moved.delay_samples == delay
-        converging = stayed and not (self.watch.lost or self.settings.starts_from_fit)
+        converging = stayed and not (self.watch.lost or self.settings.policy.starts_from_fit)
         if converging:
             return None
         # It must do about as well as before, or the channel has changed too.
@@ -199,7 +198,7 @@ class Challenge:
     def _tried(self, kind: Kind, model: Model, since: int, most: float = np.inf) -> Outcome | None:
         if model.at(self.now).lookahead_samples > self.lookahead_samples:
             return None
-        rule = make_filter(self.settings, model, self._trial.start)
+        rule = self.settings.make_filter(model, self._trial.start)
         warm_up(rule, self.tx, self.rx, self.now)
         margin = _MARGINS[kind] * (
             _TONE_SLACK if kind == "extended" and model.occupancy < NARROW else 1

@@ -23,7 +23,7 @@ class Stream:
 
     def __init__(self, settings: Settings, background: bool) -> None:
         self.supervisor = Supervisor(settings, background)
-        self.dtype = np.dtype(complex if settings.sample_by_sample else np.complex64)
+        self.dtype = np.dtype(complex if settings.policy.per_sample else np.complex64)
         self.tx, self.rx = History(self.dtype), History(self.dtype)
         self.emitted = self._trim_at = 0
 

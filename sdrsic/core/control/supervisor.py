@@ -26,7 +26,6 @@ from sdrsic.core.control.path_change import (
 )
 from sdrsic.core.control.residual_tests import is_starved
 from sdrsic.core.control.search import LONGEST_WINDOW, SEARCH_SAMPLES, Challenge, Outcome
-from sdrsic.core.filters import make_filter, starting_point
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.lead_in import MOST_SAMPLES, NARROW, USUAL_SAMPLES
 from sdrsic.core.history import History
@@ -90,10 +89,10 @@ class Supervisor:
             model = replace(self.rule.model, at_sample=0)
         if model is None:
             return
-        first = starting_point(self.settings, model) if fitted_until else model
+        first = self.settings.starting_point(model) if fitted_until else model
         if fitted_until or self.rule is None:
-            self.rule, self.saved = make_filter(self.settings, first, model.at_sample), False
-        self.rule.start(first, model.at_sample, fitted_until * self.settings.starts_from_fit)
+            self.rule, self.saved = self.settings.make_filter(first, model.at_sample), False
+        self.rule.start(first, model.at_sample, fitted_until * self.settings.policy.starts_from_fit)
         self.trusted, self.memory.heard = model, True
         self.memory.new_samples += fitted_until
         self._resume(self.rule, model)
@@ -148,7 +147,7 @@ class Supervisor:
         delay = model.delay_samples if model else settings.delay_samples or 0
         slipped = int(1e-6 * abs(model.clock_offset_ppm * (now - model.at_sample))) if model else 0
         # Nothing challenges a rule that goes sample by sample.
-        rx.forget_before(now if model and settings.sample_by_sample else oldest)
+        rx.forget_before(now if model and settings.policy.per_sample else oldest)
         tx.forget_before(oldest - max(delay + slipped, 0) - self._farthest_delay - FARTHEST_LAG)
 
     @property
@@ -166,7 +165,7 @@ class Supervisor:
         # Only the paper's rule learns from TX that was never sent. Nor may the guard judge a block
         # in which a late TX is first heard.
         warm_at = 0 if settings.textbook else max(model.at(0).warmup_samples, memory.detected_from)
-        warm_at = warm_at if settings.sample_by_sample else whole_blocks(warm_at)
+        warm_at = warm_at if settings.policy.per_sample else whole_blocks(warm_at)
         early = now < memory.detected_from and memory.detected_from > model.warmup_samples
         learns = now >= warm_at and not self.frozen
         rule.allow(learn=learns, guard=not (self.frozen or settings.textbook or early))
@@ -174,7 +173,7 @@ class Supervisor:
         memory.next_check = whole_blocks(now) + LONGEST_WAIT
         if now < warm_at:
             memory.next_check = min(warm_at, memory.next_check)
-        if learns and not settings.sample_by_sample and settings.algorithm != "ls":
+        if learns and settings.policy.supervised:
             level = model.residual_power * model.rx_rms**2
             memory.watch = PathChangeDetector(
                 power=model.rx_rms**2, fitted=level, usual=level, best=level,
@@ -231,7 +230,7 @@ class Supervisor:
         risen = risen or (trusted.occupancy < NARROW and watch.has_spikes(levels))
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
         doubted = watch.lost or (risen and not settings.keep_doppler_hz)
-        free = settings.algorithm == "auto" and not settings.keep_doppler_hz
+        free = settings.policy.tracks
         unfinished = free and watch.is_unfinished(levels, rx[now - LEAST_WINDOW : now], now)
         if unfinished or (doubted and now >= memory.patience.next_try):
             challenge = Challenge(

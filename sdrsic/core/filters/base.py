@@ -1,12 +1,38 @@
 """All that the canceller may ask of an update rule."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from sdrsic.core.history import History
 from sdrsic.core.model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """How the canceller treats an algorithm."""
+
+    learns: bool = True  # Else its weights are one batch fit.
+    starts_from_fit: bool = False  # Else from zero, so that its learning curve shows.
+    supervised: bool = True  # It is realigned, and refitted once it does harm.
+    tracks: bool = False  # It has the fast trackers, and gets a new model whenever that is better.
+    takes_step: bool = True
+    per_sample: bool = False  # It adapts after every sample, in double precision.
+    textbook: bool = False  # Raw samples, no guard, and a delay that is its first tap's.
+
+
+@dataclass(frozen=True)
+class FilterSettings:
+    """What a filter needs of the user's settings."""
+
+    policy: Policy
+    step: float | None = None
+    forgetting: float = 1.0
+    imd_gain: float = 1.0
+    whitened: bool = False
+    phase_tracking: bool = True
+    kept_doppler_cycles: float | None = None
 
 
 class AdaptiveFilter(Protocol):

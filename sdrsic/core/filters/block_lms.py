@@ -6,9 +6,9 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from sdrsic.core.filters.base import with_gain_in_weights
+from sdrsic.core.filters.base import FilterSettings, with_gain_in_weights
 from sdrsic.core.filters.phase_noise import PhaseLearner
-from sdrsic.core.filters.plan import plan_for, tracks
+from sdrsic.core.filters.plan import plan_for
 from sdrsic.core.history import History
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK
@@ -17,7 +17,6 @@ from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import DC, Model, PhaseFilter
 from sdrsic.core.samples import require_finite
-from sdrsic.core.settings import Settings
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
@@ -36,7 +35,7 @@ class BlockLms:
 
     alarm_at: int | None
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
         self._settings, self._program = settings, Program(model)
         self._plan, self._state = self._program.plan, self._program.state
         self._arrays, self._notes = self._program.arrays, np.zeros((), _NOTES)
@@ -53,7 +52,7 @@ class BlockLms:
 
     def start(self, model: Model, position: int, fitted_until: int = 0) -> None:
         model = model if model.at_sample == position else model.at(position)
-        if not self._settings.starts_from_fit:
+        if not self._settings.policy.starts_from_fit:
             model = with_gain_in_weights(model)
         self.position, self.alarm_at, self._primed = position, None, False
         self._adopt_delay(model)
@@ -91,7 +90,7 @@ class BlockLms:
         _fill(self._plan, tx_behind=model.lag_span[1] + 2 * BLOCK, tx_ahead=-model.lag_span[0])
 
     def allow(self, *, learn: bool, guard: bool) -> None:
-        learn = learn and self._settings.algorithm != "ls"
+        learn = learn and self._settings.policy.learns
         if self._plan["learns"] and not learn:  # Go on at the mean offset, without its jitter.
             self._state["cfo_rad"] = self._cfo_rad() - self._notes["table_rad"]
         self._plan["learns"], self._plan["guards"] = learn, guard
@@ -197,7 +196,7 @@ class BlockLms:
             self._use_phase_filter(self._phase.learn(error, v))
 
     def _use_phase_filter(self, found: PhaseFilter | None) -> None:
-        if not (tracks(self._settings) and self._settings.phase_tracking):
+        if not (self._settings.policy.tracks and self._settings.phase_tracking):
             return
         self._plan["tracks_phase"] = found is not None
         self._plan["phase_batch"], self._plan["phase_stride"] = self._phase.schedule

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sdrsic.core.filters.base import FilterSettings
 from sdrsic.core.fitting.lead_in import NARROW
 from sdrsic.core.kernels.layout import BLOCK, FOLLOW_ALL, FOLLOW_CARRIER, SUB_BLOCK
 from sdrsic.core.model import Model
-from sdrsic.core.settings import Settings
 
 _EXCESS_ERROR, _LARGEST_LEAST_STEP = 0.015, 0.25  # The least LMS step adds 0.06 dB to the residual.
 _SETTLED_BOUND = 0.5  # Of the step that is best for one block, whose rare peaks would mislead it.
@@ -19,17 +19,12 @@ _FALSE_JUMPS = 1e-7  # The chance in each step that noise or a far end passes fo
 _LEAST_JUMP, _LEAST_JUMP_OF_TONE = 0.01, 0.1  # Beside a tone, a far end looks just like a gain.
 
 
-def tracks(settings: Settings) -> bool:
-    """Whether gain, image, DC and phase noise have fast trackers. LMS has none."""
-    return settings.algorithm == "auto" and not settings.keep_doppler_hz
-
-
-def plan_for(model: Model, settings: Settings) -> dict[str, float | complex]:
+def plan_for(model: Model, settings: FilterSettings) -> dict[str, float | complex]:
     """The fields of `layout.PLAN` that change with neither the layout nor the samples."""
     return {**_steps(model, settings), **_trackers(model, settings), **_scales(model)}
 
 
-def _steps(model: Model, settings: Settings) -> dict[str, float]:
+def _steps(model: Model, settings: FilterSettings) -> dict[str, float]:
     load = len(model.taps) / BLOCK
     steps = {"step_bound": _SETTLED_BOUND, "occupancy": min(max(model.occupancy, 0.02), 0.5)}
     if cycles := settings.kept_doppler_cycles:
@@ -42,17 +37,17 @@ def _steps(model: Model, settings: Settings) -> dict[str, float]:
             "step_bound": 2 * settings.step,
         }
     steps |= {"follows_trend": True, "harmless_step": _HARMLESS_STEP * (model.occupancy >= NARROW)}
-    if not tracks(settings):
+    if not settings.policy.tracks:
         return steps | {"least_step": min(2 * _EXCESS_ERROR / load, _LARGEST_LEAST_STEP)}
     # A tone moves only in gain, and slopes would let its other weights wander.
     return steps | {"rests": _RESTING_BLOCKS, "follows_motion": model.occupancy >= NARROW}
 
 
-def _trackers(model: Model, settings: Settings) -> dict[str, float]:
+def _trackers(model: Model, settings: FilterSettings) -> dict[str, float]:
     apart = bool(model.cfo_rad or model.resampler_half_taps)
     independent = max(model.occupancy * SUB_BLOCK, 2)  # Samples of TX in one step.
     return {
-        "follows": FOLLOW_ALL if tracks(settings) else FOLLOW_CARRIER * apart,
+        "follows": FOLLOW_ALL if settings.policy.tracks else FOLLOW_CARRIER * apart,
         # Beside a slow tone, the DC tracker would make the loop on the carrier offset ring.
         "turn_step": _TURN_STEP * (apart or model.occupancy >= NARROW),
         "jump_share": min(max(1 - _FALSE_JUMPS ** (1 / (independent - 1)), 0.5), 0.99),

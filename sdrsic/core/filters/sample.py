@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sdrsic.core.basis import CUBIC, TX, BasisFunction
-from sdrsic.core.filters.base import with_gain_in_weights
+from sdrsic.core.filters.base import FilterSettings, with_gain_in_weights
 from sdrsic.core.history import History
 from sdrsic.core.kernels import sample
 from sdrsic.core.kernels.memory import aligned_zeros
 from sdrsic.core.model import Model, imd_gains
 from sdrsic.core.samples import mean_power, require_finite
-from sdrsic.core.settings import Settings
 from sdrsic.errors import DivergenceError
 from sdrsic.system.blas import one_thread
 
@@ -28,7 +27,7 @@ class _SampleFilter:
     _advice = ""
     _chunk = _CHUNK
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
         self._model, self._settings = model, settings
         self._loudest = np.zeros(())
         self._learns = self._guards = True
@@ -110,7 +109,7 @@ class TextbookLms(_SampleFilter):
     )
     _chunk = 16 * _CHUNK
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
         super().__init__(model, settings)
         least, greatest = model.lag_span
         self._history = greatest - least
@@ -184,7 +183,7 @@ class WhitenedTextbookLms(_TransformedFilter):
 
     _advice = "the step is too large. Use a smaller one, or leave textbook mode."
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
         super().__init__(model, settings)
         self._transform = (model.whitening * imd_gains(model, settings.imd_gain)).T
 
@@ -201,7 +200,7 @@ class Rls(_TransformedFilter):
 
     _advice = "raise the forgetting factor towards 1."
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: Model, settings: FilterSettings) -> None:
         super().__init__(model, settings)
         self._transform = model.whitening.conj().T
         self._root = 1e3 * np.eye(len(model.taps), dtype=complex)

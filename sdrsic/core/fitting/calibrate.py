@@ -127,14 +127,14 @@ def _sketched(
     if kept is not coarse.lead_in:
         coarse = coarse.redone(coarse.front_end, kept.mask)
     coarse = with_offset_tuning(coarse)
-    if settings.algorithm == "auto" and not (echoes or settings.keep_doppler_hz):
+    if settings.policy.tracks and not echoes:
         coarse = while_still(coarse, at)
     return with_ceilings(coarse) if _is_free(settings) else coarse, echoes
 
 
 def _is_free(settings: Settings) -> bool:
     """Whether the model may have parts beyond the terms that the settings name."""
-    return settings.basis_name == "auto" and not settings.sample_by_sample and not settings.taps
+    return settings.basis_name == "auto" and not settings.policy.per_sample and not settings.taps
 
 
 def _chosen(coarse: CoarseFit, settings: Settings, echoes: bool) -> Chosen:
@@ -146,7 +146,7 @@ def _chosen(coarse: CoarseFit, settings: Settings, echoes: bool) -> Chosen:
         # the fit, so that terms seem worth far less than they are.
         front_end = coarse.front_end
         misleads = front_end.rails or front_end.limit or front_end.resampler_half_taps
-        saves_time = settings.algorithm == "auto" and not misleads
+        saves_time = settings.row.policy.tracks and not misleads
         choose = partial(choose_auto, settings=settings, drift=drift, saves_time=saves_time)
         if not _is_free(settings):
             return choose(lead_in)

@@ -30,6 +30,6 @@ def fit_model(
     if settings.textbook:
         return calibrate_textbook(tx, received, start, alignment, settings, least_lag), used
     model = calibrate(tx, received, start, alignment, settings, least_lag, at, known_ppm)
-    if settings.algorithm == "ls":
+    if not settings.policy.learns:
         model = refit(model, tx, rx, start, used.stop)
     return model, used

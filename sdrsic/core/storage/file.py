@@ -153,7 +153,7 @@ def _put_together(
     supervisor.frozen = bool(saved and saved["frozen"])
     if "model" in header:
         model = build_model(header["model"], arrays["whitening"], settings)
-        require(settings.sample_by_sample or model.at_sample % BLOCK == 0, "bad position")
+        require(settings.policy.per_sample or model.at_sample % BLOCK == 0, "bad position")
         stream.restart(model, int(saved["heard_from"]) if saved else 0)
         assert supervisor.rule is not None
         _restore(supervisor.rule.learnt(), arrays, "learnt", finite=True)
@@ -163,7 +163,7 @@ def _put_together(
         _resume_exactly(stream, header["checkpoint"], arrays)
     position = supervisor.rule.position if supervisor.rule else stream.emitted
     next_check = supervisor.memory.next_check
-    aligned = settings.sample_by_sample or next_check % BLOCK == 0
+    aligned = settings.policy.per_sample or next_check % BLOCK == 0
     require(isinstance(next_check, int) and next_check >= position and aligned, "bad schedule")
     return stream
 

@@ -56,7 +56,7 @@ def test_coherence_is_the_share_explained(snr_db):
 @pytest.mark.parametrize(("near", "delay"), [(0, 100), (2400, 2100), (2700, 3100)])
 def test_a_tie_goes_to_the_nearest(near, delay):
     rng = np.random.default_rng(2)
-    tx = np.block(band_limited(rng, 1000), 20)
+    tx = np.tile(band_limited(rng, 1000), 20)
     assert search(tx, heard(rng, tx, 1100), SPAN, DELAYS, near=near).delay_samples == delay
     tone = turning(0.031, SAMPLES)
     assert search(tone, heard(rng, tone, 1100), SPAN, DELAYS, near=near).delay_samples == near
