@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from sdrsic.core.acquire import LEAST_SAMPLES, Alignment, Survey, find_delay, survey
 from sdrsic.core.control.events import Event
 from sdrsic.core.control.realignment import found_again
-from sdrsic.core.control.search import SEARCH_SAMPLES
 from sdrsic.core.control.stream import Stream
 from sdrsic.core.fitting.calibrate import refit
 from sdrsic.core.fitting.start import fit_model
@@ -20,6 +19,7 @@ from sdrsic.core.model import DC, Model, imd_gains
 from sdrsic.core.samples import Source, as_samples, excerpt, mean_power
 from sdrsic.core.settings import Settings
 from sdrsic.core.storage import file as storage
+from sdrsic.core.tuning import TUNING
 
 _EARLY_SAMPLES = 48
 
@@ -45,7 +45,7 @@ class Canceller:
     - `phase_tracking=False`: do not follow the oscillators' phase noise.
     - For the auto basis: `order` (odd), `cross_terms`, `iq_terms`, `oversample`, `max_weights`.
     - For "ls" and "rls": `basis` ("auto", "alms", "anlms", "linear"); for "rls", `forgetting`.
-    - For any algorithm's update rule, a `basis` of your own, such as
+    - For any algorithm's filter, a `basis` of your own, such as
       `{"x": (lambda x: x, range(-4, 9))}`: names, each with a function and its lags. A function
       maps an array of TX, at unit power, to one as long; it may look 64 samples back.
     - `textbook=True` runs the paper's recursion exactly. `delay_samples` is then the first tap's,
@@ -113,7 +113,7 @@ class Canceller:
         else:
             model = self._found_again(model, plan.tx, rx, found, plan.lead_in_stop).at(at)
         stream.restart(model, detected_from, lead_in.stop)
-        stream.supervisor.memory.lead_samples = SEARCH_SAMPLES
+        stream.supervisor.memory.lead_samples = TUNING.control.search.far_delay_samples
         return Preparation(**vars(plan), lead_in=lead_in)
 
     def process(self, tx: ArrayLike, rx: ArrayLike) -> np.ndarray:
@@ -135,20 +135,12 @@ class Canceller:
         Given the stream so far, "ls" first fits its weights to all of it.
         """
         supervisor = self._stream.supervisor
-        if (
-            tx is not None
-            and rx is not None
-            and supervisor.rule
-            and not self.settings.policy.learns
-        ):
-            rule, stop = (
-                supervisor.rule,
-                min(len(rx), len(tx) + supervisor.rule.model.delay_samples),
-            )
-            if stop - supervisor.memory.detected_from >= LEAST_SAMPLES and not supervisor.saved:
-                rule.start(
-                    refit(rule.model, tx, rx, supervisor.memory.detected_from, stop), rule.position
-                )
+        batch = supervisor.filter if not (self.settings.policy.learns or supervisor.saved) else None
+        if batch and tx is not None and rx is not None:
+            model, start = batch.model, supervisor.memory.detected_from
+            stop = min(len(rx), len(tx) + model.delay_samples)
+            if stop - start >= LEAST_SAMPLES:
+                batch.start(refit(model, tx, rx, start, stop), batch.position)
         supervisor.set_frozen(True)
 
     def unfreeze(self) -> None:
@@ -186,12 +178,12 @@ class Canceller:
     @property
     def state(self) -> str:
         """One of "waiting" for TX, "fitting" and "cancelling". RX passes in the first two."""
-        return self._stream.state[0]
+        return self._stream.status[0]
 
     @property
     def reason(self) -> str:
         """Why it is in that state, in words."""
-        return self._stream.state[1]
+        return self._stream.status[1]
 
     @property
     def events(self) -> tuple[Event, ...]:
@@ -209,8 +201,8 @@ class Canceller:
     @property
     def model(self) -> Model | None:
         """What has been learnt so far; None until there is a model. Its fields are internal."""
-        rule = self._stream.supervisor.rule
-        return None if rule is None else rule.model
+        adaptive = self._stream.supervisor.filter
+        return None if adaptive is None else adaptive.model
 
     @property
     def frozen(self) -> bool:

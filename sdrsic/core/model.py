@@ -19,6 +19,7 @@ from sdrsic.core.basis import (
 )
 from sdrsic.core.resampling import resampled
 from sdrsic.core.samples import Source, excerpt
+from sdrsic.core.tuning import TUNING
 
 DC = Tap(ONE)
 
@@ -98,6 +99,11 @@ class Model:
         """The least and the greatest lag of TX that a prediction depends on."""
         least, greatest = lag_span_of(self.taps)
         return least - self.resampler_half_taps, greatest + self.resampler_half_taps
+
+    @property
+    def tonal(self) -> bool:
+        """Whether TX is a tone, a sweep, or nearly so."""
+        return self.occupancy < TUNING.fitting.lead_in.tonal_occupancy
 
     @property
     def weight_count(self) -> int:

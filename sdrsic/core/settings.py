@@ -13,6 +13,7 @@ import numpy as np
 from sdrsic.core.algorithms import ALGORITHMS, TEXTBOOK, Algorithm
 from sdrsic.core.filters.base import AdaptiveFilter, FilterSettings, Policy
 from sdrsic.core.model import Model
+from sdrsic.core.tuning import TUNING
 from sdrsic.errors import InputError
 
 BASES = ("auto", "alms", "anlms", "linear")
@@ -162,6 +163,10 @@ class Settings:
         if self.policy.starts_from_fit:
             return fitted
         return replace(fitted, weights=0 * fitted.weights, fitted_samples=0)
+
+    @property
+    def stream_lead_in_samples(self) -> int:
+        return self.lead_in_samples or TUNING.control.schedule.lead_in_samples
 
     @property
     def most_weights(self) -> int:

@@ -1,4 +1,12 @@
-"""Finding a fitted model again in RX whose delay, gain or DC has moved."""
+"""Realignment: finding a fitted model again in RX whose delay, gain or DC has moved.
+
+With v the model's prediction, it takes the delay d that leaves least of the least-squares fit
+
+    rx[n] = gain v[n - d] + dc.
+
+That is the peak of a cross-correlation (Knapp and Carter, IEEE Trans. ASSP 24(4), 1976). A fraction
+of a sample comes from a parabola through the errors.
+"""
 
 from dataclasses import replace
 
@@ -9,13 +17,12 @@ from sdrsic.core.basis import TX
 from sdrsic.core.fitting.gram import solve
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, mean_power, require_finite
+from sdrsic.core.tuning import TUNING
 
-_SAMPLES = 4096
-_NEIGHBOURS = 8  # The correlation's peak need not be the tap that the model calls zero.
-_ALIKE = 1.1  # Delays that leave errors this close fit alike, as all do for a tone.
+_T = TUNING.control.realignment
 
 
-def relocate(
+def realigned(
     model: Model, tx: Source, rx: np.ndarray, start: int, delays: tuple[int, ...]
 ) -> Model:
     """`model` at the delay, gain and DC that best fit `rx`, which begins at sample `start`.
@@ -24,25 +31,25 @@ def relocate(
     """
     stop, y = start + len(rx), rx.astype(complex) / model.rx_rms
     here = replace(model.at(start), gain=1.0)
-    turns = here.gains(start, stop)
+    rotation = here.gains(start, stop)
 
     def fitted(moved: Model, prediction: np.ndarray) -> tuple[float, Model]:
-        rows = np.array([prediction * turns, np.ones(len(y))])
+        rows = np.array([prediction * rotation, np.ones(len(y))])
         gain, dc = weights = solve(rows.conj() @ rows.T, rows.conj() @ y)
         return mean_power(y - weights @ rows), replace(moved, gain=complex(gain), dc=complex(dc))
 
-    fits = []
+    fits, near = [], _T.neighbour_samples
     for delay in dict.fromkeys(delays):
         moved = replace(here, delay_samples=delay)
-        around = moved.interference(tx, start - _NEIGHBOURS, stop + _NEIGHBOURS)
-        for shift in sorted(range(-_NEIGHBOURS, _NEIGHBOURS + 1), key=abs):
+        around = moved.interference(tx, start - near, stop + near)
+        for shift in sorted(range(-near, near + 1), key=abs):
             phase_rad = here.lo_phase_rad - here.lo_offset_rad * shift
             moved = replace(here, delay_samples=delay + shift, lo_phase_rad=phase_rad)
-            fits.append(fitted(moved, around[_NEIGHBOURS - shift :][: len(y)]))
+            fits.append(fitted(moved, around[near - shift :][: len(y)]))
     least = min(error for error, _ in fits)
-    error, best = next(fit for fit in fits if fit[0] <= _ALIKE * least + 1e-12)
+    error, best = next(fit for fit in fits if fit[0] <= _T.alike_ratio * least + 1e-12)
     # With two sample clocks, a new stream starts anywhere between samples.
-    for step in (0.3, 0.1, 0.01) if model.resampler_half_taps else ():
+    for step in _T.timing_steps_samples if model.resampler_half_taps else ():
         sides = [replace(best, timing_samples=best.timing_samples + by) for by in (-step, step)]
         early, late = (fitted(side, side.interference(tx, start, stop))[0] for side in sides)
         vertex = step * (early - late) / max(2 * (early + late - 2 * error), 1e-30)
@@ -51,7 +58,7 @@ def relocate(
         )
         error, best = fitted(moved, moved.interference(tx, start, stop))
     # If RX holds no interference, it says nothing of its gain.
-    return best.advanced(0) if abs(best.gain) > 1e-6 else model
+    return best.advanced(0) if abs(best.gain) > _T.least_gain else model
 
 
 def found_again(
@@ -69,15 +76,15 @@ def found_again(
         delay -= model.taps[int(np.argmax(linear))].lag
     cfo_rad = model.cfo_rad
     offset_rad = 2 * np.pi * found.carrier_offset_cycles - model.lo_offset_rad
-    if abs(offset_rad - cfo_rad) * _SAMPLES > 0.1 and not from_first_tap:
+    if abs(offset_rad - cfo_rad) * _T.window_samples > _T.new_cfo_rad and not from_first_tap:
         cfo_rad = offset_rad
     model = replace(
         model, delay_samples=delay, swapped=found.conjugated, cfo_rad=cfo_rad,
         at_sample=max(found.detected_from, 0),
     )  # fmt: skip
-    start = max(found.detected_from, delay + min(model.lag_span[1], _SAMPLES // 8), 0)
-    stop = min(start + _SAMPLES, stop, delay + len(tx))
-    if stop - start < 64:
+    start = max(found.detected_from, delay + min(model.lag_span[1], _T.window_samples // 8), 0)
+    stop = min(start + _T.window_samples, stop, delay + len(tx))
+    if stop - start < _T.least_samples:
         return model
     require_finite("RX", rx[start:stop], start)
-    return relocate(model, tx, rx[start:stop], start, (delay,))
+    return realigned(model, tx, rx[start:stop], start, (delay,))

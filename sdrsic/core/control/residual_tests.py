@@ -1,38 +1,39 @@
-"""Quick tests of whether a new fit could help, since a fit takes a tenth of a second."""
+"""Residual tests: quick checks of whether a new fit could help, since a fit is slow.
+
+A right model leaves a residual that is uncorrelated with its input at every lag, and with functions
+of it (Billings and Voon, Int. J. Control 44(1), 1986). We take its correlations r with x and x|x|^2
+in two halves of a window, a and b, and test Re(r_a[k] conj(r_b[k])), which chance leaves at zero.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from sdrsic.core.basis import LongFir
-from sdrsic.core.control.path_change import GOOD_WINDOW
-from sdrsic.core.fitting.lead_in import USUAL_SAMPLES
-from sdrsic.core.fitting.tail import FARTHEST_ECHO
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.samples import Source, fft_size
+from sdrsic.core.tuning import TUNING
 
-_WORST_BLOCKS = 4
-_NEW = 20  # Times the usual leverage. Within what a fit has seen it stays under about five.
-_HALF_SAMPLES = 4096
-# Sums of the evidence over so many neighbouring lags, and what chance stays under for each.
-_WIDTHS = {1: 15, 32: 80, 512: 300}
+_T, _LEAD_IN_SAMPLES = TUNING.control.residual_tests, TUNING.fitting.lead_in.usual_samples
 
 
 def is_starved(model: Model) -> bool:
     """Whether it was fitted to too few samples. A long tail has many coefficients to fit."""
     tail = any(isinstance(tap.signal, LongFir) for tap in model.taps)
-    return model.fitted_samples < (USUAL_SAMPLES // 2 if tail else GOOD_WINDOW)
+    return model.fitted_samples < (
+        _LEAD_IN_SAMPLES // 2 if tail else TUNING.control.path_change.enough_samples
+    )
 
 
 def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
     """Whether, in the blocks where the residual was worst, TX was unlike all that the fit saw."""
     count = model.linear_count
     linear = replace(model, taps=model.taps[:count])
-    for block in np.argsort(levels)[-_WORST_BLOCKS:]:
+    for block in np.argsort(levels)[-_T.worst_blocks :]:
         start = now - BLOCK * (len(levels) - int(block))
         white = model.whitening[:count, :count] @ linear.regressors(tx, start, start + BLOCK).conj()
-        if np.mean(np.abs(white) ** 2) > _NEW:
+        if np.mean(np.abs(white) ** 2) > _T.new_leverage_ratio:
             return True
     return False
 
@@ -43,23 +44,24 @@ def follows_tx(model: Model, tx: Source, rx: Source, window: range, beyond: int)
     An echo shows at the same lags in both halves of the window; a far end only by chance. Lags
     nearer than `beyond` do not count.
     """
-    half = min(len(window) // BLOCK * BLOCK // 2, _HALF_SAMPLES)
-    start, reach = window.stop - 2 * half, min(FARTHEST_ECHO, 2 * half)
+    half = min(len(window) // BLOCK * BLOCK // 2, _T.half_window_samples)
+    start, lags = window.stop - 2 * half, min(TUNING.fitting.echoes.farthest_samples, 2 * half)
     gains = model.gains(start, window.stop)
-    v, turns = model.interference(tx, start, window.stop) * gains, gains / model.gain
-    left = (_without_drift(v, rx[start : window.stop].astype(complex)) / turns).reshape(2, half)
-    x = model.sent(tx, start - reach, window.stop + reach)
-    size = fft_size(half + 2 * reach)
+    v, rotation = model.interference(tx, start, window.stop) * gains, gains / model.gain
+    left = (_without_drift(v, rx[start : window.stop].astype(complex)) / rotation).reshape(2, half)
+    x = model.sent(tx, start - lags, window.stop + lags)
+    size = fft_size(half + 2 * lags)
     spectra = np.fft.fft(left, size).conj()
     for signal in (x, x * (np.abs(x) ** 2 - 2)):
-        halves = np.array([signal[: half + 2 * reach], signal[half:]])
-        a, b = np.fft.ifft(np.fft.fft(halves, size) * spectra)[:, : 2 * reach + 1]
+        halves = np.array([signal[: half + 2 * lags], signal[half:]])
+        a, b = np.fft.ifft(np.fft.fft(halves, size) * spectra)[:, : 2 * lags + 1]
         chance = np.sqrt(np.mean(np.abs(a) ** 2) * np.mean(np.abs(b) ** 2)) + 1e-300
         evidence = np.cumsum(
-            (a * b.conj()).real / chance * (np.abs(np.arange(-reach, reach + 1)) >= beyond)
+            (a * b.conj()).real / chance * (np.abs(np.arange(-lags, lags + 1)) >= beyond)
         )
         if any(
-            (evidence[width:] - evidence[:-width]).max() > most for width, most in _WIDTHS.items()
+            (evidence[width:] - evidence[:-width]).max() > most
+            for width, most in _T.chance_by_width
         ):
             return True
     return False

@@ -1,4 +1,4 @@
-"""Feeds the rule from blocks of any length, and stops for the supervisor wherever that asks."""
+"""Feeds the adaptive filter from blocks of any length, and stops wherever the supervisor asks."""
 
 import numpy as np
 
@@ -8,23 +8,22 @@ from sdrsic.core.history import History
 from sdrsic.core.model import Model
 from sdrsic.core.samples import require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.errors import InputError
+from sdrsic.core.tuning import TUNING
 
 _PIECE_SAMPLES = 1 << 16  # A longer block is taken in pieces, which stay in the cache.
 _TRIM_SAMPLES = 1 << 15
-_IDLE_SAMPLES = 1 << 16  # TX that has been silent for so long is not heard.
 
 
 class Stream:
     """The two histories, and how many samples of residual have been `emitted`.
 
-    RX passes unchanged while there is no rule, and before TX is first heard.
+    RX passes unchanged while there is no filter, and before TX is first detected.
     """
 
     def __init__(self, settings: Settings, background: bool) -> None:
-        self.supervisor = Supervisor(settings, background)
         self.dtype = np.dtype(complex if settings.policy.per_sample else np.complex64)
         self.tx, self.rx = History(self.dtype), History(self.dtype)
+        self.supervisor = Supervisor(settings, background, self.tx, self.rx)
         self.emitted = self._trim_at = 0
 
     def restart(
@@ -35,21 +34,24 @@ class Stream:
         self.emitted = self._trim_at = 0
         self.supervisor.restart(model, detected_from, fitted_until)
 
-    @property
-    def lookahead_samples(self) -> int:
-        rule = self.supervisor.rule
-        return self.supervisor.memory.lead_samples + (rule.lookahead_samples if rule else 0)
+    def use(self, tx: History, rx: History) -> None:
+        self.tx, self.rx = self.supervisor.tx, self.supervisor.rx = tx, rx
 
     @property
-    def state(self) -> tuple[str, str]:
-        model, stop = self.supervisor.trusted, self.tx.stop
-        idle = _IDLE_SAMPLES + max(model.delay_samples if model else 0, 0)
+    def lookahead_samples(self) -> int:
+        adaptive = self.supervisor.filter
+        return self.supervisor.memory.lead_samples + (adaptive.lookahead_samples if adaptive else 0)
+
+    @property
+    def status(self) -> tuple[str, str]:
+        model, stop = self.supervisor.filter and self.supervisor.trusted, self.tx.stop
+        idle = TUNING.control.schedule.idle_samples + max(model.delay_samples if model else 0, 0)
         starts = (max(stop - count, self.tx.oldest) for count in (64, idle))  # A glance may do.
         if stop >= (idle if model else 1) and not any(
             self.tx[start:stop].any() for start in starts
         ):
             return "waiting", "TX is silent"
-        return self.supervisor.state
+        return self.supervisor.status
 
     def process(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
         if len(rx) > _PIECE_SAMPLES:
@@ -61,7 +63,7 @@ class Stream:
         finally:
             if self.emitted > self._trim_at:
                 self._trim_at = self.emitted + _TRIM_SAMPLES
-                self.supervisor.trim(self.tx, self.rx, self.emitted - SPARE_SAMPLES)
+                self.supervisor.trim(self.emitted - SPARE_SAMPLES)
             self.tx.settle()
             self.rx.settle()
 
@@ -82,34 +84,37 @@ class Stream:
     def _drain(self, whole: bool) -> np.ndarray:
         """The residual of every RX sample whose TX has come; with `whole`, of all."""
         supervisor, tx, rx, emitted = self.supervisor, self.tx, self.rx, self.emitted
-        rule, memory = supervisor.rule, supervisor.memory
-        first = at = emitted if rule is None or rule.position > emitted else rule.position
+        adaptive, memory = supervisor.filter, supervisor.memory
+        first = at = (
+            emitted if adaptive is None or adaptive.position > emitted else adaptive.position
+        )
         out = np.empty(rx.stop - first + SPARE_SAMPLES, self.dtype)
         # A small block spends half its time here, so this loop does without min() and max().
         try:
             while True:
-                sent = tx.stop - memory.lead_samples - (rule.lookahead_samples if rule else 0)
-                stop, check = rx.stop if whole or sent > rx.stop else sent, memory.next_check
+                sent = (
+                    tx.stop - memory.lead_samples - (adaptive.lookahead_samples if adaptive else 0)
+                )
+                stop, check = rx.stop if whole or sent > rx.stop else sent, supervisor.next_check
                 stop = check if check < stop else stop
-                if rule is None or at < rule.position:
+                if adaptive is None or at < adaptive.position:
                     at = self._pass(
-                        out[at - first :], at, min(stop, rule.position if rule else stop)
+                        out[at - first :], at, min(stop, adaptive.position if adaptive else stop)
                     )
                     reached = at >= stop
                 else:
                     rest = out[at - first :] if at > first else out
-                    reached = stop <= at or rule.run(tx, rx, stop, rest)
+                    reached = stop <= at or adaptive.run(tx, rx, stop, rest)
                     if at < memory.detected_from:
                         self._pass(rest, at, min(memory.detected_from, stop))
-                    at = rule.position
-                if at == check or (rule and rule.alarm_at is not None):
-                    supervisor.check(tx, rx, at)
-                    rule = supervisor.rule
+                    at = adaptive.position
+                if at == check or (adaptive and adaptive.alarm_at is not None):
+                    supervisor.check(at)
+                    adaptive = supervisor.filter
                 elif reached:
                     break
-        except InputError:
-            # The weights are unharmed, but the bad sample must not be met again.
-            self.tx, self.rx = History(self.dtype), History(self.dtype)
+        except Exception:  # The weights are unharmed, but the cause must not be met again.
+            self.use(History(self.dtype), History(self.dtype))
             self.restart()
             raise
         stop = at if at > stop else stop

@@ -1,77 +1,81 @@
-"""The canceller's three states, and the decisions that move it between them.
+"""The state machine that decides when to search, fit, adapt and realign.
 
-    waiting --- TX is heard ---> fitting --- a model that predicts new samples ---> cancelling
+    SEARCHING --> GATHERING --> WARMING_UP --> TRACKING <--> BYPASSED
+                                        `----> FIXED
 
-Trackers follow a channel that moves. They cannot follow lost samples, or a channel that needs other
-taps. So when the residual has risen, candidates `Challenge` the model on the
-newest samples. Until there is a model, the supervisor is `Listening`.
-
-All of this happens at fixed sample indices, so the outcome does not depend on the chunking. With
-`background`, the slow part runs on another thread, and its outcome is taken up once it is ready.
+An adaptive filter follows a path that moves, but not lost samples, or a path that needs other taps.
+So when the path-change detector has doubts, a search offers shadow models. Every decision falls at
+a fixed sample index, so the residual does not depend on how the stream is cut into blocks, unless
+the searches run in the `background`.
 """
 
-from concurrent.futures import Future
-from dataclasses import dataclass, field, replace
+import logging
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
 
 from sdrsic.core.acquire import LONGEST_SEARCH
 from sdrsic.core.basis import FARTHEST_LAG
 from sdrsic.core.control.events import Event
-from sdrsic.core.control.listening import STREAM_LEAD_IN_SAMPLES, Listening
-from sdrsic.core.control.path_change import (
-    LEAST_WINDOW,
-    LONGEST_WAIT,
-    BackOff,
-    PathChangeDetector,
-    whole_blocks,
-)
+from sdrsic.core.control.job import Job
+from sdrsic.core.control.path_change import PathChangeDetector, backed_off, whole_blocks
 from sdrsic.core.control.residual_tests import is_starved
-from sdrsic.core.control.search import LONGEST_WINDOW, SEARCH_SAMPLES, Challenge, Outcome
+from sdrsic.core.control.search import LONGEST_WINDOW, Incumbent, NoWinner, Search, Winner
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
-from sdrsic.core.fitting.lead_in import MOST_SAMPLES, NARROW, USUAL_SAMPLES
 from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
-from sdrsic.system.threads import in_background
+from sdrsic.core.tuning import TUNING
 
-_POLL_SAMPLES = 2048  # Between two glances at a job in the background, or at RX while waiting.
-_NEW_SAMPLES = 8192  # A model is new for so long, and twice as long if the last one did not last.
-_LONGEST_PATIENCE = 1 << 22  # Between two attempts that come to nothing.
-_LOUDER = 2  # RX that is this much louder than ever before is worth a look at once.
+_T, _LEAD_IN = TUNING.control.schedule, TUNING.fitting.lead_in
 _MOST_EVENTS = 1000
+_log = logging.getLogger("sdrsic")
+
+
+class State(Enum):
+    SEARCHING = auto()  # There is no model, and TX has not been detected in RX.
+    GATHERING = auto()  # TX has been detected, and a lead-in is on its way.
+    WARMING_UP = auto()  # The model reads TX from before the stream, so it must not learn yet.
+    FIXED = auto()  # Frozen, or a filter that is left to itself.
+    TRACKING = auto()  # It adapts, under the path-change detector.
+    BYPASSED = auto()  # The same, but the guard lets RX pass.
+
+
+WITHOUT_MODEL = State.SEARCHING, State.GATHERING
+Next = tuple[State, int]  # And the sample of the next check.
 
 
 @dataclass
 class Memory:
-    """What the supervisor remembers of a stream, besides its models."""
+    """What the supervisor remembers of a stream, besides its state and its models."""
 
-    next_check: int
     detected_from: int = 0  # RX passes before this sample.
     lead_samples: int = 0  # How far ahead of the model's needs TX is kept.
-    heard: bool = False  # Whether TX was in RX when last looked for...
-    heard_delay: int | None = None  # ...and, until there is a model, at what delay.
+    detected: bool = False  # Whether the last search found TX in RX...
+    delay_samples: int | None = None  # ...and, until there is a model, at what delay.
     tx_changes: bool = False  # Whether TX has yet been unlike what a model had seen.
     loudest_rx: float = 0.0
-    new_samples: int = _NEW_SAMPLES
-    patience: BackOff = field(default_factory=BackOff)
-    watch: PathChangeDetector | None = (
-        None  # None while there is no model to watch, or it is not learning.
-    )
+    settling_samples: int = _T.settling_samples
+    back_off_samples: int = 0
+    next_search: int = 0
 
 
 class Supervisor:
-    """Call `check` when RX is at `memory.next_check`, and when the `rule` has an alarm.
+    """Call `check` when RX is at `next_check`, and when the `filter` has an alarm.
 
-    `trusted` is the model from before any trouble. `saved` says that it came from a file.
+    With a filter come a `trusted` model, from before any trouble, and its `detector`. `saved` says
+    that the model came from a file.
     """
 
-    def __init__(self, settings: Settings, background: bool) -> None:
-        self.settings, self.background = settings, background
-        self.rule: AdaptiveFilter | None = None
-        self.trusted: Model | None = None
-        self.frozen = self.saved = False
-        self._job: Future[Outcome] | None = None
-        self._job_shift: int | None = None  # How far the delay has moved in restarts since then.
+    trusted: Model
+    detector: PathChangeDetector
+
+    def __init__(self, settings: Settings, background: bool, tx: History, rx: History) -> None:
+        self.settings, self.background, self.tx, self.rx = settings, background, tx, rx
+        self.filter: AdaptiveFilter | None = None
+        self.state, self.frozen, self.saved = State.SEARCHING, False, False
+        self._job: Job | None = None
         self.restart()
 
     def restart(
@@ -81,43 +85,39 @@ class Supervisor:
 
         A model cancels from its `at_sample` on. Only a newly fitted one has a `fitted_until`.
         """
-        first_look = whole_blocks(self._lead_in_samples + max(self.settings.delay_samples or 0, 0))
-        self.memory = Memory(first_look, detected_from)
-        self.events: list[Event] = []
-        self._carry_job_over(model, fitted_until)
-        if model is None and self.rule is not None:
-            model = replace(self.rule.model, at_sample=0)
-        if model is None:
-            return
-        first = self.settings.starting_point(model) if fitted_until else model
-        if fitted_until or self.rule is None:
-            self.rule, self.saved = self.settings.make_filter(first, model.at_sample), False
-        self.rule.start(first, model.at_sample, fitted_until * self.settings.policy.starts_from_fit)
-        self.trusted, self.memory.heard = model, True
-        self.memory.new_samples += fitted_until
-        self._resume(self.rule, model)
-
-    def _carry_job_over(self, model: Model | None, fitted_until: int) -> None:
-        """A fit in the background goes on, or a radio with many gaps would never see one end."""
-        moved = model.delay_samples - self.rule.model.delay_samples if model and self.rule else 0
-        self._job_shift = (self._job_shift or 0) + moved
+        settings, self.memory, self.events = self.settings, Memory(detected_from), list[Event]()
+        old = self.filter.model if self.filter else None
         if fitted_until:
             self._job = None
+        elif self._job:
+            self._job.restarted(model.delay_samples - old.delay_samples if model and old else 0)
+        if (model := model or (old and replace(old, at_sample=0))) is None:
+            ready = settings.stream_lead_in_samples + max(settings.delay_samples or 0, 0)
+            return self._enter(State.SEARCHING, whole_blocks(ready), now=0)
+        first = settings.starting_point(model) if fitted_until else model
+        if fitted_until or self.filter is None:
+            self.filter, self.saved = settings.make_filter(first, model.at_sample), False
+        self.filter.start(first, model.at_sample, fitted_until * settings.policy.starts_from_fit)
+        self.trusted, self.memory.detected = model, True
+        self.memory.settling_samples += fitted_until
+        return self._enter(*self._resumed(model), now=model.at_sample)
 
     def set_frozen(self, frozen: bool) -> None:
         if frozen != self.frozen:
-            self.frozen, self._job, self.memory.watch = frozen, None, None
-            if self.rule is not None:
-                self._resume(self.rule, self.rule.model)
+            self.frozen, self._job = frozen, None
+            if self.filter is not None:
+                self._enter(*self._resumed(self.filter.model), now=self.filter.position)
 
     @property
-    def state(self) -> tuple[str, str]:
-        """Its name, and the reason."""
-        delay = self.memory.heard_delay
-        if self.rule is not None and not self.rule.bypassed:
+    def status(self) -> tuple[str, str]:
+        """The state as users know it, and the reason."""
+        delay = self.memory.delay_samples
+        if self.filter and self.frozen and not self.filter.model.weights.any():
+            return "waiting", "it was frozen before it had learnt any weights; unfreeze it"
+        if self.filter and not self.filter.bypassed:
             reason = "the model is frozen" if self.frozen else "subtracting does no harm"
             return "cancelling", reason
-        if not self.memory.heard:
+        if not self.memory.detected:
             return "waiting", "TX is not heard in RX"
         if delay is None:
             return "fitting", "the model has stopped fitting, so RX passes"
@@ -125,202 +125,206 @@ class Supervisor:
             return "waiting", f"RX runs {-delay:,} samples ahead of TX; delay RX, or call fit()"
         return "fitting", f"TX is heard {delay:,} samples late, and a first model is on its way"
 
-    def check(self, tx: History, rx: History, now: int) -> None:
-        rule, trusted, memory = self.rule, self.trusted, self.memory
-        self.trim(tx, rx, now)
-        if rule and trusted and memory.watch and rule.alarm_at is not None:
-            self._alarmed(rule, trusted, memory.watch, rule.alarm_at)
-        elif rule and trusted and memory.watch is None:
-            self._resume(rule, trusted)
-        elif self._job is not None:
-            self._poll(self._job, tx, rx, now)
-        elif rule and trusted and memory.watch:
-            self._review(rule, trusted, memory.watch, tx, rx)
+    def check(self, now: int) -> None:
+        self.trim(now)
+        if self.filter and self.filter.alarm_at is not None:
+            handler = Supervisor._alarmed
+        elif self._job and self.state not in (State.WARMING_UP, State.FIXED):
+            handler = Supervisor._polled
         else:
-            self._listen(tx, rx, now)
+            handler = _HANDLERS[self.state]
+        self._enter(*handler(self, now), now=now)
 
-    def trim(self, tx: History, rx: History, now: int) -> None:
+    def trim(self, now: int) -> None:
         """Forget what no check from `now` on will need. A short history stays in the cache."""
-        model, settings = self.trusted, self.settings
-        short = model and model.occupancy >= NARROW and not self.memory.tx_changes
-        oldest = now - max(LONGEST_WINDOW if short else MOST_SAMPLES, settings.lead_in_samples or 0)
+        model, settings = self.trusted if self.filter else None, self.settings
+        short = model and not model.tonal and not self.memory.tx_changes
+        kept = LONGEST_WINDOW if short else _LEAD_IN.most_samples
+        oldest = now - max(kept, settings.lead_in_samples or 0)
         delay = model.delay_samples if model else settings.delay_samples or 0
         slipped = int(1e-6 * abs(model.clock_offset_ppm * (now - model.at_sample))) if model else 0
-        # Nothing challenges a rule that goes sample by sample.
-        rx.forget_before(now if model and settings.policy.per_sample else oldest)
-        tx.forget_before(oldest - max(delay + slipped, 0) - self._farthest_delay - FARTHEST_LAG)
-
-    @property
-    def _lead_in_samples(self) -> int:
-        return self.settings.lead_in_samples or STREAM_LEAD_IN_SAMPLES
+        self.rx.forget_before(now if model and not settings.policy.supervised else oldest)
+        self.tx.forget_before(
+            oldest - max(delay + slipped, 0) - self._farthest_delay - FARTHEST_LAG
+        )
 
     @property
     def _farthest_delay(self) -> int:
-        cancelling = self.rule is not None and (self.memory.heard or self.memory.lead_samples)
-        return SEARCH_SAMPLES if cancelling else LONGEST_SEARCH
+        cancelling = self.filter and (self.memory.detected or self.memory.lead_samples)
+        return TUNING.control.search.far_delay_samples if cancelling else LONGEST_SEARCH
 
-    def _resume(self, rule: AdaptiveFilter, model: Model) -> None:
-        """Let the rule learn, once its TX lies within the stream; and if it learns, watch it."""
-        settings, memory, now = self.settings, self.memory, rule.position
-        # Only the paper's rule learns from TX that was never sent. Nor may the guard judge a block
-        # in which a late TX is first heard.
-        warm_at = 0 if settings.textbook else max(model.at(0).warmup_samples, memory.detected_from)
-        warm_at = warm_at if settings.policy.per_sample else whole_blocks(warm_at)
+    @property
+    def _adaptive(self) -> AdaptiveFilter:
+        assert self.filter is not None
+        return self.filter
+
+    def _enter(self, state: State, next_check: int, *, now: int) -> None:
+        if state is not self.state:
+            _log.debug("sample %d: %s -> %s", now, self.state.name, state.name)
+        self.state, self.next_check = state, next_check
+
+    def _searching(self, now: int) -> Next:
+        """Search ever more rarely, but at once when RX grows louder."""
+        memory, level = self.memory, self.rx[now - _T.poll_samples : now].astype(complex).var()
+        if level > _T.louder_ratio * memory.loudest_rx:
+            memory.back_off_samples = memory.next_search = 0
+        memory.loudest_rx, later = max(memory.loudest_rx, float(level)), now + _T.poll_samples
+        if not memory.detected and now < memory.next_search:
+            return State.SEARCHING, later
+        # In the background, the state says that TX is detected before the slow fit begins.
+        fits = memory.detected or not self.background
+        return self._search(now, (self.state, later), known_delay=memory.delay_samples, fits=fits)
+
+    def _waiting(self, now: int) -> Next:
+        return self._resumed(self.trusted)
+
+    def _resumed(self, model: Model) -> Next:
+        """Let the filter learn, once its TX lies within the stream."""
+        policy, memory, now = self.settings.policy, self.memory, self._adaptive.position
+        # Only the paper's recursion learns from TX that was never sent. Nor may the guard judge a
+        # block in which a late TX is first detected.
+        warm_at = 0 if policy.textbook else max(model.at(0).warmup_samples, memory.detected_from)
+        warm_at = warm_at if policy.per_sample else whole_blocks(warm_at)
         early = now < memory.detected_from and memory.detected_from > model.warmup_samples
-        learns = now >= warm_at and not self.frozen
-        rule.allow(learn=learns, guard=not (self.frozen or settings.textbook or early))
-        rule.watch(float("inf"))
-        memory.next_check = whole_blocks(now) + LONGEST_WAIT
+        guards = not (self.frozen or policy.textbook or early)
+        self._adaptive.allow(learn=now >= warm_at and not self.frozen, guard=guards)
+        self._adaptive.watch(float("inf"))
+        level, later = model.residual_power * model.rx_rms**2, _T.longest_interval_samples
+        self.detector = PathChangeDetector(
+            power=model.rx_rms**2, fitted=level, usual=level, best=level,
+            epoch=now, onset=now, last_check=now, settled_at=now + memory.settling_samples,
+        )  # fmt: skip
         if now < warm_at:
-            memory.next_check = min(warm_at, memory.next_check)
-        if learns and settings.policy.supervised:
-            level = model.residual_power * model.rx_rms**2
-            memory.watch = PathChangeDetector(
-                power=model.rx_rms**2, fitted=level, usual=level, best=level,
-                epoch=now, onset=now, last_check=now, new_until=now + memory.new_samples,
-            )  # fmt: skip
-            if is_starved(model) and not self.saved:
-                memory.watch.finish_after(model.fitted_samples)
-            memory.next_check = memory.watch.next_check
+            return State.WARMING_UP, min(warm_at, whole_blocks(now) + later)
+        if self.frozen or not policy.supervised:
+            return State.FIXED, whole_blocks(now) + later
+        if is_starved(model) and not self.saved:
+            self.detector.refine_after(model.fitted_samples)
+        return State.TRACKING, self.detector.next_check
 
-    def _listen(self, tx: History, rx: History, now: int) -> None:
-        """Look for TX ever more rarely, but at once when RX grows louder."""
-        memory, level = self.memory, float(rx[now - _POLL_SAMPLES : now].astype(complex).var())
-        if level > _LOUDER * memory.loudest_rx:
-            memory.patience = BackOff()
-        memory.loudest_rx, memory.next_check = max(memory.loudest_rx, level), now + _POLL_SAMPLES
-        if memory.heard or now >= memory.patience.next_try:
-            # In the background, the state says that TX is heard before the slow fit begins.
-            fits = memory.heard or not self.background
-            self._submit(
-                Listening(self.settings, tx, rx, now, memory.heard_delay, fits), tx, rx, now
-            )
-
-    def _alarmed(
-        self, rule: AdaptiveFilter, trusted: Model, watch: PathChangeDetector, onset: int
-    ) -> None:
-        if not watch.lost and onset - watch.onset >= USUAL_SAMPLES // 2:
+    def _alarmed(self, now: int) -> Next:
+        adaptive, detector = self._adaptive, self.detector
+        onset = adaptive.alarm_at or 0
+        _log.debug("sample %d: the residual rose suddenly", onset)
+        if self.state is State.TRACKING and onset - detector.onset >= _LEAD_IN.usual_samples // 2:
             # Loud blocks teach the weights nothing, so those are still good.
-            self.trusted = replace(rule.model, image=trusted.image)
-        watch.alarm(onset)
-        rule.watch(watch.alarm_level)
-        if self._job is None:
-            self.memory.next_check = watch.next_check
-        else:
-            self.memory.next_check = rule.position + _POLL_SAMPLES
+            self.trusted = replace(adaptive.model, image=self.trusted.image)
+        detector.alarm(onset)
+        adaptive.watch(detector.alarm_level)
+        return self.state, now + _T.poll_samples if self._job else detector.next_check
 
-    def _review(
-        self,
-        rule: AdaptiveFilter,
-        trusted: Model,
-        watch: PathChangeDetector,
-        tx: History,
-        rx: History,
-    ) -> None:
-        settings, memory, now = self.settings, self.memory, rule.position
-        levels = rule.levels(watch.last_check)
-        if levels[-1] > watch.alarm_level >= levels[-ALARM_BLOCKS - 1 :].min():
-            memory.next_check += ALARM_BLOCKS * BLOCK  # An alarm may be on its way.
-            return
-        if rule.bypassed and not watch.lost:
-            memory.patience = BackOff()
-        risen, watch.lost = watch.has_risen(levels, now), rule.bypassed
-        rule.watch(watch.alarm_level)
-        memory.next_check = watch.next_check
-        risen = risen or (trusted.occupancy < NARROW and watch.has_spikes(levels))
+    def _tracking(self, now: int) -> Next:
+        adaptive, detector, memory = self._adaptive, self.detector, self.memory
+        levels, bypassed = adaptive.levels(detector.last_check), adaptive.bypassed
+        if levels[-1] > detector.alarm_level >= levels[-ALARM_BLOCKS - 1 :].min():
+            return self.state, now + ALARM_BLOCKS * BLOCK  # An alarm may be on its way.
+        if bypassed and self.state is State.TRACKING:
+            memory.back_off_samples = memory.next_search = 0
+        risen = detector.has_risen(levels, now, self.trusted.tonal)
+        adaptive.watch(detector.alarm_level)
+        stay = State.BYPASSED if bypassed else State.TRACKING, detector.next_check
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
-        doubted = watch.lost or (risen and not settings.keep_doppler_hz)
-        free = settings.policy.tracks
-        unfinished = free and watch.is_unfinished(levels, rx[now - LEAST_WINDOW : now], now)
-        if unfinished or (doubted and now >= memory.patience.next_try):
-            challenge = Challenge(
-                settings=settings, tx=tx, rx=rx, now=now, trusted=trusted, watch=replace(watch),
-                levels=levels, unfinished=unfinished, farthest_delay=self._farthest_delay,
-                lookahead_samples=rule.lookahead_samples + memory.lead_samples,
-            )  # fmt: skip
-            self._submit(challenge, tx, rx, now)
-        elif not watch.lost and watch.trusts(float(levels.mean())):
-            self.trusted, memory.heard = rule.model, True
+        doubted = bypassed or (risen and not self.settings.keep_doppler_hz)
+        newest = self.rx[now - _T.least_window_samples : now]
+        refinable = self.settings.policy.tracks and detector.could_refine(levels, newest, now)
+        if refinable or (doubted and now >= memory.next_search):
+            farthest, ahead = self._farthest_delay, adaptive.lookahead_samples + memory.lead_samples
+            old = Incumbent(self.trusted, replace(detector), levels, bypassed, refinable, farthest)
+            return self._search(now, stay, incumbent=old, lookahead_samples=ahead)
+        if not bypassed and detector.trusts(float(levels.mean())):
+            self.trusted, memory.detected = adaptive.model, True
+        return stay
 
-    def _submit(self, job: Listening | Challenge, tx: History, rx: History, now: int) -> None:
+    def _search(self, now: int, stay: Next, **task: Any) -> Next:
+        search = Search(settings=self.settings, tx=self.tx, rx=self.rx, now=now, **task)
         if not self.background:
-            self._conclude(job(), tx, rx, now)
-            return
-        self._job = in_background(replace(job, tx=tx.copy(), rx=rx.copy()))
-        self._job_shift = None
-        self.memory.next_check = now + _POLL_SAMPLES
+            return self._concluded(search(), now, stay)
+        self._job = Job(search)
+        return stay[0], now + _T.poll_samples
 
-    def _poll(self, job: Future[Outcome], tx: History, rx: History, now: int) -> None:
-        self.memory.next_check = now + _POLL_SAMPLES
-        if not job.done():
+    def _polled(self, now: int) -> Next:
+        job, later = self._job, now + _T.poll_samples
+        assert job is not None
+        if not job.future.done():
             # Not again in this block: while the job runs, each stop waits for the interpreter.
-            self.memory.next_check += whole_blocks(rx.stop - now)
-            return
-        self._job, outcome = None, job.result()
-        if self._job_shift is not None:  # It comes from an earlier stream.
-            if outcome.rule is None or outcome.model is None:
-                return
-            at, delay = now - LEAST_WINDOW, outcome.model.delay_samples + self._job_shift
-            model = replace(outcome.model, at_sample=at, delay_samples=delay)
-            outcome.rule.start(model, at)
-            outcome = replace(outcome, model=model, since=0)
-        self._conclude(outcome, tx, rx, now)
+            return self.state, later + whole_blocks(self.rx.stop - now)
+        self._job, stay = None, (self.state, later)
+        outcome = job.outcome(now - _T.least_window_samples)
+        return self._concluded(outcome, now, stay) if outcome else stay
 
-    def _conclude(self, outcome: Outcome, tx: History, rx: History, now: int) -> None:
-        memory, watch, found = self.memory, self.memory.watch, outcome.found
-        memory.heard, memory.heard_delay = outcome.heard, None
-        memory.tx_changes |= outcome.kind == "extended"
-        if outcome.rule is not None and outcome.model is not None:
-            self._adopt(outcome, outcome.rule, outcome.model, tx, rx, now)
-            return
-        least = _NEW_SAMPLES if outcome.fitted or watch is None else LEAST_WINDOW
-        memory.patience.after_failure(now, least, _LONGEST_PATIENCE)
-        if found is not None:  # Come back when there is a lead-in, unless RX is ahead of TX.
-            ready = found.detected_from + self._lead_in_samples
-            ready = ready if found.delay_samples >= 0 else memory.patience.next_try
-            memory.heard_delay = found.delay_samples
-            memory.next_check = whole_blocks(max(ready, now + 1))
-        elif self.rule and watch and not watch.lost and outcome.level is not None:
-            watch.stands(outcome.level, outcome.fitted)
-            self.trusted = self.rule.model if watch.trusts(outcome.level) else self.trusted
+    def _concluded(self, outcome: Winner | NoWinner, now: int, stay: Next) -> Next:
+        """`stay` is what follows if nothing has changed."""
+        if isinstance(outcome, Winner):
+            return self._adopted(outcome, now)
+        memory, found = self.memory, outcome.found
+        memory.detected = outcome.detected
+        memory.delay_samples = found.delay_samples if found else None
+        recent = now < memory.next_search + _T.recent_intervals * memory.back_off_samples
+        slow = outcome.fitted or self.filter is None
+        least = _T.settling_samples if slow else _T.least_window_samples
+        wait = int(backed_off(recent * memory.back_off_samples, least, _T.longest_back_off_samples))
+        memory.back_off_samples, memory.next_search = wait, now + wait
+        _log.debug("sample %d: no better model; no search for %d samples", now, wait)
+        if self.filter is None:
+            if found is None:
+                return State.SEARCHING, stay[1]
+            # Come back when there is a lead-in, unless RX is ahead of TX.
+            ready = found.detected_from + self.settings.stream_lead_in_samples
+            ready = ready if found.delay_samples >= 0 and not outcome.fitted else now + wait
+            return State.GATHERING, whole_blocks(max(ready, now + 1))
+        if stay[0] is State.TRACKING and outcome.level is not None:
+            self.detector.stands(outcome.level, outcome.fitted)
+            if self.detector.trusts(outcome.level):
+                self.trusted = self.filter.model
+        return stay
 
-    def _adopt(
-        self,
-        outcome: Outcome,
-        rule: AdaptiveFilter,
-        model: Model,
-        tx: History,
-        rx: History,
-        now: int,
-    ) -> None:
-        memory, before = self.memory, self.memory.watch
-        if rule.position < now:  # It was made in the background, and must catch up with the phase.
-            rule.allow(learn=True, guard=True)
-            rule.start(rule.model, max(rule.position, now - LEAST_WINDOW))
-            warm_up(rule, tx, rx, now)
-        if before is not None and self.trusted is not None:
-            self._report(outcome, self.trusted.at(model.at_sample), model, before.began(), now)
-            brief = outcome.kind == "changed" and now < before.new_until + memory.new_samples
-            memory.new_samples = (
-                min(2 * memory.new_samples, _LONGEST_PATIENCE) if brief else _NEW_SAMPLES
-            )
-        self.rule, self.trusted, self.saved = rule, model, self.saved and outcome.kind == "moved"
-        memory.patience, memory.watch = BackOff(), None
-        self._resume(rule, model)
-        if memory.watch is not None:
-            memory.watch.carry_on(outcome.since, before if outcome.kind == "moved" else None)
-            if outcome.kind in ("first", "extended"):
-                memory.watch.finish_after(model.fitted_samples)
-            rule.watch(memory.watch.alarm_level)
-            memory.next_check = memory.watch.next_check
+    def _adopted(self, winner: Winner, now: int) -> Next:
+        memory, adaptive, kind = self.memory, winner.filter, winner.kind
+        if adaptive.position < now:  # It comes from the background, and must catch up in phase.
+            adaptive.allow(learn=True, guard=True)
+            adaptive.start(adaptive.model, max(adaptive.position, now - _T.least_window_samples))
+            warm_up(adaptive, self.tx, self.rx, now)
+        before = self.detector if self.filter else None
+        if before is not None:
+            self._report(winner, before.began(), now)
+            brief = kind == "changed" and now < before.settled_at + memory.settling_samples
+            bounds = _T.settling_samples, _T.longest_back_off_samples
+            memory.settling_samples = int(backed_off(brief * memory.settling_samples, *bounds))
+        self.filter, self.trusted, self.saved = (
+            adaptive,
+            winner.model,
+            self.saved and kind == "moved",
+        )
+        memory.detected, memory.delay_samples = True, None
+        memory.back_off_samples = memory.next_search = 0
+        memory.tx_changes |= kind == "extended"
+        state, next_check = self._resumed(winner.model)
+        if state is not State.TRACKING:
+            return state, next_check
+        self.detector.carry_on(winner.since, before if kind == "moved" else None)
+        if kind in ("first", "extended"):
+            self.detector.refine_after(winner.model.fitted_samples)
+        adaptive.watch(self.detector.alarm_level)
+        return state, self.detector.next_check
 
-    def _report(self, outcome: Outcome, before: Model, after: Model, began: int, now: int) -> None:
+    def _report(self, winner: Winner, began: int, now: int) -> None:
+        before, after = self.trusted.at(winner.model.at_sample), winner.model
         shift = after.delay_samples - before.delay_samples
         known = [event.sample for event in self.events[-1:]] == [began]
-        if outcome.kind == "moved":
+        if winner.kind == "moved":
             self.events += [Event("realigned", began, shift)] * bool(shift)
         elif self.saved:
             self.events += [Event("refitted", now, shift, after.weight_count, before.weight_count)]
-        elif outcome.kind == "changed" and not known:
+        elif winner.kind == "changed" and not known:
             self.events += [Event("refitted", began, shift, after.weight_count)]
         del self.events[:-_MOST_EVENTS]
+
+
+_HANDLERS = {
+    State.SEARCHING: Supervisor._searching,
+    State.GATHERING: Supervisor._searching,
+    State.WARMING_UP: Supervisor._waiting,
+    State.FIXED: Supervisor._waiting,
+    State.TRACKING: Supervisor._tracking,
+    State.BYPASSED: Supervisor._tracking,
+}

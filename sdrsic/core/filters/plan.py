@@ -3,7 +3,6 @@
 import numpy as np
 
 from sdrsic.core.filters.base import FilterSettings
-from sdrsic.core.fitting.lead_in import NARROW
 from sdrsic.core.kernels.layout import BLOCK, FOLLOW_ALL, FOLLOW_CARRIER, SUB_BLOCK
 from sdrsic.core.model import Model
 
@@ -36,11 +35,11 @@ def _steps(model: Model, settings: FilterSettings) -> dict[str, float]:
             "fixed_step": settings.step * 2 / (1 + load),
             "step_bound": 2 * settings.step,
         }
-    steps |= {"follows_trend": True, "harmless_step": _HARMLESS_STEP * (model.occupancy >= NARROW)}
+    steps |= {"follows_trend": True, "harmless_step": _HARMLESS_STEP * (not model.tonal)}
     if not settings.policy.tracks:
         return steps | {"least_step": min(2 * _EXCESS_ERROR / load, _LARGEST_LEAST_STEP)}
     # A tone moves only in gain, and slopes would let its other weights wander.
-    return steps | {"rests": _RESTING_BLOCKS, "follows_motion": model.occupancy >= NARROW}
+    return steps | {"rests": _RESTING_BLOCKS, "follows_motion": not model.tonal}
 
 
 def _trackers(model: Model, settings: FilterSettings) -> dict[str, float]:
@@ -49,7 +48,7 @@ def _trackers(model: Model, settings: FilterSettings) -> dict[str, float]:
     return {
         "follows": FOLLOW_ALL if settings.policy.tracks else FOLLOW_CARRIER * apart,
         # Beside a slow tone, the DC tracker would make the loop on the carrier offset ring.
-        "turn_step": _TURN_STEP * (apart or model.occupancy >= NARROW),
+        "turn_step": _TURN_STEP * (apart or not model.tonal),
         "jump_share": min(max(1 - _FALSE_JUMPS ** (1 / (independent - 1)), 0.5), 0.99),
         "least_jump": _LEAST_JUMP if independent > 4 else _LEAST_JUMP_OF_TONE,
     }

@@ -1,9 +1,10 @@
-"""Learning the amplifier: one gain curve, behind the short filter and I/Q error that feed it.
+"""The amplifier, as a Wiener-Hammerstein model: a short filter, AM/AM and AM/PM, and a filter.
 
     u = x + a * x + b * conj(x)        distortion = h * (u g(|u|))
 
-A memory polynomial spends a weight on each order at each lag. Here all lags share one curve, so a
-compressed amplifier behind a long channel costs no more than a cubic one. The fit is Gauss-Newton.
+A memory polynomial spends a weight on each order at each lag. Here all lags share one curve g, so a
+compressed amplifier behind a long channel costs no more than a cubic one. a, b and g are fitted by
+damped Gauss-Newton steps (Marquardt, J. SIAM 11(2), 1963), and h by least squares.
 """
 
 from dataclasses import dataclass, replace
@@ -30,12 +31,11 @@ from sdrsic.core.fitting.gram import RIDGE, fit, inner, planar, solve, squared_e
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.model import DC
 from sdrsic.core.samples import fft_size
+from sdrsic.core.tuning import TUNING
 
 # Powers of |u| in each family of curves tried. Even powers alone make the classic odd orders.
 _FAMILIES = [(2,), (2, 4), (2, 4, 6), *(tuple(range(1, top + 1)) for top in (4, 6, 8, 11, 14, 18))]
-FAR_BETTER = 0.25  # The share of its error that a fit must leave to justify more work.
-_ITERATIONS = 8
-_LEAST_DAMPING = 1e-5  # An input filter that only delays is no better, and must not wander.
+_T = TUNING.fitting.amplifier
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +115,19 @@ def fit_amplifier(
         return tried if tried.error < margin * best.error else best
 
     if input_taps and not start.input_taps:
-        best = attempt(0.985, input_taps=input_taps, input_weights=(0j,) * len(input_taps))
+        best = attempt(
+            _T.input_filter_share, input_taps=input_taps, input_weights=(0j,) * len(input_taps)
+        )
     # Orders that matter this much may alias where a cubic does not.
-    beyond_cubic = best.amplifier.curve is not None and best.error < FAR_BETTER * first.error
+    beyond_cubic = (
+        best.amplifier.curve is not None and best.error < _T.far_better_share * first.error
+    )
     if interpolator_taps and beyond_cubic:
         for phases in (2, 4):
             if len(best.amplifier.drives) < phases:
-                best = attempt(0.85, interpolator_taps=interpolator_taps, phases=phases)
+                best = attempt(
+                    _T.oversampling_share, interpolator_taps=interpolator_taps, phases=phases
+                )
     return best.amplifier, best.error / first.error
 
 
@@ -148,10 +154,10 @@ class _Problem:
 
     def descend(self, best: "_Linearised") -> "_Linearised":
         """The amplifier with the least held-out error on the way down from `best`."""
-        damping = _LEAST_DAMPING
-        for _ in range(_ITERATIONS):
+        damping = _T.least_damping
+        for _ in range(_T.iterations):
             promised, amplifier = self._step(best, damping)
-            if promised > 0.99 * best.error:
+            if promised > _T.progress_share * best.error:
                 break
             tried = self.linearise(amplifier)
             if tried.error < best.error:
@@ -189,7 +195,7 @@ class _Problem:
             family: squared_error(at.held_out, columns, trained.solve(shapes))
             for family, shapes in self._shapes.items()
         }
-        family = min(promised, key=lambda each: promised[each] * (1 + 0.002 * max(each)))
+        family = min(promised, key=lambda each: promised[each] * (1 + _T.order_price * max(each)))
         whole = _Newton(at, at.training + at.held_out, damping)
         change = whole.solve(self._shapes[family])[at.known :]
         step = change[self._degree + 1 :][: len(at.amplifier.input_taps)]

@@ -13,10 +13,10 @@ from sdrsic.core.basis import (
     Tap,
     taps_of,
 )
-from sdrsic.core.fitting.amplifier import FAR_BETTER, Amplifier, fit_amplifier, linear_taps_near
-from sdrsic.core.fitting.drift import Drift, measure_drift, turns_fast
+from sdrsic.core.fitting.amplifier import Amplifier, fit_amplifier, linear_taps_near
+from sdrsic.core.fitting.drift import Drift, measure_drift, rotates_fast
 from sdrsic.core.fitting.gram import fit, gram_of, runs_of, squared_error
-from sdrsic.core.fitting.lead_in import MARGIN, USUAL_SAMPLES, LeadIn, span_around_peak
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
 from sdrsic.core.fitting.outliers import without_bursts
 from sdrsic.core.fitting.pruning import is_as_good, thrifty
 from sdrsic.core.fitting.selection import Selection, select
@@ -24,10 +24,12 @@ from sdrsic.core.fitting.terms import distortion_taps
 from sdrsic.core.model import DC
 from sdrsic.core.samples import mean_power
 from sdrsic.core.settings import Settings
+from sdrsic.core.tuning import TUNING
 
-_NARROW_CORE = 12
+_TONAL_CORE = 12
 _SHORT_INTERPOLATOR = 6  # Taps. A faint distortion needs no more, even where TX is wide.
-_PIECE, _PIECES = 192, 32
+_PIECE = 192
+_T = TUNING.fitting.amplifier
 
 
 def choose_auto(
@@ -37,8 +39,8 @@ def choose_auto(
 
     If it `saves_time`, terms must pay for their cycles.
     """
-    steady = lead_in.with_rx(drift.removed_from(lead_in.y))
-    required, linear = _linear_taps(steady, settings)
+    driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
+    required, linear = _linear_taps(driftless, settings)
     interpolators = (0,) if settings.oversample is False else _interpolators(lead_in)
     interpolator_taps = interpolators[len(interpolators) // 2]
     distorts = settings.order != 1 and settings.imd_taps != 0
@@ -48,7 +50,7 @@ def choose_auto(
         simple = [tap for output in outputs for tap in taps_of(output, range(-12, 13))]
         likely = {tap for tap in simple if tap.signal is outputs[0] and abs(tap.lag) <= 1}
         most = min(64 + (settings.taps or 0), settings.most_weights)
-        return amplifier, select(steady, required, likely, [*linear, *simple], most)
+        return amplifier, select(driftless, required, likely, [*linear, *simple], most)
 
     amplifier, rough = min(
         map(roughly, _cubic_amplifiers(lead_in, interpolator_taps)),
@@ -58,44 +60,44 @@ def choose_auto(
     if not settings.keep_doppler_hz:  # There, what moves is the wanted signal.
         drift = measure_drift(lead_in, prediction, drift.cfo_rad)
     lead_in = without_bursts(lead_in.within(drift.known), drift.applied_to(prediction))
-    steady = lead_in.with_rx(drift.removed_from(lead_in.y))
+    driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
 
     candidates = list(linear)
     likely = {tap for tap in linear if abs(tap.lag) <= 1}
     if distorts:
-        lags = _distortion_lags(steady, rough, settings)
+        lags = _distortion_lags(driftless, rough, settings)
         oversampled = settings.oversample or _uses(rough, amplifier.outputs[1:])
         if oversampled:
-            interpolator_taps = _best_interpolator(steady, rough, interpolators)
+            interpolator_taps = _best_interpolator(driftless, rough, interpolators)
         amplifier = replace(amplifier, interpolator_taps=interpolator_taps * oversampled)
         amplifier, drift = _learnt(
             lead_in, drift, rough, amplifier, lags, settings, interpolator_taps
         )
-        steady = lead_in.with_rx(drift.removed_from(lead_in.y))
+        driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
         fitted = len(amplifier.outputs)
         amplifier = replace(amplifier, interpolator_taps=interpolator_taps)
         if saves_time and fitted > 1 and interpolator_taps > _SHORT_INTERPOLATOR:
             short = replace(amplifier, interpolator_taps=_SHORT_INTERPOLATOR)
             cheap, full = (
-                _with_amplifier(steady, rough, each, lags) for each in (short, amplifier)
+                _with_amplifier(driftless, rough, each, lags) for each in (short, amplifier)
             )
-            amplifier = short if is_as_good(cheap, full, steady) else amplifier
+            amplifier = short if is_as_good(cheap, full, driftless) else amplifier
         # A long lead-in has no time for the many further terms, nor a sweep any use for them.
-        further = len(lead_in.y) < 3 * USUAL_SAMPLES
+        further = len(lead_in.y) < 3 * TUNING.fitting.lead_in.usual_samples
         candidates += distortion_taps(amplifier, rough, lags, settings, further)
         likely |= {tap for output in amplifier.outputs[:fitted] for tap in taps_of(output, lags)}
-        likely |= set(linear_taps_near(steady, lags))
+        likely |= set(linear_taps_near(driftless, lags))
         if settings.oversample:
-            required += tuple(filter(steady.allows, taps_of(amplifier.outputs[1], lags)))
-    selection = select(steady, required, likely, candidates, settings.most_weights + 1)
+            required += tuple(filter(driftless.allows, taps_of(amplifier.outputs[1], lags)))
+    selection = select(driftless, required, likely, candidates, settings.most_weights + 1)
     if saves_time:
-        selection = thrifty(selection, steady, len(required))
+        selection = thrifty(selection, driftless, len(required))
     return selection, lead_in, drift
 
 
 def _predicted(lead_in: LeadIn, selection: Selection, drift: Drift) -> np.ndarray:
     """Less DC, which the drift takes up, unless an offset shows it to be the transmitter's."""
-    first = 0 if turns_fast(lead_in, drift.cfo_rad) else 1
+    first = 0 if rotates_fast(lead_in, drift.cfo_rad) else 1
     return lead_in.evaluate.combine(selection.taps[first:], selection.weights[first:])
 
 
@@ -103,7 +105,7 @@ def _cubic_amplifiers(lead_in: LeadIn, interpolator_taps: int) -> Iterator[Ampli
     """Where to start. DC in TX may never reach the amplifier, as with unsigned DAC counts."""
     x = lead_in.evaluate(TX)[lead_in.mask]
     mean = complex(x.mean())
-    for offset in (0, -mean) if abs(mean) > 0.1 else (0,):
+    for offset in (0, -mean) if abs(mean) > _T.offset_mean else (0,):
         peak = float(np.sort(np.abs(x + offset))[-4]) or 1.0
         yield Amplifier(peak, interpolator_taps=interpolator_taps, offset=offset)
 
@@ -120,17 +122,17 @@ def _learnt(
     """Each in turn, since distortion that the rough fit missed may have passed for drift."""
     inputs = _input_taps(lead_in, settings, lags)
     for _ in range(2):
-        steady = lead_in.with_rx(drift.removed_from(lead_in.y))
-        near = _near_part(steady, rough, lags, interpolator_taps)
+        driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
+        near = _near_part(driftless, rough, lags, interpolator_taps)
         amplifier, left = fit_amplifier(
             near, amplifier, lags, inputs, settings.order, interpolator_taps
         )
-        if left > FAR_BETTER or settings.keep_doppler_hz:
+        if left > _T.far_better_share or settings.keep_doppler_hz:
             break
-        whole = _with_amplifier(steady, rough, amplifier, lags)
+        whole = _with_amplifier(driftless, rough, amplifier, lags)
         error = whole.whole_error / lead_in.samples
         drift = measure_drift(lead_in, _predicted(lead_in, whole, drift), drift.cfo_rad)
-        if mean_power((drift.removed_from(lead_in.y) - steady.y)[lead_in.mask]) < 0.2 * error:
+        if mean_power((drift.removed_from(lead_in.y) - driftless.y)[lead_in.mask]) < 0.2 * error:
             break
     return amplifier, drift
 
@@ -149,7 +151,7 @@ def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[tuple[Tap, ...], 
     if settings.taps is None:
         widest = min(lead_in.widest, lead_in.samples // 32)
         # A tone needs one tap, but the frequencies that come later will need the rest.
-        reach = min(_NARROW_CORE if lead_in.narrow else 2, widest, settings.most_weights // 2)
+        reach = min(_TONAL_CORE if lead_in.tonal else 2, widest, settings.most_weights // 2)
         core = lead_in.lags(-reach, reach)[: settings.most_weights]
         span = lead_in.lags(-widest, widest)
     else:
@@ -211,7 +213,7 @@ def _near_part(lead_in: LeadIn, rough: Selection, lags: range, interpolator_taps
     # The strongest peaks teach the most about the curve: splice the pieces that hold them.
     starts = np.arange(MARGIN, len(x) - MARGIN, _PIECE)
     peaks = np.maximum.reduceat(np.abs(x) * lead_in.mask, starts)
-    starts = np.sort(starts[np.argsort(-peaks)[:_PIECES]])
+    starts = np.sort(starts[np.argsort(-peaks)[: _T.peak_pieces]])
     halo = max(-lags[0], lags[-1]) + 4 + interpolator_taps // 2
     offsets = np.arange(-halo, _PIECE + halo)
     at = np.minimum(starts[:, None] + offsets, len(x) - 1)

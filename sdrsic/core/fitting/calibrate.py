@@ -13,7 +13,7 @@ from sdrsic.core.fitting.coarse import CoarseFit, while_still
 from sdrsic.core.fitting.drift import Drift
 from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
 from sdrsic.core.fitting.gram import RIDGE, fit, gram_of, loaded, solve
-from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, occupancy
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, Unfittable, occupancy
 from sdrsic.core.fitting.offsets import (
     with_clock_offset,
     with_offset_tuning,
@@ -26,12 +26,10 @@ from sdrsic.core.fitting.spans import choose_spans
 from sdrsic.core.model import DC, Model
 from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
-from sdrsic.errors import InputError
+from sdrsic.core.tuning import TUNING
 from sdrsic.system.blas import one_thread
 
-# Modes weaker than this are left alone: an out-of-band transient would blow them up.
-_WHITENING_RIDGE = 1e-8
-_USUAL_WEIGHT = 0.1  # The prior variance of a weight. It matters where TX has excited nothing.
+_T = TUNING.fitting.lead_in
 _NOTHING = np.zeros(0, complex)
 
 
@@ -44,15 +42,15 @@ def calibrate(
 
     No tap reads TX later than `least_lag` samples before the delayed sample.
     """
-    coarse, echoes = _sketched(
-        _first_sketch(tx, rx, start, alignment, settings, least_lag), settings, at, known_ppm
+    coarse, echoes = _with_impairments(
+        _first_coarse_fit(tx, rx, start, alignment, settings, least_lag), settings, at, known_ppm
     )
     selection, lead_in, drift = _chosen(coarse, settings, echoes)
     order = np.arange(len(selection.taps))
     if settings.basis_name == "auto":  # Linear taps first: they form a group with its own step.
         order = np.argsort([tap.signal not in (ONE, TX) for tap in selection.taps], kind="stable")
     residual_power = selection.error(order) / lead_in.samples
-    ridge = max(RIDGE, residual_power / lead_in.samples / _USUAL_WEIGHT)
+    ridge = max(RIDGE, residual_power / lead_in.samples / _T.weight_variance)
     covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
 
     known = np.flatnonzero(drift.known)
@@ -63,7 +61,7 @@ def calibrate(
         taps=tuple(selection.taps[index] for index in order),
         weights=fit(selection.gram, order, ridge),
         whitening=np.linalg.inv(
-            np.linalg.cholesky(loaded(covariance, max(ridge, _WHITENING_RIDGE)))
+            np.linalg.cholesky(loaded(covariance, max(ridge, _T.whitening_ridge)))
         ),
         gain=complex(drift.gain[nearest]),
         image=complex(drift.image),
@@ -80,7 +78,7 @@ def _unknowns(selection: Selection) -> int:
     return len(selection.taps) + sum(len(tail.coefficients) for tail in tails)
 
 
-def _first_sketch(
+def _first_coarse_fit(
     tx: Source, rx: np.ndarray, start: int, alignment: Alignment, settings: Settings, least_lag: int
 ) -> CoarseFit:
     first = start - alignment.delay_samples
@@ -90,7 +88,7 @@ def _first_sketch(
     _require_enough(len(rx[max(-first, 0) :]), settings)
     for name, values in (("TX", sent[MARGIN:-MARGIN]), ("RX", rx)):
         if not values.any():
-            raise InputError(
+            raise Unfittable(
                 f"{name} is silent where the model is to be fitted; cut that part off."
             )
     offset = np.mean(rx, dtype=complex)
@@ -112,16 +110,16 @@ def _first_sketch(
     return CoarseFit.of(front_end, tx, start - MARGIN, lead_in)
 
 
-def _sketched(
+def _with_impairments(
     coarse: CoarseFit, settings: Settings, at: int, known_ppm: float
 ) -> tuple[CoarseFit, bool]:
     """With the radio's offsets and ceilings, less what would mislead; and whether it echoes."""
     coarse = with_clock_offset(without_needless_offset(coarse), known_ppm)
-    steady = coarse.steady
-    kept = one_channel(steady)
+    driftless = coarse.driftless
+    kept = one_channel(driftless)
     # The arrival of a far echo is no change of channel.
     echoes = _is_free(settings) and has_echoes(coarse)
-    if kept is not steady and not echoes:
+    if kept is not driftless and not echoes:
         coarse = coarse.redone(coarse.front_end, kept.mask)
     kept = without_glitches(coarse.lead_in, coarse.lead_in.y - coarse.left)
     if kept is not coarse.lead_in:
@@ -151,19 +149,19 @@ def _chosen(coarse: CoarseFit, settings: Settings, echoes: bool) -> Chosen:
         if not _is_free(settings):
             return choose(lead_in)
         return with_echoes(coarse, lead_in, choose, settings.most_weights + 1, echoes)
-    steady = lead_in.with_rx(drift.removed_from(lead_in.y))
+    driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
     if isinstance(settings.basis, str | None):
-        selection = choose_spans(steady, settings.basis_name, settings.taps, settings.imd_taps)
+        selection = choose_spans(driftless, settings.basis_name, settings.taps, settings.imd_taps)
     else:
         terms = [taps_of(Custom(name, term), lags) for name, (term, lags) in settings.basis.items()]
-        selection = Selection.of(steady, [DC, *filter(steady.allows, chain(*terms))])
-    return selection, steady, drift
+        selection = Selection.of(driftless, [DC, *filter(driftless.allows, chain(*terms))])
+    return selection, driftless, drift
 
 
 def _only_offset(lead_in: LeadIn, drift: Drift) -> Drift:
     """A target's Doppler turns the sum of the echoes a little, which is no carrier offset."""
     turned = abs(drift.cfo_rad) * lead_in.samples > 1
-    return Drift.turning(lead_in, drift.cfo_rad * turned)
+    return Drift.rotating(lead_in, drift.cfo_rad * turned)
 
 
 @one_thread()
@@ -187,7 +185,7 @@ def _require_enough(samples: int, settings: Settings) -> None:
     weights = 2 * ((settings.taps or 0) + (settings.imd_taps or 0))
     if samples < max(LEAST_SAMPLES, 3 * weights):
         fix = "Record for longer" + (", or use fewer taps." if weights else ".")
-        raise InputError(
+        raise Unfittable(
             f"too few samples: the lead-in holds {samples:,} in which TX is on the air, and a fit "
             f"needs {max(LEAST_SAMPLES, 3 * weights):,}. {fix}"
         )

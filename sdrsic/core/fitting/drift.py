@@ -1,4 +1,9 @@
-"""What moves during a lead-in: the carrier's phase, DC, and a gain that wanders or jumps."""
+"""Drift: what moves during a lead-in. That is the carrier's phase, DC, and the gain.
+
+Each block has its least-squares gain sum(y conj(p)) / sum(|p|^2) against the prediction p. The
+carrier frequency offset is the peak of those gains' periodogram (Rife and Boorstyn, IEEE Trans.
+Inf. Theory 20(5), 1974). What wanders is smoothed, and what jumps is cut out, by rules of our own.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,28 +12,17 @@ import numpy as np
 
 from sdrsic.core.fitting.gram import runs_of
 from sdrsic.core.fitting.lead_in import LeadIn, block_sums
+from sdrsic.core.tuning import TUNING
 
 _BLOCK, _JUMP_BLOCK = 128, 64
-_JUMP = (
-    100  # A jump is this many times what gains usually differ by, in power, from block to block.
-)
-_LEAST_JUMP = 0.01
-_FADED = (
-    0.2  # RX under this share of its usual amplitude is left out: its noise would be magnified.
-)
-_ALIKE = 0.9
-_IMAGE_TURN_RAD = (
-    0.5  # With less of a turn over the lead-in, the weights follow the receiver's image.
-)
-_LEAST_KNOWN = 512
-CLEAR_LINE = 10  # Wander has a slope too: a line must explain this many times what it leaves.
+_T = TUNING.fitting.drift
 
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """y = v + image * conj(v) + dc, where v = gain * steady, sample by sample.
+    """y = v + image * conj(v) + dc, where v = gain * driftless, sample by sample.
 
-    `gain` has an rms of one, and turns by `cfo_rad`. It took the prediction that it was
+    `gain` has an rms of one, and rotates by `cfo_rad`. It took the prediction that it was
     measured against, times `scale`, to RX. `known` is false at its jumps and its fades.
     """
 
@@ -40,8 +34,8 @@ class Drift:
     scale: float = 1
 
     @classmethod
-    def turning(cls, lead_in: LeadIn, cfo_rad: float) -> Self:
-        return cls(_turns(lead_in, cfo_rad), 0 * lead_in.y, lead_in.mask, cfo_rad)
+    def rotating(cls, lead_in: LeadIn, cfo_rad: float) -> Self:
+        return cls(_rotation(lead_in, cfo_rad), 0 * lead_in.y, lead_in.mask, cfo_rad)
 
     def removed_from(self, y: np.ndarray) -> np.ndarray:
         v = y - self.dc
@@ -52,7 +46,7 @@ class Drift:
         return v + self.image * v.conj() + self.dc
 
 
-def turns_fast(lead_in: LeadIn, cfo_rad: float) -> bool:
+def rotates_fast(lead_in: LeadIn, cfo_rad: float) -> bool:
     """Whether the receiver's DC and image can be told from the transmitter's."""
     return abs(cfo_rad) * lead_in.samples > 4 * np.pi
 
@@ -60,15 +54,19 @@ def turns_fast(lead_in: LeadIn, cfo_rad: float) -> bool:
 def measure_drift(lead_in: LeadIn, prediction: np.ndarray, cfo_rad: float) -> Drift:
     """What best takes `prediction` to RX, given a first idea of the carrier offset."""
     mask, y = lead_in.mask, lead_in.y
-    p = np.where(mask, prediction * _turns(lead_in, cfo_rad), 0)
+    p = np.where(mask, prediction * _rotation(lead_in, cfo_rad), 0)
     dc = np.full(len(y), (y - p)[mask].mean())
     blocks = _Blocks(p, mask * (y - dc))
     more_rad, clear = blocks.cfo_rad()
-    fast = turns_fast(lead_in, cfo_rad)
+    fast = rotates_fast(lead_in, cfo_rad)
     cfo_rad += more_rad if clear or fast else 0
-    turn = _turns(lead_in, cfo_rad)
+    turn = _rotation(lead_in, cfo_rad)
     steps, known = blocks.steps(np.where(mask, prediction * turn, 0))
-    known = mask & known if (mask & known).sum() >= min(mask.sum() // 4, _LEAST_KNOWN) else mask
+    known = (
+        mask & known
+        if (mask & known).sum() >= min(mask.sum() // 4, _T.least_known_samples)
+        else mask
+    )
 
     p = np.where(known, prediction * turn * steps, 0)
     counts, energies = block_sums(known.astype(float), _BLOCK), block_sums(np.abs(p) ** 2, _BLOCK)
@@ -77,7 +75,7 @@ def measure_drift(lead_in: LeadIn, prediction: np.ndarray, cfo_rad: float) -> Dr
         left = y - gain * p - image * (gain * p).conj()
         dc += _smooth(block_sums(known * (left - dc), _BLOCK), counts, len(y))
         products = block_sums((left - dc) * p.conj(), _BLOCK)
-        if abs(cfo_rad) * lead_in.samples > _IMAGE_TURN_RAD:
+        if abs(cfo_rad) * lead_in.samples > _T.image_rad:
             # Only what the transmitter's image, which turns the other way, cannot explain.
             ours, theirs = (gain * p).conj(), p.conj() * turn**2
             ours = ours - theirs * np.vdot(theirs, ours) / (np.vdot(theirs, theirs) + 1e-30)
@@ -85,12 +83,12 @@ def measure_drift(lead_in: LeadIn, prediction: np.ndarray, cfo_rad: float) -> Dr
         gain += _smooth(products.real, energies, len(y))
         gain += 1j * _smooth(products.imag, energies, len(y))
     # A smooth gain near zero means that the prediction failed, not that the channel faded.
-    gain = np.where(np.abs(gain) > _FADED, gain, 1) * steps
+    gain = np.where(np.abs(gain) > _T.faded_gain, gain, 1) * steps
     scale = float(np.sqrt(np.mean(np.abs(gain[known]) ** 2)))
     return Drift(gain * turn / scale, dc, known, cfo_rad, image * (abs(image) < 0.5), scale)
 
 
-def _turns(lead_in: LeadIn, cfo_rad: float) -> np.ndarray:
+def _rotation(lead_in: LeadIn, cfo_rad: float) -> np.ndarray:
     index = np.arange(len(lead_in.y)) - len(lead_in.y) / 2
     return np.exp(1j * cfo_rad * index) if cfo_rad else np.ones(len(index), complex)
 
@@ -101,21 +99,21 @@ class _Blocks:
     def __init__(self, p: np.ndarray, y: np.ndarray) -> None:
         self._y = y
         energies = block_sums(np.abs(p) ** 2, _JUMP_BLOCK) + 1e-30
-        self._at = at = np.flatnonzero(energies >= 0.05 * energies.mean())
+        self._at = at = np.flatnonzero(energies >= _T.on_air_share * energies.mean())
         self._energies, self._products = energies[at], block_sums(y * p.conj(), _JUMP_BLOCK)[at]
         gains = self._products / self._energies
         left = block_sums(np.abs(y) ** 2, _JUMP_BLOCK)[at] - np.abs(gains) ** 2 * self._energies
         variances = np.maximum(left, 0) / (_JUMP_BLOCK * self._energies) + 1e-12
         change = np.abs(gains[2:] - gains[:-2]) ** 2
-        surprise = change / (variances[2:] + variances[:-2])
-        usual = max(np.median(surprise), 1) if len(surprise) else 1
+        statistic = change / (variances[2:] + variances[:-2])
+        usual = max(np.median(statistic), 1) if len(statistic) else 1
         self._jumps = np.zeros(len(at), bool)
-        large = change > _LEAST_JUMP**2 * np.mean(np.abs(gains) ** 2)
-        self._jumps[1:-1] = large & (surprise > _JUMP * usual)
+        large = change > _T.least_jump**2 * np.mean(np.abs(gains) ** 2)
+        self._jumps[1:-1] = large & (statistic > _T.jump_ratio * usual)
         self._spans = [slice(*run) for run in runs_of(~self._jumps)]
 
     def cfo_rad(self) -> tuple[float, bool]:
-        """The steady turn a sample within the spans, and whether it is clear."""
+        """The carrier offset within the spans, and whether it is clear."""
         size = 8 << int(self._at[-1]).bit_length()
         spectrum = np.zeros(size)
         for span in sorted(self._spans, key=lambda span: span.start - span.stop)[:16]:
@@ -124,7 +122,7 @@ class _Blocks:
             spectrum += np.abs(np.fft.fft(products)) ** 2
         # Regular pulses fit alike at every multiple of their rate, so take the least good turn.
         turns = 2 * np.pi * np.fft.fftfreq(size)
-        turn = min(turns[spectrum >= _ALIKE * spectrum.max()], key=abs)
+        turn = min(turns[spectrum >= _T.alike_share * spectrum.max()], key=abs)
         weight, time, phase = self._energies * ~self._jumps, *np.zeros((2, len(self._at)))
         for _ in range(3):
             for span in self._spans:
@@ -143,7 +141,7 @@ class _Blocks:
         usual = np.sqrt(
             np.average(np.abs(gains[~self._jumps]) ** 2, weights=self._energies[~self._jumps])
         )
-        known = ~self._jumps & (np.abs(gains) > _FADED * usual)
+        known = ~self._jumps & (np.abs(gains) > _T.faded_gain * usual)
         blocks = np.arange(len(p)) // _JUMP_BLOCK
         nearest = np.round(np.interp(blocks, self._at, np.arange(len(self._at)))).astype(int)
         return np.where(known, gains, usual or 1)[nearest], known[nearest]
@@ -153,7 +151,7 @@ def is_line(slope: float, time: np.ndarray, left: np.ndarray, weight: np.ndarray
     """Whether `slope` explains most of a movement, of which `left` remains, times its `weight`."""
     group = max(len(time) // 16, 1)
     wander = (block_sums(left, group) ** 2 / (block_sums(weight, group) + 1e-30)).sum()
-    return bool(slope**2 * (weight @ time**2) > CLEAR_LINE * wander)
+    return bool(slope**2 * (weight @ time**2) > _T.line_ratio * wander)
 
 
 def _smooth(sums: np.ndarray, weights: np.ndarray, samples: int) -> np.ndarray:
@@ -169,6 +167,6 @@ def _smooth(sums: np.ndarray, weights: np.ndarray, samples: int) -> np.ndarray:
         weight = weight + floor
         guess = (total - sums) / (weight - weights)
         loss = float((weights * np.abs(guess) ** 2 - 2 * (guess.conj() * sums).real).sum())
-        if loss < 1.05 * least_loss:
+        if loss < _T.narrower_ratio * least_loss:
             least_loss, best = loss, total / weight
     return mean + np.interp(np.arange(samples), (index + 0.5) * _BLOCK, best)

@@ -1,6 +1,9 @@
-"""Echoes far from the main path: a few single ones as taps, or a dense tail as one long filter.
+"""Echoes far from the main path: a few single ones as taps, or a dense tail as one long FIR.
 
-Both act on the main path's own model, so they carry its distortion at no further cost.
+    y = main + h * e,    where e is the main path's own prediction
+
+So they carry its distortion at no further cost. The two are fitted in turn, which is our own
+method.
 """
 
 from collections.abc import Callable
@@ -26,22 +29,15 @@ from sdrsic.core.fitting.selection import Selection, select
 from sdrsic.core.fitting.tail import FarLags
 from sdrsic.core.model import DC
 from sdrsic.core.samples import mean_power
+from sdrsic.core.tuning import TUNING
 
 Chosen = tuple[Selection, LeadIn, Drift]
 
 _PAD = FARTHEST_LAG - MARGIN
 _DIRECT = 8  # The lags either way that count as the main path.
 _AROUND = range(-10, 15)  # Of an echo's peak: room for a fraction of a sample, and for its shape.
-_MOST_SINGLE = 4
-_CONFIRMED = 0.97  # The share of the error that echoes may leave on held-out samples.
-_ROUNDS, _PROGRESS = (
-    4,
-    0.3,
-)  # Main path and echoes are fitted in turn while the error falls so fast.
-# An echo beyond the first of these lags is a far one. Where there is one, the main path's taps stay
-# within the second, and all else is an echo.
-FAR_LAG, _NEAR = 64, 24
-_SKETCHED = (
+_T = TUNING.fitting.echoes
+_COARSE_TAPS = (
     DC,
     *taps_of(TX, range(-5, 7)),
     *taps_of(TX, range(-2, 4), True),
@@ -50,25 +46,31 @@ _SKETCHED = (
 
 
 def has_echoes(coarse: CoarseFit) -> bool:
-    wide = _widened(coarse, coarse.steady)
-    lag, dense = FarLags(wide, TX).echoes(np.pad(coarse.left / coarse.drift.gain, _PAD), FAR_LAG)
+    wide = _widened(coarse, coarse.driftless)
+    lag, dense = FarLags(wide, TX).echoes(
+        np.pad(coarse.left / coarse.drift.gain, _PAD), _T.far_lag_samples
+    )
     return dense or lag is not None
 
 
 def with_echoes(
     coarse: CoarseFit, lead_in: LeadIn, choose: Callable[[LeadIn], Chosen], most: int, known: bool
 ) -> Chosen:
-    """What `choose` makes of `lead_in`, with any far echoes. The sketch may have `known` of them.
+    """What `choose` makes of `lead_in`, with any far echoes, which may be `known` already.
 
     They hide the weaker terms, so it is asked with them taken out.
     """
     if known:
-        steady = lead_in.with_rx(coarse.drift.removed_from(lead_in.y))
-        chosen = Selection.of(steady, [*filter(steady.allows, _SKETCHED)]), lead_in, coarse.drift
+        driftless = lead_in.with_rx(coarse.drift.removed_from(lead_in.y))
+        chosen = (
+            Selection.of(driftless, [*filter(driftless.allows, _COARSE_TAPS)]),
+            lead_in,
+            coarse.drift,
+        )
     else:
         chosen = choose(lead_in)
     left = np.inf
-    for round_ in range(_ROUNDS + 1):
+    for round_ in range(_T.rounds + 1):
         selection, used, drift = chosen
         if not round_:  # What a tail holds near DC has passed for drift.
             drift = replace(drift, dc=np.full_like(drift.dc, drift.dc[used.mask].mean()))
@@ -77,15 +79,21 @@ def with_echoes(
         error = wide.y - wide.evaluate.combine(selection.taps, selection.weights)
         # The first guess is made without the held-out samples, and must then predict them.
         seen = wide if round_ else replace(wide, mask=wide.training)
-        taps, dense = _single_echoes(seen, source, error, _NEAR if known or round_ else FAR_LAG)
+        taps, dense = _single_echoes(
+            seen, source, error, _T.near_lag_samples if known or round_ else _T.far_lag_samples
+        )
         taps = FarLags(seen, source).tail(error) if dense else taps
         far = wide.evaluate.combine(taps, _weights(seen, taps, error))
-        if mean_power((error - far)[wide.held_out]) > _CONFIRMED * mean_power(error[wide.held_out]):
+        if mean_power((error - far)[wide.held_out]) > _T.confirmed_share * mean_power(
+            error[wide.held_out]
+        ):
             return choose(lead_in) if known or round_ else chosen
         before, left = left, mean_power((error - far)[wide.mask])
-        if left > _PROGRESS * before or round_ == _ROUNDS:
+        if left > _T.progress_share * before or round_ == _T.rounds:
             break
-        chosen = choose(replace(lead_in, y=lead_in.y - far[_PAD:-_PAD] * drift.gain, widest=_NEAR))
+        chosen = choose(
+            replace(lead_in, y=lead_in.y - far[_PAD:-_PAD] * drift.gain, widest=_T.near_lag_samples)
+        )
     likely = {tap for tap in taps if abs(tap.lag) <= 1}
     required = selection.taps[: max(most - len(likely), 1)]
     return select(wide, required, likely, taps, most), wide, drift
@@ -113,7 +121,7 @@ def _single_echoes(
 ) -> tuple[list[Tap], bool]:
     """Candidate taps round each echo in `error`; and whether there are too many for that."""
     far, left, taps = FarLags(wide, source), error, list[Tap]()
-    for _ in range(_MOST_SINGLE + 1):
+    for _ in range(_T.most_single + 1):
         lag, dense = far.echoes(left, beyond)
         if lag is None:
             return taps, dense

@@ -7,17 +7,18 @@ import numpy as np
 
 from sdrsic.core.basis import TX, Evaluator, Tap
 from sdrsic.core.samples import Source, excerpt
+from sdrsic.core.tuning import TUNING
+from sdrsic.errors import InputError
 
 # Zeros or neighbouring TX on both sides, so that every tap can be read at every sample.
 MARGIN = 320
-USUAL_SAMPLES, MOST_SAMPLES = 24_576, 1 << 18
-NARROW = 0.08  # TX that fills less of the band at one time is a tone, a sweep, or nearly so.
-_FOLDS = 16
+_T = TUNING.fitting.lead_in
 _GAP_SAMPLES = 64
 _BINS, _SPECTRUM_SAMPLES = 64, 512
-# TX is new if it is this much stronger than what came before, on average over its bins. Bins 40 dB
-# under the strongest count as that strong, since nobody needs them learnt.
-_NEW, _FAINT = 30, 1e-4
+
+
+class Unfittable(InputError):
+    """The lead-in is silent, or too short. In a stream, a later one may do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,8 @@ class LeadIn:
     widest: int = 128
 
     @property
-    def narrow(self) -> bool:
-        return self.occupancy < NARROW
+    def tonal(self) -> bool:
+        return self.occupancy < _T.tonal_occupancy
 
     @cached_property
     def samples(self) -> int:
@@ -50,9 +51,11 @@ class LeadIn:
         Gaps in TX do not count towards a stretch: they could otherwise be all that is held out.
         """
         energy = block_sums(np.abs(self.evaluate(TX)) ** 2, _GAP_SAMPLES)
-        on_air = np.repeat(energy >= 0.01 * energy.mean(), _GAP_SAMPLES)[: len(self.mask)]
-        counted = self.mask & on_air if (self.mask & on_air).sum() >= _FOLDS else self.mask
-        folds = _FOLDS * max(self.samples // USUAL_SAMPLES, 1)
+        on_air = np.repeat(energy >= _T.on_air_share * energy.mean(), _GAP_SAMPLES)[
+            : len(self.mask)
+        ]
+        counted = self.mask & on_air if (self.mask & on_air).sum() >= _T.folds else self.mask
+        folds = _T.folds * max(self.samples // _T.usual_samples, 1)
         fold = (np.cumsum(counted) - 1) * folds // counted.sum()
         return self.mask & (fold % 4 == 2)
 
@@ -77,12 +80,14 @@ class LeadIn:
 
 def enough_of(tx: Source, span: range) -> int:
     """How many samples of `tx[span]` show all that it holds: more if it sweeps or hops."""
-    span, samples = span[:MOST_SAMPLES], USUAL_SAMPLES
+    span, samples = span[: _T.most_samples], _T.usual_samples
     if len(span) >= samples + _SPECTRUM_SAMPLES:
         spectra = spectra_of(excerpt(tx, span.start, span.stop))
-        floor = _FAINT * spectra.mean(axis=0).max() + 1e-300
+        floor = _T.faint_share * spectra.mean(axis=0).max() + 1e-300
         while (count := samples // _SPECTRUM_SAMPLES) < len(spectra):
-            if (spectra[count:] / (spectra[:count].mean(axis=0) + floor)).mean(axis=1).max() < _NEW:
+            if (spectra[count:] / (spectra[:count].mean(axis=0) + floor)).mean(
+                axis=1
+            ).max() < _T.new_spectrum_ratio:
                 break
             samples *= 2
     return min(samples, len(span))

@@ -6,7 +6,7 @@ import numpy as np
 
 from sdrsic.core.basis import TX
 from sdrsic.core.fitting.coarse import CoarseFit
-from sdrsic.core.fitting.drift import is_line, turns_fast
+from sdrsic.core.fitting.drift import is_line, rotates_fast
 from sdrsic.core.fitting.lead_in import block_sums
 from sdrsic.core.resampling import MOST_HALF_TAPS
 from sdrsic.core.samples import fft_size
@@ -23,7 +23,7 @@ _LINE = (
 
 def without_needless_offset(turning: CoarseFit) -> CoarseFit:
     """A chirp's delay passes for a carrier offset, so there is none unless it fits better."""
-    if not turns_fast(turning.lead_in, turning.front_end.cfo_rad):
+    if not rotates_fast(turning.lead_in, turning.front_end.cfo_rad):
         return turning
     still = turning.redone(replace(turning.front_end, cfo_rad=0.0))
     kept = still.drift.known.sum() >= turning.drift.known.sum()
@@ -39,7 +39,7 @@ def with_clock_offset(plain: CoarseFit, known_ppm: float) -> CoarseFit:
 
     A short lead-in cannot show that, so an offset that is known already is the start.
     """
-    if plain.lead_in.narrow:  # A tone's delay cannot be told from its phase.
+    if plain.lead_in.tonal:  # A tone's delay cannot be told from its phase.
         return plain
     # With too little room for a resampler, a stream must hold samples back; and TX ends too soon.
     room, mask = -plain.lead_in.least_lag - 2, plain.lead_in.mask
@@ -68,18 +68,18 @@ def with_clock_offset(plain: CoarseFit, known_ppm: float) -> CoarseFit:
 
 def _timing(coarse: CoarseFit) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """The slope of the timing error; and each block's time, weighted error off it, and weight."""
-    steady = coarse.steady
-    size = fft_size(len(steady.y))
+    driftless = coarse.driftless
+    size = fft_size(len(driftless.y))
     rise = np.fft.ifft(np.fft.fft(coarse.prediction, size) * 2j * np.pi * np.fft.fftfreq(size))
-    p, d = coarse.prediction * steady.mask, rise[: len(steady.y)] * steady.mask
+    p, d = coarse.prediction * driftless.mask, rise[: len(driftless.y)] * driftless.mask
 
     def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return block_sums(a.conj() * b, _TIMING_BLOCK)
 
     # Each block has a gain of its own, so only the derivative's part across p counts.
     energy = inner(p, p).real + 1e-30
-    gain, shared = inner(p, steady.y) / energy, inner(p, d)
-    late = ((inner(d, steady.y) - shared.conj() * gain) * gain.conj()).real
+    gain, shared = inner(p, driftless.y) / energy, inner(p, d)
+    late = ((inner(d, driftless.y) - shared.conj() * gain) * gain.conj()).real
     weight = (
         np.maximum(inner(d, d).real - np.abs(shared) ** 2 / energy, 0) * np.abs(gain) ** 2 + 1e-30
     )
@@ -95,18 +95,18 @@ def with_offset_tuning(plain: CoarseFit) -> CoarseFit:
 
     Under offset tuning by f, the image is conj(x) turning at -2f, and the leak a tone at -f.
     """
-    steady = plain.steady
-    if steady.narrow:  # Any other tone would pass for a tone's image.
+    driftless = plain.driftless
+    if driftless.tonal:  # Any other tone would pass for a tone's image.
         return plain
-    error = (steady.y - plain.drift.scale * plain.prediction) * steady.mask
-    mirrored = error * steady.evaluate(TX)
+    error = (driftless.y - plain.drift.scale * plain.prediction) * driftless.mask
+    mirrored = error * driftless.evaluate(TX)
     size = 2 * fft_size(len(error))
     spectrum = np.abs(np.fft.fft(mirrored, size)) ** 2
     cycles = np.fft.fftfreq(size)[spectrum.argmax()]
-    share = spectrum.max() / (np.vdot(error, error).real * steady.samples + 1e-300)
+    share = spectrum.max() / (np.vdot(error, error).real * driftless.samples + 1e-300)
     if (
-        share < max(_LINE / steady.samples / steady.occupancy, 1e-3)
-        or abs(cycles) * steady.samples < _LEAST_TURNS
+        share < max(_LINE / driftless.samples / driftless.occupancy, 1e-3)
+        or abs(cycles) * driftless.samples < _LEAST_TURNS
     ):
         return plain
     image_rad, image = _line_near(mirrored, 2 * np.pi * cycles)

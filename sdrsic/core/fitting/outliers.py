@@ -6,8 +6,9 @@ import numpy as np
 
 from sdrsic.core.basis import TX, taps_of
 from sdrsic.core.fitting.gram import gram_of, solve
-from sdrsic.core.fitting.lead_in import USUAL_SAMPLES, LeadIn, block_sums
+from sdrsic.core.fitting.lead_in import LeadIn, block_sums
 from sdrsic.core.model import DC
+from sdrsic.core.tuning import TUNING
 
 _BLOCK = 128
 _GLITCH_MARGIN = 24
@@ -35,7 +36,7 @@ def without_dropouts(lead_in: LeadIn, cfo_rad: float) -> LeadIn:
     clear = on_air & (match**2 > _CLEAR * sent * heard)
     lost = np.zeros(len(sent), bool)
     # A sweep may well run into the receiver's stop band.
-    if clear.sum() >= 2 and not lead_in.narrow and len(x) < 2 * USUAL_SAMPLES:
+    if clear.sum() >= 2 and not lead_in.tonal and len(x) < 2 * TUNING.fitting.lead_in.usual_samples:
         usual = _FADED * np.median(match[clear] / sent[clear])
         lost = (
             on_air
@@ -57,7 +58,7 @@ def _widened(mask: np.ndarray, samples: int) -> np.ndarray:
 def one_channel(lead_in: LeadIn) -> LeadIn:
     """Where the channel jumps or samples were lost, keep the better side."""
     segments = _segments(lead_in, 16, 512)
-    if len(segments) < 3 or lead_in.narrow:  # Each stretch of a sweep is a channel of its own.
+    if len(segments) < 3 or lead_in.tonal:  # Each stretch of a sweep is a channel of its own.
         return lead_in
     taps = (*taps_of(TX, lead_in.lags(-5, 6)), DC)
     rows = [*map(lead_in.evaluate.tap, taps), lead_in.y]
@@ -83,7 +84,7 @@ def without_glitches(lead_in: LeadIn, prediction: np.ndarray) -> LeadIn:
     """Drop the few places where RX is nothing like `prediction`: least squares would chase them."""
     error = np.abs(lead_in.y - prediction) ** 2 * lead_in.mask
     typical = np.sort(error[lead_in.mask])[lead_in.samples * 9 // 10]
-    share = 10 if lead_in.narrow else 0.1  # A hop rings in a way that little else can teach.
+    share = 10 if lead_in.tonal else 0.1  # A hop rings in a way that little else can teach.
     wild = error > np.maximum(100 * typical, share * np.maximum(np.abs(prediction) ** 2, 1))
     near = _widened(wild, _GLITCH_MARGIN)
     few = 0 < near.sum() < lead_in.samples // 20

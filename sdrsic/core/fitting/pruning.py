@@ -6,12 +6,9 @@ from sdrsic.core.basis import AmAmPm, BasisFunction, Filter, Product, Tap, in_or
 from sdrsic.core.fitting.gram import RIDGE, loaded
 from sdrsic.core.fitting.lead_in import LeadIn, spectra_of
 from sdrsic.core.fitting.selection import Selection
+from sdrsic.core.tuning import TUNING
 
-# What may be given up for speed, as shares of the residual (0.3 dB), of the receiver's noise and
-# of the interference. The residual alone is no measure, since most of it may be a far end.
-_RESIDUAL_SHARE, _NOISE_SHARE, _INTERFERENCE_SHARE = 0.07, 0.11, 1.4e-6
-_MOST_A_TAP = 1 / 12  # Of all that, for the time of one tap.
-_QUIET_BINS = 0.12  # The noise is read where the residual's spectrum is lowest.
+_T = TUNING.fitting.selection
 _CONJUGATE_COST = 0.25  # A tap's conjugate is filtered along with it, and costs only its update.
 
 
@@ -19,7 +16,7 @@ def thrifty(selection: Selection, lead_in: LeadIn, required: int) -> Selection:
     """`selection`, less the terms that save most time for their error. The first ones stay."""
     count, costs = len(selection.taps), _Costs(selection.taps)
     allowed = _allowed_error(selection, lead_in)
-    dearest = _MOST_A_TAP * allowed
+    dearest = _T.tap_share * allowed
     inverse, weights = np.linalg.inv(loaded(selection.gram[:-1, :-1], RIDGE)), selection.weights
     alive, optional = np.ones(count, bool), np.arange(count) >= required
     while True:
@@ -47,15 +44,15 @@ def thrifty(selection: Selection, lead_in: LeadIn, required: int) -> Selection:
 def is_as_good(cheaper: Selection, selection: Selection, lead_in: LeadIn) -> bool:
     """Whether it gives up no more than one tap may."""
     loss = cheaper.whole_error - selection.whole_error
-    return loss <= _MOST_A_TAP * _allowed_error(selection, lead_in)
+    return loss <= _T.tap_share * _allowed_error(selection, lead_in)
 
 
 def _allowed_error(selection: Selection, lead_in: LeadIn) -> float:
     left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
     density = spectra_of(left).mean(axis=0)
-    noise = np.quantile(density, _QUIET_BINS) / (density.mean() + 1e-300)
-    share = min(_RESIDUAL_SHARE, _NOISE_SHARE * float(noise))
-    return min(share * selection.whole_error, _INTERFERENCE_SHARE * lead_in.samples)
+    noise = np.quantile(density, _T.noise_quantile) / (density.mean() + 1e-300)
+    share = min(_T.residual_share, _T.noise_share * float(noise))
+    return min(share * selection.whole_error, _T.interference_share * lead_in.samples)
 
 
 class _Costs:

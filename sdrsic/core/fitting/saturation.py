@@ -111,13 +111,13 @@ def _is_flat(tried: CoarseFit, plain: CoarseFit) -> bool:
 
 def _dac_rails(coarse: CoarseFit) -> Model | None:
     """The level whose clipping is most like the error, if I and Q clip apart."""
-    steady = coarse.steady
-    x = steady.evaluate(TX)[steady.mask]
-    error = (coarse.left / coarse.drift.gain)[steady.mask]
+    driftless = coarse.driftless
+    x = driftless.evaluate(TX)[driftless.mask]
+    error = (coarse.left / coarse.drift.gain)[driftless.mask]
     peak = float(np.abs(x.view(float)).max())
     strong = np.abs(x) > _DAC_LEVELS[0] * peak
     x, error, energy = x[strong], error[strong], mean_power(error) * len(error)
-    if coarse.front_end.lo_offset_rad or steady.narrow or not len(x):
+    if coarse.front_end.lo_offset_rad or driftless.tonal or not len(x):
         return None
 
     def share(lost: np.ndarray) -> float:

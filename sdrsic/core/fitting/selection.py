@@ -1,4 +1,8 @@
-"""Picking a few taps out of many: greedy growth, then pruning judged on held-out samples."""
+"""Term selection: a few taps out of many, by forward regression with orthogonal least squares.
+
+Each step takes the candidate q that removes most error, |q'^H y|^2 / |q'|^2, where q' is what the
+taps so far leave of q (Chen, Billings and Luo, Int. J. Control 50(5), 1989). Pruning follows.
+"""
 
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
@@ -16,9 +20,9 @@ from sdrsic.core.fitting.gram import (
     with_target,
 )
 from sdrsic.core.fitting.lead_in import LeadIn
+from sdrsic.core.tuning import TUNING
 
-# A tap must buy this share of the residual (0.001 dB), or it is not worth its time.
-_LEAST_GAIN = 2.5e-4
+_T = TUNING.fitting.selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +71,9 @@ def select(
     allowed = list(filter(lead_in.allows, candidates))
     first = list(dict.fromkeys([*required, *(tap for tap in allowed if tap in likely)]))
     taps = list(dict.fromkeys([*first, *allowed]))
-    roomy = max(len(required), min(max(most, 64), len(taps), lead_in.samples // 10))
+    roomy = max(
+        len(required), min(max(most, 64), len(taps), lead_in.samples // _T.samples_a_weight)
+    )
     chosen, training = _grow(lead_in, taps, min(len(first), roomy), roomy)
     taps = [taps[index] for index in chosen]
     held_out = LaggedGram(lead_in.evaluate, taps, lead_in.held_out).matrix(lead_in.y)
@@ -87,9 +93,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
     floor = 1e-11 * error + 1e-20
     signal = np.array([id(tap.signal) for tap in taps])
     lag = np.array([tap.lag for tap in taps])
-    # Some of a thousand useless candidates will be lucky, so a stranger must remove many times
-    # what chance does. The neighbour of a chosen tap is far more likely to be real.
-    doubt = np.full(len(taps), 10.0)
+    doubt = np.full(len(taps), _T.stranger_ratio, float)
     price = np.full(len(taps), 2.0)  # A new signal costs an operation besides its tap.
 
     factor = np.zeros((most, len(taps)), complex)
@@ -101,7 +105,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
             gain = np.abs(overlap) ** 2 / (np.maximum(unexplained, 0) + ridge) / max(error, floor)
             typical = np.partition(gain, rank := len(gain) * 4 // 5)[rank] / np.log(5)
             chance = np.clip(typical, 1 / len(target), 6 / len(target))
-            worth = gain - doubt * chance - 0.5 * price * _LEAST_GAIN
+            worth = gain - doubt * chance - 0.5 * price * _T.least_gain_share
             worth[chosen] = 0
             best = int((worth / price).argmax())
             if worth[best] <= 0:
@@ -115,7 +119,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
         error -= abs(share) ** 2
         kin = signal == signal[best]
         price[kin] = 1
-        doubt[kin & (np.abs(lag - lag[best]) <= 2)] = 2
+        doubt[kin & (np.abs(lag - lag[best]) <= 2)] = _T.neighbour_ratio
         chosen.append(best)
     return chosen, with_target(np.array(rows)[:, chosen], products[chosen], target)
 
@@ -131,7 +135,7 @@ def _prune(training: np.ndarray, held_out: np.ndarray, required: int, most: int)
     both = training + 3 * held_out
     best_cost, best = np.inf, columns[:required]
     while True:
-        cost = np.log(squared_error(both, columns, weights)) + _LEAST_GAIN * alive.sum()
+        cost = np.log(squared_error(both, columns, weights)) + _T.least_gain_share * alive.sum()
         if cost < best_cost and alive.sum() <= most:
             best_cost, best = cost, np.flatnonzero(alive)
         optional = np.flatnonzero(alive[required:]) + required

@@ -8,22 +8,22 @@ from sdrsic.core.fitting.gram import LaggedGram, fit, squared_error
 from sdrsic.core.fitting.lead_in import LeadIn, span_around_peak
 from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.model import DC, paper_taps
+from sdrsic.core.tuning import TUNING
 
-_REACH = 32
-# LMS pays for each weight in excess error, so a weight must buy more here than in a batch fit.
-_LEAST_GAIN = 6e-4
+_WIDEST_LAG = 32
+_T = TUNING.fitting.selection
 
 
 def choose_spans(lead_in: LeadIn, basis: str, taps: int | None, imd_taps: int | None) -> Selection:
     """Runs of linear and of IMD taps that do best on held-out samples for their length."""
     if basis != "anlms":
         imd_taps = 0
-    reach = min(_REACH, lead_in.samples // 64)
+    widest = min(_WIDEST_LAG, lead_in.samples // 64)
 
     def room(count: int | None) -> range:
         if count is None:
-            return lead_in.lags(-reach, reach)
-        first = max(-count - 2, -_REACH, lead_in.least_lag)
+            return lead_in.lags(-widest, widest)
+        first = max(-count - 2, -_WIDEST_LAG, lead_in.least_lag)
         return range(first, max(first + count, count + 3) if count else first)
 
     rooms = room(taps), room(imd_taps)
@@ -42,7 +42,7 @@ def choose_spans(lead_in: LeadIn, basis: str, taps: int | None, imd_taps: int | 
     def cost(lags: range, imd_lags: range) -> float:
         used = columns(lags, imd_lags)
         error = squared_error(held_out, used, fit(training, used))
-        return float(np.log(error)) + _LEAST_GAIN * len(used)
+        return float(np.log(error)) + _T.least_lms_gain_share * len(used)
 
     lags, imd_lags = _centred(taps, rooms[0]), _centred(imd_taps, rooms[1])
     while True:

@@ -1,4 +1,8 @@
-"""Correlation and least squares over thousands of lags, by FFT."""
+"""Correlation and least squares over thousands of lags, by FFT.
+
+The long FIR h minimises |e - h * v|^2 + sum(|h_k|^2 / p_k), where the prior p_k is how far lag k
+stands out. It is solved by LSQR (Paige and Saunders, ACM Trans. Math. Softw. 8(1), 1982).
+"""
 
 import numpy as np
 
@@ -6,12 +10,9 @@ from sdrsic.core.basis import BasisFunction, Filter, LongFir, Tap, taps_of
 from sdrsic.core.fitting.gram import runs_of, solve
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.samples import fft_size, mean_power
+from sdrsic.core.tuning import TUNING
 
-FARTHEST_ECHO = 4224
-_SURE = 25  # Times chance, which the best of 8,000 lags reaches once in ten million fits.
-_WORTH = 0.02  # The share of the error that an echo must hold: 0.09 dB.
-_SMOOTHING, _DENSE = 64, 2.5  # A tail is so many lags whose mean is so many times chance.
-_SURE_RUN = 12 * _SMOOTHING
+_T, _SMOOTHING = TUNING.fitting.echoes, 64
 _ROUNDS, _STEPS = 5, 8
 _WHITENING_TAPS, _FAINT = 32, 1e-4  # The whitening lifts nothing by more than 40 dB.
 
@@ -24,32 +25,33 @@ class FarLags:
         self._size = fft_size(len(self._v))
         self._spectrum, self._envelope = np.fft.fft([self._v, np.abs(self._v) ** 2], self._size)
         self._energy = mean_power(self._v[wide.mask]) * wide.samples
-        farthest = min(FARTHEST_ECHO, wide.samples * 2 // 3)
+        farthest = min(_T.farthest_samples, wide.samples * 2 // 3)
         self._lags = np.arange(max(-farthest, wide.least_lag - source.lag_span[0]), farthest + 1)
 
     def echoes(self, error: np.ndarray, beyond: int) -> tuple[int | None, bool]:
         """The lag of the strongest echo `beyond` so many, if one stands out; and if a tail does."""
-        match, surprise = self._correlation(error)
+        match, statistic = self._correlation(error)
         energy = mean_power(error[self._wide.mask]) * self._wide.samples
         share = np.abs(match) ** 2 / (energy * self._energy + 1e-300)
         far = np.abs(self._lags) > beyond
-        peak = int(np.argmax(surprise * far))
-        single = far[peak] and surprise[peak] > _SURE and share[peak] > _WORTH
-        spread = share[far & (_smoothed(surprise * far) > _DENSE)].sum() * self._wide.occupancy
-        return int(self._lags[peak]) if single else None, bool(spread > 2 * _WORTH)
+        peak = int(np.argmax(statistic * far))
+        single = far[peak] and statistic[peak] > _T.sure_ratio and share[peak] > _T.least_share
+        spread = (
+            share[far & (_smoothed(statistic * far) > _T.dense_ratio)].sum() * self._wide.occupancy
+        )
+        return int(self._lags[peak]) if single else None, bool(spread > 2 * _T.least_share)
 
     def tail(self, error: np.ndarray) -> list[Tap]:
-        """The long filter on the source that best explains `error`, if any does.
+        """The long FIR on the source that best explains `error`, if any does.
 
-        The source is whitened first, or the weak distortion outside TX's band would be missed.
+        The source is whitened by linear prediction, or distortion outside TX's band would be
+        missed.
         """
         from scipy.linalg import toeplitz
 
         v = self._v * self._wide.mask
         likeness = np.fft.ifft(np.abs(np.fft.fft(v, self._size)) ** 2)[:_WHITENING_TAPS]
-        white = solve(
-            toeplitz(likeness), np.eye(_WHITENING_TAPS)[0], _FAINT
-        )  # Its prediction error.
+        white = solve(toeplitz(likeness), np.eye(_WHITENING_TAPS)[0], _FAINT)
         white /= white[0]
         far = FarLags(self._wide, Filter("", taps_of(self._source, range(len(white))), white))
         response = far._least_squares(error)
@@ -68,10 +70,12 @@ class FarLags:
         support = np.zeros(len(response))
         for _ in range(_ROUNDS):
             level = _smoothed(self._correlation(error, support == 0)[1])
-            prior = np.sqrt(np.minimum(level - 1, 300).clip(0) * (level > _DENSE))
+            prior = np.sqrt(np.minimum(level - 1, 300).clip(0) * (level > _T.dense_ratio))
             for first, stop in runs_of(prior > 0):  # One that stands alone needs more proof.
                 alone = not support[max(first - 2 * _SMOOTHING, 0) : stop + 2 * _SMOOTHING].any()
-                prior[first:stop] *= not alone or level[first:stop].sum() > _SURE_RUN
+                prior[first:stop] *= (
+                    not alone or level[first:stop].sum() > _T.lone_ratio * _SMOOTHING
+                )
             if not prior.any() or (np.maximum(support, prior) > 0).all():
                 break
             support = np.maximum(support, prior)
@@ -85,7 +89,7 @@ class FarLags:
             response, error = response + change, error - self._filtered(change)
         # What chance has put at either end is not worth its time.
         removed = np.cumsum(np.abs(response) ** 2) * self._energy
-        least = _WORTH * np.vdot(error, error).real
+        least = _T.least_share * np.vdot(error, error).real
         return response * ((removed > least) & (removed < removed[-1] - least))
 
     def _correlation(
@@ -95,9 +99,9 @@ class FarLags:
         error = error * self._wide.mask
         match = self._correlated(error, self._spectrum)
         powers = self._correlated(np.abs(error) ** 2, self._envelope).real
-        surprise = np.abs(match) ** 2 / (powers + 0.01 * powers.max() + 1e-300)
+        statistic = np.abs(match) ** 2 / (powers + 0.01 * powers.max() + 1e-300)
         # Chance is read off the lower quartile, since a tail may fill most of the lags.
-        return match, surprise * np.log(4 / 3) / (np.quantile(surprise[unfitted], 0.25) + 1e-300)
+        return match, statistic * np.log(4 / 3) / (np.quantile(statistic[unfitted], 0.25) + 1e-300)
 
     def _correlated(self, values: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         return np.fft.ifft(np.fft.fft(values, self._size) * spectrum.conj())[self._lags]

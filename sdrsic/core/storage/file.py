@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core.control.events import Event
-from sdrsic.core.control.path_change import BackOff, PathChangeDetector, whole_blocks
+from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
 from sdrsic.core.control.stream import Stream
-from sdrsic.core.control.supervisor import Memory
+from sdrsic.core.control.supervisor import WITHOUT_MODEL, Memory, State
 from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.kernels.native import fingerprint
@@ -116,16 +116,16 @@ def from_state(state: dict[str, Any]) -> Stream:
 
 def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arrays]:
     supervisor = stream.supervisor
-    settings, rule = supervisor.settings, supervisor.rule
+    settings, adaptive = supervisor.settings, supervisor.filter
     header: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": settings.chosen()}
     arrays: Arrays = (
         {"phi": settings.whitening} if isinstance(settings.whitening, np.ndarray) else {}
     )
-    if rule is not None:
-        model = rule.model
+    if adaptive is not None:
+        model = adaptive.model
         header["model"] = describe_model(replace(model, at_sample=0) if model_only else model)
         arrays["whitening"] = model.whitening
-        arrays |= {f"learnt_{name}": values for name, values in rule.learnt().items()}
+        arrays |= {f"learnt_{name}": values for name, values in adaptive.learnt().items()}
     if model_only:
         return header, arrays
     histories = {"tx": stream.tx, "rx": stream.rx}
@@ -138,10 +138,16 @@ def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arra
         "events": [asdict(event) for event in supervisor.events],
     }
     arrays |= {name: history[history.oldest : history.stop] for name, history in histories.items()}
-    header["checkpoint"] = {"kernel": fingerprint(_CORE), "memory": asdict(supervisor.memory)}
-    if rule is not None and supervisor.trusted is not None:
-        header["checkpoint"]["trusted"] = describe_model(supervisor.trusted)
-        arrays |= {f"checkpoint_{name}": values for name, values in rule.checkpoint().items()}
+    header["checkpoint"] = checkpoint = {
+        "kernel": fingerprint(_CORE),
+        "state": supervisor.state.name,
+        "next_check": supervisor.next_check,
+        "memory": asdict(supervisor.memory),
+    }
+    if adaptive is not None:
+        checkpoint["trusted"] = describe_model(supervisor.trusted)
+        checkpoint["detector"] = asdict(supervisor.detector)
+        arrays |= {f"checkpoint_{name}": values for name, values in adaptive.checkpoint().items()}
     return header, arrays
 
 
@@ -155,14 +161,14 @@ def _put_together(
         model = build_model(header["model"], arrays["whitening"], settings)
         require(settings.policy.per_sample or model.at_sample % BLOCK == 0, "bad position")
         stream.restart(model, int(saved["heard_from"]) if saved else 0)
-        assert supervisor.rule is not None
-        _restore(supervisor.rule.learnt(), arrays, "learnt", finite=True)
+        assert supervisor.filter is not None
+        _restore(supervisor.filter.learnt(), arrays, "learnt", finite=True)
     if saved is not None:
         _put_in_flight(stream, saved, arrays)
     if header.get("checkpoint", {}).get("kernel") == fingerprint(_CORE):
         _resume_exactly(stream, header["checkpoint"], arrays)
-    position = supervisor.rule.position if supervisor.rule else stream.emitted
-    next_check = supervisor.memory.next_check
+    position = supervisor.filter.position if supervisor.filter else stream.emitted
+    next_check = supervisor.next_check
     aligned = settings.policy.per_sample or next_check % BLOCK == 0
     require(isinstance(next_check, int) and next_check >= position and aligned, "bad schedule")
     return stream
@@ -170,29 +176,29 @@ def _put_together(
 
 def _put_in_flight(stream: Stream, saved: dict[str, Any], arrays: Arrays) -> None:
     supervisor, memory = stream.supervisor, stream.supervisor.memory
-    stream.tx, stream.rx = (
+    tx, rx = (
         History.of(arrays[name].ravel().astype(stream.dtype), int(saved["starts"][name]))
         for name in ("tx", "rx")
     )
+    stream.use(tx, rx)
     stream.emitted, memory.lead_samples = int(saved["emitted"]), int(saved["lead_samples"])
-    position = supervisor.rule.position if supervisor.rule else stream.emitted
+    position = supervisor.filter.position if supervisor.filter else stream.emitted
     in_order = 0 <= stream.rx.oldest <= min(position, stream.emitted) and memory.lead_samples >= 0
     require(in_order and stream.emitted <= min(stream.rx.stop, position + BLOCK), "bad position")
-    memory.next_check = max(memory.next_check, whole_blocks(position))
+    supervisor.next_check = max(supervisor.next_check, whole_blocks(position))
     supervisor.events = [Event(**event) for event in saved["events"]]
 
 
 def _resume_exactly(stream: Stream, checkpoint: dict[str, Any], arrays: Arrays) -> None:
     """With other code, the stream goes on from what was learnt, but not to the bit."""
-    supervisor, memory = stream.supervisor, checkpoint["memory"]
-    watch = memory["watch"] and PathChangeDetector(**memory["watch"])
-    supervisor.memory = Memory(
-        **memory | {"patience": BackOff(**memory["patience"]), "watch": watch}
-    )
-    if supervisor.rule is not None:
-        settings = supervisor.settings
+    supervisor, settings = stream.supervisor, stream.supervisor.settings
+    supervisor.state, supervisor.next_check = State[checkpoint["state"]], checkpoint["next_check"]
+    supervisor.memory = Memory(**checkpoint["memory"])
+    require((supervisor.filter is None) == (supervisor.state in WITHOUT_MODEL), "bad state")
+    if supervisor.filter is not None:
+        supervisor.detector = PathChangeDetector(**checkpoint["detector"])
         supervisor.trusted = build_model(checkpoint["trusted"], arrays["whitening"], settings)
-        _restore(supervisor.rule.checkpoint(), arrays, "checkpoint", finite=False)
+        _restore(supervisor.filter.checkpoint(), arrays, "checkpoint", finite=False)
 
 
 def _restore(targets: Arrays, arrays: Arrays, kind: str, *, finite: bool) -> None:
