@@ -1,9 +1,14 @@
 """Finding TX in RX: whether it is there, at what delay and carrier offset, and whether it loops."""
 
-from sdrsic.core.acquire.delay import LEAST_SAMPLES, LONGEST_SEARCH, find_delay, unrelated
+from sdrsic.core.acquire.ambiguity import search
+from sdrsic.core.acquire.delay import find_delay, unrelated
 from sdrsic.core.acquire.loops import Looped, Survey, survey
-from sdrsic.core.acquire.match import LEAST_COHERENCE, Alignment
-from sdrsic.core.acquire.window import search
+from sdrsic.core.acquire.match import Alignment
+from sdrsic.core.tuning import TUNING
+
+LEAST_COHERENCE = TUNING.acquisition.match.least_coherence
+LEAST_SAMPLES = TUNING.acquisition.delay.least_samples
+LONGEST_SEARCH = TUNING.acquisition.delay.farthest_samples
 
 __all__ = [
     "LEAST_COHERENCE",

@@ -5,7 +5,7 @@ import numpy as np
 from sdrsic.core.samples import Source, fft_size, require_finite
 
 TINY = 1e-30
-_BANDS = 256  # Fine enough to cut out a narrow neighbour, and a short look has 32 bins in each.
+_BANDS = 256  # Fine enough to cut out a narrow neighbour, and a short search has 32 bins in each.
 
 
 def scaled(name: str, source: Source, start: int, stop: int) -> np.ndarray:
@@ -29,25 +29,25 @@ def median(values: np.ndarray) -> float:
     return float(np.sort(values, axis=None)[values.size // 2])  # Quicker than NumPy's, on so few.
 
 
-def turning(cycles: float, count: int) -> np.ndarray:
+def phasor(cycles: float, count: int) -> np.ndarray:
     """exp(2j pi cycles n), from two short tables."""
     coarse, fine = (np.exp(2j * np.pi * cycles * np.r_[:n:d]) for n, d in ((count, 128), (128, 1)))
     return np.outer(coarse.astype(np.complex64), fine.astype(np.complex64)).ravel()[:count]
 
 
-def turned_back(rx: np.ndarray, cycles: float) -> np.ndarray:
+def derotated(rx: np.ndarray, cycles: float) -> np.ndarray:
     """`rx` without its own DC, the carrier offset, and the DC that came with TX."""
     rx = centred(rx)
     if not cycles:
         return rx
-    turn = turning(cycles, len(rx))
-    carrier = centred(turn)
+    rotation = phasor(cycles, len(rx))
+    carrier = centred(rotation)
     share = complex(np.vdot(carrier, rx)) / (float(power(carrier).sum()) + TINY)
-    return (rx - share * carrier) * turn.conj()
+    return (rx - share * carrier) * rotation.conj()
 
 
-def strongest_line(values: np.ndarray) -> float:
-    """Its frequency, in cycles a sample."""
+def peak_frequency(values: np.ndarray) -> float:
+    """Where the periodogram peaks, in cycles a sample, by a parabola through three bins."""
     size = 2 << (len(values) - 1).bit_length()
     spectrum = np.abs(np.fft.fft(values.astype(np.complex64), size))
     peak = int(spectrum.argmax())

@@ -1,48 +1,35 @@
-"""Searching a recording of any length for where TX is first heard."""
+"""Acquisition in a recording of any length: a serial search for where TX is first detected.
+
+Spans and delays widen until one search detects TX. A longer one verifies a doubtful detection, and
+bisection finds its onset. The schedule is our own.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from sdrsic.core.acquire.ambiguity import search
 from sdrsic.core.acquire.arrays import scaled
-from sdrsic.core.acquire.match import STRONG_COHERENCE, Alignment, Match
-from sdrsic.core.acquire.waveform import (
-    RISE_SAMPLES,
-    first_change,
-    first_sent,
-    is_narrow,
-    is_sparse,
-)
-from sdrsic.core.acquire.window import LEAST_OVERLAP, search
+from sdrsic.core.acquire.match import Alignment, Match
+from sdrsic.core.acquire.waveform import first_change, first_sent, is_narrow, is_sparse
 from sdrsic.core.samples import Source, Until, require_finite
+from sdrsic.core.tuning import TUNING
 from sdrsic.errors import InputError
 
-LEAST_SAMPLES = 256  # Fewer tell a delay too unreliably.
-LONGEST_SEARCH = 1 << 20  # Beyond the buffers of a radio and its driver.
-# The short look is quick and hears most; the long one hears a TX that is 6 dB fainter.
-SHORT_LOOK, LONG_LOOK = 1 << 13, 1 << 15
-_STRETCH = 1 << 17  # What is read at once, so that memory does not grow with the recording.
-_CLOCK_OFFSET = 1e-4  # Two crystals, each 50 ppm off.
-_SLIP_SAMPLES = 8192  # A few of a driver's packets, which is what an early overflow loses.
-# This coherence over half a short look stands, even if a longer look hears nothing.
-_SURE_COHERENCE = 0.25
-# Against the coherence found: another lap of TX fits as well, and the path before a slip roughly.
-_AS_COHERENT, _ROUGHLY_AS_COHERENT = 0.95, 0.5
-_SAME_SAMPLE = 1e-3  # Of the peak: a 12-bit converter's rounding.
-# A delay that the user gives may lie this far from the strongest path.
-_GIVEN_SLACK = 8
+_ALL, _T = TUNING.acquisition, TUNING.acquisition.delay
+_SHORT, _LONG, _STRETCH = _T.short_samples, _T.long_samples, _T.stretch_samples
 
 
 def find_delay(
     tx: Source, rx: Source, rx_stop: int | None = None, *, delay_samples: int | None = None
 ) -> Alignment:
-    """Where and how TX is first heard in `rx[:rx_stop]`.
+    """Where and how TX is first detected in `rx[:rx_stop]`.
 
-    At a given `delay_samples`, a TX that is not heard gets its low coherence, not an error.
+    At a given `delay_samples`, an undetected TX gets its low coherence, not an error.
     """
     rx = Until(rx, 0, len(rx) if rx_stop is None else min(rx_stop, len(rx)))
-    return first_detection(tx, rx, delay_samples) or unheard(tx, rx, delay_samples)
+    return first_detection(tx, rx, delay_samples) or undetected(tx, rx, delay_samples)
 
 
 def first_detection(
@@ -56,21 +43,21 @@ def first_detection(
     if first is None:
         return None
     # Until it changes, a carrier fits at any delay.
-    start = max(max(first, (first_change(tx) or 0) - SHORT_LOOK // 4) + (delay or 0), 0)
+    start = max(max(first, (first_change(tx) or 0) - _SHORT // 4) + (delay or 0), 0)
     stop = len(rx) if delay is None else min(len(rx), delay + len(tx))
-    for span, reach in _probes(rx, start if start < stop else 0, stop, searched):
+    for span, radius in _schedule(rx, start if start < stop else 0, stop, searched):
         if delay is not None:
-            delays = _around(delay, _GIVEN_SLACK)
+            delays = _around(delay, _T.given_slack_samples)
         elif period:
             delays = range(-period, 1)
         else:
-            delays = range(-reach, (span.stop if len(tx) <= 2 * reach else reach) + 1)
+            delays = range(-radius, (span.stop if len(tx) <= 2 * radius else radius) + 1)
         found = search(tx, rx, span, delays, near=delay or 0)
-        if found and (found := _confirmed(tx, rx, found, span, delays)):
+        if found and (found := _verified(tx, rx, found, span, delays)):
             break
     else:
         return None
-    found = from_its_start(tx, rx, found, len(span))
+    found = at_onset(tx, rx, found, len(span))
     if delay is None:
         return found if period else _from_tx_start(tx, rx, _before_a_slip(tx, rx, found), first)
     on_time = found.detected_from <= max(found.delay_samples, delay, 0)
@@ -78,29 +65,29 @@ def first_detection(
     return replace(found, delay_samples=delay, detected_from=detected_from)
 
 
-def _around(delay: int, reach: int) -> range:
-    return range(delay - reach, delay + reach + 1)
+def _around(delay: int, radius: int) -> range:
+    return range(delay - radius, delay + radius + 1)
 
 
-def _probes(rx: Source, start: int, stop: int, searched: int) -> Iterator[tuple[range, int]]:
-    """Spans to look at, each with how far to search there: the cheapest and likeliest first.
+def _schedule(rx: Source, start: int, stop: int, searched: int) -> Iterator[tuple[range, int]]:
+    """Spans to search, each with its radius in delay: the cheapest and likeliest first.
 
     Stretches grow with their distance. Each is tried where it is loudest, and at its end.
     """
-    for length in (SHORT_LOOK, LONG_LOOK):
+    for length in (_SHORT, _LONG):
         if min(start + length, stop) > searched:
             yield range(start, min(start + length, stop)), length
     at, wide_at = searched, 4 * searched
     while at < stop:
         end = min(at + max(_STRETCH, at // 4), stop)
-        loud = max(min(_loudest(rx, at, end) - SHORT_LOOK // 2, stop - SHORT_LOOK), 0)
+        loud = max(min(_loudest(rx, at, end) - _SHORT // 2, stop - _SHORT), 0)
         # Searching a million delays takes a while, so it is done ever more rarely.
-        reach, wide_at = (LONGEST_SEARCH, 4 * end) if at >= wide_at else (LONG_LOOK, wide_at)
-        yield range(loud, min(loud + SHORT_LOOK, stop)), reach
-        yield range(max(end - LONG_LOOK, 0), end), LONGEST_SEARCH if end == stop else LONG_LOOK
+        radius, wide_at = (_T.farthest_samples, 4 * end) if at >= wide_at else (_LONG, wide_at)
+        yield range(loud, min(loud + _SHORT, stop)), radius
+        yield range(max(end - _LONG, 0), end), _T.farthest_samples if end == stop else _LONG
         at = end
-    if stop > max(SHORT_LOOK, searched):
-        yield range(stop - SHORT_LOOK, stop), LONG_LOOK
+    if stop > max(_SHORT, searched):
+        yield range(stop - _SHORT, stop), _LONG
 
 
 def _loudest(rx: Source, start: int, stop: int, block: int = 1024) -> int:
@@ -114,32 +101,33 @@ def _loudest(rx: Source, start: int, stop: int, block: int = 1024) -> int:
     return -best[1]
 
 
-def _confirmed(
+def _verified(
     tx: Source, rx: Source, found: Alignment, span: range, delays: range
 ) -> Alignment | None:
-    """`found`, unless it is in doubt and a longer look knows better."""
+    """`found`, unless it is in doubt and a longer search knows better."""
     start, delay = found.detected_from, found.delay_samples
-    longer = range(start, min(start + LONG_LOOK, len(rx), delay + len(tx)))
+    longer = range(start, min(start + _LONG, len(rx), delay + len(tx)))
     if longer.stop <= span.stop:
         return found
     sent = scaled("TX", tx, start - delay, min(span.stop - delay, len(tx)))
     if is_narrow(sent):
         # A tone or a sweep fits at many delays and offsets, until it ends or starts again.
-        if len(delays) > SHORT_LOOK:
-            delays = range(delays.start, max(delays.stop, 2 * LONG_LOOK))
+        if len(delays) > _SHORT:
+            delays = range(delays.start, max(delays.stop, 2 * _LONG))
         near, both = (0 if 0 in delays else delay), range(span.start, span.start + _STRETCH)
-        # If it was heard only after a while, TX may have begun just then.
-        likely = start if max(delay, span.start) < start < delay + SHORT_LOOK else delay
+        # If it was detected only after a while, TX may have begun just then.
+        likely = start if max(delay, span.start) < start < delay + _SHORT else delay
         wider = search(tx, rx, both, delays, near=near, likely=likely) or found
         other = wider.delay_samples
         if abs(other) > abs(delay) and _repeats(tx, longer, other, delay):
             return replace(wider, delay_samples=delay, detected_from=start)
         return wider
-    if found.coherence > STRONG_COHERENCE and not (found.carrier_offset_cycles or is_sparse(sent)):
+    strong = found.coherence > _ALL.match.strong_coherence
+    if strong and not (found.carrier_offset_cycles or is_sparse(sent)):
         return found
     if again := follow(tx, rx, longer, found):
         return replace(found, carrier_offset_cycles=again.carrier_offset_cycles)
-    sure = found.coherence > _SURE_COHERENCE and span.stop - start >= SHORT_LOOK // 2
+    sure = found.coherence > _T.sure_coherence and span.stop - start >= _SHORT // 2
     return found if sure else None
 
 
@@ -148,18 +136,18 @@ def _repeats(tx: Source, span: range, *delays: int) -> bool:
     start = max(span.start, *delays)
     stop = min(start + len(span), len(tx) + min(delays))
     a, b = (scaled("TX", tx, start - delay, max(stop, start) - delay) for delay in delays)
-    return len(a) > LEAST_SAMPLES and np.allclose(a, b, atol=_SAME_SAMPLE)
+    return len(a) > _T.least_samples and np.allclose(a, b, atol=_T.same_amplitude)
 
 
 def follow(tx: Source, rx: Source, span: range, found: Alignment) -> Alignment | None:
-    """A look at `span` for the path already `found`, as far as two clocks can have moved it."""
-    delay = found.delay_samples
-    reach = round(_CLOCK_OFFSET * (abs(span.start - found.detected_from) + len(span) / 2))
-    return search(tx, rx, span, _around(delay, reach), near=delay, conjugated=found.conjugated)
+    """A search of `span` for the path already `found`, as far as two clocks can have moved it."""
+    delay, elapsed = found.delay_samples, abs(span.start - found.detected_from) + len(span) / 2
+    radius = round(_T.clock_offset_ppm / 1e6 * elapsed)
+    return search(tx, rx, span, _around(delay, radius), near=delay, conjugated=found.conjugated)
 
 
-def from_its_start(tx: Source, rx: Source, found: Alignment, length: int) -> Alignment:
-    """`found` as it is where it begins, by bisection with looks of that `length`."""
+def at_onset(tx: Source, rx: Source, found: Alignment, length: int) -> Alignment:
+    """`found` as it is where it begins, by bisection with searches of that `length`."""
     low = at = max(found.delay_samples, 0)
     high, step = found.detected_from, length // 4
     while low < high:
@@ -182,35 +170,34 @@ def from_its_start(tx: Source, rx: Source, found: Alignment, length: int) -> Ali
 
 
 def _from_tx_start(tx: Source, rx: Source, found: Alignment, first: int) -> Alignment:
-    """Of two delays that a repetitive TX fits alike, the one at which it is heard as it starts."""
+    """Of two delays that a repetitive TX fits alike, the one detected as TX starts."""
     start, delay = found.detected_from, found.detected_from - first
     if not found.delay_samples < 0 < delay:
         return found
-    other = search(
-        tx, rx, range(start, start + SHORT_LOOK), _around(delay, RISE_SAMPLES), near=delay
-    )
+    delays = _around(delay, _ALL.waveform.rise_samples)
+    other = search(tx, rx, range(start, start + _SHORT), delays, near=delay)
     if other is None or bool(other.carrier_offset_cycles) != bool(found.carrier_offset_cycles):
         return found
-    return other if other.coherence > _AS_COHERENT * found.coherence else found
+    return other if other.coherence > _T.other_lap_ratio * found.coherence else found
 
 
 def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
     """The earlier delay, if `found` begins only because samples were lost."""
     delay, stop = found.delay_samples, found.detected_from
-    if stop - max(delay, 0) < 2 * LEAST_SAMPLES:
+    if stop - max(delay, 0) < 2 * _T.least_samples:
         return found
-    span, delays = range(max(stop - SHORT_LOOK, 0), stop), _around(delay, _SLIP_SAMPLES)
+    span, delays = range(max(stop - _SHORT, 0), stop), _around(delay, _T.slip_samples)
     earlier = search(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
-    if earlier is None or earlier.coherence < _ROUGHLY_AS_COHERENT * found.coherence:
+    if earlier is None or earlier.coherence < _T.before_slip_ratio * found.coherence:
         return found
-    return from_its_start(tx, rx, earlier, SHORT_LOOK)
+    return at_onset(tx, rx, earlier, _SHORT)
 
 
-def unheard(tx: Source, rx: Source, delay: int | None) -> Alignment:
+def undetected(tx: Source, rx: Source, delay: int | None) -> Alignment:
     """What there is at a given delay where `first_detection` found nothing, or else the error."""
     start = max(delay or 0, 0)
-    stop = min(len(rx), (delay or 0) + len(tx), start + LONG_LOOK)
-    if delay is not None and stop - start < LEAST_OVERLAP:
+    stop = min(len(rx), (delay or 0) + len(tx), start + _LONG)
+    if delay is not None and stop - start < _ALL.ambiguity.least_overlap_samples:
         raise InputError(
             f"at a delay of {delay:,} samples, TX misses the first {len(rx):,} samples of RX. "
             "Correct the delay, or leave it out."

@@ -1,32 +1,26 @@
-"""Surveying a whole recording: where TX is heard, whether it loops, and where the lead-in ends."""
+"""Surveying a whole recording: where TX is detected, whether it loops, and where the lead-in ends.
+
+A loop is confirmed by a search past the wrap, or by a likelihood ratio test on the N samples there:
+N ln(sum |y|^2 / sum |y - g x|^2), with the gain g from before. This use of it is our own.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import TINY, power, scaled, turning
-from sdrsic.core.acquire.delay import (
-    LONG_LOOK,
-    SHORT_LOOK,
-    first_detection,
-    follow,
-    from_its_start,
-    unheard,
-)
-from sdrsic.core.acquire.match import SURPRISE, Alignment
-from sdrsic.core.acquire.waveform import RISE_SAMPLES, first_sent, sent_samples
+from sdrsic.core.acquire.arrays import TINY, phasor, power, scaled
+from sdrsic.core.acquire.delay import at_onset, first_detection, follow, undetected
+from sdrsic.core.acquire.match import Alignment
+from sdrsic.core.acquire.waveform import first_sent, sent_samples
 from sdrsic.core.basis import FARTHEST_LAG
 from sdrsic.core.samples import Source, Until, require_finite
+from sdrsic.core.tuning import TUNING
 
-# RX passes uncancelled until a wrap is confirmed, so the fewest samples are tried first.
-_GLANCES = (16, 32, 64, 128, 256)
+_ALL, _T = TUNING.acquisition, TUNING.acquisition.loop
+_SHORT, _LONG = _ALL.delay.short_samples, _ALL.delay.long_samples
 _HELD_SAMPLES = 1 << 20  # A period up to this long is read once; a longer one stays in its file.
-# A look needs a TX that varies this much, against its spread overall; less is a steady carrier.
-_LIVELY = 0.1
-# Another lap keeps this much of the coherence, even if it is short or the channel has moved.
-_LAP_COHERENCE = 0.25
 _SCORED_PARTS = 10  # The published score is over the last tenth.
-_STEADY = 1e-9  # Of the peak: a spread that is rounding alone.
+_ROUNDING = 1e-9
 
 
 class Looped:
@@ -71,16 +65,16 @@ def survey(
     latest = len(rx) if latest is None else min(latest, len(rx))
     half = min(len(rx) // 2, latest)
     for searched, stop in ((0, half), (half, latest)):
-        heard = _Watched(rx, stop)
-        if found := _first_heard(tx, heard, delay_samples, searched):
+        watched = _Watched(rx, stop)
+        if found := _detected(tx, watched, delay_samples, searched):
             break
     else:
-        found = unheard(tx, heard, delay_samples), False
+        found = undetected(tx, watched, delay_samples), False
     result = _plan(tx, rx, *found, latest)
-    if heard.furthest > result.lead_in_stop:
+    if watched.furthest > result.lead_in_stop:
         # Where the lead-in ends shows only now, and nothing later may shape the result.
         stop = result.lead_in_stop
-        if again := _first_heard(tx, Until(rx, 0, stop), delay_samples):
+        if again := _detected(tx, Until(rx, 0, stop), delay_samples):
             result = _plan(tx, rx, *again, latest)
     return result
 
@@ -99,19 +93,18 @@ class _Watched:
         return self._source[span]
 
 
-def _first_heard(
+def _detected(
     tx: Source, rx: Source, delay: int | None, searched: int = 0
 ) -> tuple[Alignment, bool] | None:
     """An alignment, and whether it took a repeated TX to find it."""
     if found := first_detection(tx, rx, delay, 0, searched):
         return found, False
-    # One lap of a short loop may be too faint to hear, and a given delay may name a silent lap.
+    # One lap of a short loop may be too faint to detect, and a given delay may name a silent lap.
     period = len(tx)
-    if period and (period < LONG_LOOK or delay is not None):
+    if period and (period < _LONG or delay is not None):
         restated = None if delay is None else delay % period - period
-        if found := first_detection(
-            Looped(tx, len(rx) + 2 * period), rx, restated, period, searched
-        ):
+        looped = Looped(tx, len(rx) + 2 * period)
+        if found := first_detection(looped, rx, restated, period, searched):
             laps = (found.detected_from - found.delay_samples) // period
             return replace(found, delay_samples=found.delay_samples + laps * period), True
     return None
@@ -128,8 +121,8 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
         # Stay within the first half of RX too, or at least out of the tenth that is scored, if that
         # leaves enough.
         limits = (len(rx) // 2, len(rx) - len(rx) // _SCORED_PARTS)
-        roomy = (limit for limit in limits if limit - start >= min(middle - start, LONG_LOOK) // 4)
-        return min(middle, latest, next(roomy, middle))
+        least = int(_T.least_lead_in_share * min(middle - start, _LONG))
+        return min(middle, latest, next((at for at in limits if at - start >= least), middle))
 
     once_stop = halfway(found.detected_from, delay + sent_samples(tx))
     stop = halfway(found.detected_from, len(rx))
@@ -137,58 +130,59 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
     first = first_sent(tx) or 0
     wrap = delay + period + first
     # RX may show the lap before, the next lap within the lead-in, or only the next lap's start.
-    if not loops and 0 < delay >= found.detected_from - first - RISE_SAMPLES:
-        before = range(max(delay - min(period, SHORT_LOOK), 0), delay)
+    if not loops and 0 < delay >= found.detected_from - first - _ALL.waveform.rise_samples:
+        before = range(max(delay - min(period, _SHORT), 0), delay)
         loops = _goes_on(looped, lead_in, before, again, once_stop)
     if not loops and wrap < stop:
-        after = range(wrap, min(wrap + LONG_LOOK, stop))
-        spans = (after[:SHORT_LOOK], after, after[: _GLANCES[-1]])
+        after = range(wrap, min(wrap + _LONG, stop))
+        spans = (after[:_SHORT], after, after[: _T.trial_samples[-1]])
         loops = any(_goes_on(looped, lead_in, span, again, once_stop) for span in spans)
-    if not loops and stop < wrap + _GLANCES[-1]:
-        for count in (count for count in _GLANCES if stop < wrap + count <= len(rx)):
+    if not loops and stop < wrap + _T.trial_samples[-1]:
+        for count in (count for count in _T.trial_samples if stop < wrap + count <= len(rx)):
             unconfirmed = range(max(wrap, stop), wrap + count)
             if loops := _goes_on(looped, rx, range(wrap, wrap + count), again, once_stop):
                 stop = stop if wrap < stop else once_stop
                 break
     if not loops:
         return Survey(_unpadded(tx, len(rx), delay), found, None, once_stop, unconfirmed)
-    again = from_its_start(looped, Until(rx, 0, stop), again, SHORT_LOOK)
+    again = at_onset(looped, Until(rx, 0, stop), again, _SHORT)
     stop = min(stop, halfway(again.detected_from, len(rx)))
     # One short lap tells the offset too roughly.
-    several = range(again.detected_from, stop)[:LONG_LOOK]
-    if period < LONG_LOOK and (laps_heard := follow(looped, rx, several, again)):
-        again = replace(again, carrier_offset_cycles=laps_heard.carrier_offset_cycles)
+    several = range(again.detected_from, stop)[:_LONG]
+    if period < _LONG and (longer := follow(looped, rx, several, again)):
+        again = replace(again, carrier_offset_cycles=longer.carrier_offset_cycles)
     return Survey(looped, again, period, stop, unconfirmed)
 
 
 def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until: int) -> bool:
-    """Whether TX is in `rx[span]` too: by a look, or as the gain before `learnt_until` foretells.
+    """Whether TX is in `rx[span]` too: by a search, or by the gain before `learnt_until`.
 
     A steady carrier, or a few samples, can only be told from silence in the second way.
     """
-    learnt = range(max(found.detected_from, learnt_until - SHORT_LOOK), learnt_until)
-    if min(len(span), len(learnt)) < _GLANCES[0]:
+    learnt = range(max(found.detected_from, learnt_until - _SHORT), learnt_until)
+    if min(len(span), len(learnt)) < _T.trial_samples[0]:
         return False
     delay, count = found.delay_samples, len(learnt)
     x = _joined("TX", tx, learnt, span, delay)
     y = _joined("RX", rx, learnt, span, 0)
-    if x[count:].std() > _LIVELY * x.std():
-        heard = follow(tx, rx, span, found)
-        if heard and heard.coherence > _LAP_COHERENCE * found.coherence:
+    if x[count:].std() > _T.lively_spreads * x.std():
+        there = follow(tx, rx, span, found)
+        if there and there.coherence > _T.lap_ratio * found.coherence:
             return True
     cycles = found.carrier_offset_cycles
     jump = np.exp(2j * np.pi * cycles * (span.start - learnt.start))
-    turn = np.concatenate([turning(cycles, count), jump * turning(cycles, len(span))])
-    x = (x.conj() if found.conjugated else x) * turn
+    rotation = np.concatenate([phasor(cycles, count), jump * phasor(cycles, len(span))])
+    x = (x.conj() if found.conjugated else x) * rotation
     x_mean, y_mean = x[:count].mean(), y[:count].mean()
-    if x[:count].std() < _STEADY:
+    if x[:count].std() < _ROUNDING:
         x_mean = y_mean = 0  # A bare carrier is all of RX's DC.
     x, y = x - x_mean, y - y_mean
     gain = np.vdot(x[:count], y[:count]) / (power(x[:count]).sum() + TINY)
     # A silent TX is at zero, or at its mean if it is in unsigned counts.
     silent = min(power(y[count:] + gain * level).sum() for level in (0, x_mean))
     left = power(y[count:] - gain * x[count:]).sum()
-    return bool(len(span) * np.log((silent + TINY) / (left + TINY)) > SURPRISE)
+    nats = len(span) * np.log((silent + TINY) / (left + TINY))
+    return bool(nats > _ALL.match.threshold_nats)
 
 
 def _joined(name: str, source: Source, first: range, second: range, delay: int) -> np.ndarray:

@@ -89,7 +89,7 @@ def test_a_million_samples_either_way(delay):
     assert (found.delay_samples, found.detected_from) == (delay, max(delay, 0))
 
 
-def test_under_a_clock_offset_the_delay_is_that_where_tx_is_first_heard():
+def test_under_a_clock_offset_the_delay_is_that_where_tx_is_first_detected():
     rng = np.random.default_rng(4)
     tx, at = band_limited(rng, 200_000), np.arange(200_000)
     slower = resample(tx, 8 * len(tx))[np.round(8 * at * (1 - 1e-4)).astype(int)]

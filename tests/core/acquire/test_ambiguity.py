@@ -1,4 +1,4 @@
-"""One look, as a stream takes it."""
+"""One search, as a stream makes it."""
 
 import numpy as np
 import pytest
@@ -74,14 +74,14 @@ UNRELATED = {
 
 
 @pytest.mark.parametrize("name", UNRELATED)
-def test_a_stranger_of_the_same_kind_is_not_heard(name):
+def test_a_stranger_of_the_same_kind_is_not_detected(name):
     tx, rx = (UNRELATED[name](np.random.default_rng(seed), 50_000) for seed in (3, 4))
     for start in range(0, 40_000, 8192):
         assert search(tx, rx, range(start, start + 8192), DELAYS) is None
 
 
 @pytest.mark.parametrize("name", ["tone", "carrier", *WAVEFORMS])
-def test_nothing_is_heard_in_noise_or_silence(name):
+def test_nothing_is_detected_in_noise_or_silence(name):
     rng = np.random.default_rng(5)
     others = {"tone": lambda _, n: turning(0.1, n), "carrier": lambda _, n: turning(0, n)}
     tx = (WAVEFORMS | others)[name](rng, SAMPLES)
