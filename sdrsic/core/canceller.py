@@ -92,7 +92,9 @@ class Canceller:
         self._stream.restart(model, fitted_until=used.stop)
         return self
 
-    def prepare(self, tx: Source, rx: Source, latest_sample: int | None = None) -> Preparation:
+    def prepare(
+        self, tx: Source, rx: Source, latest_sample: int | None = None, reserved_share: float = 0.0
+    ) -> Preparation:
         """Get ready to cancel a whole recording, whose samples may be on disk.
 
         It learns only from the first half of the span in which TX is heard, and from nothing past
@@ -103,7 +105,11 @@ class Canceller:
         settings, model, stream = self.settings, self.model, self._stream
         fits = model is None or not stream.supervisor.saved
         plan = survey(
-            tx, rx, delay_samples=settings.delay_samples if fits else None, latest=latest_sample
+            tx,
+            rx,
+            delay_samples=settings.delay_samples if fits else None,
+            latest=latest_sample,
+            reserved_share=reserved_share,
         )
         found, lead_in = plan.alignment, range(0)
         detected_from = 0 if settings.textbook else _first_echo(plan.tx, found)

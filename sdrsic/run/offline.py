@@ -22,6 +22,7 @@ from sdrsic.system.blas import one_thread
 SavedModel = Canceller | str | os.PathLike[str]
 
 _BLOCK_SAMPLES = 1 << 16
+_SCORED_SHARE = 0.1
 
 
 def cancel(
@@ -73,7 +74,8 @@ class Job:
         samples = len(recording.rx)
         frozen_at = None if self.freeze_after is None else int(self.freeze_after * samples)
         canceller = self._canceller(recording, frozen_at)
-        plan = canceller.prepare(recording.tx, recording.rx, None if self.model else frozen_at)
+        latest = None if self.model else frozen_at
+        plan = canceller.prepare(recording.tx, recording.rx, latest, _SCORED_SHARE)
         first_delay = canceller.delay_samples or 0
         meter = Meter(recording, plan.tx, first_delay)
         blocks = _blocks(canceller, plan, recording, frozen_at, meter.planned.stop)

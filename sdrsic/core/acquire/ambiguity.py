@@ -7,13 +7,14 @@ f = 0, and from correlating lag products, y[n] conj(y[n - L]) with those of x, w
 rotates. Each candidate then gets its best f, and the detector's test.
 """
 
-from dataclasses import dataclass
+import logging
+from typing import NamedTuple
 
 import numpy as np
 
 from sdrsic.core.acquire import arrays
 from sdrsic.core.acquire.arrays import band_levels, centred, derotated, filtered, power, scaled
-from sdrsic.core.acquire.correlation import Correlator, lag_products, limited, notches
+from sdrsic.core.acquire.correlation import Correlator, limited, notches
 from sdrsic.core.acquire.match import Alignment, Match, best_offset
 from sdrsic.core.acquire.waveform import has_carrier, sweep_rate
 from sdrsic.core.samples import Source
@@ -21,6 +22,7 @@ from sdrsic.core.tuning import TUNING
 
 _ALL = TUNING.acquisition
 _T, _MATCH = _ALL.ambiguity, _ALL.match
+_log = logging.getLogger("sdrsic")
 
 
 def search(
@@ -50,8 +52,7 @@ def search(
     return _Search(tx, rx, span, delays, least, near, conjugated).run(on_tune, likely)
 
 
-@dataclass(frozen=True)
-class _Detection:
+class _Detection(NamedTuple):
     alignment: Alignment
     match: Match
     overlap: range
@@ -71,8 +72,8 @@ class _Search:
         self._known = known = range(max(-first, 0), min(stop, len(tx)) - first)
         self._tx = np.zeros(stop - first, complex)
         self._sent = self._tx[known.start : known.stop]
-        self._sent[:] = scaled("TX", tx, max(first, 0), min(stop, len(tx)))
-        self._rx = scaled("RX", rx, span.start, span.stop)
+        self._sent[:] = scaled("TX", tx, range(max(first, 0), min(stop, len(tx))))
+        self._rx = scaled("RX", rx, span)
         self._tried: set[tuple[int, bool, bool]] = set()
         self._best: _Detection | None = None
 
@@ -101,10 +102,10 @@ class _Search:
         lag = longest if sweep_rate(sent[:count]) else plain.correlation_samples()
         for x, y in ((centred(sent), level), (sent, self._rx))[: 1 + has_carrier(sent)]:
             products = np.zeros(len(self._tx), np.complex64)
-            products[self._known.start : self._known.stop] = lag_products(x, lag)
+            products[self._known.start : self._known.stop] = arrays.lag_products(x, lag)
             blind = Correlator(products, self._known, count)
             for conj in self._conjugations:
-                self._try(blind, lag_products(y, lag), conj)
+                self._try(blind, arrays.lag_products(y, lag), conj)
         if self._best is None or self._best.match.cycles:
             for conj in self._conjugations:  # A tone has no peak, and needs none.
                 self._test(self._near, conj)
@@ -142,8 +143,7 @@ class _Search:
 
     def _test(self, delay: int, conj: bool, gains: np.ndarray | None = None) -> None:
         """Keep this delay if TX is detected at it, and better than at any so far."""
-        overlap = self._overlap(delay)
-        x, y = self._pair(delay, conj, overlap)
+        x, y = self._pair(delay, conj, self._overlap(delay))
         if (x == x[0]).all():
             return
         levels = power(x), power(centred(x))
@@ -151,33 +151,34 @@ class _Search:
         if gains is not None:
             x, y = filtered(x, gains), filtered(y, gains)
         match = best_offset(x, y)
-        if match.statistic() < _MATCH.threshold_nats:
-            return
-        late = match.onset()
-        start, x, y = (
-            max(late, idle if idle > _ALL.waveform.rise_samples else 0),
-            x[late:],
-            y[late:],
-        )
+        detected = (nats := match.statistic()) >= _MATCH.threshold_nats
+        new = self._detection(delay, conj, idle, match, x, y) if detected else None
+        kept = new is not None and (self._best is None or self._beats(new, self._best))
+        self._best, verdict = (new, "kept") if kept else (self._best, "dropped")
+        _log.debug("delay %d in RX %s: statistic %.0f nats, %s", delay, self._span, nats, verdict)
+
+    def _detection(
+        self, delay: int, conj: bool, idle: int, match: Match, x: np.ndarray, y: np.ndarray
+    ) -> _Detection | None:
+        """The match from its onset on and at its exact offset, if enough of it is left."""
+        overlap, late = self._overlap(delay), match.onset()
+        start, x, y = max(late, idle * (idle > _ALL.waveform.rise_samples)), x[late:], y[late:]
         if len(x) < self._least:
-            return
+            return None
         if late and (match := Match(x, y, match.cycles)).statistic() < _MATCH.threshold_nats:
-            return
+            return None
         if (cycles := match.refined_cycles()) != match.cycles:
             match = Match(x, y, cycles)
         # A match that is short, or cut off by the end of the span, could be a preamble.
         length = len(overlap) - start
         cut_off = length < self._least and match.on_air[-1] >= len(x) - _T.least_overlap_samples
         long = length > 2 * _T.telling_samples
-        if cut_off or match.is_patchy(_T.long_lacking_share if long else _T.short_lacking_share):
-            return
+        patchy = match.is_patchy(_T.long_lacking_share if long else _T.short_lacking_share)
         coherence, least = match.coherence(), _MATCH.least_coherence
-        if coherence < least and coherence < least * _in_band(x, y, cycles):
-            return
+        if cut_off or patchy or (coherence < least and coherence < least * _in_band(x, y, cycles)):
+            return None
         found = Alignment(delay, conj, coherence, cycles, self._span.start + overlap.start + start)
-        new = _Detection(found, match, overlap, not (cycles or late) and match.is_plain())
-        if self._best is None or self._beats(new, self._best):
-            self._best = new
+        return _Detection(found, match, overlap, not (cycles or late) and match.is_plain())
 
     def _beats(self, new: _Detection, old: _Detection) -> bool:
         """By fitting better where both apply, or as well with less: offset, conjugate, delay."""

@@ -8,10 +8,12 @@ TINY = 1e-30
 _BANDS = 256  # Fine enough to cut out a narrow neighbour, and a short search has 32 bins in each.
 
 
-def scaled(name: str, source: Source, start: int, stop: int) -> np.ndarray:
+def scaled(name: str, source: Source, *spans: range) -> np.ndarray:
     """Those samples with a peak of one, so that single precision serves at any scale."""
-    values = np.array(source[start:stop], complex)
-    require_finite(name, values, start)
+    pieces = [source[span.start : span.stop] for span in spans]
+    for span, piece in zip(spans, pieces, strict=True):
+        require_finite(name, piece, span.start)
+    values = np.concatenate(pieces, dtype=complex)
     parts = values.view(float)
     parts /= max(parts.max(initial=0), -parts.min(initial=0)) or 1
     return values
@@ -23,6 +25,17 @@ def power(values: np.ndarray) -> np.ndarray:
 
 def centred(values: np.ndarray) -> np.ndarray:
     return (values - values.mean()).astype(np.complex64)
+
+
+def effective_count(powers: np.ndarray) -> np.ndarray:
+    """How many values of each row hold its power: the participation ratio, (sum p)^2 / sum p^2."""
+    return powers.sum(axis=-1) ** 2 / (np.einsum("...n,...n", powers, powers) + 1e-300)
+
+
+def lag_products(values: np.ndarray, lag: int) -> np.ndarray:
+    """Each sample times the conjugate of an earlier one, which a carrier offset only rotates."""
+    products = values[lag:] * values[:-lag].conj()
+    return np.pad(products.astype(np.complex64), (lag, 0), "mean")
 
 
 def median(values: np.ndarray) -> float:

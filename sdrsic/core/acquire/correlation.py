@@ -78,14 +78,6 @@ class Correlator:
         return int(np.append(auto[1:] < auto[0] / 2, True).argmax()) + 1
 
 
-def lag_products(values: np.ndarray, lag: int) -> np.ndarray:
-    """Each sample times the conjugate of an earlier one, which a carrier offset only rotates."""
-    products = np.zeros(len(values), np.complex64)
-    products[lag:] = values[lag:] * values[:-lag].conj()
-    products[:lag] = products[lag:].mean()
-    return products
-
-
 def limited(rx: np.ndarray) -> np.ndarray:
     """`rx` with its loud stretches turned down, so that someone else's burst counts for little."""
     rx, size = centred(rx), _T.level_samples

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.acquire.ambiguity import search
-from sdrsic.core.acquire.arrays import scaled
+from sdrsic.core.acquire.arrays import effective_count, power, scaled
 from sdrsic.core.acquire.match import Alignment, Match
-from sdrsic.core.acquire.waveform import first_change, first_sent, is_narrow, is_sparse
+from sdrsic.core.acquire.waveform import first_change, first_sent, is_tonal
 from sdrsic.core.samples import Source, Until, require_finite
 from sdrsic.core.tuning import TUNING
 from sdrsic.errors import InputError
@@ -109,8 +109,8 @@ def _verified(
     longer = range(start, min(start + _LONG, len(rx), delay + len(tx)))
     if longer.stop <= span.stop:
         return found
-    sent = scaled("TX", tx, start - delay, min(span.stop - delay, len(tx)))
-    if is_narrow(sent):
+    sent = scaled("TX", tx, range(start - delay, min(span.stop - delay, len(tx))))
+    if is_tonal(sent):
         # A tone or a sweep fits at many delays and offsets, until it ends or starts again.
         if len(delays) > _SHORT:
             delays = range(delays.start, max(delays.stop, 2 * _LONG))
@@ -123,7 +123,8 @@ def _verified(
             return replace(wider, delay_samples=delay, detected_from=start)
         return wider
     strong = found.coherence > _ALL.match.strong_coherence
-    if strong and not (found.carrier_offset_cycles or is_sparse(sent)):
+    sparse = effective_count(power(sent)) < _ALL.waveform.sparse_samples
+    if strong and not (found.carrier_offset_cycles or sparse):
         return found
     if again := follow(tx, rx, longer, found):
         return replace(found, carrier_offset_cycles=again.carrier_offset_cycles)
@@ -135,7 +136,7 @@ def _repeats(tx: Source, span: range, *delays: int) -> bool:
     """Whether TX is the same at both `delays`, in as much of RX as `span` holds after both."""
     start = max(span.start, *delays)
     stop = min(start + len(span), len(tx) + min(delays))
-    a, b = (scaled("TX", tx, start - delay, max(stop, start) - delay) for delay in delays)
+    a, b = (scaled("TX", tx, range(start - delay, max(stop, start) - delay)) for delay in delays)
     return len(a) > _T.least_samples and np.allclose(a, b, atol=_T.same_amplitude)
 
 
@@ -195,9 +196,8 @@ def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
 
 def undetected(tx: Source, rx: Source, delay: int | None) -> Alignment:
     """What there is at a given delay where `first_detection` found nothing, or else the error."""
-    start = max(delay or 0, 0)
-    stop = min(len(rx), (delay or 0) + len(tx), start + _LONG)
-    if delay is not None and stop - start < _ALL.ambiguity.least_overlap_samples:
+    span = range(max(delay or 0, 0), min(len(rx), (delay or 0) + len(tx)))[:_LONG]
+    if delay is not None and len(span) < _ALL.ambiguity.least_overlap_samples:
         raise InputError(
             f"at a delay of {delay:,} samples, TX misses the first {len(rx):,} samples of RX. "
             "Correct the delay, or leave it out."
@@ -215,8 +215,8 @@ def undetected(tx: Source, rx: Source, delay: int | None) -> Alignment:
         raise unrelated(
             f"no delay or carrier offset makes TX explain the first {len(rx):,} samples of RX"
         )
-    match = Match(scaled("TX", tx, start - delay, stop - delay), scaled("RX", rx, start, stop))
-    return Alignment(delay, False, match.coherence(), 0.0, start)
+    x = scaled("TX", tx, range(span.start - delay, span.stop - delay))
+    return Alignment(delay, False, Match(x, scaled("RX", rx, span)).coherence(), 0.0, span.start)
 
 
 def unrelated(evidence: str) -> InputError:

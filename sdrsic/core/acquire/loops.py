@@ -4,6 +4,7 @@ A loop is confirmed by a search past the wrap, or by a likelihood ratio test on 
 N ln(sum |y|^2 / sum |y - g x|^2), with the gain g from before. This use of it is our own.
 """
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,14 +14,14 @@ from sdrsic.core.acquire.delay import at_onset, first_detection, follow, undetec
 from sdrsic.core.acquire.match import Alignment
 from sdrsic.core.acquire.waveform import first_sent, sent_samples
 from sdrsic.core.basis import FARTHEST_LAG
-from sdrsic.core.samples import Source, Until, require_finite
+from sdrsic.core.samples import Source, Until
 from sdrsic.core.tuning import TUNING
 
 _ALL, _T = TUNING.acquisition, TUNING.acquisition.loop
 _SHORT, _LONG = _ALL.delay.short_samples, _ALL.delay.long_samples
 _HELD_SAMPLES = 1 << 20  # A period up to this long is read once; a longer one stays in its file.
-_SCORED_PARTS = 10  # The published score is over the last tenth.
 _ROUNDING = 1e-9
+_log = logging.getLogger("sdrsic")
 
 
 class Looped:
@@ -59,34 +60,32 @@ class Survey:
 
 
 def survey(
-    tx: Source, rx: Source, *, delay_samples: int | None = None, latest: int | None = None
-) -> Survey:
-    """How to cancel `rx`, from a lead-in that ends halfway through TX, and by `latest`."""
+    tx: Source, rx: Source, *, delay_samples: int | None = None, latest: int | None = None,
+    reserved_share: float = 0.0,
+) -> Survey:  # fmt: skip
+    """How to cancel `rx`, from a lead-in that ends halfway through TX, and by `latest`.
+
+    If it can be, RX's last `reserved_share` is kept clear of the lead-in and of TX's padding.
+    """
     latest = len(rx) if latest is None else min(latest, len(rx))
     half = min(len(rx) // 2, latest)
     for searched, stop in ((0, half), (half, latest)):
-        watched = _Watched(rx, stop)
+        watched = _Watched(rx, 0, stop)
         if found := _detected(tx, watched, delay_samples, searched):
             break
     else:
         found = undetected(tx, watched, delay_samples), False
-    result = _plan(tx, rx, *found, latest)
-    if watched.furthest > result.lead_in_stop:
-        # Where the lead-in ends shows only now, and nothing later may shape the result.
-        stop = result.lead_in_stop
-        if again := _detected(tx, Until(rx, 0, stop), delay_samples):
-            result = _plan(tx, rx, *again, latest)
+    result = _plan(tx, rx, *found, latest, reserved_share)
+    # Where the lead-in ends shows only now, and nothing later may shape the result.
+    lead_in = Until(rx, 0, result.lead_in_stop)
+    if watched.furthest > len(lead_in) and (again := _detected(tx, lead_in, delay_samples)):
+        result = _plan(tx, rx, *again, latest, reserved_share)
+    _log.debug("surveyed: %s, loop period %s", result.alignment, result.period_samples)
     return result
 
 
-class _Watched:
-    """`source[:stop]`, and how far it has been read."""
-
-    def __init__(self, source: Source, stop: int) -> None:
-        self._source, self._stop, self.furthest = source, stop, 0
-
-    def __len__(self) -> int:
-        return self._stop
+class _Watched(Until):
+    furthest = 0  # How far it has been read.
 
     def __getitem__(self, span: slice) -> np.ndarray:
         self.furthest = max(self.furthest, span.stop)
@@ -110,7 +109,9 @@ def _detected(
     return None
 
 
-def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) -> Survey:
+def _plan(
+    tx: Source, rx: Source, found: Alignment, loops: bool, end: int, reserved: float
+) -> Survey:
     period, delay = len(tx), found.delay_samples
     laps = max(-(-(delay + FARTHEST_LAG) // period), 0)
     looped = Looped(tx, len(rx) - delay + laps * period + FARTHEST_LAG)
@@ -118,11 +119,10 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
 
     def halfway(start: int, stop: int) -> int:
         middle = (start + min(stop, len(rx))) // 2
-        # Stay within the first half of RX too, or at least out of the tenth that is scored, if that
-        # leaves enough.
-        limits = (len(rx) // 2, len(rx) - len(rx) // _SCORED_PARTS)
+        # Stay within RX's first half too, or at least out of the reserve, if that leaves enough.
+        limits = (len(rx) // 2, len(rx) - int(reserved * len(rx)))
         least = int(_T.least_lead_in_share * min(middle - start, _LONG))
-        return min(middle, latest, next((at for at in limits if at - start >= least), middle))
+        return min(middle, end, next((at for at in limits if at - start >= least), middle))
 
     once_stop = halfway(found.detected_from, delay + sent_samples(tx))
     stop = halfway(found.detected_from, len(rx))
@@ -144,7 +144,7 @@ def _plan(tx: Source, rx: Source, found: Alignment, loops: bool, latest: int) ->
                 stop = stop if wrap < stop else once_stop
                 break
     if not loops:
-        return Survey(_unpadded(tx, len(rx), delay), found, None, once_stop, unconfirmed)
+        return Survey(_unpadded(tx, len(rx), delay, reserved), found, None, once_stop, unconfirmed)
     again = at_onset(looped, Until(rx, 0, stop), again, _SHORT)
     stop = min(stop, halfway(again.detected_from, len(rx)))
     # One short lap tells the offset too roughly.
@@ -163,8 +163,8 @@ def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until
     if min(len(span), len(learnt)) < _T.trial_samples[0]:
         return False
     delay, count = found.delay_samples, len(learnt)
-    x = _joined("TX", tx, learnt, span, delay)
-    y = _joined("RX", rx, learnt, span, 0)
+    x = scaled("TX", tx, *(range(s.start - delay, s.stop - delay) for s in (learnt, span)))
+    y = scaled("RX", rx, learnt, span)
     if x[count:].std() > _T.lively_spreads * x.std():
         there = follow(tx, rx, span, found)
         if there and there.coherence > _T.lap_ratio * found.coherence:
@@ -182,19 +182,12 @@ def _goes_on(tx: Source, rx: Source, span: range, found: Alignment, learnt_until
     silent = min(power(y[count:] + gain * level).sum() for level in (0, x_mean))
     left = power(y[count:] - gain * x[count:]).sum()
     nats = len(span) * np.log((silent + TINY) / (left + TINY))
+    _log.debug("TX in RX %s, as a loop would put it: statistic %.0f nats", span, nats)
     return bool(nats > _ALL.match.threshold_nats)
 
 
-def _joined(name: str, source: Source, first: range, second: range, delay: int) -> np.ndarray:
-    """Both spans of `source` at that delay, on one scale."""
-    parts = [source[span.start - delay : span.stop - delay] for span in (first, second)]
-    for span, part in zip((first, second), parts, strict=True):
-        require_finite(name, part, span.start - delay)
-    return scaled(name, np.concatenate(parts), 0, len(first) + len(second))
-
-
-def _unpadded(tx: Source, rx_samples: int, delay: int) -> Source:
-    """`tx` less its trailing zeros, if they would be all of the last tenth, which is scored."""
+def _unpadded(tx: Source, rx_samples: int, delay: int, reserved: float) -> Source:
+    """`tx` less its trailing zeros, if they would be all of the `reserved` share at its end."""
     end, stop = sent_samples(tx), min(len(tx) + delay, rx_samples)
     length = stop if stop == rx_samples else stop - max(delay, 0)
-    return Until(tx, 0, end) if end + delay <= stop - length // _SCORED_PARTS else tx
+    return Until(tx, 0, end) if 0 < int(reserved * length) <= stop - end - delay else tx

@@ -19,20 +19,12 @@ from typing import Self
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import (
-    TINY,
-    centred,
-    derotated,
-    median,
-    peak_frequency,
-    phasor,
-    power,
-)
-from sdrsic.core.acquire.waveform import has_carrier, sweep_rate
+from sdrsic.core.acquire import arrays
+from sdrsic.core.acquire.arrays import TINY, centred, derotated, median, phasor, power
+from sdrsic.core.acquire.waveform import has_carrier, on_air, sweep_rate
 from sdrsic.core.tuning import TUNING
 
 _T, _OFFSET, _ONSET = TUNING.acquisition.match, TUNING.acquisition.offset, TUNING.acquisition.onset
-_WAVEFORM = TUNING.acquisition.waveform
 _MOST_SHARE, _LEAST_SPREAD, _ROUNDING = 1 - 1e-5, 1e-9, 1e-4  # What single precision can tell.
 
 
@@ -67,8 +59,7 @@ class Match:
         if has_carrier(tx):
             self._x, self._y = _high_passed(self._x), _high_passed(self._y)
         level = power(self._x[: len(tx) // 8 * 8]).reshape(-1, 8) @ np.ones(8)
-        on_air = level * level.sum() >= _WAVEFORM.on_air_ratio * (level @ level)
-        self.on_air = np.flatnonzero(np.repeat(on_air, 8))
+        self.on_air = np.flatnonzero(np.repeat(on_air(level), 8))
         x, y = self._x[self.on_air], self._y[self.on_air]
         segments = min(max(len(x) // _T.segment_samples, 1), _T.segments)
         self._edges = np.arange(segments * _T.cells + 1) * len(x) // (segments * _T.cells)
@@ -78,12 +69,9 @@ class Match:
         )
         cross, sent, received = (v.sum(axis=1) for v in (self._cross, self._sent, self._received))
         # The log-likelihood a sample, with a gain for each segment, and for each cell.
-        shares = (
-            power(cross) / (sent * received),
-            power(self._cross) / (self._sent * self._received),
-        )
+        self._shares = (power(self._cross) / (self._sent * self._received)).ravel()
+        shares = power(cross) / (sent * received), self._shares
         self._nats = [-float(np.log(1 - share.clip(0, _MOST_SHARE)).mean()) for share in shares]
-        self._shares = shares[1].ravel()
         # Each cell's correlation, in phase with the rest of its segment.
         others = np.exp(-1j * np.angle(cross[:, None] - self._cross))
         self._in_phase = (self._cross * others).real / np.sqrt(self._sent * self._received)
@@ -120,10 +108,10 @@ class Match:
         spread = np.maximum(in_cells.sum(axis=1) - agreed, _LEAST_SPREAD * in_cells.sum(axis=1))
         # Cells are independent if TX has as many spectral lines, or if what is left of RX differs
         # less between cells than within them.
-        lines = power(np.fft.fft(self._x[: 1 << len(self._x).bit_length() - 1])).astype(float)
-        count = lines.sum() ** 2 / (lines @ lines + TINY)
+        spectrum = np.fft.fft(self._x[: 1 << len(self._x).bit_length() - 1])
+        lines = float(arrays.effective_count(power(spectrum).astype(float)))
         rough = median((self._received - in_cells).sum(axis=1) / spread) / 2
-        independence = min(max(count / in_cells.size, rough, _T.least_independence), 1)
+        independence = min(max(lines / in_cells.size, rough, _T.least_independence), 1)
         mean = max((_T.cells - 1) * independence * np.log1p(agreed / spread).mean(), 1)
         return float(len(spread) * (mean - 1 - np.log(mean)))
 
@@ -155,7 +143,7 @@ class Match:
         one_sweep = 0 < rate * count < _OFFSET.few_sweeps
         imprecise = max(sigma, abs(extra)) * count > _OFFSET.fine_turns
         if imprecise and len(lags) == len(_OFFSET.lags) and not one_sweep:
-            peak = peak_frequency(products)
+            peak = arrays.peak_frequency(products)
             at_peak, at_extra = (abs(np.vdot(phasor(f, count), products)) for f in (peak, extra))
             steady = at_peak > _OFFSET.steady_amplitude * np.abs(cross).sum()
             agreed = abs(peak - extra) < _OFFSET.differing_sigmas * sigma
@@ -181,14 +169,11 @@ class Match:
         noise = power(echo) @ np.minimum(without, with_echo)[:count]
         # The bar is high, since noise may be oversampled several times.
         least = max(_ONSET.missing_share * power(echo).sum(), np.sqrt(_T.threshold_nats * noise))
-        plain = count > _WAVEFORM.rise_samples and missing > least
+        plain = count > TUNING.acquisition.waveform.rise_samples and missing > least
         # Packets before this one may be there too, only with another phase.
         cells = int(np.searchsorted(self._edges, count, "right")) - 1
         if plain and not (cells and self._shares[:cells].mean() > _ONSET.fitting_share):
-            level = power(self._x[self.on_air[count:]])
-            return int(
-                self.on_air[count + (level > _WAVEFORM.on_air_ratio * level.mean()).argmax()]
-            )
+            return int(self.on_air[count + on_air(power(self._x[self.on_air[count:]])).argmax()])
         # Before any keying, a carrier shows only in whether RX's DC is what it will be.
         (x, y, level), dc = self._whole, _ONSET.dc_samples
         step = np.mean(y[:dc] - gain * x[:dc]) - np.mean(y[at] - gain * x[at])
@@ -202,6 +187,6 @@ def best_offset(tx: np.ndarray, rx: np.ndarray) -> Match:
     if not best.is_plain():
         # A carrier rotates with the rest of TX, but the zero of unsigned counts does not.
         for sent in (centred(tx), tx)[: 1 + has_carrier(tx)]:
-            other = Match(tx, rx, peak_frequency(centred(rx) * sent.conj()))
+            other = Match(tx, rx, arrays.peak_frequency(centred(rx) * sent.conj()))
             best = other if other.nats_over(best) > 0 else best
     return best

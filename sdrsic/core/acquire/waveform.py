@@ -1,14 +1,23 @@
-"""The analysis of TX: what kind of signal it is, and where it is on the air."""
+"""The analysis of TX: what kind of signal it is, and where it is on the air.
+
+Sweeps are told by their phase, which is quadratic, so that taking lag products twice leaves a
+constant. The thresholds, and the test for a few tones, are our own.
+"""
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import median, power
+from sdrsic.core.acquire.arrays import effective_count, lag_products, median, power, scaled
 from sdrsic.core.samples import Source
 from sdrsic.core.tuning import TUNING
 
 _T = TUNING.acquisition.waveform
 _READ_SAMPLES = 1 << 15
-_ROUNDING = 1e-9
+_BINS, _SPECTRUM_SAMPLES, _ROUNDING = 64, 512, 1e-9
+
+
+def on_air(levels: np.ndarray) -> np.ndarray:
+    """Which of these powers are near TX's usual one, however long its gaps are."""
+    return levels * levels.sum() >= _T.on_air_ratio * (levels @ levels)
 
 
 def has_carrier(tx: np.ndarray) -> bool:
@@ -16,35 +25,46 @@ def has_carrier(tx: np.ndarray) -> bool:
     return bool(abs(tx.mean()) ** 2 > _T.carrier_share * np.vdot(tx, tx).real / len(tx))
 
 
-def is_narrow(tx: np.ndarray) -> bool:
-    """Whether it is a single tone at nearly every moment, as carriers, sweeps and hops are."""
-    block, lag = _T.tone_block_samples, _T.tone_lag_samples
-    least = _T.tone_correlation * power(tx).sum() * (block - lag) / block
-    return bool(np.abs(_tones(tx, block, lag)).sum() > least)
+def is_tonal(tx: np.ndarray) -> bool:
+    """Whether it is a carrier, a few tones, a sweep or hops. Modulation is not, FM included."""
+    x, lag = scaled("TX", tx, range(len(tx))), _T.chirp_lag_samples
+    if len(x) <= 3 * lag or not x.any():
+        return True
+    a, b = power(np.fft.fft(np.resize(x, (2, len(x) // 2)) * np.hanning(len(x) // 2)))
+    steady = a @ b > _T.steady_correlation * np.sqrt((a @ a) * (b @ b))
+    if steady and effective_count(a + b) < _T.most_lines:
+        return True
+    level, rate = power(x), lag_products(lag_products(x, lag), lag)[2 * lag :]
+    constant = effective_count(level) * _T.envelope_kurtosis > on_air(level).sum()
+    held = abs(np.vdot(rate[lag:], rate[:-lag])) > _T.chirp_correlation * power(rate[lag:]).sum()
+    return bool(constant and held)
 
 
-def is_sparse(tx: np.ndarray) -> bool:
-    """Whether its energy lies in a few hundred samples."""
-    level = power(tx)
-    return bool(level.sum() ** 2 < _T.sparse_samples * (level @ level))
+def occupancy(x: np.ndarray) -> float:
+    """The share of the band that `x` typically fills within a few hundred samples."""
+    spectra = spectra_of(x)
+    return float(np.median(effective_count(spectra[on_air(spectra.sum(axis=1))]))) / _BINS
+
+
+def spectra_of(x: np.ndarray) -> np.ndarray:
+    """Welch's power spectrum of every 512 samples, one a row. Too few for one are repeated."""
+    x = np.resize(x, max(len(x) // _SPECTRUM_SAMPLES, 1) * _SPECTRUM_SAMPLES)
+    blocks = x.reshape(-1, _SPECTRUM_SAMPLES // _BINS, _BINS) * np.hanning(_BINS)
+    with np.errstate(all="ignore"):  # A NaN is reported where it is used.
+        return np.nan_to_num(power(np.fft.fft(blocks)).sum(axis=1))
 
 
 def sweep_rate(tx: np.ndarray) -> float:
     """By how many cycles a sample its frequency moves each sample, if it does so steadily."""
     block, apart = _T.sweep_block_samples, _T.sweep_lag_blocks
-    tones = _tones(tx, block, 1)
+    rows = tx[: len(tx) // block * block].reshape(-1, block)
+    tones = (rows[:, 1:] * rows[:, :-1].conj()).sum(axis=1, dtype=complex)
     if len(tones) < apart**2:
         return 0.0
     steps = np.angle(tones[apart:] * tones[:-apart].conj()) / (2 * np.pi * apart * block)
     rate = median(np.abs(steps))
     scatter = median(np.abs(steps[apart:] - steps[:-apart]))
     return rate if scatter < _T.sweep_scatter_rates * rate > _ROUNDING else 0.0
-
-
-def _tones(tx: np.ndarray, block: int, lag: int) -> np.ndarray:
-    """Each block's autocorrelation, whose angle tells its frequency."""
-    rows = tx[: len(tx) // block * block].reshape(-1, block)
-    return (rows[:, lag:] * rows[:, :-lag].conj()).sum(axis=1, dtype=complex)
 
 
 def first_change(values: Source, start: int = 0) -> int | None:

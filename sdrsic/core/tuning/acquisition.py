@@ -9,9 +9,11 @@ class Waveform(NamedTuple):
     idle_spreads: float = 0.05  # Unsigned counts idle at their mean, to within so many deviations.
     carrier_share: float = 0.1  # A larger mean would drown the rest of TX in a correlation.
     sparse_samples: int = 512  # So few may match by chance, however well.
-    tone_correlation: float = 0.97  # A tone keeps this much over the lag. Modulation does not.
-    tone_lag_samples: int = 4  # Short enough for a fast sweep.
-    tone_block_samples: int = 64  # A sweep is one tone within so few.
+    most_lines: float = 24  # Periodogram bins that hold the power: two for each of a dozen tones.
+    steady_correlation: float = 0.95  # Between the periodograms of two halves. Noise gives 0.5.
+    envelope_kurtosis: float = 1.2  # One tone has 1, and Gaussian noise 2.
+    chirp_lag_samples: int = 64  # Modulation changes within three of these. A hop dwells longer.
+    chirp_correlation: float = 0.7  # Wraps and hops take the rest.
     sweep_block_samples: int = 32  # A sweep is one tone within so few.
     sweep_lag_blocks: int = 4  # Its rate is measured across these, and four times, to see it hold.
     sweep_scatter_rates: float = 0.3  # Hops and modulation scatter by more than the rate itself.

@@ -112,3 +112,15 @@ def test_it_reads_only_what_the_delays_reach_and_names_a_nan():
     assert search(tx, rx, SPAN, range(100, 200)).delay_samples == 150
     with pytest.raises(InputError, match="TX sample 8800 is NaN"):
         search(tx, rx, SPAN, range(100, 201))
+
+
+def test_each_delay_that_is_tried_is_logged(caplog):
+    rng = np.random.default_rng(8)
+    tx = band_limited(rng, SAMPLES)
+    with caplog.at_level("DEBUG", "sdrsic"):
+        search(tx, heard(rng, tx, 150), SPAN, DELAYS)
+        search(tx, white(rng, SAMPLES), SPAN, DELAYS)
+    first, *others = caplog.messages
+    assert first.startswith("delay 150 ")
+    assert first.endswith("kept")
+    assert {message.split()[-1] for message in others} == {"dropped"}

@@ -111,7 +111,7 @@ def test_tx_sent_once_has_a_lead_in_that_rests_on_nothing_later(waveform, sent, 
 def test_idle_and_padding_are_not_part_of_the_span():
     rng = np.random.default_rng(4)
     tx = np.pad(band_limited(rng, 20_000), (40_000, 10_000))
-    found = survey(tx, lag(tx, 10) + 0.01 * white(rng, len(tx)))
+    found = survey(tx, lag(tx, 10) + 0.01 * white(rng, len(tx)), reserved_share=0.1)
     assert (len(found.tx), found.period_samples) == (60_000, None)
     assert found.alignment.detected_from == pytest.approx(40_010, abs=2)
     assert found.lead_in_stop == pytest.approx(50_010, abs=2)
