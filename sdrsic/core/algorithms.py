@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sdrsic.core.filters import rls, textbook_lms
 from sdrsic.core.filters.base import AdaptiveFilter, FilterSettings, Policy
 from sdrsic.core.filters.block_lms import BlockLms
 from sdrsic.core.model import Model
@@ -19,6 +18,18 @@ class Algorithm:
     policy: Policy
 
 
+def _rls(model: Model, settings: FilterSettings) -> AdaptiveFilter:
+    from sdrsic.core.filters.rls import Rls  # Late, since it imports numba.
+
+    return Rls(model, settings)
+
+
+def _textbook_lms(model: Model, settings: FilterSettings) -> AdaptiveFilter:
+    from sdrsic.core.filters.textbook import TextbookLms, WhitenedTextbookLms
+
+    return (WhitenedTextbookLms if settings.whitened else TextbookLms)(model, settings)
+
+
 _LMS = Policy()
 _TEXTBOOK = Policy(supervised=False, per_sample=True, textbook=True)
 
@@ -31,9 +42,11 @@ ALGORITHMS = {
         "least squares", None, BlockLms,
         Policy(starts_from_fit=True, learns=False, supervised=False, takes_step=False),
     ),
-    "rls": Algorithm("RLS", None, rls, Policy(supervised=False, per_sample=True, takes_step=False)),
+    "rls": Algorithm(
+        "RLS", None, _rls, Policy(supervised=False, per_sample=True, takes_step=False)
+    ),
 }  # fmt: skip
 TEXTBOOK = {
-    "alms": Algorithm("ALMS", "alms", textbook_lms, _TEXTBOOK),
-    "anlms": Algorithm("ANLMS", "anlms", textbook_lms, _TEXTBOOK),
+    "alms": Algorithm("ALMS", "alms", _textbook_lms, _TEXTBOOK),
+    "anlms": Algorithm("ANLMS", "anlms", _textbook_lms, _TEXTBOOK),
 }

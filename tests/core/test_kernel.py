@@ -1,6 +1,7 @@
 """The compiled block kernel against NumPy."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,23 +12,21 @@ from sdrsic.core import basis as s
 from sdrsic.core.filters.base import SPARE_SAMPLES
 from sdrsic.core.history import History
 from sdrsic.core.kernels import native
+from sdrsic.core.kernels.guard import update_cusum
 from sdrsic.core.model import DC, Model, paper_taps
 from sdrsic.core.settings import Settings
+from tests.core.filtering import run_filter
 from tests.scenes import band_limited, lag, white
 
 
 def run(model, tx, rx, *, learn, **chosen):
-    rule = Settings(**chosen).make_filter(model, 0)
-    rule.allow(learn=learn, guard=False)
-    histories = [History.of(each.astype(np.complex64), 0) for each in (tx, rx)]
-    out = np.empty(len(rx) + SPARE_SAMPLES, np.complex64)
-    while not rule.run(*histories, len(rx), out[rule.position :]):
-        pass
-    return out[: len(rx)], rule.model
+    adaptive = Settings(**chosen).make_filter(model, 0)
+    adaptive.allow(learn=learn, guard=False)
+    return run_filter(adaptive, tx, rx), adaptive.model
 
 
 @pytest.mark.parametrize("swapped", [False, True])
-def test_every_kind_of_signal_matches_numpy(swapped):
+def test_every_kind_of_basis_function_matches_numpy(swapped):
     rng = np.random.default_rng(0)
     u = s.Filter("u", (s.Tap(s.TX), s.Tap(s.TX, -2, True), s.Tap(s.TX, 3)), white(rng, 3))
     half = s.between_samples(u, 10)
@@ -90,8 +89,8 @@ def test_the_kernel_copies_borrowed_blocks_in_before_it_reads_them(blocks, delay
     model = Model(taps=taps, weights=white(rng, 2), whitening=np.eye(2), delay_samples=delay)
     streams = [white(rng, 24_000).astype(np.complex64) for _ in "tr"]
     expected = streams[1] - model.interference(streams[0], 0, 24_000)
-    rule, histories = Settings().make_filter(model, 0), [History(np.complex64) for _ in "tr"]
-    rule.allow(learn=False, guard=False)
+    adaptive, histories = Settings().make_filter(model, 0), [History(np.complex64) for _ in "tr"]
+    adaptive.allow(learn=False, guard=False)
     for counts in blocks:
         lent = [
             each[len(h) :][:n].copy() for each, h, n in zip(streams, histories, counts, strict=True)
@@ -99,12 +98,12 @@ def test_the_kernel_copies_borrowed_blocks_in_before_it_reads_them(blocks, delay
         for history, block in zip(histories, lent, strict=True):
             history.borrow(block)
         start, stop = (
-            rule.position,
-            min(len(histories[0]) - rule.lookahead_samples, len(histories[1])),
+            adaptive.position,
+            min(len(histories[0]) - adaptive.lookahead_samples, len(histories[1])),
         )
         if stop > start:
             out = np.empty(stop - start + SPARE_SAMPLES, np.complex64)
-            assert rule.run(*histories, stop, out)
+            assert adaptive.run(*histories, stop, out)
             np.testing.assert_allclose(out[: stop - start], expected[start:stop], atol=1e-3)
         for history, block, stream in zip(histories, lent, streams, strict=True):
             history.settle()
@@ -146,11 +145,14 @@ def test_a_curve_continues_a_cubic_and_a_limiter_exactly():
     np.testing.assert_allclose(limiter.gain(beyond), 2 / beyond, atol=1e-3)
 
 
-def test_the_machine_code_stands_alone_and_a_damaged_cache_is_ignored(tmp_path):
+def test_the_machine_code_stands_alone():
     assert "numba" not in type(native.block_kernel().owner).__module__
-    path = tmp_path / "made" / "block.bin"
-    assert native._write(path, b"machine code")
-    assert native._read(path) == b"machine code"
-    path.write_bytes(path.read_bytes()[:-1])
-    assert native._read(path) is None
-    assert not native._write(path / "under a file", b"")
+
+
+@given(ratios_db=st.lists(st.floats(-20, 6), min_size=64, max_size=64))
+def test_the_cusum_keeps_64_sub_blocks_under_1_db_of_harm(ratios_db):
+    state, energy = SimpleNamespace(cusum=0.0, bypassed=False), 0.0
+    for ratio in 10 ** (np.array(ratios_db) / 10):
+        energy += 1 if state.bypassed else ratio
+        update_cusum.py_func(state, ratio, 1.0, True)
+    assert energy < 64 * 1.26

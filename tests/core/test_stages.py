@@ -1,4 +1,4 @@
-"""The small parts, each by itself: the history, the watch, the guard and the resampler."""
+"""The small parts, each by itself: the history, the watch and the resampler."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from sdrsic.core.control.path_change import LONGEST_WAIT, BackOff, PathChangeDetector
 from sdrsic.core.history import History
-from sdrsic.core.kernels.guard import weigh
 from sdrsic.core.resampling import MOST_HALF_TAPS, resampled
 
 
@@ -64,15 +63,6 @@ def test_patience_doubles_up_to_a_limit_and_is_forgotten():
         waits.append(patience.wait)
     patience.after_failure(10_000, 10, 50)
     assert [*waits, patience.wait] == [10, 20, 40, 50, 10]
-
-
-@given(ratios_db=st.lists(st.floats(-20, 6), min_size=64, max_size=64))
-def test_the_guard_keeps_64_steps_under_1_db_of_harm(ratios_db):
-    harm, passing, energy = 0.0, False, 0.0
-    for ratio in 10 ** (np.array(ratios_db) / 10):
-        energy += 1 if passing else ratio
-        harm, passing = weigh.py_func(harm, passing, ratio, 1.0, True)
-    assert energy < 64 * 1.26
 
 
 @pytest.mark.parametrize("cycles", [0.01, -0.2, 0.41])

@@ -1,7 +1,7 @@
-"""All that the canceller may ask of an update rule."""
+"""All that the canceller may ask of an adaptive filter."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -71,6 +71,9 @@ class AdaptiveFilter(Protocol):
     def levels(self, start: int) -> np.ndarray:
         """Of the residual in each block from sample `start` on, as it was before the guard."""
 
+    def diagnostics(self) -> dict[str, Any]:
+        """Its steps, offsets and levels as they stand, in a form that JSON can hold."""
+
     def learnt(self) -> dict[str, np.ndarray]:
         """What it has learnt besides the model, in a form that every release can read.
 
@@ -88,8 +91,8 @@ def with_gain_in_weights(model: Model) -> Model:
     return replace(model, weights=model.weights * model.gain, gain=1.0)
 
 
-def warm_up(rule: AdaptiveFilter, tx: History, rx: History, stop: int) -> None:
-    """Run `rule` up to `stop`, for what it learns and for its levels."""
-    out = np.empty(stop - rule.position + SPARE_SAMPLES, complex)
-    while not rule.run(tx, rx, stop, out):
+def warm_up(adaptive: AdaptiveFilter, tx: History, rx: History, stop: int) -> None:
+    """Run a filter up to `stop`, for what it learns and for its levels."""
+    out = np.empty(stop - adaptive.position + SPARE_SAMPLES, complex)
+    while not adaptive.run(tx, rx, stop, out):
         pass

@@ -1,50 +1,53 @@
-"""The whitened block rule: sets the kernel up, runs it, and reads what it has learnt."""
+"""Block LMS-Newton with its trackers: sets the kernel up, runs it, and reads what it has learnt."""
 
+import logging
 import struct
 from ctypes import c_void_p
 from dataclasses import astuple, replace
+from typing import Any
 
 import numpy as np
 
 from sdrsic.core.filters.base import FilterSettings, with_gain_in_weights
+from sdrsic.core.filters.guarded import Guarded, finite_db
 from sdrsic.core.filters.phase_noise import PhaseLearner
 from sdrsic.core.filters.plan import plan_for
 from sdrsic.core.history import History
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK
-from sdrsic.core.kernels.memory import SAMPLES_FIELD
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import DC, Model, PhaseFilter
-from sdrsic.core.samples import require_finite
+from sdrsic.core.tuning import TUNING
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
+from sdrsic.system.memory import SAMPLES_FIELD
 
-_SLOW_TURN_RAD = 1e-5  # A carrier offset up to this needs no table: a line follows it in a step.
+_T, _LOG = TUNING.filtering, logging.getLogger("sdrsic")
 _LONG_SAMPLES = 49_152  # Half of so much RX is forgotten at once, and need never be copied.
 _NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8"), ("usual_norm", "f8")])
-_UNCERTAINTIES = ("uncertainty_linear", "uncertainty_rest")
+# By their stored keys.
+_WEIGHT_ERRORS = {f"uncertainty_{group}": f"weight_error_{group}" for group in ("linear", "rest")}
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
-_CHANGING_PLAN = ("alarm_level", "tracks_phase", "phase_batch", "phase_stride", "block_turn")
+_CHANGING_PLAN = ("tracks_phase", "phase_batch", "phase_stride", "cfo_block_phasor")
+_TRACKERS = "amplitude", "phase", "image_i", "image_q", "dc_i", "dc_q"
 _NO_FEED = 0, 0, 0, 0
 _pack_call = struct.Struct(f"{layout.CALL.itemsize // 8}q").pack_into  # Quicker than NumPy.
 
 
-class BlockLms:
+class BlockLms(Guarded):
     """The one place that knows the kernel's memory."""
-
-    alarm_at: int | None
 
     def __init__(self, model: Model, settings: FilterSettings) -> None:
         self._settings, self._program = settings, Program(model)
         self._plan, self._state = self._program.plan, self._program.state
         self._arrays, self._notes = self._program.arrays, np.zeros((), _NOTES)
-        self._call = bytearray(layout.CALL.itemsize)
+        self._levels, self._call = self._arrays["levels"], bytearray(layout.CALL.itemsize)
         records = self._plan, self._state, np.frombuffer(self._call)
         self._records = tuple(c_void_p(record.ctypes.data) for record in records)
         known = model.fitted_samples
         each = model.residual_power / known if known else 1 / len(model.taps)
-        for name, taps in zip(_UNCERTAINTIES, ("linear_taps", "other_taps"), strict=True):
+        for name, taps in zip(_WEIGHT_ERRORS.values(), ("linear_taps", "other_taps"), strict=True):
             self._state[name] = each * self._plan[taps]
         self._phase = PhaseLearner(model.occupancy)
         self._use_phase_filter(model.phase_filter)
@@ -56,30 +59,32 @@ class BlockLms:
             model = with_gain_in_weights(model)
         self.position, self.alarm_at, self._primed = position, None, False
         self._adopt_delay(model)
-        table_rad = model.cfo_rad * (abs(model.cfo_rad) > _SLOW_TURN_RAD)
-        turns = np.exp(1j * table_rad * np.arange(BLOCK + 1))
+        table_rad = model.cfo_rad * (abs(model.cfo_rad) > _T.trackers.slow_cfo_rad)
+        phasors = np.exp(1j * table_rad * np.arange(BLOCK + 1))
         self._notes["table_rad"], self._notes["fitted_rad"] = table_rad, model.cfo_rad
-        _fill(self._plan, **plan_for(model, self._settings), alarm_level=np.inf)
-        _fill(self._plan, block_turn=turns[-1], turns=self._program.turns * bool(table_rad))
+        _fill(self._plan, **plan_for(model, self._settings))
+        table = self._program.cfo_phasors * bool(table_rad)
+        _fill(self._plan, cfo_block_phasor=phasors[-1], cfo_phasors=table)
 
         for name, values in self._arrays.items():
             if name not in ("phase_filter", "phase_samples"):
                 values[:] = 0
         columns = self._program.spread @ model.weights.astype(complex).view(float)
         self._arrays["weights"][: len(columns)] = self._arrays["fitted"][: len(columns)] = columns
-        usual_steps = layout.TRACKER_STEPS[layout.USUAL_CANDIDATE]
-        self._arrays["paces"][layout.STEP_IN_USE : layout.OFFSET_IN_USE] = usual_steps
-        self._arrays["turns"].reshape(2, ROW)[:, : BLOCK + 1] = turns.real, turns.imag
+        usual_steps = layout.TRACKER_STEPS[_T.trackers.usual_candidate]
+        self._arrays["bank"][layout.STEP_IN_USE : layout.OFFSET_IN_USE] = usual_steps
+        self._arrays["cfo_phasors"].reshape(2, ROW)[:, : BLOCK + 1] = phasors.real, phasors.imag
 
-        kept = {name: self._state[name].item() for name in (*_UNCERTAINTIES, "phase_blocks")}
+        names = *_WEIGHT_ERRORS.values(), "phase_blocks"
+        kept = {name: self._state[name].item() for name in names}
         self._state[...] = np.zeros((), layout.STATE)
         _fill(
             self._state, **kept, gain=model.gain, image=model.image, dc=model.dc,
-            cfo_rad=model.cfo_rad - table_rad, tuning=np.exp(1j * model.lo_phase_rad),
+            cfo_rad=model.cfo_rad - table_rad, lo_phasor=np.exp(1j * model.lo_phase_rad),
             timing=model.timing_samples, clock_rate=1e-6 * model.clock_offset_ppm,
             block=position // BLOCK, fitted_blocks=(fitted_until - position) // BLOCK,
-            noise=model.residual_power, usual_saving=4 * model.residual_power,
-            since_jump=BLOCK, jump_credit=1,
+            noise=model.residual_power, alarm_level=np.inf, since_jump=BLOCK, jump_tokens=1,
+            usual_saving=_T.jumps.first_usual_ratio * model.residual_power,
         )  # fmt: skip
 
     def _adopt_delay(self, model: Model) -> None:
@@ -94,8 +99,7 @@ class BlockLms:
         if self._plan["learns"] and not learn:  # Go on at the mean offset, without its jitter.
             self._state["cfo_rad"] = self._cfo_rad() - self._notes["table_rad"]
         self._plan["learns"], self._plan["guards"] = learn, guard
-        if not guard:
-            self._state["bypassed"] = self._state["harm"] = 0
+        super().allow(learn=learn, guard=guard)
 
     @property
     def model(self) -> Model:
@@ -111,23 +115,17 @@ class BlockLms:
             at_sample=self.position,
             timing_samples=float(state["timing"]),
             clock_offset_ppm=1e6 * float(state["clock_rate"]),
-            lo_phase_rad=float(np.angle(state["tuning"])),
+            lo_phase_rad=float(np.angle(state["lo_phasor"])),
             phase_filter=self._phase_filter(),
         )
 
     def _cfo_rad(self) -> float:
-        """The fit's carrier offset, until the tracker has seen more of it, or a whole turn."""
-        fitted, tracked = (
-            float(self._notes["fitted_rad"]),
-            SUB_BLOCK * int(self._state["tracked_steps"]),
-        )
+        """The fit's carrier offset, until the tracker has seen more of it, or a whole cycle."""
+        fitted = float(self._notes["fitted_rad"])
+        tracked = SUB_BLOCK * int(self._state["tracked_sub_blocks"])
         mean = float(self._state["mean_cfo_rad"] + self._notes["table_rad"])
         known = tracked > self._model.fitted_samples and (fitted or abs(mean) * tracked > 2 * np.pi)
         return mean if known else fitted
-
-    @property
-    def bypassed(self) -> bool:
-        return bool(self._state["bypassed"])
 
     def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
         if not self._primed:
@@ -148,7 +146,7 @@ class BlockLms:
     def _attend(self, status: int, tx: History, rx: History) -> None:
         at = self.position
         if status == layout.ALARM:
-            self.alarm_at = at - layout.ALARM_BLOCKS * BLOCK + int(self._state["onset_offset"])
+            self._raise_alarm()
         elif status == layout.SLIPPED:
             slip = int(np.sign(self._state["timing"]))
             self._state["timing"] -= slip
@@ -156,10 +154,7 @@ class BlockLms:
         elif status == layout.PHASE_MEASURED:
             self._review_phase_filter()
         else:
-            require_finite("RX", rx[at : at + BLOCK], at)
-            require_finite(
-                "TX", tx[at - self._behind : at + BLOCK + self._ahead], at - self._behind
-            )
+            self._require_finite(tx, rx, at + BLOCK)
             raise InputError(
                 f"TX or RX jumps by many orders of magnitude near sample {at:,}, as "
                 "damaged or misread samples do. Check the sample type, or cut that part out."
@@ -172,7 +167,7 @@ class BlockLms:
         now, start = state.copy(), self.position - samples
         state["block"] -= self._program.priming_blocks
         state["timing"] -= state["clock_rate"] * samples
-        state["tuning"] *= np.exp(-1j * self._model.lo_offset_rad * samples)
+        state["lo_phasor"] *= np.exp(-1j * self._model.lo_offset_rad * samples)
         self._plan["priming"] = True
         tx.settle()
         feeds = tx.feed(start - self._behind, self.position + self._ahead) + _NO_FEED
@@ -193,7 +188,11 @@ class BlockLms:
         blocks, self._state["phase_blocks"] = blocks / np.float32(abs(self._state["gain"])), 0
         error, v = blocks[:, 0] + 1j * blocks[:, 1], blocks[:, 2] + 1j * blocks[:, 3]
         with one_thread():
-            self._use_phase_filter(self._phase.learn(error, v))
+            found = self._phase.learn(error, v)
+        if bool(found) != bool(self._plan["tracks_phase"]):
+            now = f"on, for {np.degrees(found.power_rad2**0.5):.3g} degrees rms" if found else "off"
+            _LOG.debug("sample %d: phase tracking is %s", self.position, now)
+        self._use_phase_filter(found)
 
     def _use_phase_filter(self, found: PhaseFilter | None) -> None:
         if not (self._settings.policy.tracks and self._settings.phase_tracking):
@@ -212,9 +211,8 @@ class BlockLms:
         return PhaseFilter(self._arrays["phase_filter"].astype(float), *scalars)
 
     def watch(self, alarm_level: float) -> None:
-        self._plan["alarm_level"], self.alarm_at = alarm_level / self._model.rx_rms**2, None
-        self._state["last_level"] = self._state["earlier_level"] = 0
-        if self._state["pace"]:
+        super().watch(alarm_level)
+        if self._state["alpha"]:
             self._rebalance()
 
     @one_thread()
@@ -224,7 +222,7 @@ class BlockLms:
         Weights on slopes and the trackers undo each other's moves, and would walk apart for ever.
         """
         state, arrays, model = self._state, self._arrays, self.model
-        if model.taps[0] == DC and not self._plan["turns"]:
+        if model.taps[0] == DC and not self._plan["cfo_phasors"]:
             dc = model.gain * complex(*arrays["change"][:2])
             state["dc"] += dc + model.image * dc.conjugate()
             arrays["change"][:2], arrays["weights"][:2] = 0, arrays["fitted"][:2]
@@ -235,26 +233,30 @@ class BlockLms:
             for name in ("weights", "fitted", "change", "slope"):
                 arrays[name] *= usual / norm
 
-    def levels(self, start: int) -> np.ndarray:
-        blocks = np.arange(start // BLOCK, self.position // BLOCK)[-layout.LOGGED_BLOCKS :]
-        logged = self._arrays["levels"][blocks & layout.LOGGED_BLOCKS - 1]
-        return logged.astype(float) * self._model.rx_rms**2
+    def diagnostics(self) -> dict[str, Any]:
+        state, model, found = self._state, self.model, self._phase_filter()
+        steps = self._arrays["bank"][layout.STEP_IN_USE : layout.OFFSET_IN_USE]
+        steps = (steps * layout.FOLLOWED[self._plan["follows"]]).tolist()
+        return super().diagnostics() | {
+            "step_sizes": {name: float(state[f"step_{name}"]) for name in ("linear", "rest")},
+            "tracker_step_sizes": dict(zip(_TRACKERS, steps, strict=False)),
+            "alpha_beta_gain": float(state["alpha"]),
+            "weight_error_db": finite_db(sum(self.learnt().values()) * model.rx_rms**2),
+            "gain_db": finite_db(abs(model.gain) ** 2),
+            "phase_rad": float(np.angle(model.gain)),
+            "carrier_offset_cycles": model.carrier_offset_cycles,
+            "timing_samples": model.timing_samples,
+            "clock_offset_ppm": model.clock_offset_ppm,
+            "tracked_phase_noise_rad": found and found.power_rad2**0.5,
+        }
 
     def learnt(self) -> dict[str, np.ndarray]:
-        return {name: self._state[name] for name in _UNCERTAINTIES}
+        return {key: self._state[name] for key, name in _WEIGHT_ERRORS.items()}
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         plan = {name: self._plan[name] for name in (*_CHANGING_PLAN, *_PHASE_PLAN)}
-        return (
-            self._arrays
-            | plan
-            | {
-                "state": self._state,
-                "notes": self._notes,
-                "phase_sums": self._phase.sums,
-                "phase_counts": self._phase.counts,
-            }
-        )
+        phase = {"phase_sums": self._phase.sums, "phase_counts": self._phase.counts}
+        return self._arrays | plan | phase | {"state": self._state, "notes": self._notes}
 
 
 def _fill(record: np.ndarray, **values: complex) -> None:

@@ -1,38 +1,22 @@
-"""The stage "basis": computing every signal of a model from TX, one block at a time."""
+"""Computing a model's basis functions from TX, one block at a time.
+
+Between two sample clocks, TX is read through a Farrow filter, whose taps are polynomials in the
+fractional delay d: x[n + d] = sum_k sum_m c[m, k] d^m x[n + k]. Farrow, "A continuously variable
+digital delay element", ISCAS 1988.
+"""
 
 import math
 from typing import Any
 
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import BLOCK, FARROW_DEGREE, FARROW_ROW, OPERATION_SIZE, WIDE, WIDTH
-from sdrsic.core.kernels.pointers import Pointer, samples_at
-from sdrsic.core.kernels.rows import (
-    clipped,
-    combine,
-    filter_real,
-    get,
-    get_wide,
-    inlined,
-    load,
-    narrow,
-    number,
-    put,
-    turn,
-)
+from sdrsic.core.kernels.layout import BLOCK, FARROW_DEGREE, FARROW_ROW, OPERATION_SIZE
+from sdrsic.core.kernels.rows import combine, filter_real, get, get_wide, put, rotate
 from sdrsic.core.kernels.spectra import convolve
-from sdrsic.system.lanes import (
-    conj,
-    exceeds,
-    greater,
-    imag,
-    joined,
-    lesser,
-    power,
-    real,
-    spread,
-    sqrt,
-    store,
-)
+from sdrsic.system import lanes
+from sdrsic.system.lanes import conj, imag, joined, power, real, store
+from sdrsic.system.native import WIDE, WIDTH
+from sdrsic.system.pointers import Pointer, samples_at
+from sdrsic.system.vectors import clipped, inlined, load, narrow, number
 
 
 @inlined
@@ -63,8 +47,8 @@ def run_program(
             _unpack(work, out, length, samples_at(plan.custom), offset, (1.0, 1.0), math.inf)
         elif kind == layout.RESAMPLE:
             _resample(plan, state, work, out, length, a, b, c, d)
-        elif kind == layout.TUNE:
-            turn(work, out, out, length, a, state.tuning)
+        elif kind == layout.ROTATE:
+            rotate(work, out, out, length, a, state.lo_phasor)
         else:
             convolve(plan, work, out, a, b, c, d, state.block)
 
@@ -119,7 +103,7 @@ def _product(
 def _curve(
     work: Pointer, out: int, length: int, source: int, table: int, degree: int, applied: int
 ) -> None:
-    """The gain curve of a row; if `applied`, times that row.
+    """The AM/AM and AM/PM gain of a row; if `applied`, times that row.
 
     `table` holds 1/peak, the two tail coefficients, then the Chebyshev series, of an even `degree`
     and with all but its first coefficient halved.
@@ -134,15 +118,16 @@ def _curve(
 @inlined
 def _through(u: Any, work: Pointer, table: int, degree: int, applied: int) -> Any:
     # Twice the series' argument, as Clenshaw's recurrence has it.
-    unbounded, series = sqrt(power(u)) * (4 * work[table]) - 2, table + 5
-    t, top, at = lesser(unbounded, 2), number(work, series + 2 * degree), series + 2 * degree - 2
-    older, newer = spread(top, t), t * top + number(work, at)
+    unbounded, series = lanes.sqrt(power(u)) * (4 * work[table]) - 2, table + 5
+    t, top = lanes.lesser(unbounded, 2), number(work, series + 2 * degree)
+    at = series + 2 * degree - 2
+    older, newer = lanes.spread(top, t), t * top + number(work, at)
     while at > series + 2:
         at -= 4
         older = t * newer + (number(work, at + 2) - older)
         newer = t * older + (number(work, at) - newer)
     gain = t * newer + (number(work, series) - (older + older))
-    if exceeds(unbounded, 2):  # Few samples pass the peak, and the tail is slow.
-        r = greater(unbounded, 2) * 0.25 + 0.5  # Within the peak, exactly 1.
+    if lanes.exceeds(unbounded, 2):  # Few samples pass the peak, and the tail is slow.
+        r = lanes.greater(unbounded, 2) * 0.25 + 0.5  # Within the peak, exactly 1.
         gain += (r * r - 1) * number(work, table + 1) + (1 / r - 1) * number(work, table + 3)
     return gain * u if applied else gain

@@ -9,23 +9,19 @@ from typing import Any
 import numba
 from numba import types
 
-from sdrsic.core.kernels import layout, phase
+from sdrsic.core.kernels import layout, phase, update
 from sdrsic.core.kernels.basis import run_program
 from sdrsic.core.kernels.feed import SAMPLE_BYTES, begin, fetch, samples_of
-from sdrsic.core.kernels.layout import BLOCK, CALL, LOGGED_BLOCKS, PLAN, ROW, STATE, VOLATILE_FLOATS
-from sdrsic.core.kernels.pointers import Pointer, floats_at, integers_at, samples_at
-from sdrsic.core.kernels.rows import copy, inlined
-from sdrsic.core.kernels.trackers import DEAD, track
-from sdrsic.core.kernels.update import (
-    coast,
-    follow_timing,
-    learn,
-    leave_to_trackers,
-    turn_error_back,
-)
+from sdrsic.core.kernels.guard import raises_alarm
+from sdrsic.core.kernels.layout import BLOCK, CALL, PLAN, STATE, VOLATILE_FLOATS
+from sdrsic.core.kernels.timing import follow_timing
+from sdrsic.core.kernels.trackers import track
+from sdrsic.core.tuning import TUNING
+from sdrsic.system.pointers import Pointer, floats_at, integers_at, samples_at
+from sdrsic.system.vectors import copy, inlined
 
-_ON_AIR = 0.25  # Phase noise is measured only where TX has this share of its usual power.
-_SLIP_SAMPLES = 0.6  # Past this, the whole-sample delay takes over a sample of the timing.
+_GUARD, _PHASE = TUNING.filtering.guard, TUNING.filtering.phase_tracking
+_TIMING = TUNING.filtering.timing
 
 SIGNATURE = types.int64(*(types.CPointer(numba.from_dtype(kind)) for kind in (PLAN, STATE, CALL)))
 
@@ -75,19 +71,21 @@ def _cancel(
     residual, received, predicted = track(plan, state, work, index, call, out, first)
     if not residual < math.inf:
         return layout.NOT_FINITE
-    size = state.gain.real**2 + state.gain.imag**2
-    status = _watch(plan, state, work, residual / BLOCK) if whole else layout.DONE
-    calm = residual / BLOCK <= plan.alarm_level and not (
-        state.bypassed and received < DEAD * predicted
-    )
+    gain_power, level = state.gain.real**2 + state.gain.imag**2, residual / BLOCK
+    alarm = whole and raises_alarm(state, work, plan.levels, plan.error, level)
+    if alarm:
+        state.calm_blocks = state.skipping_blocks = state.fitted_blocks = 0
+    dead = state.bypassed and received < _GUARD.dead_share * predicted
+    calm = level <= state.alarm_level and not dead
 
     if plan.learns and plan.phase_batch and whole:
         state.phase_wait -= 1
-        steady = calm and not state.bypassed and state.since_jump > 2 * BLOCK // layout.SUB_BLOCK
-        if state.phase_wait <= 0 and steady and predicted > _ON_AIR * BLOCK * size:
-            phase.set_aside(plan, state, work)
+        steady = calm and not state.bypassed and state.since_jump > _PHASE.after_jump_sub_blocks
+        on_air = predicted > _PHASE.on_air_share * BLOCK * gain_power
+        if state.phase_wait <= 0 and steady and on_air:
+            phase.collect(plan, state, work)
     if plan.learns and plan.tracks_phase:
-        phase.measure(plan, work, size)
+        phase.measure(plan, work, gain_power)
         residual = phase.correct(plan, state, work, out, first)
         if whole:
             phase.remember(plan, work)
@@ -95,53 +93,36 @@ def _cancel(
         return layout.DONE
 
     if plan.learns and calm:
-        _adapt(plan, state, work, index, residual / BLOCK / size + 1e-30)
-    if plan.learns and state.pace:
-        coast(plan, work)
+        _adapt(plan, state, work, index, residual / BLOCK / gain_power + 1e-30)
+    if plan.learns and state.alpha:
+        update.predict(plan, work)
     _advance(plan, state)
-    if status == layout.DONE and abs(state.timing) > _SLIP_SAMPLES:
+    if alarm:
+        return layout.ALARM
+    if abs(state.timing) > _TIMING.slip_samples:
         return layout.SLIPPED
-    if status == layout.DONE and 0 < plan.phase_batch <= state.phase_blocks:
-        return layout.PHASE_MEASURED
-    return status
+    return layout.PHASE_MEASURED if 0 < plan.phase_batch <= state.phase_blocks else layout.DONE
 
 
 @inlined
 def _adapt(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> None:
     state.fitted_blocks -= 1
     state.calm_blocks += 1
-    resting = state.resting_blocks > 0
-    state.resting_blocks -= resting
-    if plan.follows_motion and not (resting or state.pace):  # Slopes need the whole error.
-        leave_to_trackers(plan, work)
-    if plan.resamples or not resting:
-        turn_error_back(plan, work)
+    skips = state.skipping_blocks > 0
+    state.skipping_blocks -= skips
+    if plan.follows_motion and not (skips or state.alpha):  # Slopes need the whole error.
+        update.project_out_tracked(plan, work)
+    if plan.resamples or not skips:
+        update.derotate_error(plan, work)
     if plan.resamples:
         follow_timing(plan, state, work)
-    if not resting:
-        learn(plan, state, work, index, level)
+    if not skips:
+        update.learn(plan, state, work, index, level)
 
 
 @inlined
 def _advance(plan: Any, state: Any) -> None:
     state.block += 1
-    state.gain *= plan.block_turn
-    state.tuning *= plan.tuning_turn
+    state.gain *= plan.cfo_block_phasor
+    state.lo_phasor *= plan.lo_block_phasor
     state.timing += state.clock_rate * BLOCK
-
-
-@inlined
-def _watch(plan: Any, state: Any, work: Pointer, level: float) -> int:
-    """Log the residual's level. A glitch is passed over; three loud blocks raise the alarm."""
-    work[plan.levels + state.block % LOGGED_BLOCKS] = level
-    if level > plan.alarm_level >= state.last_level:
-        state.onset_offset = 0
-        for i in range(BLOCK - 1, -1, -1):
-            if work[plan.error + i] ** 2 + work[plan.error + ROW + i] ** 2 > 3 * plan.alarm_level:
-                state.onset_offset = i
-    lasting = min(level, state.last_level, state.earlier_level)
-    state.last_level, state.earlier_level = level, state.last_level
-    if lasting <= plan.alarm_level:
-        return layout.DONE
-    state.calm_blocks = state.resting_blocks = state.fitted_blocks = 0
-    return layout.ALARM

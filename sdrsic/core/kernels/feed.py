@@ -6,11 +6,11 @@ for early and copied bit by bit, it arrives while the arithmetic runs.
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import WIDTH
-from sdrsic.core.kernels.memory import LINE_BYTES
-from sdrsic.core.kernels.pointers import floats_at, integers_at, prefetch
-from sdrsic.core.kernels.rows import inlined, load
 from sdrsic.system.lanes import store
+from sdrsic.system.memory import LINE_BYTES
+from sdrsic.system.native import WIDTH
+from sdrsic.system.pointers import floats_at, integers_at, prefetch
+from sdrsic.system.vectors import inlined, load
 
 SAMPLE_BYTES = 8
 _EARLY_BYTES = 2048  # A block takes longer to cancel than main memory takes to answer.

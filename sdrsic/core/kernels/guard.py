@@ -1,29 +1,43 @@
-"""The stage "guard": is subtracting better than not subtracting?
+"""The guard and the alarm, which watch the residual of every adaptive filter.
 
-It is a cumulative sum of the evidence that the model does harm, taken after every step. While RX
-passes, the model runs on unseen, so it comes back as soon as it helps again.
+The guard is a CUSUM test: Page, "Continuous inspection schemes", Biometrika 41, 1954. With r the
+residual's energy over RX's in a sub-block, S <- max(S + (r - 1/r) / 2 - allowance, 0); that
+increment is our own. RX bypasses the canceller from when S passes a threshold until it is zero
+again. Meanwhile the filter runs on unseen, so it comes back as soon as it helps.
 """
 
-from sdrsic.core.kernels.rows import inlined
+from typing import Any
 
-# One step that is 6 dB too loud trips it, and so do twenty that are 0.5 dB too loud. Either adds
-# under 0.3 dB to 4,096 samples.
-_TRIP = 2.0
-_HARMLESS = 0.02  # 0.09 dB. To trip on less would only make it miss the return of the interference.
-_MOST_HARM = 4.0  # One step with 9 dB of cancellation undoes this much.
+from sdrsic.core.kernels.layout import BLOCK, LOGGED_BLOCKS, ROW
+from sdrsic.core.tuning import TUNING
+from sdrsic.system.pointers import Pointer
+from sdrsic.system.vectors import inlined
+
+_T = TUNING.filtering.guard
 
 
 @inlined
-def weigh(
-    harm: float, passing: bool, residual: float, rx: float, on_air: bool
-) -> tuple[float, bool]:
-    """The new `harm` and `passing`, from one step's energies.
-
-    While TX is off the air, taking DC away is no sign that the model is right.
-    """
-    if residual < rx and not harm:
-        return 0.0, False
+def update_cusum(state: Any, residual: float, rx: float, on_air: bool) -> None:
+    """Take in a sub-block's energies. While TX is off the air, removing DC proves nothing."""
+    if residual < rx and not state.cusum:
+        state.bypassed = False
+        return
     ratio = (residual + 1e-30) / (rx + 1e-30)
-    if ratio > 1 + _HARMLESS or on_air or not passing:
-        harm = min(max(harm + (ratio - 1 / ratio) / 2 - _HARMLESS, 0.0), _MOST_HARM)
-    return harm, harm > (0.0 if passing else _TRIP)
+    if ratio > 1 + _T.allowance_share or on_air or not state.bypassed:
+        statistic = state.cusum + (ratio - 1 / ratio) / 2 - _T.allowance_share
+        state.cusum = min(max(statistic, 0.0), _T.most_statistic)
+    state.bypassed = state.cusum > (0.0 if state.bypassed else _T.threshold)
+
+
+@inlined
+def raises_alarm(state: Any, work: Pointer, levels: int, error: int, level: float) -> bool:
+    """Log the `level` of a block's row `error`. One or two loud blocks are only a glitch."""
+    work[levels + state.block % LOGGED_BLOCKS] = level
+    if level > state.alarm_level >= state.last_level:
+        state.onset_offset, loud = 0, _T.onset_ratio * state.alarm_level
+        for i in range(BLOCK - 1, -1, -1):
+            if work[error + i] ** 2 + work[error + ROW + i] ** 2 > loud:
+                state.onset_offset = i
+    lasting = min(level, state.last_level, state.earlier_level)
+    state.last_level, state.earlier_level = level, state.last_level
+    return lasting > state.alarm_level

@@ -1,45 +1,41 @@
-"""Jumps in gain or phase, as between two packets, which no tracker could follow in time."""
+"""Jumps in gain or phase, as between two packets, which no tracker could follow in time.
+
+A generalised likelihood ratio test on each sub-block, as in Willsky and Jones, IEEE Trans.
+Automatic Control 21(1), 1976. For the prediction v and the error e, the best change of gain is
+c = v^H e / v^H v, and it saves |v^H e|^2 / v^H v of the error's energy. The checks that tell a
+jump from phase noise and from a far end are our own.
+"""
 
 from typing import Any
 
-from sdrsic.core.kernels.rows import inlined
+from sdrsic.core.tuning import TUNING
 from sdrsic.system.lanes import lane
+from sdrsic.system.vectors import inlined
 
-LEAST_GAIN = 0.01  # Below this the interference has gone, and a gain could not grow back.
-_LEAST_SAMPLES = 4  # A step with less TX than so many usual samples shows no gain.
-_CLEAR = 4  # The interference at its new gain must be so many times what is left.
-_USUAL_STEP, _MOST_RISE = 1 / 64, 8  # Of the usual saving, which one jump must not raise by much.
-_UNUSUAL = 30  # A jump saves this many times what a new gain usually would, as under phase noise.
-_JUMP_STEPS = 2  # A jump falls inside one step, so it may take this many more to measure it.
-_JUMP_CREDIT, _JUMP_INCOME = 4.0, 1 / 4  # Jumps at every turn are a far end, and are not followed.
-_JUMP_DEBT = 64  # So jumps are followed again within 256 steps of the far end's last.
+_T = TUNING.filtering.jumps
 
 
 @inlined
-def mend(plan: Any, state: Any, totals: Any, size: float) -> float:
-    """Take a new gain at once, if it explains far more of a step than chance could.
-
-    Returns the energy that it would have saved, or zero.
-    """
+def correct(plan: Any, state: Any, totals: Any, gain_power: float) -> float:
+    """Take a new gain at once if the test finds a jump. Returns the energy that saves, or zero."""
     state.since_jump += 1
-    state.jump_credit = min(state.jump_credit + _JUMP_INCOME, _JUMP_CREDIT)
+    state.jump_tokens = min(state.jump_tokens + _T.tokens_per_sub_block, _T.most_tokens)
     vv, ee = lane(totals, 6), lane(totals, 7)
-    match = lane(totals, 0) ** 2 + lane(totals, 1) ** 2
-    if vv < _LEAST_SAMPLES * size:
+    if vv < _T.least_tx_samples * gain_power:
         return 0.0
-    saved, usual = match / vv, state.usual_saving
-    state.usual_saving += (min(saved, _MOST_RISE * usual + 1e-9) - usual) * _USUAL_STEP
+    saved, usual = (lane(totals, 0) ** 2 + lane(totals, 1) ** 2) / vv, state.usual_saving
+    state.usual_saving += (min(saved, _T.most_rise_ratio * usual + 1e-9) - usual) * _T.usual_step
     if saved <= plan.jump_share * ee:
         return 0.0
     change = complex(lane(totals, 0) / vv, lane(totals, 1) / vv)
     left = (1 + change.real) ** 2 + change.imag**2
-    if left * vv < _CLEAR * (ee - saved) or left * size < LEAST_GAIN**2:
+    if left * vv < _T.clear_ratio * (ee - saved) or left * gain_power < _T.least_gain**2:
         return 0.0  # The interference has gone, which is for the guard.
-    if state.since_jump > _JUMP_STEPS:
-        if saved < max(plan.least_jump**2 * vv, _UNUSUAL * usual):
+    if state.since_jump > _T.settling_sub_blocks:
+        if saved < max(plan.least_jump**2 * vv, _T.unusual_ratio * usual):
             return 0.0
-        state.jump_credit = max(state.jump_credit - 1, -_JUMP_DEBT)
-        if state.jump_credit < 0:
+        state.jump_tokens = max(state.jump_tokens - 1, -_T.most_debt_tokens)
+        if state.jump_tokens < 0:
             return 0.0
         state.since_jump = 0
     state.gain *= 1 + change

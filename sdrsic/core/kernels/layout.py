@@ -1,53 +1,39 @@
 """What the block kernel and its Python driver agree on. Imports no numba."""
 
-import os
-
-import llvmlite.binding as llvm
 import numpy as np
 
-
-def _host() -> tuple[str, str]:
-    """The processor to compile for. numba's variables can name a plainer one than the host."""
-    name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
-    if features is None:
-        features = "" if name == "generic" else llvm.get_host_cpu_features().flatten()
-    return name or llvm.get_host_cpu_name(), features
-
-
-HOST = _host()
-WIDTH = 16 if "+avx512f" in HOST[1].split(",") else 8  # Floats in a vector.
-WIDE = 4 * WIDTH  # So many at once keep the multipliers busy while each waits for its last result.
+from sdrsic.core.tuning import TUNING
 
 BLOCK = 256  # Samples whose basis is computed at once: it then stays in the first-level cache.
 SUB_BLOCK = 64  # Samples between two updates of the fast trackers and of the guard.
-ROW = BLOCK + 1088  # Floats in one row, with room for the widest reach; not a multiple of 4 kB.
+ROW = BLOCK + 1088  # Floats in one row, with room for the widest lag span; not a multiple of 4 kB.
 ORIGIN = 512  # Where the block's first sample lies in a row.
 SPECTRUM = 2 * BLOCK  # Bins in the transform of a long filter's partition.
 LOGGED_BLOCKS = 8192  # The residual's level is kept for so many, in a ring: a power of two.
 ALARM_BLOCKS = 3  # So many loud ones in a row are an alarm; fewer are a glitch, or a jump in gain.
-PHASE_TAPS, PHASE_BATCH = 32, 32  # The phase filter's length, and the most blocks in one lesson.
+PHASE_TAPS, PHASE_BATCH = 32, 32  # The phase filter's length, and the most blocks in a batch.
 FARROW_DEGREE, FARROW_ROW = 11, 48  # The resampler's polynomials, and room for its taps.
 
 # A program is a list of operations, each OPERATION_SIZE integers:
 # kind, output position, length, then what the kind needs.
-SOURCE, CUSTOM, RESAMPLE, TUNE, FILTER, REAL_FILTER, RESPONSE, PRODUCT, POWER, CURVE = range(10)
+SOURCE, CUSTOM, RESAMPLE, ROTATE, FILTER, REAL_FILTER, LONG_FIR, PRODUCT, POWER, CURVE = range(10)
 OPERATION_SIZE = 8
 
 # Why the kernel stopped.
 DONE, ALARM, NOT_FINITE, SLIPPED, PHASE_MEASURED = range(5)
 
-# The fast trackers follow amplitude, phase, and both parts of the image and of DC; two more fill a
+# The trackers follow amplitude, phase, and both parts of the image and of DC; two more fill a
 # vector. Each has these candidates for its step, one a row.
-TRACKERS, CANDIDATES, USUAL_CANDIDATE = 8, 8, 5
-TRACKER_STEPS = np.outer([0.5, 0.3, 0.15, 0.07, 0.03, 0.012, 0.003, 0.0005], [1] * 6 + [0] * 2)
-TRACKER_STEPS[0, :2] = 0.8
+TRACKERS, CANDIDATES = 8, 8
+TRACKER_STEPS = np.outer(TUNING.filtering.trackers.steps, [1] * 6 + [0] * 2)
+TRACKER_STEPS[0, :2] = TUNING.filtering.trackers.fastest_gain_step
 FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_BUT_IMAGE, FOLLOW_ALL = range(4)
 # For each of those, the trackers that run.
 FOLLOWED = np.array([np.isin(range(TRACKERS), used) for used in ((), (1,), (0, 1, 4, 5), range(6))])
-# The rows of `paces`: each candidate's offset from the value in use, then their losses, then the
-# step and the offset of those in use.
+# The rows of the step-size `bank`: each candidate's offset from the value in use, then their
+# losses, then the step and the offset of those in use.
 LOSSES, STEP_IN_USE = CANDIDATES * TRACKERS, 2 * CANDIDATES * TRACKERS
-OFFSET_IN_USE, PACE_FLOATS = STEP_IN_USE + TRACKERS, STEP_IN_USE + 2 * TRACKERS
+OFFSET_IN_USE, BANK_FLOATS = STEP_IN_USE + TRACKERS, STEP_IN_USE + 2 * TRACKERS
 
 
 def _record(*groups: tuple[str, str]) -> np.dtype:
@@ -64,31 +50,30 @@ CALL = np.dtype([("tx", FEED), ("rx", FEED), ("out", "i8"), ("samples", "i8")])
 PLAN = _record(
     ("i8", "index work custom custom_stride tx_behind tx_ahead"),
     ("i8", "operations operation_count columns column_count filter_columns"),
-    ("i8", "unturned y v error scratch"),  # Rows.
-    ("i8", "ramp turns tracker_steps followed gains transform"),  # Tables.
-    ("i8", "weights fitted change slope gradient white direction trend whitening colouring"),
-    ("i8", "white_size linear_size linear_taps other_taps"),
-    ("i8", "paces saved levels phase_rows phase_filter phase_samples"),
+    ("i8", "filtered rotated v error scratch"),  # Rows.
+    ("i8", "ramp cfo_phasors tracker_steps followed gains transform"),  # Tables.
+    ("i8", "weights fitted change slope gradient white direction mean_gradient"),
+    ("i8", "whitening colouring white_size linear_size linear_taps other_taps"),
+    ("i8", "bank saved levels phase_rows phase_filter phase_samples"),
     ("i8", "learns guards priming follows resamples has_rails tracks_phase"),
-    ("i8", "follows_trend follows_motion rests phase_batch phase_stride"),
+    ("i8", "detects_moves follows_motion skipped_blocks phase_batch phase_stride"),
     ("f8", "tx_scale tx_imag_scale tx_limit rx_scale limit"),
     ("f8", "least_i greatest_i least_q greatest_q"),
-    ("f8", "fixed_step least_step harmless_step step_bound steady_noise occupancy"),
-    ("f8", "turn_step jump_share least_jump"),
-    ("f8", "phase_power phase_noise phase_fade alarm_level"),
-    ("c16", "block_turn tuning_turn"),
+    ("f8", "fixed_step least_step harmless_share step_bound steady_noise occupancy"),
+    ("f8", "cfo_step jump_share least_jump phase_power phase_noise phase_fade"),
+    ("c16", "cfo_block_phasor lo_block_phasor"),
 )
 
-# What the kernel learns, besides its arrays. It lies in `work`, just before the paces.
+# What the kernel learns, besides its arrays. It lies in `work`, just before the bank.
 STATE = _record(
-    ("c16", "gain image dc tuning"),
-    ("f8", "cfo_rad mean_cfo_rad noise jump_credit timing clock_rate"),
-    ("f8", "harm usual_saving phase_excess motion last_level earlier_level"),
-    ("f8", "pace agreement most_agreement"),
-    ("f8", "uncertainty_linear uncertainty_rest scatter_linear scatter_rest"),
-    ("i8", "block calm_blocks resting_blocks fitted_blocks tracked_steps since_jump bypassed"),
-    ("i8", "onset_offset phase_blocks phase_wait"),
+    ("c16", "gain image dc lo_phasor"),
+    ("f8", "cfo_rad mean_cfo_rad noise jump_tokens usual_saving timing clock_rate phase_excess"),
+    ("f8", "cusum alarm_level last_level earlier_level"),
+    ("f8", "alpha moves correlation most_correlation step_linear step_rest"),
+    ("f8", "weight_error_linear weight_error_rest variance_linear variance_rest"),
+    ("i8", "block calm_blocks skipping_blocks fitted_blocks tracked_sub_blocks since_jump"),
+    ("i8", "bypassed onset_offset phase_blocks phase_wait"),
 )
 STATE_FLOATS = -(-STATE.itemsize // 64) * 16
-# With the paces: all that the residual of an incomplete block changes, and must put back.
-VOLATILE_FLOATS = STATE_FLOATS + PACE_FLOATS
+# With the bank: all that the residual of an incomplete block changes, and must put back.
+VOLATILE_FLOATS = STATE_FLOATS + BANK_FLOATS

@@ -1,70 +1,74 @@
-"""Following the oscillators' phase noise from sample to sample.
+"""Tracking the oscillators' phase noise by linear prediction, from sample to sample.
 
-With prediction v and residual e, the part of e across v measures the phase error, and a causal
-filter on its past predicts the next. Noise and a far end lie as much along v as across it, so the
-same filter on the part along v shows how much of that prediction is theirs.
+    m = e conj(v) / (|v|^2 + floor),    phi[n] = sum_k c[k] Im m[n - k],    e <- e - j v phi
 
-`plan.phase_rows` holds both measures, then the square of that second output, each with its past.
+v is the prediction, e the residual, and c comes from `filters/phase_noise.py`. Noise and a far end
+lie as much in phase with v as in quadrature, so the same filter on Re m shows how much of phi is
+theirs, and a Wiener gain shrinks phi by that. This use of the in-phase part is our own.
+`plan.phase_rows` holds Im m, Re m, then the square of that second output, each with its past.
 """
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import BLOCK, PHASE_BATCH, PHASE_TAPS, ROW, SUB_BLOCK, WIDE, WIDTH
-from sdrsic.core.kernels.pointers import Pointer
-from sdrsic.core.kernels.rows import copy, get, inlined, load, load_wide, narrow, put, wide
+from sdrsic.core.kernels.layout import BLOCK, PHASE_BATCH, PHASE_TAPS, ROW, SUB_BLOCK
+from sdrsic.core.kernels.rows import get, put
+from sdrsic.core.tuning import TUNING
 from sdrsic.system.lanes import conj, greater, imag, joined, power, real, store, total
+from sdrsic.system.native import WIDE, WIDTH
+from sdrsic.system.pointers import Pointer
+from sdrsic.system.vectors import copy, inlined, load, load_wide, narrow, wide
 
-_WILD = 36  # A prediction of six standard deviations is a far end's doing.
-_RECENT = 8  # A far end that starts is noticed within so many samples.
+_T = TUNING.filtering.phase_tracking
 
 
 @inlined
-def measure(plan: Any, work: Pointer, size: float) -> None:
-    floor = plan.phase_fade * size
+def measure(plan: Any, work: Pointer, gain_power: float) -> None:
+    floor = plan.phase_fade * gain_power
     for i in range(0, BLOCK, WIDTH):
         v = get(work, plan.v + i)
-        seen = get(work, plan.error + i) * conj(v) * (1 / (power(v) + floor))
-        put(work, plan.phase_rows + i, joined(imag(seen), real(seen)))
+        m = get(work, plan.error + i) * conj(v) * (1 / (power(v) + floor))
+        put(work, plan.phase_rows + i, joined(imag(m), real(m)))
 
 
 @inlined
 def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> float:
     """Take the predicted phase error out of the residual. Returns the energy left."""
-    predicted, doubts = plan.scratch, plan.phase_rows + 2 * ROW
+    predicted, leakage = plan.scratch, plan.phase_rows + 2 * ROW
     for i in range(0, BLOCK, WIDE):
-        across = along = wide(0.0)
+        quadrature = in_phase = wide(0.0)
         for lag in range(1, PHASE_TAPS + 1):
             tap = work[plan.phase_filter + lag - 1]
-            across += load_wide(work, plan.phase_rows + i - lag) * tap
-            along += load_wide(work, plan.phase_rows + ROW + i - lag) * tap
-        store(work, predicted + i, across)
-        store(work, doubts + i, along * along)
+            quadrature += load_wide(work, plan.phase_rows + i - lag) * tap
+            in_phase += load_wide(work, plan.phase_rows + ROW + i - lag) * tap
+        store(work, predicted + i, quadrature)
+        store(work, leakage + i, in_phase * in_phase)
 
-    usual, allowed, lasting = plan.phase_power, 4 * plan.phase_noise, state.phase_excess
-    unscale, left, doubted = 1 / plan.rx_scale, narrow(0.0), narrow(0.0)
+    usual, lasting = plan.phase_power, state.phase_excess
+    allowed = _T.recent_noise_ratio * plan.phase_noise
+    unscale, left, leaked = 1 / plan.rx_scale, narrow(0.0), narrow(0.0)
     for i in range(0, BLOCK, WIDTH):
-        phase, recent = load(work, predicted + i), load(work, doubts + i)
-        doubted += recent
-        for lag in range(1, _RECENT):
-            recent += load(work, doubts + i - lag)
+        phase, recent = load(work, predicted + i), load(work, leakage + i)
+        leaked += recent
+        for lag in range(1, _T.recent_samples):
+            recent += load(work, leakage + i - lag)
         # A Wiener gain against whatever more there is than when the filter was made.
-        excess = greater(recent * (1 / _RECENT) - allowed, lasting)
-        excess = greater(phase * phase - _WILD * usual, excess)
-        phase = phase * usual / (2 * excess + usual)
+        excess = greater(recent * (1 / _T.recent_samples) - allowed, lasting)
+        excess = greater(phase * phase - _T.outlier_ratio * usual, excess)
+        phase = phase * usual / (_T.excess_ratio * excess + usual)
         e, v = get(work, plan.error + i), get(work, plan.v + i)
         e += conj(joined(imag(v), real(v))) * phase  # Less j v phase.
         put(work, plan.error + i, e)
         left += power(e)
         if not work[plan.gains + 4 * (i // SUB_BLOCK) + 2]:
             store(out, first + i, e * unscale)
-    beyond = total(doubted) / BLOCK - 2 * plan.phase_noise
-    state.phase_excess = max(beyond, min(state.phase_excess / 2, 4 * plan.phase_power))
+    beyond = total(leaked) / BLOCK - _T.block_noise_ratio * plan.phase_noise
+    state.phase_excess = max(beyond, min(lasting * _T.excess_memory, _T.most_excess_ratio * usual))
     return total(left)
 
 
 @inlined
-def set_aside(plan: Any, state: Any, work: Pointer) -> None:
-    """Keep the block's residual and prediction, for Python to learn the filter from."""
+def collect(plan: Any, state: Any, work: Pointer) -> None:
+    """Keep the block's residual and prediction, for Python to design the filter from."""
     at = plan.phase_samples + 4 * BLOCK * (state.phase_blocks % PHASE_BATCH)
     for number, row in enumerate((plan.error, plan.error + ROW, plan.v, plan.v + ROW)):
         copy(work, at + number * BLOCK, row, BLOCK)

@@ -1,4 +1,4 @@
-"""Lays a model out for the block kernel: rows for its signals, operations, and tables."""
+"""Lays a model out for the block kernel: rows for its basis functions, operations, and tables."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -6,29 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.basis import (
-    ONE,
-    TX,
-    AmAmPm,
-    BasisFunction,
-    Custom,
-    Filter,
-    LongFir,
-    Product,
-    Tap,
-    in_order,
-)  # fmt: skip
+from sdrsic.core import basis
+from sdrsic.core.basis import ONE, TX, AmAmPm, BasisFunction, Custom, Filter, LongFir, Product, Tap
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import BLOCK, ORIGIN, ROW, SPECTRUM, WIDE, WIDTH
-from sdrsic.core.kernels.memory import aligned_zeros
+from sdrsic.core.kernels.layout import BLOCK, ORIGIN, ROW, SPECTRUM
 from sdrsic.core.model import Model
 from sdrsic.core.resampling import farrow_table
 from sdrsic.errors import InputError
+from sdrsic.system.memory import aligned_zeros
+from sdrsic.system.native import WIDE, WIDTH
 
-_NEAR_LAG = 272  # A tap further out than this gets a copy of its signal, computed at that lag.
-_ROW_REACH = 448
+_NEAR_LAG = 272  # A tap further out than this gets a copy of its function, computed at that lag.
+_ROW_LAG = 448  # The furthest that a row has room for.
 
-# A signal, as computed this many samples behind the block.
+# A basis function, as computed this many samples behind the block.
 _Copy = tuple[BasisFunction, int]
 
 
@@ -45,12 +36,12 @@ class Program:
         self._index: list[int] = []
         self._spans: dict[str, slice] = {}
         self.plan = np.zeros((), layout.PLAN)
-        self.custom = [signal for signal in in_order(model.taps) if isinstance(signal, Custom)]
+        self.custom = [each for each in basis.in_order(model.taps) if isinstance(each, Custom)]
         self.priming_blocks = 0
         self._floats(np.zeros(layout.STATE_FLOATS))
-        self._named("paces", layout.PACE_FLOATS)
+        self._named("bank", layout.BANK_FLOATS)
         self._lay_out_basis()
-        self._lay_out_rule()
+        self._lay_out_weights()
         self._lay_out_trackers()
         self._work = aligned_zeros(self._size, np.float32)
         self._work[:] = np.concatenate(self._parts)
@@ -64,12 +55,10 @@ class Program:
         model, plan = self._model, self.plan
         self._lags = _needed_lags(model.taps)
         self._rows = {copy: self._row(np.full(ROW, copy[0] is ONE)) for copy in self._lags}
-        for name in ("unturned", "y", "v", "error", "scratch"):
+        for name in ("filtered", "rotated", "v", "error", "scratch"):
             plan[name] = self._row(np.zeros(ROW))
-        if (
-            not model.resampler_half_taps
-        ):  # Nothing reads the prediction again, and the cache is small.
-            plan["error"] = plan["unturned"]
+        if not model.resampler_half_taps:  # Only the timing loop reads the prediction again.
+            plan["error"] = plan["filtered"]
         operations = [
             [*operation, *[0] * (layout.OPERATION_SIZE - len(operation))]
             for copy in self._lags
@@ -78,7 +67,7 @@ class Program:
         plan["operations"] = self._listed([value for each in operations for value in each])
         plan["operation_count"] = len(operations)
 
-    def _lay_out_rule(self) -> None:
+    def _lay_out_weights(self) -> None:
         model, plan = self._model, self.plan
         # A tap's weight w goes on its real column, and j w (-j w if conjugate) on its imaginary.
         spread: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((2, len(model.taps), 2)))
@@ -94,10 +83,8 @@ class Program:
         self.spread = _padded(np.array(list(spread.values())), 4).reshape(2 * len(columns), -1)
         self.gather = self.spread.T / (self.spread.T @ self.spread.sum(axis=1))[:, None]
 
-        linear = model.linear_count
-        real = np.kron(model.whitening.real, np.eye(2)) + np.kron(
-            model.whitening.imag, [[0, -1], [1, 0]]
-        )
+        linear, matrix = model.linear_count, model.whitening
+        real = np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
         groups = [_padded(part, WIDTH) for part in np.split(real @ self.spread.T, [2 * linear])]
         whitening = np.vstack(groups)
         plan["linear_taps"], plan["other_taps"] = linear, len(model.taps) - linear
@@ -105,7 +92,7 @@ class Program:
         plan["whitening"], plan["colouring"] = map(self._matrix, (whitening / BLOCK, whitening.T))
         for name in ("weights", "fitted", "change", "slope", "gradient", "direction"):
             self._named(name, len(self.spread) + WIDE)
-        for name in ("white", "trend"):
+        for name in ("white", "mean_gradient"):
             self._named(name, len(whitening) + WIDE)
 
     def _lay_out_trackers(self) -> None:
@@ -115,8 +102,8 @@ class Program:
         plan["followed"] = self._floats(layout.FOLLOWED)
         plan["gains"] = self._floats(np.zeros(4 * BLOCK // layout.SUB_BLOCK))
         plan["saved"] = self._floats(np.zeros(layout.VOLATILE_FLOATS))
-        self._named("turns", 2 * ROW)
-        self.turns = int(plan["turns"])
+        self._named("cfo_phasors", 2 * ROW)
+        self.cfo_phasors = int(plan["cfo_phasors"])
         self._named("levels", layout.LOGGED_BLOCKS)
         self._named("phase_rows", 3 * ROW)
         plan["phase_rows"] += 2 * layout.PHASE_TAPS
@@ -134,13 +121,12 @@ class Program:
             return [[layout.CUSTOM, out, length, -base - greatest, self.custom.index(signal)]]
         if isinstance(signal, Filter):
             plain = inputs == [inputs[0] - k for k in range(len(inputs))]
-            if plain and not (
-                signal.coefficients.imag.any() or any(t.conjugate for t in signal.taps)
-            ):
+            conjugates = any(tap.conjugate for tap in signal.taps)
+            if plain and not (conjugates or signal.coefficients.imag.any()):
                 taps = self._floats(signal.coefficients.real)
                 return [[layout.REAL_FILTER, out, length, inputs[0], taps, len(inputs)]]
-            turns = np.array([(1, 1j * _sign(tap)) for tap in signal.taps])
-            weights = self._floats((signal.coefficients[:, None] * turns).view(float))
+            units = np.array([(1, 1j * _sign(tap)) for tap in signal.taps])
+            weights = self._floats((signal.coefficients[:, None] * units).view(float))
             return [[layout.FILTER, out, length, self._columns(inputs), weights, 2 * len(inputs)]]
         if curve := _curve_in(signal):
             degree = len(curve.coefficients) // 2 * 2  # The kernel takes two terms at a time.
@@ -155,24 +141,24 @@ class Program:
             return [[layout.PRODUCT, out, length, *inputs, left * right, left]]
         if isinstance(signal, LongFir):
             if (least, greatest) != (0, 0):
-                raise InputError("a long response can be read at lag 0 only.")
+                raise InputError("a long FIR filter can be read at lag 0 only.")
             source = self._rows[signal.source.signal, base + signal.source.lag] + ORIGIN - BLOCK
-            return [[layout.RESPONSE, out, length, source, *self._partitions(signal.coefficients)]]
+            return [[layout.LONG_FIR, out, length, source, *self._partitions(signal.coefficients)]]
         return []
 
     def _source(self, out: int, length: int, first: int) -> list[list[int]]:
         """`first` is the row's first sample, counted from the block's."""
-        reach, lo_offset_rad = self._model.resampler_half_taps, self._model.lo_offset_rad
+        half, lo_offset_rad = self._model.resampler_half_taps, self._model.lo_offset_rad
         operations = [[layout.SOURCE, out, length, first]]
-        if reach:
-            raw, table = self._row(np.zeros(ROW)), _padded(farrow_table(reach).T, layout.FARROW_ROW)
+        if half:
+            raw, table = self._row(np.zeros(ROW)), _padded(farrow_table(half).T, layout.FARROW_ROW)
             operations = [
-                [layout.SOURCE, raw, length + 2 * reach, first - reach],
-                [layout.RESAMPLE, out, length, raw, self._floats(table.T), 2 * reach + 1, first],
+                [layout.SOURCE, raw, length + 2 * half, first - half],
+                [layout.RESAMPLE, out, length, raw, self._floats(table.T), 2 * half + 1, first],
             ]
         if lo_offset_rad:
-            turns = self._row(np.exp(1j * lo_offset_rad * (first + np.arange(ROW))))
-            operations.append([layout.TUNE, out, length, turns])
+            phasors = self._row(np.exp(1j * lo_offset_rad * (first + np.arange(ROW))))
+            operations.append([layout.ROTATE, out, length, phasors])
         return operations
 
     def _partitions(self, response: np.ndarray) -> tuple[int, int, int]:
@@ -184,9 +170,8 @@ class Program:
         bits = (SPECTRUM // WIDTH).bit_length() - 1
         reversed_vectors = [int(f"{number:0{bits}b}"[::-1], 2) for number in range(1 << bits)]
         order = np.add.outer(reversed_vectors, np.arange(0, SPECTRUM, 1 << bits)).ravel()
-        spectra = (
-            np.fft.fft(_padded(response, BLOCK).reshape(-1, BLOCK), SPECTRUM)[:, order] / SPECTRUM
-        )
+        partitions = _padded(response, BLOCK).reshape(-1, BLOCK)
+        spectra = np.fft.fft(partitions, SPECTRUM)[:, order] / SPECTRUM
         self.priming_blocks = max(self.priming_blocks, len(spectra))
         ring = self._floats(np.zeros(2 * spectra.size))
         self._spans[f"ring{ring}"] = slice(ring, self._size)
@@ -220,7 +205,7 @@ class Program:
 
 
 def _curve_in(signal: BasisFunction) -> AmAmPm | None:
-    """`signal` if it is a gain curve, or the curve if it is u g(|u|), which one operation makes."""
+    """`signal` if it is an AM/AM and AM/PM curve, or the curve if it is u g(|u|): one operation."""
     if isinstance(signal, Product) and isinstance(curve := signal.right.signal, AmAmPm):
         return curve if signal.inputs == (Tap(curve.source), Tap(curve)) else None
     return signal if isinstance(signal, AmAmPm) else None
@@ -258,7 +243,7 @@ def _needed_lags(taps: tuple[Tap, ...]) -> dict[_Copy, tuple[int, int]]:
     lags: dict[_Copy, tuple[int, int]] = {}
 
     def need(copy: _Copy, low: int, high: int) -> None:
-        if max(-low, high) > _ROW_REACH:
+        if max(-low, high) > _ROW_LAG:
             raise InputError("a tap of the model lies too far out; fit it again.")
         known = lags.get(copy, (low, high))
         lags[copy] = min(known[0], low), max(known[1], high)
@@ -268,7 +253,7 @@ def _needed_lags(taps: tuple[Tap, ...]) -> dict[_Copy, tuple[int, int]]:
             need(copy, least + lag, greatest + lag)
 
     need_taps(taps, 0, 0, 0)
-    order = in_order(taps)
+    order = basis.in_order(taps)
     for signal in reversed(order):
         for base in [base for known, base in lags if known is signal]:
             if isinstance(signal, LongFir):

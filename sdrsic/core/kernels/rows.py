@@ -1,50 +1,15 @@
-"""Vector loops over planar rows: filtering them, correlating with them, and turning them.
+"""Vector loops over planar rows: filtering them, correlating with them, and rotating them.
 
 A complex signal is two rows of `work`, its imaginary part `ROW` floats after its real part.
 """
 
 from typing import Any
 
-import numba
-
-from sdrsic.core.kernels.layout import BLOCK, ROW, WIDE, WIDTH
-from sdrsic.core.kernels.pointers import Pointer
-from sdrsic.system.lanes import (
-    filler,
-    greater,
-    imag,
-    joined,
-    lane,
-    lesser,
-    load_like,
-    loader,
-    real,
-    sqrt,
-    store,
-    sums,
-    total,
-)
-
-inlined = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-load, load_wide = loader(WIDTH), loader(WIDE)
-eight, narrow, wide = filler(8), filler(WIDTH), filler(WIDE)
-
-
-@inlined
-def root(value: float) -> float:
-    """A square root that does not call the C library, so that the machine code stands alone."""
-    return lane(sqrt(eight(value)), 0)
-
-
-@inlined
-def clipped(values: Any, least: float, greatest: float) -> Any:
-    """A NaN stays one."""
-    return greater(least, lesser(greatest, values))
-
-
-@inlined
-def number(work: Pointer, at: int) -> complex:
-    return complex(work[at], work[at + 1])
+from sdrsic.core.kernels.layout import BLOCK, ROW
+from sdrsic.system.lanes import imag, joined, load_like, real, store, sums
+from sdrsic.system.native import WIDE, WIDTH
+from sdrsic.system.pointers import Pointer
+from sdrsic.system.vectors import energy, inlined, load, load_wide, narrow, number, wide
 
 
 @inlined
@@ -64,17 +29,8 @@ def put(work: Pointer, at: int, value: Any) -> None:
 
 
 @inlined
-def copy(work: Pointer, out: int, source: int, count: int) -> None:
-    for i in range(0, count, WIDTH):
-        store(work, out + i, load(work, source + i))
-
-
-@inlined
-def energy(work: Pointer, at: int, count: int) -> float:
-    squares = narrow(0.0)
-    for i in range(at, at + count, WIDTH):
-        squares += load(work, i) * load(work, i)
-    return total(squares)
+def block_energy(work: Pointer, row: int) -> float:
+    return energy(work, row, BLOCK) + energy(work, row + ROW, BLOCK)
 
 
 @inlined
@@ -131,17 +87,7 @@ def correlate(
 
 
 @inlined
-def multiply(work: Pointer, out: int, rows: int, matrix: int, vector: int, columns: int) -> None:
-    """out = a real matrix times a vector. It is stored in bands of `WIDE` rows."""
-    for band in range(0, rows, WIDE):
-        y = wide(0.0)
-        for k in range(columns):
-            y += load_wide(work, matrix + band * columns + WIDE * k) * work[vector + k]
-        store(work, out + band, y)
-
-
-@inlined
-def turn(work: Pointer, out: int, source: int, length: int, table: int, factor: complex) -> None:
+def rotate(work: Pointer, out: int, source: int, length: int, table: int, factor: complex) -> None:
     """out = source times the row `table`, times `factor`."""
     for i in range(0, length, WIDTH):
         put(work, out + i, get(work, source + i) * (get(work, table + i) * factor))

@@ -1,28 +1,24 @@
-"""Rules that update after every sample, in double precision: the paper's LMS, and RLS."""
+"""Recursions that update after every sample, in double precision, and what watches them."""
 
 import numpy as np
 from numba import float64
 
-from sdrsic.core.kernels.guard import weigh
-from sdrsic.core.kernels.layout import SUB_BLOCK
-from sdrsic.core.kernels.pointers import on_stack
+from sdrsic.core.kernels.guard import raises_alarm, update_cusum
+from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK
+from sdrsic.core.tuning import TUNING
 from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import filler, lane, loader, store, sums
+from sdrsic.system.pointers import on_stack
 
-GUARD_SIZE = 4
+_T = TUNING.filtering.rls
 load, doubles = loader(4), filler(4, float64)
 
 
 @kernel
 def paper_lms(
-    signals: np.ndarray,
-    starts: tuple[int, ...],
-    masks: np.ndarray,
-    weights: np.ndarray,
-    step: float,
-    rx: np.ndarray,
-    out: np.ndarray,
-) -> None:
+    signals: np.ndarray, starts: tuple[int, ...], masks: np.ndarray,
+    weights: np.ndarray, step: float, rx: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
     """LMS with complex weights on real regressors, which is what an augmented LMS is.
 
     Sample n's regressor is the vectors at `signals[starts + 2 n]`, under `masks`. `weights` holds
@@ -77,10 +73,9 @@ def lay_out(parts: np.ndarray, imd_gain: float, linear: np.ndarray, imd: np.ndar
 
 
 @kernel
-def dense_lms(
-    regressors: np.ndarray, weights: np.ndarray, step: float, rx: np.ndarray, out: np.ndarray
-) -> None:
+def lms(regressors: np.ndarray, rx: np.ndarray, weights: np.ndarray, step: float) -> np.ndarray:
     """LMS on any complex regressors, one row a sample."""
+    out = np.empty_like(rx)
     for n in range(len(rx)):
         error = rx[n]
         for k in range(len(weights)):
@@ -88,19 +83,15 @@ def dense_lms(
         out[n] = error
         for k in range(len(weights)):
             weights[k] += step * error * regressors[n, k].conjugate()
+    return out
 
 
 @kernel
 def rls(
-    regressors: np.ndarray,
-    weights: np.ndarray,
-    root: np.ndarray,
-    forgetting: float,
-    rx: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Square-root RLS (Potter): the inverse covariance is root root^H, so it stays positive."""
-    count = len(weights)
+    regressors: np.ndarray, rx: np.ndarray, weights: np.ndarray, root: np.ndarray, forgetting: float
+) -> np.ndarray:
+    """See `filters.rls`."""
+    count, out = len(weights), np.empty_like(rx)
     projected = np.empty(count, np.complex128)
     for n in range(len(rx)):
         error = rx[n]
@@ -120,23 +111,36 @@ def rls(
                 gain += root[i, j] * projected[j].conjugate()
                 size += root[i, j].real ** 2 + root[i, j].imag ** 2
             weights[i] += gain * error * (1 / total)
-            # Forgetting stops where TX excites nothing, or the covariance would wind up.
-            grow = 1 / np.sqrt(forgetting) if size < 1e3 else 1.0
+            grow = 1 / np.sqrt(forgetting) if size < _T.most_variance else 1.0
             gain *= shrink
             for j in range(count):
                 root[i, j] = (root[i, j] - gain * projected[j]) * grow
+    return out
 
 
 @kernel
-def guard(memory: np.ndarray, start: int, rx: np.ndarray, out: np.ndarray, rx_rms: float) -> None:
-    """The block kernel's guard, on a residual that is already in `out`."""
-    passing, harm, residual, received = memory
+def monitor(
+    states: np.ndarray, work: np.ndarray, energies: np.ndarray, start: int,
+    rx: np.ndarray, out: np.ndarray, rx_rms: float, guards: bool,
+) -> bool:  # fmt: skip
+    """Guard the residual in `out`, and log its levels. Returns whether its end raised the alarm.
+
+    `work` is a row for the block so far, and then the levels.
+    """
+    state, alarm = states[0], False
+    residual, received, block = energies
     for n in range(len(rx)):
-        residual += abs(out[n] / rx_rms) ** 2
-        received += abs(rx[n] / rx_rms) ** 2
-        if passing:
+        at, error = (start + n) % BLOCK, out[n] / rx_rms
+        work[at], work[ROW + at] = error.real, error.imag
+        residual, received = residual + abs(error) ** 2, received + abs(rx[n] / rx_rms) ** 2
+        if state.bypassed:
             out[n] = rx[n]
-        if (start + n + 1) % SUB_BLOCK == 0:
-            harm, passing = weigh(harm, passing != 0, residual, received, True)
-            residual = received = 0.0
-    memory[0], memory[1], memory[2], memory[3] = passing, harm, residual, received
+        if (at + 1) % SUB_BLOCK == 0:
+            if guards:
+                update_cusum(state, residual, received, True)
+            residual, received, block = 0.0, 0.0, block + residual
+        if at + 1 == BLOCK:
+            state.block = (start + n) // BLOCK
+            alarm, block = raises_alarm(state, work, 2 * ROW, 0, block / BLOCK), 0.0
+    energies[0], energies[1], energies[2] = residual, received, block
+    return alarm

@@ -1,16 +1,19 @@
-"""A long filter in the frequency domain, by partitioned overlap-save.
+"""A long FIR filter by uniformly partitioned overlap-save: Y_b = sum_p H_p X_(b-p) for block b.
 
-The transform is radix 2 between vectors, and a matrix product within each. It leaves its bins in an
-order of its own, which a convolution does not mind; `program.py` puts the filter's in the same.
+This is the filtering half of Soo and Pang, "Multidelay block frequency domain adaptive filter",
+IEEE Trans. ASSP 38(2), 1990. The transform is radix 2 between vectors, and a matrix product within
+each. It leaves its bins in an order of its own, and `program.py` puts the filter's in the same.
 `plan.transform` is a row of twiddle factors, followed by a row with that matrix.
 """
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import BLOCK, ROW, SPECTRUM, WIDTH
-from sdrsic.core.kernels.pointers import Pointer
-from sdrsic.core.kernels.rows import copy, get, inlined, load, narrow, put
+from sdrsic.core.kernels.layout import BLOCK, ROW, SPECTRUM
+from sdrsic.core.kernels.rows import get, put
 from sdrsic.system.lanes import conj, imag, joined, real
+from sdrsic.system.native import WIDTH
+from sdrsic.system.pointers import Pointer
+from sdrsic.system.vectors import copy, inlined, load, narrow
 
 
 @inlined
@@ -72,8 +75,8 @@ def _within_vectors(work: Pointer, row: int, matrix: int, sign: float) -> None:
     for at in range(row, row + SPECTRUM, WIDTH):
         of_real = of_imag = narrow(0j)
         for k in range(WIDTH):
-            turns = get(work, matrix + k * WIDTH)
-            of_real += turns * work[at + k]
-            of_imag += turns * work[at + ROW + k]
+            phasors = get(work, matrix + k * WIDTH)
+            of_real += phasors * work[at + k]
+            of_imag += phasors * work[at + ROW + k]
         re, im = real(of_real) - imag(of_imag) * sign, real(of_imag) + imag(of_real) * sign
         put(work, at, joined(re, im))

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 LINE_BYTES, LINE_SAMPLES = 64, 8  # Of the cache.
-# The kernel is given an array as its id() plus this: there NumPy's C interface keeps the address of
-# the samples. Asking Python for that address would take as long as cancelling 200 of them.
+# A kernel is given an array as its id() plus this: there NumPy's C interface keeps the address of
+# the samples. Asking Python for that address would take as long as filtering 200 of them.
 SAMPLES_FIELD = object.__basicsize__
 
 
