@@ -17,9 +17,8 @@ from sdrsic.core.fitting.amplifier import Amplifier, fit_amplifier, linear_taps_
 from sdrsic.core.fitting.drift import Drift, measure_drift, rotates_fast
 from sdrsic.core.fitting.gram import fit, gram_of, runs_of, squared_error
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
-from sdrsic.core.fitting.outliers import without_bursts
-from sdrsic.core.fitting.pruning import is_as_good, thrifty
-from sdrsic.core.fitting.selection import Selection, select
+from sdrsic.core.fitting.outliers import inliers
+from sdrsic.core.fitting.selection import Selection, allowed_error, pruned_for_speed, select
 from sdrsic.core.fitting.terms import distortion_taps
 from sdrsic.core.model import DC
 from sdrsic.core.samples import mean_power
@@ -59,7 +58,7 @@ def choose_auto(
     prediction = _predicted(lead_in, rough, drift)
     if not settings.keep_doppler_hz:  # There, what moves is the wanted signal.
         drift = measure_drift(lead_in, prediction, drift.cfo_rad)
-    lead_in = without_bursts(lead_in.within(drift.known), drift.applied_to(prediction))
+    lead_in = inliers(lead_in.within(drift.known), drift.applied_to(prediction))
     driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
 
     candidates = list(linear)
@@ -81,7 +80,8 @@ def choose_auto(
             cheap, full = (
                 _with_amplifier(driftless, rough, each, lags) for each in (short, amplifier)
             )
-            amplifier = short if is_as_good(cheap, full, driftless) else amplifier
+            allowed = TUNING.fitting.selection.tap_share * allowed_error(full, driftless)
+            amplifier = short if cheap.whole_error <= full.whole_error + allowed else amplifier
         # A long lead-in has no time for the many further terms, nor a sweep any use for them.
         further = len(lead_in.y) < 3 * TUNING.fitting.lead_in.usual_samples
         candidates += distortion_taps(amplifier, rough, lags, settings, further)
@@ -91,7 +91,7 @@ def choose_auto(
             required += tuple(filter(driftless.allows, taps_of(amplifier.outputs[1], lags)))
     selection = select(driftless, required, likely, candidates, settings.most_weights + 1)
     if saves_time:
-        selection = thrifty(selection, driftless, len(required))
+        selection = pruned_for_speed(selection, driftless, len(required))
     return selection, lead_in, drift
 
 

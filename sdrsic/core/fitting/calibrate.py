@@ -13,14 +13,9 @@ from sdrsic.core.fitting.coarse import CoarseFit, while_still
 from sdrsic.core.fitting.drift import Drift
 from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
 from sdrsic.core.fitting.gram import RIDGE, fit, gram_of, loaded, solve
+from sdrsic.core.fitting.hypotheses import OF_ANY_MODEL, OF_SATURATION, with_best_of
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, Unfittable, occupancy
-from sdrsic.core.fitting.offsets import (
-    with_clock_offset,
-    with_offset_tuning,
-    without_needless_offset,
-)
-from sdrsic.core.fitting.outliers import one_channel, without_dropouts, without_glitches
-from sdrsic.core.fitting.saturation import with_ceilings
+from sdrsic.core.fitting.offsets import at_clock_offset
 from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.fitting.spans import choose_spans
 from sdrsic.core.model import DC, Model
@@ -104,30 +99,19 @@ def _first_coarse_fit(
     y, mask = np.pad((rx - offset) / rx_rms, MARGIN), np.pad(np.ones(len(rx), bool), MARGIN)
     # Before its first sample TX is unknown, not silent: a recording may begin mid-stream.
     mask[: MARGIN + max(min(128, len(rx) // 32) - first, 0)] = False
-    lead_in = without_dropouts(
-        LeadIn(Evaluator(x), y, mask, least_lag, front_end.occupancy), front_end.cfo_rad
-    )
+    lead_in = LeadIn(Evaluator(x), y, mask, least_lag, front_end.occupancy)
     return CoarseFit.of(front_end, tx, start - MARGIN, lead_in)
 
 
 def _with_impairments(
     coarse: CoarseFit, settings: Settings, at: int, known_ppm: float
 ) -> tuple[CoarseFit, bool]:
-    """With the radio's offsets and ceilings, less what would mislead; and whether it echoes."""
-    coarse = with_clock_offset(without_needless_offset(coarse), known_ppm)
-    driftless = coarse.driftless
-    kept = one_channel(driftless)
-    # The arrival of a far echo is no change of channel.
+    """With the hypotheses that hold; and whether it has far echoes."""
+    if known_ppm:  # A short lead-in cannot show it.
+        coarse = at_clock_offset(coarse, known_ppm)
+    coarse = with_best_of(OF_ANY_MODEL + OF_SATURATION * _is_free(settings), coarse)
     echoes = _is_free(settings) and has_echoes(coarse)
-    if kept is not driftless and not echoes:
-        coarse = coarse.redone(coarse.front_end, kept.mask)
-    kept = without_glitches(coarse.lead_in, coarse.lead_in.y - coarse.left)
-    if kept is not coarse.lead_in:
-        coarse = coarse.redone(coarse.front_end, kept.mask)
-    coarse = with_offset_tuning(coarse)
-    if settings.policy.tracks and not echoes:
-        coarse = while_still(coarse, at)
-    return with_ceilings(coarse) if _is_free(settings) else coarse, echoes
+    return while_still(coarse, at) if settings.policy.tracks and not echoes else coarse, echoes
 
 
 def _is_free(settings: Settings) -> bool:
@@ -140,8 +124,8 @@ def _chosen(coarse: CoarseFit, settings: Settings, echoes: bool) -> Chosen:
     if settings.keep_doppler_hz and not coarse.front_end.resampler_half_taps:
         drift = _only_offset(lead_in, drift)
     if settings.basis_name == "auto":
-        # The other rules are not for real time. A ceiling hides the peaks, and a clock offset blurs
-        # the fit, so that terms seem worth far less than they are.
+        # The other filters are not for real time. Saturation hides the peaks, and a clock offset
+        # blurs the fit, so that terms seem worth far less than they are.
         front_end = coarse.front_end
         misleads = front_end.rails or front_end.limit or front_end.resampler_half_taps
         saves_time = settings.row.policy.tracks and not misleads

@@ -7,6 +7,7 @@ That is a memory polynomial (Morgan, Ma, Kim, Zierdt and Pastalan, IEEE Trans. S
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -76,11 +77,16 @@ class CoarseFit:
         assert best is not None
         return best
 
-    @property
+    @cached_property
+    def cost(self) -> float:
+        used = self.prediction[self.lead_in.mask & self.drift.known] * self.drift.scale
+        return self.error / (mean_power(used) * len(used) + 1e-300) + 1e-300
+
+    @cached_property
     def error(self) -> float:
         return mean_power(self.left[self.lead_in.mask & self.drift.known])
 
-    @property
+    @cached_property
     def driftless(self) -> LeadIn:
         """The lead-in without its drift."""
         return self.lead_in.within(self.drift.known).with_rx(

@@ -1,4 +1,9 @@
-"""Guesses about the oscillators: a second sample clock, and offset tuning."""
+"""Hypotheses about the oscillators: no carrier offset, a second sample clock, and an LO offset.
+
+A block's timing error is Re(p'^H e) / |p'|^2, where p' is the derivative of the prediction and e
+the error: one Gauss-Newton step. The clock offset is the slope of a line through those. An LO
+offset is the peak of a periodogram (Rife and Boorstyn, IEEE Trans. Inf. Theory 20(5), 1974).
+"""
 
 from dataclasses import replace
 
@@ -10,60 +15,47 @@ from sdrsic.core.fitting.drift import is_line, rotates_fast
 from sdrsic.core.fitting.lead_in import block_sums
 from sdrsic.core.resampling import MOST_HALF_TAPS
 from sdrsic.core.samples import fft_size
+from sdrsic.core.tuning import TUNING
 
-_TIMING_BLOCK = 256
-_CLOCK_ROUNDS = 8
-_MOST_PPM, _LEAST_REACH = 200, 6
-_CLEAR = 0.7  # A guess must leave less than this share of the error.
-_LEAST_TURNS = 16  # Over the lead-in. The weights follow an image that turns more slowly.
-_LINE = (
-    40  # A spectral line is this many times what a bin holds by chance; chance reaches about 20.
-)
+_T, _TIMING_BLOCK = TUNING.fitting.hypotheses, 256
 
 
-def without_needless_offset(turning: CoarseFit) -> CoarseFit:
+def without_cfo(fit: CoarseFit) -> CoarseFit | None:
     """A chirp's delay passes for a carrier offset, so there is none unless it fits better."""
-    if not rotates_fast(turning.lead_in, turning.front_end.cfo_rad):
-        return turning
-    still = turning.redone(replace(turning.front_end, cfo_rad=0.0))
-    kept = still.drift.known.sum() >= turning.drift.known.sum()
-    return (
-        still
-        if kept and still.error < 1.02 * turning.error and not still.front_end.cfo_rad
-        else turning
-    )
+    rotates = rotates_fast(fit.lead_in, fit.front_end.cfo_rad) and not fit.front_end.lo_offset_rad
+    return fit.redone(replace(fit.front_end, cfo_rad=0.0)) if rotates else None
 
 
-def with_clock_offset(plain: CoarseFit, known_ppm: float) -> CoarseFit:
-    """`plain`, or a sketch in which TX is resampled, if the delay moves along a line.
+def needs_no_cfo(tried: CoarseFit, plain: CoarseFit) -> bool:
+    return tried.cost < _T.alike_ratio * plain.cost and not tried.front_end.cfo_rad
 
-    A short lead-in cannot show that, so an offset that is known already is the start.
-    """
-    if plain.lead_in.tonal:  # A tone's delay cannot be told from its phase.
-        return plain
-    # With too little room for a resampler, a stream must hold samples back; and TX ends too soon.
-    room, mask = -plain.lead_in.least_lag - 2, plain.lead_in.mask
-    reach = min(room, MOST_HALF_TAPS) if room >= _LEAST_REACH else MOST_HALF_TAPS
-    mask = mask if reach <= room else mask & np.roll(mask, -2 * reach)
-    if known_ppm:
-        plain = plain.redone(
-            replace(plain.front_end, clock_offset_ppm=known_ppm, resampler_half_taps=reach), mask
-        )
-    best, (rate, time, left, weight) = plain, _timing(plain)
-    for _ in range(_CLOCK_ROUNDS):
-        ppm = best.front_end.clock_offset_ppm + 1e6 * rate
-        promised = rate**2 * (weight @ time**2) / best.lead_in.samples
-        worth = 0.002 if plain.front_end.cfo_rad else 0.1  # Two radios rarely share a clock.
-        if promised < worth * best.error or abs(ppm) > _MOST_PPM:
-            break
-        best = best.redone(
-            replace(best.front_end, clock_offset_ppm=ppm, resampler_half_taps=reach), mask
-        )
-        rate, time, left, weight = _timing(best)
-    # Lost samples make the delay step, which a line fits too, but not well.
-    steady = is_line(1e-6 * (best.front_end.clock_offset_ppm - known_ppm), time, left, weight)
-    needed = 1.0 if plain.front_end.cfo_rad else _CLEAR
-    return best if steady and best.error < needed * plain.error else plain
+
+def at_clock_offset(fit: CoarseFit, ppm: float) -> CoarseFit:
+    half_taps, mask = fit.front_end.resampler_half_taps, None
+    if not half_taps:
+        room = -fit.lead_in.least_lag - 2
+        half_taps = min(room, MOST_HALF_TAPS) if room >= _T.least_half_taps else MOST_HALF_TAPS
+        # With too little room for a resampler, a stream holds samples back, and TX ends too soon.
+        mask = None if half_taps <= room else np.roll(fit.lead_in.mask, -2 * half_taps)
+    front_end = replace(fit.front_end, clock_offset_ppm=ppm, resampler_half_taps=half_taps)
+    return fit.redone(front_end, mask)
+
+
+def with_clock_offset(fit: CoarseFit) -> CoarseFit | None:
+    if fit.lead_in.tonal:  # A tone's delay cannot be told from its phase.
+        return None
+    rate, time, _, weight = _timing(fit)
+    ppm, apart = fit.front_end.clock_offset_ppm + 1e6 * rate, fit.front_end.cfo_rad
+    promised = rate**2 * (weight @ time**2) / fit.lead_in.samples
+    worth = promised >= (_T.least_clock_share_apart if apart else _T.least_clock_share) * fit.error
+    return at_clock_offset(fit, ppm) if worth and abs(ppm) <= _T.most_ppm else None
+
+
+def has_clock_offset(tried: CoarseFit, plain: CoarseFit) -> bool:
+    """Lost samples make the delay step, which a line fits too, but not well."""
+    rate = 1e-6 * (tried.front_end.clock_offset_ppm - plain.front_end.clock_offset_ppm)
+    share = 1.0 if plain.front_end.cfo_rad else _T.clear_share
+    return tried.error < share * plain.error and is_line(rate, *_timing(tried)[1:])
 
 
 def _timing(coarse: CoarseFit) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
@@ -90,14 +82,14 @@ def _timing(coarse: CoarseFit) -> tuple[float, np.ndarray, np.ndarray, np.ndarra
     return float(rate), time, late - weight * (rate * time + late.sum() / weight.sum()), weight
 
 
-def with_offset_tuning(plain: CoarseFit) -> CoarseFit:
-    """`plain`, or a sketch in the mixer's own front_end, if an image of TX turns against it.
+def with_lo_offset(plain: CoarseFit) -> CoarseFit | None:
+    """A fit with TX as the mixer sees it, if an image of TX rotates against it.
 
-    Under offset tuning by f, the image is conj(x) turning at -2f, and the leak a tone at -f.
+    Under offset tuning by f, the image is conj(x) rotating at -2f, and the leak a tone at -f.
     """
     driftless = plain.driftless
     if driftless.tonal:  # Any other tone would pass for a tone's image.
-        return plain
+        return None
     error = (driftless.y - plain.drift.scale * plain.prediction) * driftless.mask
     mirrored = error * driftless.evaluate(TX)
     size = 2 * fft_size(len(error))
@@ -105,10 +97,10 @@ def with_offset_tuning(plain: CoarseFit) -> CoarseFit:
     cycles = np.fft.fftfreq(size)[spectrum.argmax()]
     share = spectrum.max() / (np.vdot(error, error).real * driftless.samples + 1e-300)
     if (
-        share < max(_LINE / driftless.samples / driftless.occupancy, 1e-3)
-        or abs(cycles) * driftless.samples < _LEAST_TURNS
+        share < max(_T.lo_line_ratio / driftless.samples / driftless.occupancy, 1e-3)
+        or abs(cycles) * driftless.samples < _T.least_lo_turns
     ):
-        return plain
+        return None
     image_rad, image = _line_near(mirrored, 2 * np.pi * cycles)
     leak_rad, leak = max(
         (_line_near(error, image_rad / 2 + half) for half in (0, -np.sign(image_rad) * np.pi)),
@@ -119,14 +111,17 @@ def with_offset_tuning(plain: CoarseFit) -> CoarseFit:
     if leak > 0.1 * image and abs(leak_rad) > np.pi / 2 > abs(lo_offset_rad):
         lo_offset_rad -= np.sign(lo_offset_rad) * np.pi
     cfo_rad = (plain.front_end.cfo_rad - lo_offset_rad + np.pi) % (2 * np.pi) - np.pi
-    tuned = plain.redone(replace(plain.front_end, lo_offset_rad=lo_offset_rad, cfo_rad=cfo_rad))
-    return tuned if tuned.error < 0.9 * plain.error else plain
+    return plain.redone(replace(plain.front_end, lo_offset_rad=lo_offset_rad, cfo_rad=cfo_rad))
 
 
-def _line_near(values: np.ndarray, turn_rad: float) -> tuple[float, float]:
-    """The turn a sample, near this one, of the strongest line in `values`, and its strength."""
+def has_lo_offset(tried: CoarseFit, plain: CoarseFit) -> bool:
+    return tried.cost < _T.lo_share * plain.cost
+
+
+def _line_near(values: np.ndarray, frequency_rad: float) -> tuple[float, float]:
+    """The frequency, near this one, of the strongest line in `values`, and its strength."""
     time = np.arange(len(values)) - len(values) / 2
-    sums = block_sums(values * np.exp(-1j * turn_rad * time), 64)
+    sums = block_sums(values * np.exp(-1j * frequency_rad * time), 64)
     nudges = np.linspace(-2, 2, 801) / len(values)
     strengths = np.abs(np.exp(-1j * np.outer(nudges, time[::64])) @ sums) ** 2
-    return float(turn_rad + nudges[strengths.argmax()]), float(strengths.max())
+    return float(frequency_rad + nudges[strengths.argmax()]), float(strengths.max())

@@ -1,6 +1,10 @@
-"""Guesses about clipping: a DAC's or an ADC's rails, and a receiver that limits."""
+"""Hypotheses about saturation: a DAC's or an ADC's rails, and a receiver that limits.
 
-from collections.abc import Callable
+    rails: clip(Re v, a, b) + j clip(Im v, c, d)        limiter: v min(1, L / |v|)
+
+The first guess at a level is where RX's samples pile up. The tests are our own.
+"""
+
 from dataclasses import replace
 
 import numpy as np
@@ -9,36 +13,29 @@ from sdrsic.core.basis import TX
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.model import Model
 from sdrsic.core.samples import mean_power
+from sdrsic.core.tuning import TUNING
 
-_CLEAR = 0.7  # A guess must leave less than this share of the error.
-_ROUNDS = 5
-_LEAST_PILE, _MOST_CLIPPED = 3, 0.7
+_T = TUNING.fitting.hypotheses
 _DAC_LEVELS = np.linspace(0.3, 0.96, 23)  # Of the peak in I or Q.
-_LEAST_DAC_SHARE = 0.01
 
 
-def with_ceilings(coarse: CoarseFit) -> CoarseFit:
-    """`sketch`, with whatever clipping explains clearly more of RX."""
-    for first_guess in (_adc_rails, _limiter):
-        if not (coarse.front_end.rails or coarse.front_end.limit):
-            tried = _refined(coarse, first_guess(coarse), _ceiling_as_seen)
-            coarse = tried if _is_flat(tried, coarse) else coarse
-    return _refined(coarse, _dac_rails(coarse), _dac_rails_moved)
+def with_adc_rails(fit: CoarseFit) -> CoarseFit | None:
+    if fit.front_end.limit:
+        return None
+    front_end = _levels_as_seen(fit) if fit.front_end.rails else _adc_rails(fit)
+    return fit.redone(front_end) if front_end else None
 
 
-def _refined(
-    plain: CoarseFit, front_end: Model | None, improve: Callable[[CoarseFit], Model]
-) -> CoarseFit:
-    best = plain
-    for _ in range(_ROUNDS if front_end else 0):
-        assert front_end is not None
-        tried = best.redone(front_end)
-        if tried.error > 0.97 * best.error and best is not plain:
-            break
-        best, front_end = tried, improve(tried)
-        if best.error > 2 * plain.error:
-            break
-    return best if best.error < _CLEAR * plain.error else plain
+def with_limiter(fit: CoarseFit) -> CoarseFit | None:
+    if fit.front_end.limit:
+        return fit.redone(_levels_as_seen(fit))
+    level = _pile(np.abs(_rx(fit)))
+    return fit.redone(replace(fit.front_end, rails=None, limit=level)) if level else None
+
+
+def with_dac_rails(fit: CoarseFit) -> CoarseFit | None:
+    front_end = _dac_rails_moved(fit) if fit.front_end.tx_limit else _dac_rails(fit)
+    return fit.redone(front_end) if front_end else None
 
 
 def _measures(values: np.ndarray) -> list[np.ndarray]:
@@ -54,12 +51,10 @@ def _pile(values: np.ndarray) -> float | None:
     """
     ordered = np.sort(values)
     top = ordered[-1]
-    for width in top * np.array([0.002, 0.01, 0.04, 0.12]):
+    for width in top * np.array(_T.pile_widths):
         near, under = np.diff(-np.searchsorted(ordered, [np.inf, top - width, top - 2 * width]))
-        if (
-            _LEAST_PILE <= near <= _MOST_CLIPPED * len(values)
-            and near > 1.5 * under + 2 * under**0.5
-        ):
+        few = near <= _T.most_clipped_share * len(values)
+        if few and near >= _T.least_pile_samples and near > 1.5 * under + 2 * under**0.5:
             return float(ordered[-near // 2])
     return None
 
@@ -82,13 +77,8 @@ def _adc_rails(coarse: CoarseFit) -> Model | None:
     return replace(coarse.front_end, rails=(-levels[0], levels[1], -levels[2], levels[3]))
 
 
-def _limiter(coarse: CoarseFit) -> Model | None:
-    level = _pile(np.abs(_rx(coarse)))
-    return replace(coarse.front_end, limit=level) if level else None
-
-
-def _ceiling_as_seen(coarse: CoarseFit) -> Model:
-    """Each ceiling at the mean of RX where the prediction lies well beyond it."""
+def _levels_as_seen(coarse: CoarseFit) -> Model:
+    """Each level at the median of RX where the prediction lies well beyond it."""
     front_end, rx = coarse.front_end, _rx(coarse)
     expected = (coarse.drift.applied_to(coarse.prediction) + front_end.dc)[coarse.lead_in.mask]
 
@@ -102,11 +92,11 @@ def _ceiling_as_seen(coarse: CoarseFit) -> Model:
     return replace(front_end, rails=(a, b, c, d))
 
 
-def _is_flat(tried: CoarseFit, plain: CoarseFit) -> bool:
+def is_flat(tried: CoarseFit, plain: CoarseFit) -> bool:
     """An amplifier that saturates before a filter piles RX up too, but leaves an error there."""
     inside, outside = (tried.lead_in.mask & side for side in (tried.clipped, ~tried.clipped))
     most = max(4 * mean_power(tried.left[outside]), 0.05 * mean_power(plain.left[inside]))
-    return mean_power(tried.left[inside]) < most
+    return tried.cost < _T.clear_share * plain.cost and mean_power(tried.left[inside]) < most
 
 
 def _dac_rails(coarse: CoarseFit) -> Model | None:
@@ -125,10 +115,10 @@ def _dac_rails(coarse: CoarseFit) -> Model | None:
 
     levels, size = peak * _DAC_LEVELS, np.abs(x)
     square = [share(x - np.clip(x.view(float), -level, level).view(complex)) for level in levels]
-    if max(square) < _LEAST_DAC_SHARE:
+    if max(square) < _T.least_dac_share:
         return None
     circular = [share(x * np.maximum(1 - level / size, 0)) for level in np.sqrt(2) * levels]
-    if max(square) < 1.5 * max(circular):  # That is an amplifier.
+    if max(square) < _T.square_ratio * max(circular):  # That is an amplifier.
         return None
     return replace(coarse.front_end, tx_limit=float(levels[np.argmax(square)]))
 

@@ -11,15 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from sdrsic.core.basis import Tap
-from sdrsic.core.fitting.gram import (
-    RIDGE,
-    LaggedGram,
-    fit,
-    loaded,
-    squared_error,
-    with_target,
-)
-from sdrsic.core.fitting.lead_in import LeadIn
+from sdrsic.core.fitting.gram import RIDGE, LaggedGram, fit, squared_error, with_target
+from sdrsic.core.fitting.lead_in import LeadIn, spectra_of
+from sdrsic.core.fitting.pruning import KernelTime, eliminations
 from sdrsic.core.tuning import TUNING
 
 _T = TUNING.fitting.selection
@@ -77,7 +71,7 @@ def select(
     chosen, training = _grow(lead_in, taps, min(len(first), roomy), roomy)
     taps = [taps[index] for index in chosen]
     held_out = LaggedGram(lead_in.evaluate, taps, lead_in.held_out).matrix(lead_in.y)
-    kept = _prune(training, held_out, len(required), most)
+    kept = _best_for_its_size(training, held_out, len(required), most)
     return Selection(tuple(taps), training + held_out).only(kept)
 
 
@@ -124,26 +118,31 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
     return chosen, with_target(np.array(rows)[:, chosen], products[chosen], target)
 
 
-def _prune(training: np.ndarray, held_out: np.ndarray, required: int, most: int) -> np.ndarray:
-    """Drop the least useful tap again and again; keep the set that is best for its size."""
-    count = len(training) - 1
-    inverse = np.linalg.inv(loaded(training[:-1, :-1], RIDGE))
-    columns, alive = np.arange(count), np.ones(count, bool)
-    weights = fit(training, columns)
+def _best_for_its_size(
+    training: np.ndarray, held_out: np.ndarray, required: int, most: int
+) -> np.ndarray:
     # What a useless tap gains in training it loses on as many held-out samples. Weighted so, the
     # two errors together are fair, and far less noisy than the held-out one alone.
-    both = training + 3 * held_out
-    best_cost, best = np.inf, columns[:required]
-    while True:
-        cost = np.log(squared_error(both, columns, weights)) + _T.least_gain_share * alive.sum()
-        if cost < best_cost and alive.sum() <= most:
-            best_cost, best = cost, np.flatnonzero(alive)
-        optional = np.flatnonzero(alive[required:]) + required
-        if not len(optional):
-            return best
-        loss = np.abs(weights[optional]) ** 2 / np.abs(inverse.diagonal()[optional])
-        worst = optional[loss.argmin()]
-        direction = inverse[:, worst] / inverse[worst, worst]
-        weights = weights - direction * weights[worst]
-        inverse = inverse - np.outer(direction, inverse[worst])
-        alive[worst] = False
+    both, columns = training + 3 * held_out, np.arange(len(training) - 1)
+    costs = [
+        (np.log(squared_error(both, columns, weights)) + _T.least_gain_share * alive.sum(), alive)
+        for alive, weights in eliminations(training, required)
+        if alive.sum() <= max(most, required)
+    ]
+    return np.flatnonzero(min(costs, key=lambda each: each[0])[1])
+
+
+def pruned_for_speed(selection: Selection, lead_in: LeadIn, required: int) -> Selection:
+    """`selection`, less the terms that save most time for their error. The first ones stay."""
+    budget, time = allowed_error(selection, lead_in), KernelTime(selection.taps)
+    *_, (alive, _) = eliminations(selection.gram, required, time, budget, _T.tap_share * budget)
+    return selection.only(np.flatnonzero(alive))
+
+
+def allowed_error(selection: Selection, lead_in: LeadIn) -> float:
+    """The squared error that may be given up for speed."""
+    left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
+    density = spectra_of(left).mean(axis=0)
+    noise = np.quantile(density, _T.noise_quantile) / (density.mean() + 1e-300)
+    share = min(_T.residual_share, _T.noise_share * float(noise))
+    return min(share * selection.whole_error, _T.interference_share * lead_in.samples)

@@ -36,13 +36,15 @@ class Drift(NamedTuple):
 
 
 class Outliers(NamedTuple):
-    coherent_share: float = 0.3  # Of a block of RX, that TX explains where it is clearly there.
-    lost_gain: float = 0.35  # In amplitude, of that in such blocks. With less, TX is not there.
-    glitch_ratio: float = 100  # Times the usual error; noise never gets there.
-    glitch_share: float = 0.1  # Of the prediction's power: an amplifier's peaks leave less.
-    glitch_share_of_tone: float = 10  # A hop rings in a way that little else can teach.
+    lost_gain: float = 0.35  # In amplitude. In a block with less, RX has lost TX.
+    noise_quantile: float = 0.8  # Of a block's errors: under an amplifier's rare peaks.
+    glitch_quantile: float = 0.9  # Of all errors: the usual one, even with a far end's packets.
+    glitch_ratio: float = 100  # Times that; noise never gets there.
     glitch_margin_samples: int = 24  # A glitch rings in the receiver's filters.
     most_glitch_share: float = 0.05  # Of the samples. More is a signal.
+    glitch_share: float = 0.1  # Of the prediction's power. An amplifier's peaks leave less.
+    glitch_share_of_tone: float = 10  # A hop rings in a way that little else can teach.
+    echo_share: float = 0.03  # Of the signal. Beside a far echo, no smaller error is an outlier.
     precision_ratio: float = 3  # What leaving blocks out must gain, as it also narrows the fit.
 
 
@@ -50,6 +52,7 @@ class Hypotheses(NamedTuple):
     clear_share: float = 0.7  # Of the error: an impairment must gain 1.5 dB to be believed.
     rounds: int = 8  # Of refining an impairment's parameters...
     progress_share: float = 0.97  # ...while each leaves under this of the error.
+    refuted_ratio: float = 2  # One that does so much harm is not tried again.
     alike_ratio: float = 1.02  # Errors this close are alike, and the simpler model wins.
     most_ppm: float = 200  # Two crystals, far out of their tolerance.
     least_half_taps: int = 6  # A shorter resampler would itself limit the depth.

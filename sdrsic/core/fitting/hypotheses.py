@@ -1,0 +1,91 @@
+"""Hypotheses about the radio and the lead-in, which compete on the coarse fit.
+
+All are tried, the best is kept, and the rest are tried again beside it: forward selection, as for
+the terms. The cost is the error's power over the prediction's energy, to which the variance of
+least-squares weights is proportional, so that fits on different samples compare fairly.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+from sdrsic.core.fitting import offsets, saturation
+from sdrsic.core.fitting.coarse import CoarseFit
+from sdrsic.core.fitting.drift import Drift
+from sdrsic.core.fitting.echoes import has_echoes
+from sdrsic.core.fitting.outliers import inliers
+from sdrsic.core.tuning import TUNING
+from sdrsic.units import to_db
+
+_T = TUNING.fitting.hypotheses
+_log = logging.getLogger("sdrsic")
+
+
+class Hypothesis(NamedTuple):
+    """`step` gives a fit with a first guess at it, or a better one; None if it sees no sign.
+
+    `holds` says whether the last such fit is to be believed, beside the one without it.
+    """
+
+    name: str
+    step: Callable[[CoarseFit], CoarseFit | None]
+    holds: Callable[[CoarseFit, CoarseFit], bool]
+    rounds: int = _T.rounds
+
+
+def _clearly_better(tried: CoarseFit, plain: CoarseFit) -> bool:
+    return tried.cost < _T.clear_share * plain.cost
+
+
+def _without_outliers(fit: CoarseFit) -> CoarseFit | None:
+    rotation = Drift.rotating(fit.lead_in, fit.front_end.cfo_rad).gain
+    lead_in = fit.lead_in.with_rx(fit.lead_in.y / rotation)
+    prediction = lead_in.y - fit.left * fit.drift.known / rotation
+    kept = inliers(lead_in, prediction, by_parts=True)
+    if kept is not lead_in and has_echoes(fit):  # The arrival of a far echo is no path change.
+        kept = inliers(lead_in, prediction, by_parts=True, floor=TUNING.fitting.outliers.echo_share)
+    return None if kept is lead_in else fit.redone(fit.front_end, kept.mask)
+
+
+OF_ANY_MODEL = (
+    Hypothesis("no carrier offset", offsets.without_cfo, offsets.needs_no_cfo, rounds=1),
+    Hypothesis("a clock offset", offsets.with_clock_offset, offsets.has_clock_offset),
+    Hypothesis("an LO offset", offsets.with_lo_offset, offsets.has_lo_offset, rounds=1),
+    Hypothesis(
+        "outliers", _without_outliers, lambda tried, plain: tried.cost < plain.cost, rounds=2
+    ),
+)
+OF_SATURATION = (
+    Hypothesis("a clipping ADC", saturation.with_adc_rails, saturation.is_flat),
+    Hypothesis("a limiter", saturation.with_limiter, saturation.is_flat),
+    Hypothesis("a clipping DAC", saturation.with_dac_rails, _clearly_better),
+)
+
+
+def with_best_of(hypotheses: tuple[Hypothesis, ...], fit: CoarseFit) -> CoarseFit:
+    open_ = list(hypotheses)
+    while open_:
+        tried = {each: result for each in open_ if (result := _tried(each, fit))}
+        held = [each for each, result in tried.items() if each.holds(result, fit)]
+        best = min(held, key=lambda each: tried[each].cost, default=None)
+        for each, result in tried.items():
+            verdict = "kept" if each is best else "beaten" if each in held else "dropped"
+            gain_db = to_db(fit.cost / result.cost)
+            _log.debug("hypothesis of %s gains %.1f dB: %s", each.name, gain_db, verdict)
+        if best is None:
+            break
+        refuted = {each for each in tried if tried[each].cost > _T.refuted_ratio * fit.cost}
+        fit, open_ = tried[best], [each for each in open_ if each not in {best, *refuted}]
+    return fit
+
+
+def _tried(hypothesis: Hypothesis, plain: CoarseFit) -> CoarseFit | None:
+    best = hypothesis.step(plain)
+    for _ in range(hypothesis.rounds - 1):
+        hopeful = best and best.cost < _T.refuted_ratio * plain.cost
+        if not (best and hopeful and (better := hypothesis.step(best))):
+            break
+        if better.cost > _T.progress_share * best.cost:
+            return min(best, better, key=lambda each: each.cost)
+        best = better
+    return best
