@@ -19,6 +19,7 @@ LAYERS = [
     {"assess", "model"},
     {"export"},
     {"core", "recording", "wlan"},
+    {"dsp"},
     {"system"},
     {"errors", "text", "units", "version"},
 ]
@@ -104,6 +105,10 @@ def test_nothing_imports_in_a_circle(imports):
 
 def test_the_root_holds_at_most_eight_modules():
     assert len(list((ROOT / "sdrsic").glob("*.py"))) <= 8
+
+
+def test_the_core_holds_at_most_nine_loose_modules():
+    assert len(list((ROOT / "sdrsic" / "core").glob("*.py"))) <= 9
 
 
 def test_only_the_radio_layer_touches_drivers(imports):

@@ -9,7 +9,7 @@ from sdrsic.assess.meter import Meter
 from sdrsic.assess.score import PowerCurve
 from sdrsic.core.basis import ONE, TX, Custom, lag_span_of
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, excerpt, mean_power
+from sdrsic.dsp.samples import Source, excerpt, mean_power
 
 ECHO_REACH = 8192
 NEAR_REACH = 256  # A tap that reads TX from further off than this is a distant echo.

@@ -5,7 +5,7 @@ import numpy as np
 from sdrsic.assess.evidence import Ending
 from sdrsic.assess.regression import fitted
 from sdrsic.assess.spectrum import density
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 512, 1 << 13
 _REPEAT_SAMPLES = 8  # Noise never lets this many samples in a row come again.

@@ -18,8 +18,8 @@ from sdrsic.assess.verdict import Context, find_limit
 from sdrsic.core.acquire import Alignment, unrelated
 from sdrsic.core.control.events import Event
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
+from sdrsic.dsp.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.errors import DivergenceError, InputError
 from sdrsic.recording.capture import Recording
 from sdrsic.units import to_db

@@ -14,7 +14,7 @@ import numpy as np
 from sdrsic.assess.evidence import Ending
 from sdrsic.assess.regression import fitted, regression_on
 from sdrsic.assess.spectrum import density, frequencies
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 
 NEAR_LAGS = range(-16, 32)
 _PIECE_SAMPLES = 1024  # A filter on the near lags is fitted anew this often,

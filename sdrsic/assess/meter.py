@@ -3,9 +3,9 @@
 import numpy as np
 
 from sdrsic.assess.score import PowerCurve, scored_span
-from sdrsic.core.fitting.gram import runs_of
-from sdrsic.core.history import History
-from sdrsic.core.samples import Source, excerpt
+from sdrsic.dsp.history import History
+from sdrsic.dsp.least_squares import runs_of
+from sdrsic.dsp.samples import Source, excerpt
 from sdrsic.errors import InputError
 from sdrsic.recording.capture import Recording
 

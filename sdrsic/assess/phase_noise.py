@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 from sdrsic.assess.evidence import Ending
 from sdrsic.assess.leftover import Suspects
 from sdrsic.assess.regression import fitted, weights_for
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.units import to_db
 
 _LEAST_SAMPLES = 1024

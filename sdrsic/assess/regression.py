@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sdrsic.core.fitting import gram
+from sdrsic.dsp import least_squares
 
 _RIDGE = 1e-11
 _SINGLE_RIDGE = 1e-5  # Rows in single precision are twice as fast, and their sums coarser.
@@ -14,7 +14,7 @@ def regression_on(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Maps a target, or a row of targets, to the weights whose `weights @ rows` is nearest."""
     conjugate, ridge = rows.conj(), _SINGLE_RIDGE if rows.dtype == np.complex64 else _RIDGE
     products = (conjugate @ rows.T).astype(complex)
-    return lambda targets: gram.solve(products, conjugate @ targets.T, ridge).T
+    return lambda targets: least_squares.solve(products, conjugate @ targets.T, ridge).T
 
 
 def weights_for(rows: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from bisect import bisect
 
 import numpy as np
 
-from sdrsic.core.samples import Source, mean_power
+from sdrsic.dsp.samples import Source, mean_power
 
 GUARD_SAMPLES = 32  # The last samples depend on TX from beyond the recording.
 _WIDE_SAMPLES = 2048  # From this width, a call for each bin costs less than the sum.

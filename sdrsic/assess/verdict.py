@@ -12,7 +12,7 @@ from sdrsic.assess.evidence import Ending
 from sdrsic.assess.leftover import Suspects
 from sdrsic.assess.phase_noise import about_slow_gain, phase_variance
 from sdrsic.assess.regression import fitted
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.units import from_db
 
 AT_FLOOR_DB = 1.0

@@ -1,6 +1,7 @@
 """The options that choose a canceller."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any
 
@@ -12,6 +13,12 @@ FreezeAfter = Annotated[
     float | None, _option("--freeze-after", "FRACTION", "Learn nothing past this fraction of RX.")
 ]
 Delay = Annotated[int | None, _option("--delay", "SAMPLES", "How far RX lags TX; else found.")]
+
+
+def _show_decisions(verbose: bool) -> bool:
+    if verbose:
+        logging.getLogger("sdrsic").setLevel(logging.DEBUG)
+    return verbose
 
 
 @dataclass(frozen=True)
@@ -64,8 +71,11 @@ class CancellerOptions:
     whitening: Annotated[
         bool, _option("--whiten", None, "With --textbook: add the paper's pre-whitening.")
     ] = False
+    verbose: Annotated[
+        bool, _option("--verbose", None, "Show each decision on stderr.", callback=_show_decisions)
+    ] = field(default=False, compare=False)
 
     def settings(self) -> dict[str, Any]:
         """The keyword arguments of `Canceller`."""
-        values = vars(self) | {"whitening": self.whitening or None}
+        values = vars(self) | {"whitening": self.whitening or None, "verbose": None}
         return {name: value for name, value in values.items() if value is not None}

@@ -1,7 +1,7 @@
-"""Functions of TX, as a small graph that NumPy and the compiled kernel both evaluate.
+"""Basis functions of TX, as a small graph that NumPy and the compiled kernel both evaluate.
 
-Four operations build our own bases: a short filter, a long one, a product and a gain curve. Signals
-compare by identity, so whatever two terms share is computed once. TX is the graph's source.
+Four operations build our own bases: a short filter, a long FIR, a product, and an amplifier's AM/AM
+and AM/PM. Functions compare by identity, so whatever two terms share is computed once.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,7 +12,7 @@ from typing import Any, SupportsIndex
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from sdrsic.core.samples import convolved, delayed, excerpt
+from sdrsic.dsp.samples import convolved, delayed, excerpt
 from sdrsic.errors import InputError
 
 FARTHEST_LAG = 4608  # Of any tap: an echo 4,096 samples out, and the filters before and behind it.

@@ -16,10 +16,11 @@ from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.fitting.textbook import textbook_model
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import DC, Model, imd_gains
-from sdrsic.core.samples import Source, as_samples, excerpt, mean_power
 from sdrsic.core.settings import Settings
 from sdrsic.core.storage import file as storage
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.samples import Source, as_samples, excerpt, mean_power
+from sdrsic.system.atomic import atomic_write
 
 _EARLY_SAMPLES = 48
 
@@ -117,7 +118,7 @@ class Canceller:
         if model is None or fits:
             model, lead_in = fit_model(settings, plan.tx, rx, found, plan.lead_in_stop, at=at)
         else:
-            model = self._found_again(model, plan.tx, rx, found, plan.lead_in_stop).at(at)
+            model = found_again(self.settings, model, plan.tx, rx, found, plan.lead_in_stop).at(at)
         stream.restart(model, detected_from, lead_in.stop)
         stream.supervisor.memory.lead_samples = TUNING.control.search.far_delay_samples
         return Preparation(**vars(plan), lead_in=lead_in)
@@ -174,12 +175,9 @@ class Canceller:
             return
         sent, received = as_samples("TX", tx), as_samples("RX", rx)
         found = find_delay(sent, received)
-        self._stream.restart(self._found_again(model, sent, received, found, len(received)).at(0))
-
-    def _found_again(
-        self, model: Model, tx: Source, rx: Source, found: Alignment, stop: int
-    ) -> Model:
-        return found_again(model, tx, rx, found, stop, from_first_tap=self.settings.textbook)
+        self._stream.restart(
+            found_again(self.settings, model, sent, received, found, len(received)).at(0)
+        )
 
     @property
     def state(self) -> str:
@@ -195,6 +193,21 @@ class Canceller:
     def events(self) -> tuple[Event, ...]:
         """Where it has had to realign or refit in this stream: the latest thousand."""
         return tuple(self._stream.supervisor.events)
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Its state, step sizes, offsets, levels and the guard's statistic, as JSON can hold them.
+
+        The keys are for study, and a release may change them.
+        """
+        supervisor = self._stream.supervisor
+        return {
+            "state": self.state,
+            "supervisor": supervisor.state.name.lower(),
+            "sample": self._stream.emitted,
+            "next_check": supervisor.next_check,
+            "delay_samples": self.delay_samples,
+            "weights": len(self.weights),
+        } | (supervisor.filter.diagnostics() if supervisor.filter else {})
 
     @property
     def algorithm(self) -> str:
@@ -243,7 +256,9 @@ class Canceller:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole state to an .npz file, so that `load` goes on where this left off."""
-        storage.write(path, storage.pack(self._stream), overwrite=overwrite)
+        arrays: dict[str, Any] = storage.pack(self._stream)
+        with atomic_write(path, overwrite=overwrite) as file:
+            np.savez(file, **arrays)
 
     def model_arrays(self) -> dict[str, np.ndarray]:
         """What has been learnt, without the stream, as arrays that `load` reads from any .npz."""

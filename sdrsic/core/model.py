@@ -17,9 +17,8 @@ from sdrsic.core.basis import (
     lag_span_of,
     taps_of,
 )
-from sdrsic.core.resampling import resampled
-from sdrsic.core.samples import Source, excerpt
-from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.resampling import resampled
+from sdrsic.dsp.samples import Source, excerpt
 
 DC = Tap(ONE)
 
@@ -49,7 +48,7 @@ class PhaseFilter:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """rx[n] = rx_rms * ceiling(v + image * conj(v) + dc), where v = gain * sum(weights * taps).
+    """rx[n] = rx_rms * saturated(v + image * conj(v) + dc), where v = gain * sum(weights * taps).
 
     The taps are functions of x[n] = tx[n - delay_samples] / tx_rms, which on its way may be:
 
@@ -57,15 +56,16 @@ class Model:
     - clipped in I and in Q at `tx_limit`, as by a DAC;
     - read `timing_samples` later, and `clock_offset_ppm` faster, through `resampler_half_taps` taps
       each way;
-    - turned by `lo_phase_rad` and `lo_offset_rad` a sample, as under offset tuning.
+    - rotated by `lo_phase_rad` and `lo_offset_rad` a sample, an LO offset (offset tuning).
 
-    `gain` turns by `cfo_rad` a sample. It, the timing and the tuning's phase hold at RX sample
-    `at_sample`. The ceiling is an ADC's `rails` (least and greatest I, then Q), or a `limit` on the
-    magnitude.
+    `gain` rotates by `cfo_rad` a sample. It, the timing and the LO's phase hold at RX sample
+    `at_sample`. RX saturates at an ADC's `rails` (least and greatest I, then Q), or at a `limit` on
+    the magnitude.
 
     `whitening` maps the taps to uncorrelated ones of unit power. `residual_power`, relative to
     rx_rms^2, is what a fit on `fitted_samples` left over, and `occupancy` how much of the band TX
-    fills at one time. In textbook mode, `whitening` is the paper's Phi and `mu` its step.
+    fills at one time. A `tonal` TX is tones, a sweep or hops. In textbook mode, `whitening` is the
+    paper's Phi and `mu` its step.
     """
 
     taps: tuple[Tap, ...]
@@ -84,6 +84,7 @@ class Model:
     mu: float = 0.0
     at_sample: int = 0
     occupancy: float = 0.4
+    tonal: bool = False
     tx_limit: float | None = None
     resampler_half_taps: int = 0
     timing_samples: float = 0.0
@@ -101,11 +102,6 @@ class Model:
         return least - self.resampler_half_taps, greatest + self.resampler_half_taps
 
     @property
-    def tonal(self) -> bool:
-        """Whether TX is a tone, a sweep, or nearly so."""
-        return self.occupancy < TUNING.fitting.lead_in.tonal_occupancy
-
-    @property
     def weight_count(self) -> int:
         """DC apart."""
         return sum(tap != DC for tap in self.taps)
@@ -117,12 +113,9 @@ class Model:
 
     @property
     def carrier_offset_cycles(self) -> float:
-        """How RX turns against TX, a sample."""
-        return (
-            ((self.cfo_rad + self.lo_offset_rad) / (2 * np.pi) + 0.5) % 1 - 0.5
-            if self.lo_offset_rad
-            else self.cfo_rad / (2 * np.pi)
-        )
+        """How RX rotates against TX, a sample."""
+        cycles = (self.cfo_rad + self.lo_offset_rad) / (2 * np.pi)
+        return cycles - round(cycles)
 
     @property
     def lookahead_samples(self) -> int:
@@ -183,10 +176,8 @@ class Model:
             since = np.arange(start, stop) - self.at_sample
             at = np.arange(start, stop) - self.delay_samples + self.timing_samples
             at += 1e-6 * self.clock_offset_ppm * since
-            first, last = (
-                int(at[0]) - self.resampler_half_taps - 2,
-                int(at[-1]) + self.resampler_half_taps,
-            )
+            first = int(at[0]) - self.resampler_half_taps - 2
+            last = int(at[-1]) + self.resampler_half_taps
             x = self._as_converted(excerpt(tx, first, last + 2))
             x = resampled(x, at - first, self.resampler_half_taps)
         if self.lo_offset_rad:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdrsic.core.samples import delayed
+from sdrsic.dsp.samples import delayed
 from sdrsic.errors import InputError
 from sdrsic.export.program import Kind, Program, Read, Step
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from sdrsic.core.basis import ONE, TX, AmAmPm, BasisFunction, Filter, Product, Tap, in_order
 from sdrsic.core.model import Model
-from sdrsic.core.samples import delayed
+from sdrsic.dsp.samples import delayed
 from sdrsic.errors import InputError
 
 # By the names in `Model.extras`.

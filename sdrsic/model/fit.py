@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.errors import InputError
 from sdrsic.model.fitted import Echo
 from sdrsic.model.regression import REACH, fit_terms

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sdrsic.core.fitting.gram import fit, squared_error
+from sdrsic.dsp.least_squares import fit, squared_error
 from sdrsic.model.response import SHAPES, shape
 
 REACH = 32  # Lags on each side of the delay, at most.

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sdrsic.core.fitting.gram import solve
+from sdrsic.dsp.least_squares import solve
 from sdrsic.radio.checks import clipped_share
 
 SEGMENT_SAMPLES = 2048

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdrsic.core.acquire import Looped, search
-from sdrsic.core.samples import Source
+from sdrsic.dsp.samples import Source
 from sdrsic.radio.checks import first_above
 from sdrsic.radio.continuity import REACH, SEGMENT_SAMPLES, Continuity, judge
 from sdrsic.radio.send import looped

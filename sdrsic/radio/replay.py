@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core.acquire import find_delay
-from sdrsic.core.samples import excerpt
+from sdrsic.dsp.samples import excerpt
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
 from sdrsic.radio.waveform import LAG_SAMPLES

@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from sdrsic.assess.regression import weights_for
 from sdrsic.assess.spectrum import decibels
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.report.in_band import InBand, UnmeasurableError
 
 SMALL_SIGNAL_DB = -15.0  # Against mean TX power. Gain and phase are stated against theirs here.

@@ -13,7 +13,7 @@ import numpy as np
 from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.evidence import NEAR_REACH, Ending
 from sdrsic.assess.regression import fitted, weights_for
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.report.style import COLOURS
 from sdrsic.units import to_db
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdrsic.assess.regression import regression_on, weights_for
 from sdrsic.assess.spectrum import Band
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.report.breakdown import Breakdown
 
 _TAPER_BETA = 7.0  # Sidelobes 52 dB down, so that they do not pass for echoes.

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from sdrsic.assess.spectrum import Band
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.report.amplifier import Amplifier, measure_amplifier
 from sdrsic.report.breakdown import Breakdown
 from sdrsic.report.in_band import InBand, PathResponse, UnmeasurableError

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sdrsic.assess.assessment import Assessment
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.report import panels, provenance
 from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
 from sdrsic.report.breakdown import Breakdown, stages_of

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from sdrsic.assess.assessment import extent
 from sdrsic.assess.judge import assess_other
-from sdrsic.core.samples import as_samples, require_finite
 from sdrsic.core.settings import Settings
+from sdrsic.dsp.samples import as_samples, require_finite
 from sdrsic.errors import InputError
 from sdrsic.recording import Capture, Recording
 from sdrsic.run.offline import Job, cancel

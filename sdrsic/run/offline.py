@@ -12,8 +12,8 @@ from sdrsic.assess.judge import Run, assess
 from sdrsic.assess.meter import Meter
 from sdrsic.core.acquire import LEAST_SAMPLES
 from sdrsic.core.canceller import Canceller, Preparation
-from sdrsic.core.samples import Until, as_samples, excerpt
 from sdrsic.core.settings import Settings
+from sdrsic.dsp.samples import Until, as_samples, excerpt
 from sdrsic.errors import InputError
 from sdrsic.recording.capture import Recording
 from sdrsic.run.result import Result

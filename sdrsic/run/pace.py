@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdrsic.core.canceller import Canceller
-from sdrsic.core.samples import mean_power
+from sdrsic.dsp.samples import mean_power
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
 from sdrsic.run.steps import cut, realign

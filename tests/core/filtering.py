@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdrsic.core.filters.base import SPARE_SAMPLES
-from sdrsic.core.history import History
+from sdrsic.dsp.history import History
 
 
 def run_filter(adaptive, tx, rx):

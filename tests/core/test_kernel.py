@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from sdrsic.core import basis as s
 from sdrsic.core.filters.base import SPARE_SAMPLES
-from sdrsic.core.history import History
 from sdrsic.core.kernels import native
 from sdrsic.core.kernels.guard import update_cusum
 from sdrsic.core.model import DC, Model, paper_taps
 from sdrsic.core.settings import Settings
+from sdrsic.dsp.history import History
 from tests.core.filtering import run_filter
 from tests.scenes import band_limited, lag, white
 

@@ -1,13 +1,14 @@
-"""The small parts, each by itself: the history, the watch and the resampler."""
+"""The small parts, each by itself: the history, the path-change detector and the resampler."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sdrsic.core.control.path_change import LONGEST_WAIT, BackOff, PathChangeDetector
-from sdrsic.core.history import History
-from sdrsic.core.resampling import MOST_HALF_TAPS, resampled
+from sdrsic.core.control.path_change import PathChangeDetector, backed_off
+from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.history import History
+from sdrsic.dsp.resampling import MOST_HALF_TAPS, resampled
 
 
 @given(
@@ -34,7 +35,7 @@ def test_a_history_is_its_stream_less_what_it_forgot(steps, dtype):
 
 def watch():
     return PathChangeDetector(
-        power=1, fitted=1e-5, usual=1e-5, best=1e-5, epoch=0, onset=0, last_check=0, new_until=0
+        power=1, fitted=1e-5, usual=1e-5, best=1e-5, epoch=0, onset=0, last_check=0, settled_at=0
     )
 
 
@@ -44,7 +45,7 @@ def test_checks_come_at_doubling_intervals_and_soon_after_an_alarm():
         checks.append(watched.next_check)
         assert not watched.has_risen(np.full(4, 1e-5), checks[-1])
     assert checks[:4] == [1024, 2048, 4096, 8192]
-    assert checks[-1] - checks[-2] == LONGEST_WAIT
+    assert checks[-1] - checks[-2] == TUNING.control.schedule.longest_interval_samples
     watched.alarm(checks[-1] + 1000)
     assert watched.next_check == checks[-1] + 2048
 
@@ -56,13 +57,11 @@ def test_a_glitch_is_no_rise_but_a_lasting_level_is():
     assert watched.has_risen(np.full(64, 2e-5), 4096)
 
 
-def test_patience_doubles_up_to_a_limit_and_is_forgotten():
-    patience, waits = BackOff(), []
+def test_a_back_off_doubles_between_its_bounds():
+    waits = [0]
     for _ in range(4):
-        patience.after_failure(patience.next_try, 10, 50)
-        waits.append(patience.wait)
-    patience.after_failure(10_000, 10, 50)
-    assert [*waits, patience.wait] == [10, 20, 40, 50, 10]
+        waits.append(backed_off(waits[-1], 10, 50))
+    assert waits == [0, 10, 20, 40, 50]
 
 
 @pytest.mark.parametrize("cycles", [0.01, -0.2, 0.41])

@@ -12,7 +12,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sdrsic
-from sdrsic.core.control import listening, supervisor
+from sdrsic.core.control import job as background
+from sdrsic.core.control import search
 from tests.scenes import NOISE_DB, Scene, channel, db, in_chunks, lag, leak, power, rapp, turning
 
 SCENE = Scene.seeded(3, 60_000)
@@ -74,13 +75,13 @@ def finish_fit():
 
 
 def test_in_the_background_no_call_waits_for_the_fit(monkeypatch):
-    release, fit_model, interval_s = threading.Event(), listening.fit_model, sys.getswitchinterval()
+    release, fit_model, interval_s = threading.Event(), search.fit_model, sys.getswitchinterval()
 
     def held(*arguments, **keywords):
         assert release.wait(60)
         return fit_model(*arguments, **keywords)
 
-    monkeypatch.setattr(listening, "fit_model", held)
+    monkeypatch.setattr(search, "fit_model", held)
     canceller = sdrsic.Canceller(background=True)
     canceller.process(TX[:9000], RX[:9000])
     finish_fit()  # That was only the look.
@@ -98,7 +99,7 @@ def test_a_fit_in_the_background_does_not_cut_blocks_into_pieces(monkeypatch):
     """Each piece waits for the interpreter, which made a live run fall behind for good."""
     job, looks = Future(), []
     monkeypatch.setattr(job, "done", lambda: looks.append(1))
-    monkeypatch.setattr(supervisor, "in_background", lambda work: job)
+    monkeypatch.setattr(background, "in_background", lambda work: job)
     canceller = sdrsic.Canceller(background=True)
     for _ in range(5):
         canceller.process(TX, RX)

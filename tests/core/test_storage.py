@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sdrsic
-from tests.scenes import Scene, db, lag, leak, power, rapp
+from tests.scenes import Scene, band_limited, db, lag, leak, power, rapp, white
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "model-v1.npz"
 SCENE = Scene.seeded(11, 16_000)
@@ -117,3 +117,23 @@ def test_a_cut_file_is_refused(tmp_path_factory, share):
     path.write_bytes(whole[: int(share * len(whole))])
     with pytest.raises(sdrsic.InputError, match="not a usable model"):
         sdrsic.Canceller.load(path)
+
+
+def test_a_stream_of_version_2_opens_with_every_optional_part(tmp_path):
+    """It was saved frozen after 700 of these samples, with the residual of the next 500."""
+    path, rng = FIXTURE.with_name("model-v2-every-part.npz"), np.random.default_rng(5)
+    tx, rx = band_limited(rng, 2000), white(rng, 2000)
+    canceller = sdrsic.Canceller.load(path)
+    canceller.save(tmp_path / "again.npz")
+    old, new = (json.loads(str(np.load(each)["model"])) for each in (path, tmp_path / "again.npz"))
+    for key, value in old["model"].items():
+        if key == "signals":
+            assert [s["kind"] for s in new["model"][key]] == [s["kind"] for s in value]
+        elif isinstance(value, float) or key in ("weights", "gain", "image", "dc"):
+            np.testing.assert_allclose(new["model"][key], value, atol=1e-6, err_msg=key)
+        else:
+            assert new["model"][key] == value, key
+    residual = canceller.process(tx[700:1200], rx[700:1200])
+    np.testing.assert_allclose(residual, np.load(path)["residual"], atol=1e-4)
+    limited = edited(tmp_path, lambda h, a: h["model"].update(rails=None, limit=1.25), path)
+    assert sdrsic.Canceller.load(limited).model.limit == 1.25

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrsic.core.acquire import arrays
-from sdrsic.core.acquire.arrays import band_levels, centred, derotated, filtered, power, scaled
 from sdrsic.core.acquire.correlation import Correlator, limited, notches
 from sdrsic.core.acquire.match import Alignment, Match, best_offset
 from sdrsic.core.acquire.waveform import has_carrier, sweep_rate
-from sdrsic.core.samples import Source
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp import arrays
+from sdrsic.dsp.arrays import band_levels, centred, derotated, filtered, power, scaled
+from sdrsic.dsp.samples import Source
 
 _ALL = TUNING.acquisition
 _T, _MATCH = _ALL.ambiguity, _ALL.match

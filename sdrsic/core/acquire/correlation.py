@@ -9,9 +9,9 @@ Trans. ASSP 24(4), 1976). The weights, and the rules for ties, are our own.
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import TINY, centred, power
-from sdrsic.core.samples import fft_size
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.arrays import TINY, centred, power
+from sdrsic.dsp.samples import fft_size
 
 _T = TUNING.acquisition.correlation
 _BLOCK_SAMPLES = 1 << 15  # Blocks of this length, and of four times RX, waste little on overlap.

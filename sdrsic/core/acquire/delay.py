@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from sdrsic.core.acquire.ambiguity import search
-from sdrsic.core.acquire.arrays import effective_count, power, scaled
 from sdrsic.core.acquire.match import Alignment, Match
 from sdrsic.core.acquire.waveform import first_change, first_sent, is_tonal
-from sdrsic.core.samples import Source, Until, require_finite
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.arrays import effective_count, power, scaled
+from sdrsic.dsp.samples import Source, Until, require_finite
 from sdrsic.errors import InputError
 
 _ALL, _T = TUNING.acquisition, TUNING.acquisition.delay

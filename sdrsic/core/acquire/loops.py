@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import TINY, phasor, power, scaled
 from sdrsic.core.acquire.delay import at_onset, first_detection, follow, undetected
 from sdrsic.core.acquire.match import Alignment
 from sdrsic.core.acquire.waveform import first_sent, sent_samples
 from sdrsic.core.basis import FARTHEST_LAG
-from sdrsic.core.samples import Source, Until
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.arrays import TINY, phasor, power, scaled
+from sdrsic.dsp.samples import Source, Until
 
 _ALL, _T = TUNING.acquisition, TUNING.acquisition.loop
 _SHORT, _LONG = _ALL.delay.short_samples, _ALL.delay.long_samples

@@ -19,10 +19,10 @@ from typing import Self
 
 import numpy as np
 
-from sdrsic.core.acquire import arrays
-from sdrsic.core.acquire.arrays import TINY, centred, derotated, median, phasor, power
 from sdrsic.core.acquire.waveform import has_carrier, on_air, sweep_rate
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp import arrays
+from sdrsic.dsp.arrays import TINY, centred, derotated, median, phasor, power
 
 _T, _OFFSET, _ONSET = TUNING.acquisition.match, TUNING.acquisition.offset, TUNING.acquisition.onset
 _MOST_SHARE, _LEAST_SPREAD, _ROUNDING = 1 - 1e-5, 1e-9, 1e-4  # What single precision can tell.

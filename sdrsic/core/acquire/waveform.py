@@ -6,9 +6,9 @@ constant. The thresholds, and the test for a few tones, are our own.
 
 import numpy as np
 
-from sdrsic.core.acquire.arrays import effective_count, lag_products, median, power, scaled
-from sdrsic.core.samples import Source
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.arrays import effective_count, lag_products, median, power, scaled
+from sdrsic.dsp.samples import Source
 
 _T = TUNING.acquisition.waveform
 _READ_SAMPLES = 1 << 15

@@ -14,10 +14,11 @@ import numpy as np
 
 from sdrsic.core.acquire import Alignment
 from sdrsic.core.basis import TX
-from sdrsic.core.fitting.gram import solve
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, mean_power, require_finite
+from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import solve
+from sdrsic.dsp.samples import Source, mean_power, require_finite
 
 _T = TUNING.control.realignment
 
@@ -62,13 +63,13 @@ def realigned(
 
 
 def found_again(
-    model: Model, tx: Source, rx: Source, found: Alignment, stop: int, *, from_first_tap: bool
+    settings: Settings, model: Model, tx: Source, rx: Source, found: Alignment, stop: int
 ) -> Model:
     """`model` for a new stream, at the delay, offset and gain that the start of `rx[:stop]` shows.
 
-    With `from_first_tap`, as in textbook mode, its delay is not that of the strongest tap.
+    In textbook mode, its delay is not that of the strongest tap.
     """
-    delay = found.delay_samples
+    delay, from_first_tap = found.delay_samples, settings.policy.textbook
     if from_first_tap:
         linear = [
             abs(w) * (tap.signal is TX) for tap, w in zip(model.taps, model.weights, strict=True)

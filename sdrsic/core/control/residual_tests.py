@@ -12,8 +12,8 @@ import numpy as np
 from sdrsic.core.basis import LongFir
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source, fft_size
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.samples import Source, fft_size
 
 _T, _LEAD_IN_SAMPLES = TUNING.control.residual_tests, TUNING.fitting.lead_in.usual_samples
 

@@ -21,12 +21,12 @@ from sdrsic.core.control.residual_tests import follows_tx, is_new_to, is_starved
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.lead_in import Unfittable
 from sdrsic.core.fitting.start import fit_model
-from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Until
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.history import History
+from sdrsic.dsp.samples import Until
 from sdrsic.system.blas import one_thread
 from sdrsic.units import to_db
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from sdrsic.core.control.supervisor import Supervisor
 from sdrsic.core.filters.base import SPARE_SAMPLES
-from sdrsic.core.history import History
 from sdrsic.core.model import Model
-from sdrsic.core.samples import require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.history import History
+from sdrsic.dsp.samples import require_finite
 
 _PIECE_SAMPLES = 1 << 16  # A longer block is taken in pieces, which stay in the cache.
 _TRIM_SAMPLES = 1 << 15
@@ -85,16 +85,12 @@ class Stream:
         """The residual of every RX sample whose TX has come; with `whole`, of all."""
         supervisor, tx, rx, emitted = self.supervisor, self.tx, self.rx, self.emitted
         adaptive, memory = supervisor.filter, supervisor.memory
-        first = at = (
-            emitted if adaptive is None or adaptive.position > emitted else adaptive.position
-        )
+        first = at = adaptive.position if adaptive and adaptive.position < emitted else emitted
         out = np.empty(rx.stop - first + SPARE_SAMPLES, self.dtype)
         # A small block spends half its time here, so this loop does without min() and max().
         try:
             while True:
-                sent = (
-                    tx.stop - memory.lead_samples - (adaptive.lookahead_samples if adaptive else 0)
-                )
+                sent = tx.stop - self.lookahead_samples
                 stop, check = rx.stop if whole or sent > rx.stop else sent, supervisor.next_check
                 stop = check if check < stop else stop
                 if adaptive is None or at < adaptive.position:

@@ -22,11 +22,11 @@ from sdrsic.core.control.path_change import PathChangeDetector, backed_off, whol
 from sdrsic.core.control.residual_tests import is_starved
 from sdrsic.core.control.search import LONGEST_WINDOW, Incumbent, NoWinner, Search, Winner
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
-from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.history import History
 
 _T, _LEAD_IN = TUNING.control.schedule, TUNING.fitting.lead_in
 _MOST_EVENTS = 1000
@@ -290,11 +290,8 @@ class Supervisor:
             brief = kind == "changed" and now < before.settled_at + memory.settling_samples
             bounds = _T.settling_samples, _T.longest_back_off_samples
             memory.settling_samples = int(backed_off(brief * memory.settling_samples, *bounds))
-        self.filter, self.trusted, self.saved = (
-            adaptive,
-            winner.model,
-            self.saved and kind == "moved",
-        )
+        self.filter, self.trusted = adaptive, winner.model
+        self.saved &= kind == "moved"
         memory.detected, memory.delay_samples = True, None
         memory.back_off_samples = memory.next_search = 0
         memory.tx_changes |= kind == "extended"

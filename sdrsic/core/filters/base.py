@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sdrsic.core.history import History
 from sdrsic.core.model import Model
+from sdrsic.dsp.history import History
 
 
 @dataclass(frozen=True, kw_only=True)

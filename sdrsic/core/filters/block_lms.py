@@ -12,13 +12,13 @@ from sdrsic.core.filters.base import FilterSettings, with_gain_in_weights
 from sdrsic.core.filters.guarded import Guarded, finite_db
 from sdrsic.core.filters.phase_noise import PhaseLearner
 from sdrsic.core.filters.plan import plan_for
-from sdrsic.core.history import History
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import DC, Model, PhaseFilter
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.history import History
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 from sdrsic.system.memory import SAMPLES_FIELD

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK, LOGGED_BLOCKS
 from sdrsic.core.model import Model
-from sdrsic.core.samples import require_finite
+from sdrsic.dsp.history import History
+from sdrsic.dsp.samples import require_finite
 from sdrsic.units import to_db
 
 

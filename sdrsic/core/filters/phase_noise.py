@@ -7,10 +7,10 @@ the interference, and all else as much in phase. So we solve R_q c = r_q - r_i, 
 
 import numpy as np
 
-from sdrsic.core.fitting.gram import solve
 from sdrsic.core.kernels.layout import PHASE_BATCH, PHASE_TAPS
 from sdrsic.core.model import PhaseFilter
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import solve
 
 _T = TUNING.filtering.phase_design
 

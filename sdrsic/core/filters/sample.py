@@ -6,12 +6,12 @@ import numpy as np
 
 from sdrsic.core.filters.base import FilterSettings, with_gain_in_weights
 from sdrsic.core.filters.guarded import Guarded
-from sdrsic.core.history import History
 from sdrsic.core.kernels import sample
 from sdrsic.core.kernels.layout import BLOCK, LOGGED_BLOCKS, ROW, STATE
 from sdrsic.core.model import Model
-from sdrsic.core.samples import mean_power
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.history import History
+from sdrsic.dsp.samples import mean_power
 from sdrsic.errors import DivergenceError
 from sdrsic.system.blas import one_thread
 

@@ -10,9 +10,9 @@ import numpy as np
 from sdrsic.core.basis import CUBIC, TX, BasisFunction
 from sdrsic.core.filters.base import FilterSettings
 from sdrsic.core.filters.sample import SampleFilter
-from sdrsic.core.history import History
 from sdrsic.core.kernels import sample
 from sdrsic.core.model import Model, imd_gains
+from sdrsic.dsp.history import History
 from sdrsic.system.memory import aligned_zeros
 
 _PAD = 8

@@ -27,11 +27,11 @@ from sdrsic.core.basis import (
     taps_of,
     times,
 )
-from sdrsic.core.fitting.gram import RIDGE, fit, inner, planar, solve, squared_error
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.model import DC
-from sdrsic.core.samples import fft_size
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import RIDGE, fit, inner, planar, solve, squared_error
+from sdrsic.dsp.samples import fft_size
 
 # Powers of |u| in each family of curves tried. Even powers alone make the classic odd orders.
 _FAMILIES = [(2,), (2, 4), (2, 4, 6), *(tuple(range(1, top + 1)) for top in (4, 6, 8, 11, 14, 18))]
@@ -119,10 +119,8 @@ def fit_amplifier(
             _T.input_filter_share, input_taps=input_taps, input_weights=(0j,) * len(input_taps)
         )
     # Orders that matter this much may alias where a cubic does not.
-    beyond_cubic = (
-        best.amplifier.curve is not None and best.error < _T.far_better_share * first.error
-    )
-    if interpolator_taps and beyond_cubic:
+    far_better = best.error < _T.far_better_share * first.error
+    if interpolator_taps and far_better and best.amplifier.curve is not None:
         for phases in (2, 4):
             if len(best.amplifier.drives) < phases:
                 best = attempt(

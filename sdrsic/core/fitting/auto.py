@@ -5,25 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.basis import (
-    ONE,
-    TX,
-    BasisFunction,
-    Evaluator,
-    Tap,
-    taps_of,
-)
+from sdrsic.core.basis import ONE, TX, BasisFunction, Evaluator, Tap, taps_of
 from sdrsic.core.fitting.amplifier import Amplifier, fit_amplifier, linear_taps_near
 from sdrsic.core.fitting.drift import Drift, measure_drift, rotates_fast
-from sdrsic.core.fitting.gram import fit, gram_of, runs_of, squared_error
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
 from sdrsic.core.fitting.outliers import inliers
 from sdrsic.core.fitting.selection import Selection, allowed_error, pruned_for_speed, select
 from sdrsic.core.fitting.terms import distortion_taps
 from sdrsic.core.model import DC
-from sdrsic.core.samples import mean_power
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import fit, gram_of, runs_of, squared_error
+from sdrsic.dsp.samples import mean_power
 
 _TONAL_CORE = 12
 _SHORT_INTERPOLATOR = 6  # Taps. A faint distortion needs no more, even where TX is wide.

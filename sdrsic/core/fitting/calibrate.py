@@ -1,5 +1,6 @@
 """From a stretch of TX and RX, and an alignment, to a model that is ready to run."""
 
+import logging
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -7,24 +8,27 @@ from itertools import chain
 import numpy as np
 
 from sdrsic.core.acquire import LEAST_SAMPLES, Alignment
+from sdrsic.core.acquire.waveform import is_tonal, occupancy
 from sdrsic.core.basis import ONE, TX, Custom, Evaluator, LongFir, taps_of
 from sdrsic.core.fitting.auto import choose_auto
 from sdrsic.core.fitting.coarse import CoarseFit, while_still
 from sdrsic.core.fitting.drift import Drift
 from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
-from sdrsic.core.fitting.gram import RIDGE, fit, gram_of, loaded, solve
 from sdrsic.core.fitting.hypotheses import OF_ANY_MODEL, OF_SATURATION, with_best_of
-from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, Unfittable, occupancy
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, Unfittable
 from sdrsic.core.fitting.offsets import at_clock_offset
 from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.fitting.spans import choose_spans
 from sdrsic.core.model import DC, Model
-from sdrsic.core.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import RIDGE, fit, gram_of, loaded, solve
+from sdrsic.dsp.samples import Source, excerpt, mean_power, require_finite
 from sdrsic.system.blas import one_thread
+from sdrsic.units import to_db
 
 _T = TUNING.fitting.lead_in
+_log = logging.getLogger("sdrsic")
 _NOTHING = np.zeros(0, complex)
 
 
@@ -48,6 +52,10 @@ def calibrate(
     ridge = max(RIDGE, residual_power / lead_in.samples / _T.weight_variance)
     covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
 
+    _log.debug(
+        "%d taps fitted on %d samples leave %.1f dB of RX",
+        len(order), lead_in.samples, to_db(residual_power),
+    )  # fmt: skip
     known = np.flatnonzero(drift.known)
     nearest = int(known[np.abs(known + coarse.first - at).argmin()])
     front_end = coarse.front_end.at(coarse.first + nearest)
@@ -95,11 +103,13 @@ def _first_coarse_fit(
         cfo_rad=2 * np.pi * alignment.carrier_offset_cycles,
     )  # fmt: skip
     x = front_end.sent(tx, start - MARGIN, start + len(rx) + MARGIN)
-    front_end = replace(front_end, occupancy=occupancy(x[MARGIN:-MARGIN]))
+    filled = occupancy(x[MARGIN:-MARGIN])
+    tonal = filled < _T.tonal_occupancy and is_tonal(x[MARGIN:-MARGIN])
+    front_end = replace(front_end, occupancy=filled, tonal=tonal)
     y, mask = np.pad((rx - offset) / rx_rms, MARGIN), np.pad(np.ones(len(rx), bool), MARGIN)
     # Before its first sample TX is unknown, not silent: a recording may begin mid-stream.
     mask[: MARGIN + max(min(128, len(rx) // 32) - first, 0)] = False
-    lead_in = LeadIn(Evaluator(x), y, mask, least_lag, front_end.occupancy)
+    lead_in = LeadIn(Evaluator(x), y, mask, least_lag, filled, tonal)
     return CoarseFit.of(front_end, tx, start - MARGIN, lead_in)
 
 

@@ -13,11 +13,12 @@ import numpy as np
 
 from sdrsic.core.basis import CUBIC, POWER, TX, Evaluator, Tap, taps_of, times
 from sdrsic.core.fitting.drift import Drift, measure_drift, rotates_fast
-from sdrsic.core.fitting.gram import LaggedGram, gram_of, solve
+from sdrsic.core.fitting.gram import LaggedGram
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
 from sdrsic.core.model import DC, Model
-from sdrsic.core.samples import Source, mean_power
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import gram_of, solve
+from sdrsic.dsp.samples import Source, mean_power
 
 _QUINTIC = times(CUBIC, POWER)
 _RIDGE = 1e-8
@@ -63,11 +64,8 @@ class CoarseFit:
             expected = replace(drift, scale=1).applied_to(prediction + dc)
             lead_in = lead_in.with_rx(np.where(clipped, expected, received))
             drift = measure_drift(lead_in, prediction, drift.cfo_rad)
-            left = (
-                received
-                + front_end.dc
-                - front_end.saturated(drift.applied_to(prediction) + front_end.dc)
-            )
+            expected = drift.applied_to(prediction) + front_end.dc
+            left = received + front_end.dc - front_end.saturated(expected)
             rotated = replace(front_end, cfo_rad=drift.cfo_rad)
             best = cls(rotated, tx, first, received, lead_in, drift, prediction, clipped, left)
             if best.error > _T.progress_share * before and np.array_equal(

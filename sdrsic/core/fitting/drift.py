@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from sdrsic.core.fitting.gram import runs_of
 from sdrsic.core.fitting.lead_in import LeadIn, block_sums
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import runs_of
 
 _BLOCK, _JUMP_BLOCK = 128, 64
 _T = TUNING.fitting.drift
@@ -62,11 +62,8 @@ def measure_drift(lead_in: LeadIn, prediction: np.ndarray, cfo_rad: float) -> Dr
     cfo_rad += more_rad if clear or fast else 0
     turn = _rotation(lead_in, cfo_rad)
     steps, known = blocks.steps(np.where(mask, prediction * turn, 0))
-    known = (
-        mask & known
-        if (mask & known).sum() >= min(mask.sum() // 4, _T.least_known_samples)
-        else mask
-    )
+    enough = (mask & known).sum() >= min(mask.sum() // 4, _T.least_known_samples)
+    known = mask & known if enough else mask
 
     p = np.where(known, prediction * turn * steps, 0)
     counts, energies = block_sums(known.astype(float), _BLOCK), block_sums(np.abs(p) ** 2, _BLOCK)

@@ -23,13 +23,13 @@ from sdrsic.core.basis import (
 )
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.drift import Drift
-from sdrsic.core.fitting.gram import fit
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
 from sdrsic.core.fitting.selection import Selection, select
 from sdrsic.core.fitting.tail import FarLags
 from sdrsic.core.model import DC
-from sdrsic.core.samples import mean_power
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import fit
+from sdrsic.dsp.samples import mean_power
 
 Chosen = tuple[Selection, LeadIn, Drift]
 
@@ -37,12 +37,8 @@ _PAD = FARTHEST_LAG - MARGIN
 _DIRECT = 8  # The lags either way that count as the main path.
 _AROUND = range(-10, 15)  # Of an echo's peak: room for a fraction of a sample, and for its shape.
 _T = TUNING.fitting.echoes
-_COARSE_TAPS = (
-    DC,
-    *taps_of(TX, range(-5, 7)),
-    *taps_of(TX, range(-2, 4), True),
-    *taps_of(CUBIC, range(-2, 4)),
-)
+_COARSE_TAPS = DC, *taps_of(TX, range(-5, 7)), *taps_of(TX, range(-2, 4), conjugate=True)
+_COARSE_TAPS += taps_of(CUBIC, range(-2, 4))
 
 
 def has_echoes(coarse: CoarseFit) -> bool:
@@ -62,11 +58,8 @@ def with_echoes(
     """
     if known:
         driftless = lead_in.with_rx(coarse.drift.removed_from(lead_in.y))
-        chosen = (
-            Selection.of(driftless, [*filter(driftless.allows, _COARSE_TAPS)]),
-            lead_in,
-            coarse.drift,
-        )
+        first = Selection.of(driftless, [*filter(driftless.allows, _COARSE_TAPS)])
+        chosen = first, lead_in, coarse.drift
     else:
         chosen = choose(lead_in)
     left = np.inf

@@ -5,16 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from sdrsic.core.acquire.waveform import spectra_of
 from sdrsic.core.basis import TX, Evaluator, Tap
-from sdrsic.core.samples import Source, excerpt
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.samples import Source, excerpt
 from sdrsic.errors import InputError
 
 # Zeros or neighbouring TX on both sides, so that every tap can be read at every sample.
 MARGIN = 320
 _T = TUNING.fitting.lead_in
 _GAP_SAMPLES = 64
-_BINS, _SPECTRUM_SAMPLES = 64, 512
+_SPECTRUM_SAMPLES = 512  # For each row of `spectra_of`.
 
 
 class Unfittable(InputError):
@@ -34,11 +35,8 @@ class LeadIn:
     mask: np.ndarray
     least_lag: int
     occupancy: float = 0.4
+    tonal: bool = False
     widest: int = 128
-
-    @property
-    def tonal(self) -> bool:
-        return self.occupancy < _T.tonal_occupancy
 
     @cached_property
     def samples(self) -> int:
@@ -91,23 +89,6 @@ def enough_of(tx: Source, span: range) -> int:
                 break
             samples *= 2
     return min(samples, len(span))
-
-
-def occupancy(x: np.ndarray) -> float:
-    """The share of the band that `x` typically fills within a few hundred samples."""
-    spectra = spectra_of(x)
-    powers = spectra.sum(axis=1)
-    on_air = powers >= 0.25 * powers.mean()
-    shares = powers[on_air] ** 2 / (_BINS * (spectra[on_air] ** 2).sum(axis=1) + 1e-300)
-    return float(np.median(shares))
-
-
-def spectra_of(x: np.ndarray) -> np.ndarray:
-    """One power spectrum a row. Too few samples for one are repeated."""
-    x = x if len(x) >= _SPECTRUM_SAMPLES else np.resize(x, _SPECTRUM_SAMPLES)
-    blocks = x[: len(x) - len(x) % _SPECTRUM_SAMPLES].reshape(-1, _SPECTRUM_SAMPLES // _BINS, _BINS)
-    with np.errstate(all="ignore"):  # A NaN is reported where it is used.
-        return np.nan_to_num((np.abs(np.fft.fft(blocks * np.hanning(_BINS))) ** 2).sum(axis=1))
 
 
 def span_around_peak(count: int, least_lag: int) -> range:

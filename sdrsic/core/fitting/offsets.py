@@ -13,9 +13,9 @@ from sdrsic.core.basis import TX
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.drift import is_line, rotates_fast
 from sdrsic.core.fitting.lead_in import block_sums
-from sdrsic.core.resampling import MOST_HALF_TAPS
-from sdrsic.core.samples import fft_size
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.resampling import MOST_HALF_TAPS
+from sdrsic.dsp.samples import fft_size
 
 _T, _TIMING_BLOCK = TUNING.fitting.hypotheses, 256
 
@@ -72,12 +72,9 @@ def _timing(coarse: CoarseFit) -> tuple[float, np.ndarray, np.ndarray, np.ndarra
     energy = inner(p, p).real + 1e-30
     gain, shared = inner(p, driftless.y) / energy, inner(p, d)
     late = ((inner(d, driftless.y) - shared.conj() * gain) * gain.conj()).real
-    weight = (
-        np.maximum(inner(d, d).real - np.abs(shared) ** 2 / energy, 0) * np.abs(gain) ** 2 + 1e-30
-    )
-    time = _TIMING_BLOCK * (
-        np.arange(len(weight)) - np.average(np.arange(len(weight)), weights=weight)
-    )
+    across = np.maximum(inner(d, d).real - np.abs(shared) ** 2 / energy, 0)
+    weight, blocks = across * np.abs(gain) ** 2 + 1e-30, np.arange(len(gain))
+    time = _TIMING_BLOCK * (blocks - np.average(blocks, weights=weight))
     rate = late @ time / (weight @ time**2 + 1e-30)
     return float(rate), time, late - weight * (rate * time + late.sum() / weight.sum()), weight
 
@@ -96,10 +93,8 @@ def with_lo_offset(plain: CoarseFit) -> CoarseFit | None:
     spectrum = np.abs(np.fft.fft(mirrored, size)) ** 2
     cycles = np.fft.fftfreq(size)[spectrum.argmax()]
     share = spectrum.max() / (np.vdot(error, error).real * driftless.samples + 1e-300)
-    if (
-        share < max(_T.lo_line_ratio / driftless.samples / driftless.occupancy, 1e-3)
-        or abs(cycles) * driftless.samples < _T.least_lo_turns
-    ):
+    chance = max(_T.lo_line_ratio / driftless.samples / driftless.occupancy, 1e-3)
+    if share < chance or abs(cycles) * driftless.samples < _T.least_lo_turns:
         return None
     image_rad, image = _line_near(mirrored, 2 * np.pi * cycles)
     leak_rad, leak = max(

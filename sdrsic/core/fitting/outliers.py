@@ -16,9 +16,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdrsic.core.basis import TX
-from sdrsic.core.fitting.gram import solve
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import solve
 
 _T = TUNING.fitting.outliers
 _MOST_BLOCKS, _LEAST_BLOCK_SAMPLES, _PARTS = 64, 128, 16

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdrsic.core.basis import AmAmPm, BasisFunction, Filter, Product, Tap, in_order
-from sdrsic.core.fitting.gram import RIDGE, fit, loaded
+from sdrsic.dsp.least_squares import RIDGE, fit, loaded
 
 _CONJUGATE_COST = 0.25  # A tap's conjugate is filtered along with it, and costs only its update.
 _OFFERS = 4  # The least useful taps, of which one may be dearer than the others.

@@ -12,8 +12,8 @@ import numpy as np
 from sdrsic.core.basis import TX
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.model import Model
-from sdrsic.core.samples import mean_power
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.samples import mean_power
 
 _T = TUNING.fitting.hypotheses
 _DAC_LEVELS = np.linspace(0.3, 0.96, 23)  # Of the peak in I or Q.

@@ -10,11 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from sdrsic.core.acquire.waveform import spectra_of
 from sdrsic.core.basis import Tap
-from sdrsic.core.fitting.gram import RIDGE, LaggedGram, fit, squared_error, with_target
-from sdrsic.core.fitting.lead_in import LeadIn, spectra_of
+from sdrsic.core.fitting.gram import LaggedGram
+from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.fitting.pruning import KernelTime, eliminations
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import RIDGE, fit, squared_error, with_target
 
 _T = TUNING.fitting.selection
 

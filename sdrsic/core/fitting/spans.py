@@ -4,11 +4,12 @@ from functools import cache
 
 import numpy as np
 
-from sdrsic.core.fitting.gram import LaggedGram, fit, squared_error
+from sdrsic.core.fitting.gram import LaggedGram
 from sdrsic.core.fitting.lead_in import LeadIn, span_around_peak
 from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.model import DC, paper_taps
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import fit, squared_error
 
 _WIDEST_LAG = 32
 _T = TUNING.fitting.selection

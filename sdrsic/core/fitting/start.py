@@ -6,8 +6,8 @@ from sdrsic.core.fitting.calibrate import calibrate, refit
 from sdrsic.core.fitting.lead_in import enough_of
 from sdrsic.core.fitting.textbook import calibrate_textbook
 from sdrsic.core.model import Model
-from sdrsic.core.samples import Source
 from sdrsic.core.settings import Settings
+from sdrsic.dsp.samples import Source
 
 
 def fit_model(

@@ -7,10 +7,10 @@ stands out. It is solved by LSQR (Paige and Saunders, ACM Trans. Math. Softw. 8(
 import numpy as np
 
 from sdrsic.core.basis import BasisFunction, Filter, LongFir, Tap, taps_of
-from sdrsic.core.fitting.gram import runs_of, solve
 from sdrsic.core.fitting.lead_in import LeadIn
-from sdrsic.core.samples import fft_size, mean_power
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import runs_of, solve
+from sdrsic.dsp.samples import fft_size, mean_power
 
 _T, _SMOOTHING = TUNING.fitting.echoes, 64
 _ROUNDS, _STEPS = 5, 8
@@ -36,9 +36,8 @@ class FarLags:
         far = np.abs(self._lags) > beyond
         peak = int(np.argmax(statistic * far))
         single = far[peak] and statistic[peak] > _T.sure_ratio and share[peak] > _T.least_share
-        spread = (
-            share[far & (_smoothed(statistic * far) > _T.dense_ratio)].sum() * self._wide.occupancy
-        )
+        dense = far & (_smoothed(statistic * far) > _T.dense_ratio)
+        spread = share[dense].sum() * self._wide.occupancy
         return int(self._lags[peak]) if single else None, bool(spread > 2 * _T.least_share)
 
     def tail(self, error: np.ndarray) -> list[Tap]:
@@ -73,9 +72,8 @@ class FarLags:
             prior = np.sqrt(np.minimum(level - 1, 300).clip(0) * (level > _T.dense_ratio))
             for first, stop in runs_of(prior > 0):  # One that stands alone needs more proof.
                 alone = not support[max(first - 2 * _SMOOTHING, 0) : stop + 2 * _SMOOTHING].any()
-                prior[first:stop] *= (
-                    not alone or level[first:stop].sum() > _T.lone_ratio * _SMOOTHING
-                )
+                sure = level[first:stop].sum() > _T.lone_ratio * _SMOOTHING
+                prior[first:stop] *= sure or not alone
             if not prior.any() or (np.maximum(support, prior) > 0).all():
                 break
             support = np.maximum(support, prior)

@@ -1,4 +1,8 @@
-"""The nonlinear terms that `auto` may choose from."""
+"""The nonlinear terms that `auto` may choose from.
+
+They hold the generalized memory polynomial, u[n-m] |u[n-m-l]|^k (Morgan, Ma, Kim, Zierdt and
+Pastalan, IEEE Trans. Signal Process. 54(10), 2006), and the products that I/Q imbalance adds to it.
+"""
 
 from collections.abc import Iterator
 

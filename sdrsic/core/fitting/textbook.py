@@ -8,8 +8,8 @@ from sdrsic.core.acquire import Alignment
 from sdrsic.core.basis import TX
 from sdrsic.core.fitting.calibrate import calibrate
 from sdrsic.core.model import Model, imd_gains, paper_taps
-from sdrsic.core.samples import Source
 from sdrsic.core.settings import Settings
+from sdrsic.dsp.samples import Source
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 

@@ -9,9 +9,10 @@ import math
 from typing import Any
 
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import BLOCK, FARROW_DEGREE, FARROW_ROW, OPERATION_SIZE
+from sdrsic.core.kernels.layout import BLOCK, FARROW_ROW, OPERATION_SIZE
 from sdrsic.core.kernels.rows import combine, filter_real, get, get_wide, put, rotate
 from sdrsic.core.kernels.spectra import convolve
+from sdrsic.dsp.resampling import FARROW_DEGREE
 from sdrsic.system import lanes
 from sdrsic.system.lanes import conj, imag, joined, power, real, store
 from sdrsic.system.native import WIDE, WIDTH

@@ -12,7 +12,7 @@ SPECTRUM = 2 * BLOCK  # Bins in the transform of a long filter's partition.
 LOGGED_BLOCKS = 8192  # The residual's level is kept for so many, in a ring: a power of two.
 ALARM_BLOCKS = 3  # So many loud ones in a row are an alarm; fewer are a glitch, or a jump in gain.
 PHASE_TAPS, PHASE_BATCH = 32, 32  # The phase filter's length, and the most blocks in a batch.
-FARROW_DEGREE, FARROW_ROW = 11, 48  # The resampler's polynomials, and room for its taps.
+FARROW_ROW = 48  # Room for the resampler's taps.
 
 # A program is a list of operations, each OPERATION_SIZE integers:
 # kind, output position, length, then what the kind needs.

@@ -11,7 +11,7 @@ from sdrsic.core.basis import ONE, TX, AmAmPm, BasisFunction, Custom, Filter, Lo
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import BLOCK, ORIGIN, ROW, SPECTRUM
 from sdrsic.core.model import Model
-from sdrsic.core.resampling import farrow_table
+from sdrsic.dsp.resampling import farrow_table
 from sdrsic.errors import InputError
 from sdrsic.system.memory import aligned_zeros
 from sdrsic.system.native import WIDE, WIDTH

@@ -18,14 +18,13 @@ from sdrsic.core.control.events import Event
 from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
 from sdrsic.core.control.stream import Stream
 from sdrsic.core.control.supervisor import WITHOUT_MODEL, Memory, State
-from sdrsic.core.history import History
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.kernels.native import fingerprint
 from sdrsic.core.settings import Settings
 from sdrsic.core.storage import version_1
 from sdrsic.core.storage.model_json import build_model, describe_model, require
+from sdrsic.dsp.history import History
 from sdrsic.errors import InputError
-from sdrsic.system.atomic import atomic_write
 from sdrsic.system.inputs import note_input
 
 FORMAT_VERSION = 2
@@ -44,11 +43,6 @@ def pack(stream: Stream, *, model_only: bool = False) -> Arrays:
         )
     header, arrays = _taken_apart(stream, model_only)
     return {"model": np.array(json.dumps(header))} | {f"model_{k}": v for k, v in arrays.items()}
-
-
-def write(path: str | os.PathLike[str], arrays: dict[str, Any], *, overwrite: bool) -> None:
-    with atomic_write(path, overwrite=overwrite) as file:
-        np.savez(file, **arrays)
 
 
 def read(path: str | os.PathLike[str], background: bool) -> Stream:
@@ -118,9 +112,7 @@ def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arra
     supervisor = stream.supervisor
     settings, adaptive = supervisor.settings, supervisor.filter
     header: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": settings.chosen()}
-    arrays: Arrays = (
-        {"phi": settings.whitening} if isinstance(settings.whitening, np.ndarray) else {}
-    )
+    arrays = {"phi": settings.whitening} if isinstance(settings.whitening, np.ndarray) else {}
     if adaptive is not None:
         model = adaptive.model
         header["model"] = describe_model(replace(model, at_sample=0) if model_only else model)

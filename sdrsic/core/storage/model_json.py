@@ -20,13 +20,14 @@ from sdrsic.core.basis import (
     Product,
     Tap,
     in_order,
-)  # fmt: skip
+)
 from sdrsic.core.kernels.layout import PHASE_TAPS
 from sdrsic.core.model import Model, PhaseFilter
-from sdrsic.core.resampling import MOST_HALF_TAPS
 from sdrsic.core.settings import Settings
+from sdrsic.dsp.resampling import MOST_HALF_TAPS
 
 _MOST_SIGNALS, _MOST_WEIGHTS, _MOST_PPM = 256, 2048, 1000
+_TONAL_OCCUPANCY = 0.08  # A file that does not say was made by this rule.
 # Stored names never change, whatever a field or a class is called.
 _RENAMED = {
     "cfo_rad": "rotation_rad", "occupancy": "band_share", "resampler_half_taps": "resampler_reach",
@@ -93,6 +94,7 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
         else:
             signals.append(_build_signal(each, taps(each["inputs"])))
     scalars = {name: entry[key] for name, key in _SCALAR_KEYS.items() if entry.get(key) is not None}
+    scalars.setdefault("tonal", scalars.get("occupancy", 1) < _TONAL_OCCUPANCY)
     if "rails" in scalars:
         scalars["rails"] = tuple(np.array(scalars["rails"], float).reshape(4).tolist())
     if phase := entry.get("phase_filter"):
@@ -131,7 +133,7 @@ def _build_signal(entry: dict[str, Any], inputs: tuple[Tap, ...]) -> BasisFuncti
 
 
 def _product(name: str, left: Tap, right: Tap) -> Product:
-    """The paper's rules know x|x|^2 by identity, so that one is looked up and not made anew."""
+    """The paper's filters know x|x|^2 by identity, so that one is looked up and not made anew."""
     known = {(each.left, each.right): each for each in (POWER, CUBIC)}
     return known.get((left, right)) or Product(name, left, right)
 

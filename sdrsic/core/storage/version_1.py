@@ -37,10 +37,8 @@ def migrated(
 
 def _cfo_rad(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> float:
     """Format 1 held the tracker's last value, with its jitter; format 2 holds the mean."""
-    fitted, tracked = (
-        float(header["fitted_rotation_rad"]),
-        float(arrays.get("rule_tracked_samples", 0)),
-    )
+    fitted = float(header["fitted_rotation_rad"])
+    tracked = float(arrays.get("rule_tracked_samples", 0))
     if fitted and tracked > header["model"]["fitted_samples"]:
         return float(arrays["rule_turned_rad"]) / tracked
     return fitted

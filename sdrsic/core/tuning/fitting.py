@@ -6,7 +6,7 @@ from typing import NamedTuple
 class LeadIn(NamedTuple):
     usual_samples: int = 24_576  # A few hundred weights then add under 0.1 dB.
     most_samples: int = 1 << 18  # For a slow sweep; it bounds a fit's time and memory.
-    tonal_occupancy: float = 0.08  # TX that fills less of the band at one time is a tone.
+    tonal_occupancy: float = 0.08  # A sweep that fills more at one time shows the whole channel.
     folds: int = 16  # One in four is held out, so that drift falls on both sides of the split.
     on_air_share: float = 0.01  # Of TX's mean power, in a block.
     new_spectrum_ratio: float = 30  # TX is new if its bins are that much stronger than before...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdrsic.core.samples import Source, fft_size, require_finite
+from sdrsic.dsp.samples import Source, fft_size, require_finite
 
 TINY = 1e-30
 _BANDS = 256  # Fine enough to cut out a narrow neighbour, and a short search has 32 bins in each.

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sdrsic.core.samples import excerpt
+from sdrsic.dsp.samples import excerpt
 from sdrsic.system.memory import LINE_SAMPLES, SAMPLES_FIELD, aligned_zeros
 
 _SLACK = 1024  # A kernel reads on to the end of its block, past the last sample that has come.
