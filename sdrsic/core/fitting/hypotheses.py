@@ -51,7 +51,7 @@ OF_ANY_MODEL = (
     Hypothesis("no carrier offset", offsets.without_cfo, offsets.needs_no_cfo, rounds=1),
     Hypothesis("a clock offset", offsets.with_clock_offset, offsets.has_clock_offset),
     Hypothesis("an LO offset", offsets.with_lo_offset, offsets.has_lo_offset, rounds=1),
-    Hypothesis("outliers", _without_outliers, lambda new, old: new.cost < old.cost, rounds=2),
+    Hypothesis("outliers", _without_outliers, lambda new, old: new.cost < old.cost, rounds=1),
 )
 OF_SATURATION = (
     Hypothesis("a clipping ADC", saturation.with_adc_rails, saturation.is_flat),

@@ -63,7 +63,9 @@ def _without_glitches(lead_in: LeadIn, prediction: np.ndarray) -> LeadIn:
     error = np.abs(lead_in.y - prediction) ** 2 * lead_in.mask
     usual = np.quantile(error[lead_in.mask], _T.glitch_quantile)
     share = _T.glitch_share_of_tone if lead_in.tonal else _T.glitch_share
-    wild = error > np.maximum(_T.glitch_ratio * usual, share * np.maximum(abs(prediction) ** 2, 1))
+    # A polynomial fails at TX's highest peaks, which are just what the amplifier is learnt from.
+    level = np.maximum(np.abs(prediction) ** 2, np.abs(lead_in.evaluate(TX)) ** 6).clip(1)
+    wild = error > np.maximum(_T.glitch_ratio * usual, share * level)
     if not wild.any():
         return lead_in
     near = np.convolve(wild, np.ones(2 * _T.glitch_margin_samples + 1), "same") > 0

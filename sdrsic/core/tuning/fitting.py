@@ -42,7 +42,7 @@ class Outliers(NamedTuple):
     glitch_ratio: float = 100  # Times that; noise never gets there.
     glitch_margin_samples: int = 24  # A glitch rings in the receiver's filters.
     most_glitch_share: float = 0.05  # Of the samples. More is a signal.
-    glitch_share: float = 0.1  # Of the prediction's power. An amplifier's peaks leave less.
+    glitch_share: float = 0.1  # Of the signal's power there. An amplifier's peaks leave less.
     glitch_share_of_tone: float = 10  # A hop rings in a way that little else can teach.
     echo_share: float = 0.03  # Of the signal. Beside a far echo, no smaller error is an outlier.
     precision_ratio: float = 3  # What leaving blocks out must gain, as it also narrows the fit.
