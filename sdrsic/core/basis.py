@@ -4,10 +4,10 @@ Four operations build our own bases: a short filter, a long FIR, a product, and 
 and AM/PM. Functions compare by identity, so whatever two terms share is computed once.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, SupportsIndex
+from typing import Any, ClassVar, SupportsIndex
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -16,7 +16,7 @@ from sdrsic.dsp.samples import convolved, delayed, excerpt
 from sdrsic.errors import InputError
 
 FARTHEST_LAG = 4608  # Of any tap: an echo 4,096 samples out, and the filters before and behind it.
-CUSTOM_MEMORY = 64
+CUSTOM_MEMORY, MOST_CHANNELS = 64, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,20 @@ class Tap:
     conjugate: bool = False
 
 
-TX = BasisFunction("x")
+@dataclass(frozen=True, eq=False)
+class Reference(BasisFunction):
+    """A source of the graph: one `row` of TX, `lag_samples` behind the model's delay, scaled."""
+
+    row: int = 0
+    lag_samples: int = 0
+    gain: float = 1.0
+
+    @cached_property
+    def lag_span(self) -> tuple[int, int]:
+        return self.lag_samples, self.lag_samples
+
+
+TX = Reference("x")  # Of a model with one row.
 ONE = BasisFunction("1")
 
 
@@ -85,10 +98,23 @@ class Custom(BasisFunction):
     """A user's `function` of an array of TX. It may look back `CUSTOM_MEMORY` samples."""
 
     function: Callable[[np.ndarray], np.ndarray]
+    source: Reference = TX
 
     @cached_property
     def lag_span(self) -> tuple[int, int]:
-        return 0, CUSTOM_MEMORY
+        return self.source.lag_samples, self.source.lag_samples + CUSTOM_MEMORY
+
+
+@dataclass(frozen=True, eq=False)
+class Gate(BasisFunction):
+    """1 while `source` is on the air, and else 0: a carrier leak that comes and goes with it."""
+
+    SILENCE: ClassVar[float] = 1e-8  # In power. Modulation dips so low once in a hundred million.
+    source: BasisFunction
+
+    @property
+    def inputs(self) -> tuple[Tap, ...]:
+        return (Tap(self.source),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +189,10 @@ POWER = power_of(TX)
 CUBIC = times(TX, POWER)
 
 
+def cubic_of(reference: Reference) -> Product:
+    return CUBIC if reference is TX else times(reference, power_of(reference))
+
+
 def between_samples(signal: BasisFunction, taps: int, phase: int = 1, phases: int = 2) -> Filter:
     """`signal[n - phase / phases]`, by a Kaiser-windowed sinc. Its name has a prime a phase."""
     lags = np.arange(taps) - taps // 2 + 1
@@ -200,12 +230,29 @@ def in_order(taps: Iterable[Tap]) -> list[BasisFunction]:
     return list(order)
 
 
-class Evaluator:
-    """Signals over one stretch of TX, in double precision. TX counts as zero outside it."""
+def rows_of(function: BasisFunction) -> set[int]:
+    """The rows of TX that it reads."""
+    if isinstance(function, Custom):
+        return {function.source.row}
+    if isinstance(function, Reference):
+        return {function.row}
+    return {row for tap in function.inputs for row in rows_of(tap.signal)}
 
-    def __init__(self, x: np.ndarray) -> None:
-        self._size = len(x)
-        self._known = {TX: np.asarray(x, complex), ONE: np.ones(len(x), complex)}
+
+class Evaluator:
+    """Basis functions over one stretch, in double precision. Its sources are zero outside it."""
+
+    def __init__(self, sources: np.ndarray | Mapping[Reference, np.ndarray]) -> None:
+        self.sources = {TX: sources} if isinstance(sources, np.ndarray) else dict(sources)
+        self._known: dict[BasisFunction, np.ndarray] = {
+            reference: np.asarray(x, complex) for reference, x in self.sources.items()
+        }
+        self._size = len(next(iter(self._known.values())))
+        self._known[ONE] = np.ones(self._size, complex)
+
+    def at(self, samples: slice | np.ndarray) -> "Evaluator":
+        """On those samples of each source, joined."""
+        return Evaluator({reference: x[samples] for reference, x in self.sources.items()})
 
     def __call__(self, signal: BasisFunction) -> np.ndarray:
         if signal not in self._known:
@@ -235,12 +282,14 @@ class Evaluator:
             whole = convolved(self(signal.source.signal), signal.coefficients)
             return excerpt(whole, -signal.source.lag, self._size - signal.source.lag)
         if isinstance(signal, Custom):
-            values = np.asarray(signal.function(self(TX).copy()), complex)
+            values = np.asarray(signal.function(self(signal.source).copy()), complex)
             if values.shape != (self._size,) or not np.isfinite(values).all():
                 raise InputError(
                     f"the basis function {signal.name!r} must return one finite number for each "
                     "sample of TX that it is given, zeros included."
                 )
             return values
+        if isinstance(signal, Gate):
+            return (np.abs(self(signal.source)) ** 2 > Gate.SILENCE) + 0j
         assert isinstance(signal, AmAmPm)
         return signal.gain(np.abs(self(signal.source)))

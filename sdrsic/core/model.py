@@ -12,15 +12,21 @@ from sdrsic.core.basis import (
     Custom,
     Evaluator,
     LongFir,
+    Reference,
     Tap,
     in_order,
     lag_span_of,
     taps_of,
 )
 from sdrsic.dsp.resampling import resampled
-from sdrsic.dsp.samples import Source, excerpt
+from sdrsic.dsp.samples import Sources, as_rows, excerpt
 
 DC = Tap(ONE)
+
+
+def is_linear(tap: Tap) -> bool:
+    """DC, a reference, or its image."""
+    return tap.signal is ONE or isinstance(tap.signal, Reference)
 
 
 def paper_taps(lags: range, imd_lags: range = range(0), image: bool = True) -> tuple[Tap, ...]:
@@ -59,8 +65,10 @@ class Model:
     - rotated by `lo_phase_rad` and `lo_offset_rad` a sample, an LO offset (offset tuning).
 
     `gain` rotates by `cfo_rad` a sample. It, the timing and the LO's phase hold at RX sample
-    `at_sample`. RX saturates at an ADC's `rails` (least and greatest I, then Q), or at a `limit` on
-    the magnitude.
+    `at_sample`. RX saturates at an ADC's `rails` (least and greatest I, then Q), and at a `limit`
+    on the magnitude.
+
+    There is one of `references` for each row of TX. The delay is that of the `primary_row`.
 
     `whitening` maps the taps to uncorrelated ones of unit power. `residual_power`, relative to
     rx_rms^2, is what a fit on `fitted_samples` left over, and `occupancy` how much of the band TX
@@ -71,6 +79,8 @@ class Model:
     taps: tuple[Tap, ...]
     weights: np.ndarray
     whitening: np.ndarray
+    references: tuple[Reference, ...] = (TX,)
+    primary_row: int = 0
     delay_samples: int = 0
     swapped: bool = False
     tx_rms: float = 1.0
@@ -102,6 +112,10 @@ class Model:
         return least - self.resampler_half_taps, greatest + self.resampler_half_taps
 
     @property
+    def primary(self) -> Reference:
+        return self.references[self.primary_row]
+
+    @property
     def weight_count(self) -> int:
         """DC apart."""
         return sum(tap != DC for tap in self.taps)
@@ -109,7 +123,7 @@ class Model:
     @property
     def linear_count(self) -> int:
         """How many of its first taps are DC, TX or its image."""
-        return [*(tap.signal in (TX, ONE) for tap in self.taps), False].index(False)
+        return [*(is_linear(tap) for tap in self.taps), False].index(False)
 
     @property
     def carrier_offset_cycles(self) -> float:
@@ -162,42 +176,49 @@ class Model:
         for tap in self.taps:
             if tap != DC:
                 name = tap.signal.name
-                conjugated = f"{name}*" if len(name) == 1 else f"({name})*"
+                conjugated = f"{name}*" if name.isalnum() else f"({name})*"
                 lags.setdefault(conjugated if tap.conjugate else name, []).append(tap.lag)
         return {name: sorted(values) for name, values in lags.items()}
 
-    def sent(self, tx: Source, start: int, stop: int) -> np.ndarray:
-        """x for RX samples `start` to `stop`."""
+    def sent(
+        self, tx: Sources, start: int, stop: int, reference: Reference | None = None
+    ) -> np.ndarray:
+        """x for RX samples `start` to `stop`: that of `reference`, or else of the strongest."""
+        reference = reference or self.primary
+        row, delay = as_rows(tx)[reference.row], self.delay_samples + reference.lag_samples
         if not self.resampler_half_taps:
-            x = self._as_converted(
-                excerpt(tx, start - self.delay_samples, stop - self.delay_samples)
-            )
+            x = self._as_converted(excerpt(row, start - delay, stop - delay), reference)
         else:
             since = np.arange(start, stop) - self.at_sample
-            at = np.arange(start, stop) - self.delay_samples + self.timing_samples
+            at = np.arange(start, stop) - delay + self.timing_samples
             at += 1e-6 * self.clock_offset_ppm * since
             first = int(at[0]) - self.resampler_half_taps - 2
             last = int(at[-1]) + self.resampler_half_taps
-            x = self._as_converted(excerpt(tx, first, last + 2))
+            x = self._as_converted(excerpt(row, first, last + 2), reference)
             x = resampled(x, at - first, self.resampler_half_taps)
         if self.lo_offset_rad:
             since = np.arange(start, stop) - self.at_sample
             x *= np.exp(1j * (self.lo_phase_rad + self.lo_offset_rad * since))
         return x
 
-    def _as_converted(self, tx: np.ndarray) -> np.ndarray:
-        x = tx.astype(complex) / self.tx_rms
+    def evaluator(self, tx: Sources, start: int, stop: int) -> Evaluator:
+        return Evaluator({each: self.sent(tx, start, stop, each) for each in self.references})
+
+    def _as_converted(self, tx: np.ndarray, reference: Reference) -> np.ndarray:
+        x = tx.astype(complex) / (self.tx_rms / reference.gain)
         if self.tx_limit:
             x = np.clip(x.view(float), -self.tx_limit, self.tx_limit).view(complex)
         return x.conj() if self.swapped else x
 
-    def basis_over(self, tx: Source, start: int, stop: int) -> tuple[Evaluator, slice]:
+    def basis_over(self, tx: Sources, start: int, stop: int) -> tuple[Evaluator, slice]:
         """The signals behind RX samples `start` to `stop`, and where those lie in them."""
-        before, after = max(self.lag_span[1], 0), max(-self.lag_span[0], 0)
-        x = self.sent(tx, start - before, stop + after)
-        return Evaluator(x), slice(before, before + stop - start)
+        lags = [each.lag_samples for each in self.references]
+        before, after = max(self.lag_span[1] - min(lags), 0), max(max(lags) - self.lag_span[0], 0)
+        return self.evaluator(tx, start - before, stop + after), slice(
+            before, before + stop - start
+        )
 
-    def regressors(self, tx: Source, start: int, stop: int) -> np.ndarray:
+    def regressors(self, tx: Sources, start: int, stop: int) -> np.ndarray:
         """One row for each tap, one column for each RX sample."""
         evaluate, span = self.basis_over(tx, start, stop)
         rows = np.empty((len(self.taps), stop - start), complex)
@@ -206,7 +227,7 @@ class Model:
             row[:] = values.conj() if tap.conjugate else values
         return rows
 
-    def interference(self, tx: Source, start: int, stop: int) -> np.ndarray:
+    def interference(self, tx: Sources, start: int, stop: int) -> np.ndarray:
         """sum(weights * taps) for RX samples `start` to `stop`: before gain, DC and scale."""
         evaluate, span = self.basis_over(tx, start, stop)
         return evaluate.combine(self.taps, self.weights)[span]
@@ -218,12 +239,14 @@ class Model:
 
     def saturated(self, values: np.ndarray) -> np.ndarray:
         """What the receiver makes of `values`, which are in units of `rx_rms`."""
-        if self.rails:
-            return np.clip(values.real, *self.rails[:2]) + 1j * np.clip(
-                values.imag, *self.rails[2:]
-            )
         if self.limit:
-            return values * (self.limit / np.maximum(np.abs(values), self.limit))
+            values = values * (self.limit / np.maximum(np.abs(values), self.limit))
+        if self.rails:
+            real, imag = (
+                np.clip(values.real, *self.rails[:2]),
+                np.clip(values.imag, *self.rails[2:]),
+            )
+            return real + 1j * imag
         return values
 
 

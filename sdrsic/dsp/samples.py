@@ -18,6 +18,13 @@ class Source(Protocol):
     def __getitem__(self, span: slice, /) -> np.ndarray: ...
 
 
+Sources = Source | tuple[Source, ...]  # One channel, or each of several.
+
+
+def as_rows(values: Sources) -> tuple[Source, ...]:
+    return values if isinstance(values, tuple) else (values,)
+
+
 def as_samples(name: str, values: ArrayLike) -> np.ndarray:
     samples = np.asarray(values)
     if samples.dtype is _SINGLE and samples.ndim == 1:

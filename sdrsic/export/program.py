@@ -148,7 +148,9 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
     """The steps that predict RX. With `track`, gain and DC are rows that the C keeps moving."""
     _require_exportable(model)
     model, build = model.at(0), _Builder()
-    signals = {TX: build.source("TX", Kind.INPUT, scale=tx_unit / model.tx_rms)}
+    signals: dict[BasisFunction, _Value] = {
+        TX: build.source("TX", Kind.INPUT, scale=tx_unit / model.tx_rms)
+    }
     if model.tx_limit:
         signals[TX] = build.clip("the DAC", signals[TX], (-model.tx_limit, model.tx_limit) * 2)
     if model.swapped:

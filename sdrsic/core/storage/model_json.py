@@ -9,6 +9,7 @@ import numpy as np
 from sdrsic.core.basis import (
     CUBIC,
     FARTHEST_LAG,
+    MOST_CHANNELS,
     ONE,
     POWER,
     TX,
@@ -16,10 +17,13 @@ from sdrsic.core.basis import (
     BasisFunction,
     Custom,
     Filter,
+    Gate,
     LongFir,
     Product,
+    Reference,
     Tap,
     in_order,
+    rows_of,
 )
 from sdrsic.core.kernels.layout import PHASE_TAPS
 from sdrsic.core.model import Model, PhaseFilter
@@ -35,11 +39,13 @@ _RENAMED = {
 }  # fmt: skip
 _KINDS = {
     Filter: "filter", LongFir: "response", Product: "product", AmAmPm: "curve", Custom: "custom",
+    Gate: "gate", Reference: "reference",
 }  # fmt: skip
 _SCALAR_KEYS = {
     field.name: _RENAMED.get(field.name, field.name)
     for field in fields(Model)
-    if field.name not in ("taps", "weights", "whitening", "phase_filter")
+    if field.name
+    not in ("taps", "weights", "whitening", "phase_filter", "references", "primary_row")
 }
 
 
@@ -55,6 +61,8 @@ def describe_model(model: Model) -> dict[str, Any]:
         entry: dict[str, Any] = {"name": signal.name, "kind": _KINDS.get(type(signal))}
         if signal in (TX, ONE):
             return entry | {"kind": "tx" if signal is TX else "one"}
+        if isinstance(signal, Reference | Custom):
+            return entry | {"row": rows_of(signal).pop()}
         entry["inputs"] = [tap(each) for each in signal.inputs]
         if isinstance(signal, Filter | AmAmPm | LongFir):
             entry["coefficients"] = _pairs(signal.coefficients)
@@ -64,6 +72,12 @@ def describe_model(model: Model) -> dict[str, Any]:
 
     scalars = {key: getattr(model, name) for name, key in _SCALAR_KEYS.items()}
     phase = model.phase_filter
+    if len(model.references) > 1:
+        scalars["primary_row"] = model.primary_row
+        scalars["references"] = [
+            {"name": each.name, "lag_samples": each.lag_samples, "gain": each.gain}
+            for each in model.references
+        ]
     return scalars | {
         **{name: _pairs(scalars[name]) for name in ("gain", "image", "dc")},
         "signals": [signal(each) for each in signals],
@@ -77,6 +91,12 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
     """A field that `entry` lacks has its default. A user's functions come from `settings`."""
     require(len(entry["signals"]) <= _MOST_SIGNALS, "too many signals")
     signals = [TX, ONE]
+    references = tuple(
+        Reference(str(each["name"]), row, int(each["lag_samples"]), float(each["gain"]))
+        for row, each in enumerate(entry.get("references", ()))
+    ) or (TX,)
+    primary_row = range(len(references)).index(entry.get("primary_row", 0))
+    require(len(references) <= MOST_CHANNELS, "too many references")
 
     def taps(entries: list[dict[str, Any]]) -> tuple[Tap, ...]:
         require(0 < len(entries) <= _MOST_WEIGHTS, "too many taps, or none")
@@ -90,11 +110,16 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
 
     for each in entry["signals"][2:]:
         if each["kind"] == "custom" and not isinstance(settings.basis, str | None):
-            signals.append(Custom(each["name"], settings.basis[each["name"]][0]))
+            source = references[each.get("row", 0)]
+            function = settings.basis[each["name"].removesuffix(f"({source.name})")][0]
+            signals.append(Custom(each["name"], function, source))
+        elif each["kind"] == "reference":
+            signals.append(references[each["row"]])
         else:
             signals.append(_build_signal(each, taps(each["inputs"])))
     scalars = {name: entry[key] for name, key in _SCALAR_KEYS.items() if entry.get(key) is not None}
     scalars.setdefault("tonal", scalars.get("occupancy", 1) < _TONAL_OCCUPANCY)
+    scalars |= {"references": references, "primary_row": primary_row}
     if "rails" in scalars:
         scalars["rails"] = tuple(np.array(scalars["rails"], float).reshape(4).tolist())
     if phase := entry.get("phase_filter"):
@@ -121,6 +146,8 @@ def _build_signal(entry: dict[str, Any], inputs: tuple[Tap, ...]) -> BasisFuncti
     name = str(entry["name"])
     if entry["kind"] == "product":
         return _product(name, *inputs)
+    if entry["kind"] == "gate":
+        return Gate(name, inputs[0].signal)
     coefficients = _numbers(entry["coefficients"])
     if entry["kind"] == "response":
         require(len(coefficients) <= 2 * FARTHEST_LAG, "a response is too long")
