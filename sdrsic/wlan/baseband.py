@@ -46,11 +46,6 @@ class Baseband:
             return self._held[offset : offset + count]
         return self._joined(self._pieces(start, count))
 
-    def held_from(self, start: int) -> int:
-        """How many samples from `start` on cost nothing to read."""
-        offset = start - self._held_from
-        return max(len(self._held) - offset, 0) if offset >= 0 else 0
-
     def _joined(self, pieces: list[tuple[np.ndarray, float]]) -> np.ndarray:
         for samples, scale in pieces:
             if scale != self._scale:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.inner import inner
+from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import WHOLE, load, store
 from sdrsic.wlan import phy
 

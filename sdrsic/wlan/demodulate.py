@@ -104,7 +104,7 @@ def _decode_data(
         if mac.fcs_ok(psdu):
             return psdu, seed
         earlier = psdu
-    if (repaired := fields.repair(trellis, octets)) is None:
+    if (repaired := fields.repair(trellis, octets, fields.THOROUGH_VARIANTS)) is None:
         return psdu, seed
     sent[HEAD_ROWS:, phy.DATA_COLUMNS] = coding.map_bits(repaired, rate)
     return fields.read_data(repaired, octets)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.inner import inner
+from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import (
     HALF,
     WHOLE,
@@ -41,19 +42,23 @@ def find_candidates(samples: np.ndarray) -> list[tuple[int, float]]:
     This is the likelihood-ratio test for a periodic signal of unknown shape and offset, so
     multipath does not matter to it. `samples` are complex64, with a peak of about 1 at most.
     """
-    return [(start, _CYCLES[offset]) for start, offset in _search(samples).tolist()]
+    periods = len(samples) // PERIOD_SAMPLES
+    width = periods + 2 * HALF  # Whole vectors are read past the end.
+    # Each kind of array that a kernel makes for itself adds to its compile time.
+    planes = np.zeros((2, PERIOD_SAMPLES, width), np.float32)
+    products = np.zeros((2, _PERIODS, width), np.float32)
+    found = np.empty((periods, 2), np.int64)
+    count = _search(samples, planes, products, found)
+    return [(start, _CYCLES[offset]) for start, offset in found[:count].tolist()]
 
 
 @kernel
-def _search(samples: np.ndarray) -> np.ndarray:
-    periods = len(samples) // PERIOD_SAMPLES
-    width = periods + 2 * HALF  # Whole vectors are read past the end.
-    planes = np.zeros((2, PERIOD_SAMPLES, width), np.float32)
-    products = np.zeros((2, _PERIODS, width), np.float32)
+def _search(
+    samples: np.ndarray, planes: np.ndarray, products: np.ndarray, found: np.ndarray
+) -> int:
     _transpose(samples, planes)
-    _correlate(planes, periods, products)
-    sums, found = np.empty((_PERIODS, HALF), np.complex64), np.empty((periods, 2), np.int64)
-    return found[: _find_peaks(products, periods - _PERIODS + 1, planes[0], sums, found)]
+    _correlate(planes, len(found), products)
+    return _find_peaks(products, len(found) - _PERIODS + 1, planes[0], found)
 
 
 @inner
@@ -90,11 +95,10 @@ def _correlate(planes: np.ndarray, periods: int, products: np.ndarray) -> None:
 
 
 @inner
-def _find_peaks(
-    products: np.ndarray, count: int, scratch: np.ndarray, sums: np.ndarray, found: np.ndarray
-) -> int:
+def _find_peaks(products: np.ndarray, count: int, scratch: np.ndarray, found: np.ndarray) -> int:
     """Fill rows of `found` with a candidate's start and its index in `_OFFSETS`; give how many."""
     shares, offsets, aligned = scratch[0], scratch[1], scratch[2]
+    sums = np.empty(_PERIODS * HALF, np.complex64)
     for period in range(len(shares)):
         shares[period] = 0
     for column in range(0, count, HALF):
@@ -113,13 +117,13 @@ def _find_peaks(
             if hopeful >> lane & 1:
                 turned = load(_TURNS, 0) * 0
                 for lag in range(1, _PERIODS):
-                    turned += load(_TURNS, lag * WHOLE) * sums[lag, lane]
+                    turned += load(_TURNS, lag * WHOLE) * sums[lag * HALF + lane]
                 store(aligned, 0, real(turned))
                 best, most = 0, aligned[0]
                 for offset in range(WHOLE):
                     if aligned[offset] > most:
                         best, most = offset, aligned[offset]
-                shares[column + lane] = (1 + 2 * most / (sums[0, lane].real + 1e-20)) / _PERIODS
+                shares[column + lane] = (1 + 2 * most / (sums[lane].real + 1e-20)) / _PERIODS
                 offsets[column + lane] = best
     peaks = 0
     for period in range(count):

@@ -1,10 +1,11 @@
 """From decoded bits to what they say: the SIGNAL field, the scrambler's seed and the PSDU."""
 
+import heapq
 import zlib
 
 import numpy as np
 
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.jit import kernel
 from sdrsic.wlan import coding, phy
 from sdrsic.wlan.viterbi import Trellis
 
@@ -22,29 +23,21 @@ def _scrambler_tables() -> tuple[np.ndarray, np.ndarray]:
 
 _SEEDS, _SCRAMBLING = _scrambler_tables()
 
-# A damaged frame is tried in this many likely variants, so that a wrong one passes the FCS once
-# in 2^32 / 256 = 17 million. None is under e^-14 times as likely as the best, so that a frame
-# that was sent with a wrong FCS, and received well, stays wrong.
-_VARIANTS = 256
+# The two paths try a damaged frame in so many likely variants, so a wrong one passes the FCS once
+# in 2^32 / 320 = 13 million at most. None is under e^-14 times as likely as the best, so that a
+# frame that was sent with a wrong FCS, and received well, stays wrong.
+QUICK_VARIANTS, THOROUGH_VARIANTS = 64, 256
 _MAX_COST = 14.0
 _DETOURS = 32
+_FCS_OCTETS = 4
 
 
 def read_signal(bits: np.ndarray) -> tuple[phy.Rate, int] | None:
     """The rate and the length in octets; `None` unless parity and reserved bit agree."""
-    number, octets = signal_numbers(bits)
-    return (phy.NUMBERED[number], octets) if octets else None
-
-
-@inner
-def signal_numbers(bits: np.ndarray) -> tuple[int, int]:
-    """The rate's number and the length, which is 0 if the field is invalid."""
-    field = parity = 0
-    for n in range(24):
-        field |= (1 if bits[n] else 0) << n
-        parity ^= field >> n
-    valid = field & 8 and not parity and not field & _RESERVED_AND_TAIL  # All rates end in a 1.
-    return field & 15, field >> 5 & phy.MAX_OCTETS if valid else 0
+    field = int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
+    rate, octets = phy.NUMBERED.get(field & 15), field >> 5 & phy.MAX_OCTETS
+    valid = field.bit_count() % 2 == 0 and not field & _RESERVED_AND_TAIL
+    return (rate, octets) if valid and rate and octets else None
 
 
 def read_data(bits: np.ndarray, octets: int) -> tuple[bytes, int]:
@@ -68,21 +61,32 @@ def unscramble(bits: np.ndarray, psdu: np.ndarray) -> int:
     return int(_SEEDS[opening])
 
 
-def repair(trellis: Trellis, octets: int) -> np.ndarray | None:
-    """List decoding: the likeliest bits near the best path that pass the FCS, if any do."""
-    detours = trellis.detours(_DETOURS, _MAX_COST)
-    wrong = _syndrome(trellis.bits, octets)
-    # The CRC is linear, so the effects of several detours add up.
-    effects = [_syndrome(trellis.bits ^ flips, octets) ^ wrong for _, flips in detours]
-    variants: list[tuple[float, int, tuple[int, ...]]] = [(0.0, wrong, ())]
-    for index, (cost, _) in enumerate(detours):
-        affordable = [variant for variant in variants if variant[0] + cost < _MAX_COST]
-        variants += [(c + cost, left ^ effects[index], (*by, index)) for c, left, by in affordable]
-        variants = sorted(variants)[:_VARIANTS]
-    for _, left, taken in variants:
-        if left == 0 and taken:
-            bits = np.bitwise_xor.reduce([trellis.bits, *(detours[index][1] for index in taken)])
+def repair(trellis: Trellis, octets: int, most_variants: int) -> np.ndarray | None:
+    """List decoding: the likeliest bits on or near the best path that pass the FCS, if any do."""
+    if octets <= _FCS_OCTETS:
+        return None
+    if (wrong := _syndrome(trellis.bits, octets)) == 0:
+        return trellis.bits
+    steps, costs = trellis.detours(_DETOURS, _MAX_COST)
+    paths: list[np.ndarray] = []
+    effects: list[int] = []  # The CRC is linear, so the effects of several detours add up.
+    # Sets of detours, cheapest first: each leads to itself with the next detour added, and with
+    # the next in place of its last. Beside each is the syndrome without its last.
+    variants: list[tuple[float, tuple[int, ...], int]] = [(costs[0], (0,), wrong)] if costs else []
+    for _ in range(most_variants):
+        if not variants or variants[0][0] >= _MAX_COST:
+            break
+        cost, taken, before = heapq.heappop(variants)
+        if (last := taken[-1]) == len(paths):  # Most repairs need only the first few.
+            paths.append(trellis.detour(steps[last]))
+            effects.append(_syndrome(paths[last], octets) ^ wrong)
+        if (left := before ^ effects[last]) == 0:
+            bits = trellis.bits ^ np.bitwise_xor.reduce([paths[k] ^ trellis.bits for k in taken])
             return bits if _syndrome(bits, octets) == 0 else None
+        if last + 1 < len(costs):
+            cost += costs[last + 1]
+            heapq.heappush(variants, (cost, (*taken, last + 1), left))
+            heapq.heappush(variants, (cost - costs[last], (*taken[:-1], last + 1), before))
     return None
 
 

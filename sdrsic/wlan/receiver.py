@@ -125,6 +125,7 @@ class _Receiver:
         self._baseband = baseband
         self._oversampling, self._channel_width_hz = oversampling, channel_width_hz
         self._taken_until = -phy.PREAMBLE_SAMPLES
+        self._last_attempt: tuple[Reader, int] | None = None
 
     def frames(self, begin: int, end: int) -> Iterator[Frame]:
         """The frames that start in this block."""
@@ -169,8 +170,10 @@ class _Receiver:
         if (lock := lock_on(read, start, offset)) is None:
             return None
         samples = self._baseband.samples
-        held = self._baseband.held_from(lock.start) if read == self._baseband.read else 0
-        found = demodulate_quickly(read, lock, samples - lock.start, held)
+        found, attempt = None, (read, lock.start)
+        if attempt != self._last_attempt:  # The search comes back to a successor that failed.
+            found = demodulate_quickly(read, lock, samples - lock.start)
+        self._last_attempt = None if found else attempt
         if found is None and thorough:
             with one_thread():
                 found = demodulate(read, lock, samples - lock.start)

@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.inner import inner
+from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import FEW, load_few, power, store
 from sdrsic.wlan import phy
 

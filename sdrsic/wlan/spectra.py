@@ -40,19 +40,25 @@ def read_spectra(
     is left in, for the tracker to follow.
     """
     slips = np.rint(-clock_offset * nominal).astype(int)
-    starts = phy.frozen(nominal + slips)
-    samples = read(lock.start - EARLY_SAMPLES, int(starts[-1]) + PIECE_SAMPLES)
-    lanes = np.empty((len(starts), WHOLE), np.complex64)
-    turn_rad = -2 * math.pi * (lock.carrier_offset + more_offset)
-    transform(samples, lock.dc, 1 / lock.scale, lock.mirrored, turn_rad, lock.window, starts, lanes)
+    lanes = read_lanes(read, lock, phy.frozen(nominal + slips), lock.carrier_offset + more_offset)
     spectra = lanes.take(phy.LANES, axis=1).astype(np.complex128)
     if slips.any():
         spectra *= np.exp(-2j * np.pi / phy.FFT_SAMPLES * np.outer(slips, phy.CARRIERS))
     return spectra
 
 
+def read_lanes(read: Reader, lock: Lock, starts: np.ndarray, carrier_offset: float) -> np.ndarray:
+    """All 64 bins of the symbol at each of `starts`."""
+    samples = read(lock.start - EARLY_SAMPLES, starts.item(-1) + PIECE_SAMPLES)
+    lanes, turn_rad = np.empty((len(starts), WHOLE), np.complex64), -2 * math.pi * carrier_offset
+    _transform(
+        samples, lock.dc, 1 / lock.scale, lock.mirrored, turn_rad, lock.window, starts, lanes
+    )
+    return lanes
+
+
 @kernel
-def transform(
+def _transform(
     samples: np.ndarray,
     dc: complex,
     gain: float,

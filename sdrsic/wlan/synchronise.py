@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.inner import inner
+from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import (
     FEW,
     HALF,
@@ -67,7 +68,8 @@ def lock_on(read: Reader, rough_start: int, rough_offset: float) -> Lock | None:
     """Find the long training near `rough_start`; `None` if it is not there."""
     raw = read(rough_start - _SEARCH, phy.PREAMBLE_SAMPLES + 2 * _SEARCH)
     window = np.empty(len(_POSITIONS), np.float32)
-    lag, offset, mirrored, scale, dc = _lock(raw, rough_offset, window)
+    matches = np.empty((3, 3 * WHOLE), np.float32)
+    lag, offset, mirrored, scale, dc = _lock(raw, rough_offset, matches, window)
     if lag < 0:
         return None
     return Lock(rough_start - _SEARCH + lag, offset, mirrored, scale, dc, window)
@@ -75,10 +77,9 @@ def lock_on(read: Reader, rough_start: int, rough_offset: float) -> Lock | None:
 
 @kernel
 def _lock(
-    raw: np.ndarray, rough_offset: float, window: np.ndarray
+    raw: np.ndarray, rough_offset: float, matches: np.ndarray, window: np.ndarray
 ) -> tuple[int, float, bool, float, complex]:
     samples = np.empty(len(raw) + HALF, np.complex64)
-    matches = np.empty((3, 3 * WHOLE), np.float32)
     paths = matches[2]
     dc, scale = _level(raw, rough_offset, samples)
     strongest, mirrored = _find_paths(samples, matches, paths)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.system import lanes
-from sdrsic.system.jit import inner
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import WHOLE, conj, load, power, store, total
 from sdrsic.wlan import phy
 from sdrsic.wlan.equaliser import CLOCK_RANGE, CLOCK_SIGMA, LEAST_NOISE
@@ -43,9 +43,10 @@ def train(spectra: np.ndarray) -> tuple[Any, float]:
     one, two, used = load(spectra, 0), load(spectra, WHOLE), load(_USED, 0)
     measured = (one + two) * load(_TRAINING, 0) * 0.5
     noise = total(power(one - two) * used * 0.5 + power(measured) * LEAST_NOISE) / 52 + 1e-20
-    padded = np.zeros(WHOLE + 2 * _NEIGHBOURS, np.complex64)
+    padded, near = np.empty(WHOLE + 2 * _NEIGHBOURS, np.complex64), measured * 0
+    store(padded, 0, near)
+    store(padded, 2 * _NEIGHBOURS, near)
     store(padded, _NEIGHBOURS, measured)
-    near = measured * 0
     for shift in range(2 * _NEIGHBOURS + 1):
         near += load(padded, shift)
     # What sets a subcarrier apart from its neighbours is dropped as far as noise explains it.

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from sdrsic.errors import InputError
+from sdrsic.system.inner import inner
 from sdrsic.system.jit import kernel
 from sdrsic.wlan import coding, phy
 
@@ -73,7 +74,12 @@ def _preamble(oversampling: int) -> np.ndarray:
     training = np.stack([phy.in_lanes(phy.SHORT_TRAINING), phy.in_lanes(phy.LONG_TRAINING)])
     rise = _rise(oversampling)
     samples = np.zeros(phy.PREAMBLE_SAMPLES * oversampling + len(rise), np.complex64)
-    _write_sections(_periods(training, oversampling), 2 * phy.GUARD_SAMPLES, 2, rise, samples)
+    span = phy.PREAMBLE_SAMPLES // 2 * oversampling
+    lead = (2 * phy.GUARD_SAMPLES + 1) * oversampling - 1
+    window = np.r_[rise, np.ones(span - len(rise), np.float32), 1 - rise]
+    for start, period in zip((0, span), _periods(training, oversampling), strict=True):
+        section = np.resize(np.roll(period, lead), len(window))
+        samples[start : start + len(window)] += section * window
     return samples
 
 
@@ -95,7 +101,7 @@ def _add_frames(
         for n in range(len(preamble)):
             frame[n] = preamble[n]
         body = frame[len(preamble) - len(rise) :]
-        _write_sections(periods[row : row + rows[index]], phy.GUARD_SAMPLES, 1, rise, body)
+        _write_symbols(periods[row : row + rows[index]], rise, body)
         for n in range(len(frame)):
             frame[n] = complex(frame[n].real * gain, frame[n].imag * gain)
         for n in range(len(rise)):
@@ -103,15 +109,13 @@ def _add_frames(
         row, start = row + rows[index], start + steps[index]
 
 
-@kernel
-def _write_sections(
-    periods: np.ndarray, guard: int, repeats: int, rise: np.ndarray, samples: np.ndarray
-) -> None:
-    """Each period `repeats` times after a guard, rising out of what `samples` has at its start."""
+@inner
+def _write_symbols(periods: np.ndarray, rise: np.ndarray, samples: np.ndarray) -> None:
+    """Each period after its guard, rising out of what `samples` has at its start."""
     size, shared = periods.shape[1], len(rise)
     oversampling = size // phy.FFT_SAMPLES
-    lead = guard * oversampling + oversampling - 1
-    span = guard * oversampling + repeats * size
+    lead = phy.GUARD_SAMPLES * oversampling + oversampling - 1
+    span = phy.SYMBOL_SAMPLES * oversampling
     for row in range(len(periods)):
         period, section = periods[row], samples[row * span :]
         for n in range(shared):

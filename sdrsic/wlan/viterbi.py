@@ -1,8 +1,11 @@
 """Soft decisions and the Viterbi decoder. A positive log-likelihood ratio means a 1."""
 
+from functools import cache
+
 import numpy as np
 
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.inner import inner
+from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import HALF, evens, exceeds, greater, lane, load_half, odds, store
 from sdrsic.wlan import phy
 from sdrsic.wlan.coding import GENERATOR_DELAYS
@@ -34,20 +37,25 @@ def soft_bits(points: np.ndarray, snr: np.ndarray, rate: phy.Rate) -> np.ndarray
 
     Each bit is judged by the distance to its nearest boundary. Punctured bits get zero.
     """
-    unit = float(np.abs(rate.levels).min())
-    axes = [points.real] if rate.carrier_bits == 1 else [points.real, points.imag]
-    distances = []
-    for distance in axes:
-        distances.append(distance)
-        for fold in range(rate.carrier_bits // 2 - 1, 0, -1):
-            distance = unit * 2**fold - np.abs(distance)
-            distances.append(distance)
-    received = np.stack(distances, axis=2) * (4 * unit * snr)[:, :, None]
+    unit, bits = float(np.abs(rate.levels).min()), max(rate.carrier_bits // 2, 1)
+    distance = np.ascontiguousarray(points, np.complex64).view(np.float32)  # I and Q in turn.
     # Ratios are shrunk together where they are huge, to stay within single precision's reach.
-    received /= max(np.abs(received).max() / _SURE, 1)
-    ratios = np.zeros((len(points), 2 * rate.data_bits), np.float32)
-    ratios[:, rate.bit_sources] = received.reshape(len(points), -1)
-    return ratios.ravel()
+    weights = 4 * unit * snr / max(4 * unit * float(snr.max()) / _SURE, 1)
+    weights = weights.astype(np.float32).repeat(2, axis=-1)
+    soft = np.zeros((len(points), bits + 1, distance.shape[1]), np.float32)
+    for bit in range(bits):
+        distance = unit * 2 ** (bits - bit) - np.abs(distance) if bit else distance
+        np.multiply(distance, weights, out=soft[:, bit])
+    return soft.reshape(len(points), -1).take(_soft_places(rate), axis=1).ravel()
+
+
+@cache
+def _soft_places(rate: phy.Rate) -> np.ndarray:
+    """Where each output of the coder lies in a symbol of `soft_bits`, which ends in zeros."""
+    axis, bit = np.divmod(np.arange(rate.carrier_bits), max(rate.carrier_bits // 2, 1))
+    places = np.full(2 * rate.data_bits, -1)
+    places[rate.bit_sources] = (2 * np.arange(48)[:, None] + axis + 96 * bit).flat
+    return places
 
 
 @inner
@@ -87,28 +95,35 @@ class Trellis:
         self._tail_end = tail_end
         self._margins = np.empty((len(ratios) // 2, 64), np.float32)
         self._states = np.full(len(self._margins) + 1, -1, np.int8)
-        scores = np.empty(64, np.float32)
-        _forward(ratios, tail_end, self._margins, scores)
+        self._choices, scores = np.empty(len(self._margins), np.int64), np.empty(64, np.float32)
+        _forward(ratios, tail_end, self._margins, self._choices, scores)
         self._states[-1] = scores.argmax()
-        _trace(self._margins, self._states, len(self._margins), False)
+        _trace(self._choices, self._states, len(self._margins), False)
         self.bits = (self._states[1:] >> 5).astype(np.uint8)
 
-    def detours(self, most: int, max_cost: float) -> list[tuple[float, np.ndarray]]:
-        """The cheapest departures from the best path: their log-likelihood cost and bit flips."""
-        states = self._states[1 : self._tail_end + 1]
-        costs = np.abs(self._margins[np.arange(len(states)), states])
-        found = []
-        for step in np.argsort(costs)[:most]:
-            if costs[step] < max_cost:
-                other = self._states.copy()
-                _trace(self._margins, other, int(step) + 1, True)
-                found.append((float(costs[step]), (other[1:] >> 5).astype(np.uint8) ^ self.bits))
-        return found
+    def detours(self, most: int, max_cost: float) -> tuple[list[int], list[float]]:
+        """The steps at which other paths came nearest to winning, and their log-likelihood cost."""
+        rows = np.arange(0, 64 * self._tail_end, 64)
+        costs = np.abs(self._margins.take(rows + self._states[1 : self._tail_end + 1]))
+        cheap = np.flatnonzero(costs < max_cost)
+        steps = cheap[np.argsort(costs[cheap])[:most]]
+        return steps.tolist(), costs[steps].tolist()
+
+    def detour(self, step: int) -> np.ndarray:
+        """The bits of the path that lost to the best at `step`."""
+        other = self._states.copy()
+        _trace(self._choices, other, step + 1, True)
+        return (other[1:] >= HALF).view(np.uint8)
 
 
 @kernel
-def _forward(ratios: np.ndarray, tail_end: int, margins: np.ndarray, scores: np.ndarray) -> None:
-    """Fill `margins[n, state]`: by how much the parent with an oldest 1 beat the other."""
+def _forward(
+    ratios: np.ndarray, tail_end: int, margins: np.ndarray, choices: np.ndarray, scores: np.ndarray
+) -> None:
+    """Fill `margins[n, state]`: by how much the parent with an oldest 1 beat the other.
+
+    `choices` has their signs, a bit for each state: tracing back through those stays in the cache.
+    """
     signs_a, signs_b = load_half(_SIGNS, 0) * 0.5, load_half(_SIGNS, HALF) * 0.5
     low = high = signs_a
     for n in range(len(margins) + 1):
@@ -116,24 +131,25 @@ def _forward(ratios: np.ndarray, tail_end: int, margins: np.ndarray, scores: np.
             low, high = load_half(_FLOAT_AT_REST, 0), load_half(_FLOAT_AT_REST, HALF)
         if n == len(margins):
             break
-        low, high = low - lane(low, 0), high - lane(low, 0)
+        if n % _STEPS_A_LEVELLING == 0:
+            low, high = low - lane(low, 0), high - lane(low, 0)
         branch = signs_a * ratios[2 * n] + signs_b * ratios[2 * n + 1]
         even, odd = evens(low, high), odds(low, high)
         even_0, odd_0, even_1, odd_1 = even + branch, odd - branch, even - branch, odd + branch
         store(margins, 2 * n * HALF, odd_0 - even_0)
         store(margins, (2 * n + 1) * HALF, odd_1 - even_1)
+        choices[np.uint64(n)] = exceeds(odd_0, even_0) | exceeds(odd_1, even_1) << HALF
         low, high = greater(even_0, odd_0), greater(even_1, odd_1)
     store(scores, 0, low)
     store(scores, HALF, high)
 
 
 @kernel
-def _trace(margins: np.ndarray, states: np.ndarray, end: int, contrary: bool) -> None:
+def _trace(choices: np.ndarray, states: np.ndarray, end: int, contrary: bool) -> None:
     """Walk back from `states[end]` until the path meets the one that `states` already holds."""
+    state = states[end] + 0
     for n in range(end - 1, -1, -1):
-        state = states[n + 1]
-        oldest = (margins[n, state] > 0) != (contrary and n == end - 1)
-        parent = 2 * (state & 31) + oldest
-        if states[n] == parent:
+        state = 2 * (state & 31) + ((choices[np.uint64(n)] >> state & 1) ^ contrary)
+        if states[np.uint64(n)] == state:
             break
-        states[n] = parent
+        states[np.uint64(n)], contrary = state, False

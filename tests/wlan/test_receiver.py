@@ -167,6 +167,20 @@ def test_the_fast_path_alone_decodes_good_frames_and_reports_what_the_thorough_o
         assert np.mean(abs(quick.points - thorough.points) ** 2) < 1e-3
 
 
+def test_near_the_sensitivity_few_frames_need_the_thorough_path(rng, monkeypatch):
+    sent, psdus, _ = burst(rng, [24] * 40, 1000)
+    samples, both = add_noise(rng, shift(sent, 0.003), 8), []
+    for skipped in ("demodulate", "demodulate_quickly"):
+        with monkeypatch.context() as patch:
+            patch.setattr(receiver, skipped, lambda *_: None)
+            both.append({frame.psdu: frame.evm_db for frame in decode(samples) if frame.fcs_ok})
+    quick, thorough = both
+    assert quick.keys() <= set(psdus)
+    assert len(quick) >= 36
+    for psdu in quick.keys() & thorough.keys():
+        assert quick[psdu] == pytest.approx(thorough[psdu], abs=0.2)
+
+
 def test_the_shortest_frame_is_found_under_a_spur_between_two_loud_ones(rng):
     parts = [burst(rng, [rate], octets) for rate, octets in ((24, 500), (6, 5), (24, 500))]
     samples = np.concatenate(

@@ -15,7 +15,8 @@ OFFSET_HZ = 60e3
 CASES = {
     "24 Mb/s, 300 to 1,200 octets, back to back": (25, 1, {}),
     "  3 dB above sensitivity": (10.7, 1, {}),
-    "  at sensitivity": (7.7, 0.05, {}),
+    "  at sensitivity": (7.7, 0.5, {}),
+    "  2 dB below, where none is intact": (5.7, 0.05, {}),
     "  at 40 MS/s": (25, 1, {"oversampling": 2}),
     "  with gaps of 50 us": (25, 1, {"gap_samples": 1000}),
     "12 Mb/s, 200 octets": (15, 1, {"rate_mbps": 12, "octets": 200}),

@@ -1,0 +1,59 @@
+"""Functions that only kernels call, compiled at no cost of their own in LLVM.
+
+numba's `register_jitable` optimises each and makes machine code of it, then does both again in
+every caller. That was a third of the receiver's compile time. Here each is only translated, and
+linked into the kernel that is optimised once.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+from numba import types
+from numba.core import codegen, compiler
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _OnlyLinked(codegen.JITCodeLibrary):
+    """Should numba rename these steps, they would run again: slower, and as correct."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def inner(function: F) -> F:
+    """Kernels may call `function`, with and for what Python has no type for. It stays as it is."""
+
+    @cache
+    def translated(arguments: tuple[Any, ...]) -> Any:
+        flags, target = compiler.Flags(), cpu_target.target_context
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
+        flags.no_rewrites, flags.error_model = True, "numpy"
+        library = _OnlyLinked(target.codegen(), function.__qualname__)
+        return compiler.compile_extra(
+            cpu_target.typing_context, target, function, arguments, None, flags, {}, library
+        )
+
+    class Typing(AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, arguments: tuple[Any, ...], keywords: Any) -> Any:
+            return (
+                None if keywords else translated(tuple(map(types.unliteral, arguments))).signature
+            )
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = translated(signature.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, signature, values)
+
+    infer_global(function, types.Function(Typing))
+    lower_builtin(function, types.VarArg(types.Any))(call)
+    return function
