@@ -65,6 +65,15 @@ class ReadOptions:
         read_option("--swap-iq", None, "Exchange I and Q, for files that have Q first."),
     ] = None
 
+    @property
+    def name(self) -> Path | None:
+        """The file that a recording in --tx and --rx is called after."""
+        return self.rx
+
+    @property
+    def files(self) -> list[Path]:
+        return [file for file in (self.tx, self.rx, self.noise) if file]
+
     def open(self, path: Path | None = None) -> "Recording":
         """The recording in `path`, or with None in --tx and --rx, its samples still on disk."""
         from sdrsic.recording import open_recording

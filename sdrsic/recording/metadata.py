@@ -11,7 +11,7 @@ from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Adds channels. A capture without them is still written as version 1.
 
 
 def parse_json(text: str, name: str) -> Any:
@@ -73,7 +73,7 @@ def checked(meta: dict[str, Any], name: str, warnings: list[str]) -> dict[str, A
     return meta
 
 
-def stamped(meta: Mapping[str, Any]) -> dict[str, Any]:
+def stamped(meta: Mapping[str, Any], *, several_channels: bool = False) -> dict[str, Any]:
     """A copy of `meta` in JSON's own types, with the format's version and the software's."""
     known = meta.get("software")
     software = {
@@ -81,9 +81,8 @@ def stamped(meta: Mapping[str, Any]) -> dict[str, Any]:
         "sdrsic": __version__,
         "numpy": np.__version__,
     }
-    text = json.dumps(
-        {**meta, "format_version": FORMAT_VERSION, "software": software}, default=_plain
-    )
+    version = 2 if several_channels else 1
+    text = json.dumps({**meta, "format_version": version, "software": software}, default=_plain)
     limits.check_metadata_size("the capture", 4 * len(text))  # NumPy stores four bytes a letter.
     return dict(parse_json(text, "the capture's metadata"))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.recording.signal import Samples, blocks
+from sdrsic.recording.signal import Samples, blocks, channels_of, span_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +30,19 @@ class Output:
 
 def precision(samples: Samples) -> np.dtype:
     """The little-endian complex type that keeps `samples` as they are."""
-    return np.dtype("<c8" if np.can_cast(samples[:0].dtype, np.complex64) else "<c16")
+    return np.dtype("<c8" if np.can_cast(span_of(samples, 0, 0).dtype, np.complex64) else "<c16")
 
 
 def complex_blocks(samples: Samples, dtype: Any = None) -> Iterator[np.ndarray]:
+    """In order of time, with the channels interleaved sample by sample."""
     dtype = dtype or precision(samples)
-    return (np.ascontiguousarray(block, dtype) for block in blocks(samples))
+    return (np.ascontiguousarray(block.T, dtype).ravel() for block in blocks(samples))
+
+
+def channel_by_channel(samples: Samples) -> Iterator[np.ndarray]:
+    """The blocks of the first channel, then those of the next."""
+    for row in channels_of(samples):
+        yield from complex_blocks(row, precision(samples))
 
 
 def one_file(path: Path, names: list[str]) -> list[Path]:

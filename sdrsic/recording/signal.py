@@ -1,7 +1,7 @@
 """One signal in a file: stored values in, complex samples out, a slice at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -102,6 +102,65 @@ class Signal:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """Signals of one length on disk, indexed like a (channels, samples) array.
+
+    `x[k]` is one channel, still on disk, and `x[:, start:stop]` reads those samples of all.
+    """
+
+    rows: tuple[Samples, ...]
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.rows[0])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self[:, :0].dtype  # type: ignore[no-any-return]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any, /) -> Any:
+        match index:
+            case int() | np.integer():
+                return self.rows[index]
+            case (int() | np.integer() as channel, slice() as span):
+                return self.rows[channel][span]
+            case (channels, slice() as span):
+                rows = self.rows if channels is ... else self.rows[channels]
+                return np.stack([row[span] for row in rows])
+        raise TypeError("channels on disk are read as [0][1000:2000] or [:, 1000:2000]")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:, :], dtype)
+
+
+def channels_of(samples: Any) -> tuple[Samples, ...]:
+    """Each channel of a 1-D or (channels, samples) signal, without reading it. None has none."""
+    if samples is None:
+        return ()
+    return tuple(samples) if getattr(samples, "ndim", 1) == 2 else (samples,)
+
+
+def length_of(samples: Any) -> int:
+    """The number of samples in each channel."""
+    return len(channels_of(samples)[0])
+
+
+def span_of(samples: Any, start: int, stop: int) -> np.ndarray:
+    """Those samples of every channel: 1-D or (channels, samples), as `samples` is."""
+    span = slice(start, stop)
+    return np.asarray(samples[:, span] if getattr(samples, "ndim", 1) == 2 else samples[span])
+
+
+def joined(rows: Sequence[Samples]) -> Samples:
+    """The inverse of `channels_of`."""
+    return rows[0] if len(rows) == 1 else Channels(tuple(rows))
+
+
 def full_scale_of(integers: np.dtype) -> float:
     """The count that stands for 1.0, which for an unsigned type is its centre too."""
     return 2.0 ** (8 * integers.itemsize - 1)
@@ -153,8 +212,8 @@ def column(read: Reader, index: int | slice) -> Reader:
 
 
 def blocks(samples: Samples) -> Iterator[np.ndarray]:
-    for start in range(0, len(samples), BLOCK_SAMPLES):
-        yield samples[start : start + BLOCK_SAMPLES]
+    for start in range(0, length_of(samples), BLOCK_SAMPLES):
+        yield span_of(samples, start, start + BLOCK_SAMPLES)
 
 
 def finite_blocks(samples: Samples, label: str) -> Iterator[np.ndarray]:

@@ -14,10 +14,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from sdrsic.errors import InputError
-from sdrsic.recording import metadata
+from sdrsic.recording import limits, metadata
 from sdrsic.recording.formats import raw
 from sdrsic.recording.output import Output, precision
-from sdrsic.recording.signal import Samples, Signal, frames
+from sdrsic.recording.signal import Samples, Signal, channels_of, column, frames, joined
 from sdrsic.recording.sources import FileSource
 from sdrsic.system.atomic import (
     atomic_write_all,
@@ -31,6 +31,7 @@ _WRITERS = {
     ".sigmf-meta": "sigmf_writer", ".sigmf-data": "sigmf_writer",
     ".sigmf-collection": "sigmf_writer", ".npy": "npy", ".wav": "wav", ".csv": "text_writer",
 }  # fmt: skip
+_ONE_CHANNEL_A_FILE = ("raw", "text_writer")  # These have no header that could count channels.
 ROLES = ("tx", "rx", "noise", "wanted")
 
 
@@ -48,13 +49,24 @@ def save_signals(
         raise InputError(
             f"the sample rate is {sample_rate_hz}; give a positive rate in Hz, or None."
         )
-    for name, samples in signals.items():
-        _check_vector(name, samples[:0])
-    output = Output(dict(signals), dict(arrays or {}), sample_rate_hz, metadata.stamped(meta))
-    paths: list[Path] = writer.paths(path, list(signals))
+    counts = {name: _channel_count(name, samples) for name, samples in signals.items()}
+    stamped = metadata.stamped(meta, several_channels=max(counts.values(), default=1) > 1)
+    names, stored = _stored_names(path, counts), list(signals.values())
+    if names != list(signals):
+        stored = [row for samples in stored for row in channels_of(samples)]
+    by_name = {name: joined(channels_of(s)) for name, s in zip(names, stored, strict=True)}
+    output = Output(by_name, dict(arrays or {}), sample_rate_hz, stamped)
+    paths: list[Path] = writer.paths(path, names)
     with atomic_write_all(paths, overwrite=overwrite) as files:
         writer.write(files, output, path)
     return paths
+
+
+def _stored_names(path: Path, counts: Mapping[str, int]) -> list[str]:
+    """Where a file holds one channel, those of `rx` are called rx0, rx1..."""
+    if _format(path) not in _ONE_CHANNEL_A_FILE:
+        return list(counts)
+    return [f"{name}{k if n > 1 else ''}" for name, n in counts.items() for k in range(n)]
 
 
 def check_output(path: str | os.PathLike[str], names: Sequence[str], *, overwrite: bool) -> None:
@@ -77,15 +89,26 @@ class StreamWriter:
         self.paths: list[Path] = []  # The files made, once it has closed.
         self._path, self._overwrite, self._spools = path, overwrite, spools
         self._dtypes: dict[str, np.dtype] = {}
+        self._counts: dict[str, int] = {}
         self._arrays: dict[str, np.ndarray] = {}
 
     def write(self, **blocks: np.ndarray) -> None:
-        """Append to the named signals. The first block of each sets its precision."""
+        """Append 1-D or (channels, samples) blocks. The first sets a signal's precision."""
         for name, block in blocks.items():
-            _check_vector(name, block)
-            if len(block):
-                dtype = self._dtypes.setdefault(name, precision(block))
-                self._spools[name].write(np.ascontiguousarray(block, dtype).view(np.uint8).data)
+            block = np.asarray(block)
+            count = _channel_count(name, block)
+            if not block.size:
+                continue
+            if name not in self._counts:
+                self._counts[name], self._dtypes[name] = count, precision(block)
+                self._check_output()
+            if count != self._counts[name]:
+                raise InputError(
+                    f"{name} began with {self._counts[name]} channels and now has {count}; "
+                    "pass (channels, samples) with the same channels every time."
+                )
+            interleaved = np.ascontiguousarray(block.T, self._dtypes[name])
+            self._spools[name].write(interleaved.view(np.uint8).data)
 
     def attach(self, **arrays: Any) -> None:
         """Add whole arrays. Every format keeps `noise` and `wanted`; .npz and .mat keep all."""
@@ -93,8 +116,13 @@ class StreamWriter:
             _check_name(name)
             if array is not None:
                 self._arrays[name] = np.array(array)
-        names = [*self._spools, *(role for role in ROLES if role in self._arrays)]
-        check_output(self._path, names, overwrite=self._overwrite)
+        self._check_output()
+
+    def _check_output(self) -> None:
+        """Which files are made depends on the signals, and on their channels."""
+        counts = {name: self._counts.get(name, 1) for name in self._spools}
+        counts |= {r: _channel_count(r, self._arrays[r]) for r in ROLES if r in self._arrays}
+        check_output(self._path, _stored_names(self._path, counts), overwrite=self._overwrite)
 
     def _save(self) -> None:
         path, overwrite = self._path, self._overwrite
@@ -102,8 +130,13 @@ class StreamWriter:
         for name, spool in self._spools.items():
             spool.flush()
             source, dtype = FileSource(spool, str(path)), self._dtypes.get(name, np.dtype("<c8"))
-            signals[name] = Signal(
-                source.size // dtype.itemsize, frames(source, 0, dtype), dtype, True
+            count = self._counts.get(name, 1)
+            length, rows = (
+                source.size // dtype.itemsize // count,
+                frames(source, 0, dtype, (count,)),
+            )
+            signals[name] = joined(
+                [Signal(length, column(rows, k), dtype, True) for k in range(count)]
             )
         signals |= {role: self._arrays.pop(role) for role in ROLES if role in self._arrays}
         self.paths = save_signals(
@@ -153,6 +186,10 @@ def _spool(path: Path) -> Iterator[BinaryIO]:
 
 
 def _writer(path: Path) -> ModuleType:
+    return importlib.import_module(f"sdrsic.recording.formats.{_format(path)}")
+
+
+def _format(path: Path) -> str:
     datatype = raw.datatype_of(path)
     name = "raw" if datatype and datatype.is_complex else _WRITERS.get(path.suffix.lower())
     if name is None:
@@ -160,7 +197,7 @@ def _writer(path: Path) -> ModuleType:
             f"the extension of {path} names no format that can be written; use .npz, .mat, "
             ".sigmf, .sigmf-meta, .npy, .wav, .csv, or a raw type such as .cf32 or .ci16."
         )
-    return importlib.import_module(f"sdrsic.recording.formats.{name}")
+    return name
 
 
 def _check_name(name: str) -> None:
@@ -169,6 +206,11 @@ def _check_name(name: str) -> None:
         raise InputError(f"{name!r} cannot name an array; use letters, digits and underscores.")
 
 
-def _check_vector(name: str, samples: np.ndarray) -> None:
-    if np.ndim(samples) != 1:
-        raise InputError(f"{name} has {np.ndim(samples)} dimensions; pass a vector of samples.")
+def _channel_count(name: str, samples: Samples) -> int:
+    shape = getattr(samples, "shape", (0,))
+    if len(shape) != 1 and not (len(shape) == 2 and 0 < shape[0] <= limits.CHANNELS):
+        raise InputError(
+            f"{name} has the shape {shape}; pass a vector of samples, or (channels, samples) "
+            f"with up to {limits.CHANNELS} channels."
+        )
+    return len(channels_of(samples))

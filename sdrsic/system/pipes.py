@@ -57,7 +57,8 @@ class Pipe:
             raise SdrsicError(f"cannot write to {self.name}: {error.strerror}.") from None
 
     def write_cf32(self, samples: "np.ndarray") -> None:
-        self.write(samples.astype("<c8", order="C", copy=False).data)
+        """(channels, samples) are interleaved sample by sample."""
+        self.write(samples.T.astype("<c8", order="C", copy=False).data)
 
     def close(self) -> None:
         """A thread that is still writing must not reach the next file to get this descriptor."""

@@ -40,8 +40,8 @@ def test_numpy_opens_our_captures_without_pickle(tmp_path, samples):
 
 
 def test_a_newer_version_is_refused(tmp_path, samples):
-    np.savez(tmp_path / "a.npz", tx=samples(), rx=samples(), meta='{"format_version": 2}')
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+    np.savez(tmp_path / "a.npz", tx=samples(), rx=samples(), meta='{"format_version": 3}')
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
         load(tmp_path / "a.npz")
 
 

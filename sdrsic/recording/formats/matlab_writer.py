@@ -12,7 +12,8 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording.formats.matlab import CHAR, CLASSES, COMPLEX_FLAG, MATRIX, TYPES
-from sdrsic.recording.output import Output, complex_blocks, one_file, precision
+from sdrsic.recording.output import Output, channel_by_channel, one_file, precision
+from sdrsic.recording.signal import channels_of, length_of
 
 _HEADER = b"MATLAB 5.0 MAT-file, written by sdrsic".ljust(116) + bytes(8) + b"\0\1IM"
 _VARIABLE_BYTES = 2**31 - 1
@@ -26,8 +27,8 @@ def write(files: list[BinaryIO], output: Output, path: Path) -> None:
     (file,) = files
     file.write(_HEADER)
     for name, samples in output.signals.items():
-        blocks = partial(complex_blocks, samples)
-        _write_matrix(file, name, (len(samples), 1), precision(samples), blocks)
+        shape = length_of(samples), len(channels_of(samples))  # In MATLAB, a channel is a column.
+        _write_matrix(file, name, shape, precision(samples), partial(channel_by_channel, samples))
     for name, array in output.named_arrays().items():
         _write_array(file, name, array)
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from sdrsic.recording.contents import Contents
-from sdrsic.recording.output import Output, complex_blocks, file_for_each, precision
-from sdrsic.recording.signal import Reader, Samples, frames
+from sdrsic.recording.output import Output, channel_by_channel, file_for_each, precision
+from sdrsic.recording.signal import Reader, Samples, channels_of, frames
 from sdrsic.recording.sources import ByteSource, damaged
 
 _HEADER_BYTES = 10_012  # NumPy's own limit, and what precedes the header.
@@ -69,7 +69,9 @@ def write(files: list[BinaryIO], output: Output, path: Path) -> None:
 
 
 def write_samples(file: IO[bytes], samples: Samples) -> None:
-    header = {"descr": precision(samples).str, "fortran_order": False, "shape": (len(samples),)}
+    rows = channels_of(samples)
+    shape = (len(rows[0]),) if len(rows) == 1 else (len(rows), len(rows[0]))
+    header = {"descr": precision(samples).str, "fortran_order": False, "shape": shape}
     npy_format.write_array_header_1_0(file, header)
-    for block in complex_blocks(samples):
+    for block in channel_by_channel(samples):
         file.write(block.view(np.uint8).data)

@@ -11,11 +11,10 @@ import numpy as np
 from sdrsic.recording import metadata
 from sdrsic.recording.formats.sigmf import COLLECTION, DATA, META
 from sdrsic.recording.output import Output, complex_blocks, precision
-from sdrsic.recording.signal import Samples
+from sdrsic.recording.signal import Samples, channels_of, length_of
 from sdrsic.version import __version__
 
 _SPECIFICATION = "1.2.5"
-_EXTENSION = {"name": "sdrsic", "version": f"{metadata.FORMAT_VERSION}.0.0", "optional": True}
 
 
 def paths(path: Path, names: list[str]) -> list[Path]:
@@ -35,7 +34,8 @@ def write(files: list[BinaryIO], output: Output, path: Path) -> None:
     stems, documents, streams = _stems(path, names), {}, list[dict[str, str]]()
     for name, stem in stems.items():
         samples = output.signals[name]
-        file = sink.begin(stem + DATA, len(samples) * precision(samples).itemsize)
+        size = sum(map(len, channels_of(samples))) * precision(samples).itemsize
+        file = sink.begin(stem + DATA, size)
         documents[stem] = _describe(name, output, _write_data(file, samples), collection)
     # Of an archive, the `sigmf` package reads the first dataset with the last metadata.
     for stem in reversed(documents):
@@ -106,21 +106,23 @@ def _write_json(sink: _Folder, name: str, document: dict[str, Any]) -> str:
 def _describe(name: str, output: Output, digest: str, collection: str | None) -> dict[str, Any]:
     samples = output.signals[name]
     is_single = precision(samples) == np.complex64
+    channels, version = len(channels_of(samples)), f"{output.meta['format_version']}.0.0"
     stated = {
         "core:datatype": "cf32_le" if is_single else "cf64_le",
         "core:version": _SPECIFICATION,
         "core:sample_rate": output.sample_rate_hz and float(output.sample_rate_hz),
+        "core:num_channels": channels if channels > 1 else None,
         "core:sha512": digest,
         "core:collection": collection,
         "core:recorder": f"sdrsic {__version__}",
         "core:description": f"{name}, simulated" if output.meta.get("simulated") else name,
-        "core:extensions": [_EXTENSION],
+        "core:extensions": [{"name": "sdrsic", "version": version, "optional": True}],
         "sdrsic:role": name,
         "sdrsic:meta": output.meta,
     }
     return {
         "global": {key: value for key, value in stated.items() if value is not None},
-        "captures": _captures(output.meta, 0 if name in ("tx", "noise") else len(samples)),
+        "captures": _captures(output.meta, 0 if name in ("tx", "noise") else length_of(samples)),
         "annotations": [],
     }
 

@@ -11,7 +11,7 @@ from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.output import Output, complex_blocks, file_for_each
-from sdrsic.recording.signal import Reader, Signal, column, frames
+from sdrsic.recording.signal import Reader, Signal, channels_of, column, frames, length_of
 from sdrsic.recording.sources import ByteSource, Spans, damaged
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
@@ -122,16 +122,17 @@ def whole_rate_hz(path: Path, sample_rate_hz: float | None) -> int:
 def write(files: list[BinaryIO], output: Output, path: Path) -> None:
     rate_hz = whole_rate_hz(path, output.sample_rate_hz)
     for file, samples in zip(files, output.signals.values(), strict=True):
-        file.write(header(len(samples), rate_hz))
+        file.write(header(length_of(samples), rate_hz, len(channels_of(samples))))
         for block in complex_blocks(samples, "<c8"):
             file.write(block.view(np.uint8).data)
 
 
-def header(samples: int, rate_hz: int) -> bytes:
-    """For two channels of float32; RF64 where the length overflows RIFF's 32 bits."""
-    size = 8 * samples
-    byte_rate = min(8 * rate_hz, _SEE_DS64)
-    chunks = struct.pack("<4sIHHIIHHH", b"fmt ", 18, _FLOAT, 2, rate_hz, byte_rate, 8, 32, 0)
+def header(samples: int, rate_hz: int, signals: int = 1) -> bytes:
+    """For I and Q of each signal as float32; RF64 where the length overflows RIFF's 32 bits."""
+    frame_bytes = 8 * signals
+    size, byte_rate = frame_bytes * samples, min(frame_bytes * rate_hz, _SEE_DS64)
+    layout = 2 * signals, rate_hz, byte_rate, frame_bytes
+    chunks = struct.pack("<4sIHHIIHHH", b"fmt ", 18, _FLOAT, *layout, 32, 0)
     chunks += struct.pack("<4sII", b"fact", 4, min(samples, _SEE_DS64))
     total = 4 + len(chunks) + 8 + size
     if total < _SEE_DS64:
