@@ -64,7 +64,7 @@ def command(
     paths: list[Path | None] = [*files] if files else [None]
     alone = len(paths) == 1 or (jobs == 1 and scheduler is None)
     tasks = [
-        _Task(path, reading, job, _named(outputs, path or reading.rx), alone) for path in paths
+        _Task(path, reading, job, _named(outputs, path or reading.name), alone) for path in paths
     ]
     _require_distinct(tasks, model)
     if is_pipe(output) and scheduler is not None:
@@ -98,7 +98,7 @@ class _Task:
 
     @property
     def name(self) -> str:
-        return str(self.path or self.reading.rx)
+        return str(self.path or self.reading.name)
 
     @protecting_inputs()  # Again, since this may be another process.
     def run(self) -> "Summary | SdrsicError":
@@ -141,7 +141,7 @@ def _require_distinct(tasks: list[_Task], model: Path | None) -> None:
     from sdrsic.recording.writing import files_made
 
     reading = tasks[0].reading
-    sources = [task.path for task in tasks] + [reading.tx, reading.rx, reading.noise, model]
+    sources = [task.path for task in tasks] + [*reading.files, model]
     for source in filter(None, sources):
         note_input(source)
     seen: set[Path] = set()

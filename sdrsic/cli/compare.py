@@ -43,7 +43,7 @@ def command(
             speed = {"speed_sps": round(ranking.speeds_sps[name])}
             print_json(result.to_json() | radio_json(recording) | speed)
     else:
-        print(f"{file or reading.rx}: {ranking}", flush=True)
+        print(f"{file or reading.name}: {ranking}", flush=True)
         warn(*next(iter(ranking.values())).warnings)
     if plot is not None:
         from sdrsic.report.style import save_figure
