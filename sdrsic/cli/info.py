@@ -29,21 +29,26 @@ def command(
 ) -> None:
     """Describe a recording: its format, signals, levels and metadata. Verifies checksums."""
     from sdrsic.recording.overview import summarise
+    from sdrsic.recording.picking import shared_out
 
     both = {"tx_var": read.tx_var, "rx_var": read.rx_var, "noise_var": read.noise_var}
-    jobs = [(path, both, 0) for path in files or []]
-    by_role = {"tx": read.tx, "rx": read.rx, "noise": read.noise}
-    for place, (role, path) in enumerate(by_role.items()):
-        if path:
-            jobs.append((path, {f"{role}_var": both[f"{role}_var"]}, place))
+    jobs: list[tuple[Path, dict[str, Any], str | None]]
+    jobs = [(path, {key: names or [] for key, names in both.items()}, None) for path in files or []]
+    for role, paths in {"tx": read.tx, "rx": read.rx, "noise": read.noise}.items():
+        if paths:
+            shares = zip(
+                paths, shared_out(len(paths), role, both[f"{role}_var"] or []), strict=True
+            )
+            jobs += [(path, {f"{role}_var": share}, role) for path, share in shares]
     if not jobs:
         raise InputError("name a file to describe: `sdrsic info FILE`.")
     dtypes = read.dtype.split(",") if read.dtype else [None]
-    for number, (path, variables, place) in enumerate(jobs):
+    for number, (path, variables, side) in enumerate(jobs):
+        rate_hz = (read.tx_rate_hz if side == "tx" else None) or read.sample_rate_hz
         with progress("reading") as update:
             overview = summarise(
-                path, dtype=dtypes[min(place, len(dtypes) - 1)], sample_rate_hz=read.sample_rate_hz,
-                progress=update, **variables,
+                path, dtype=dtypes[0 if side in (None, "tx") else -1], sample_rate_hz=rate_hz,
+                tx_rate_hz=read.tx_rate_hz, progress=update, **variables,
             )  # fmt: skip
         if as_json:
             print_json(asdict(overview))
@@ -59,6 +64,7 @@ def _show(overview: "Overview") -> None:
     fields = [
         ("format", overview.format),
         ("sample rate", _scaled(rate_hz, "S/s") if rate_hz else unknown),
+        *_channels([signal.role for signal in overview.signals]),
         *_meta_fields(overview.meta),
         *((name, what) for name, what in overview.others.items() if name != "sample_rate"),
     ]
@@ -75,6 +81,11 @@ def _show(overview: "Overview") -> None:
             [[printable(signal.name, 60), *_cells(signal)] for signal in overview.signals],
         )
     warn(*(printable(warning, 1000) for warning in overview.warnings))
+
+
+def _channels(roles: list[str | None]) -> list[tuple[str, str]]:
+    tx, rx = roles.count("tx"), roles.count("rx")
+    return [("channels", f"{tx} TX, {rx} RX")] if tx and rx and tx + rx > 2 else []
 
 
 def _cells(signal: "SignalOverview") -> list[str]:

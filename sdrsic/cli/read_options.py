@@ -41,25 +41,40 @@ SampleRate = Annotated[
         rich_help_panel=_PANEL,
     ),
 ]
+TxRate = Annotated[
+    float | None,
+    hz_option(
+        "--tx-rate",
+        "TX's sample rate, if it is not RX's. TX is resampled.",
+        callback=hint_at_units,
+        rich_help_panel=_PANEL,
+    ),
+]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    tx: Annotated[Path | None, read_option("--tx", "FILE", "TX, in a file of its own.")] = None
-    rx: Annotated[Path | None, read_option("--rx", "FILE", "RX, in a file of its own.")] = None
+    tx: Annotated[
+        list[Path] | None,
+        read_option("--tx", "FILE", "TX in a file of its own. Repeat for channels."),
+    ] = None
+    rx: Annotated[list[Path] | None, read_option("--rx", "FILE", "The same for RX.")] = None
     noise: Annotated[
-        Path | None, read_option("--noise", "FILE", "RX with TX silent, in a file of its own.")
+        list[Path] | None, read_option("--noise", "FILE", "The same for RX with TX silent.")
     ] = None
     tx_var: Annotated[
-        str | None,
-        read_option("--tx-var", "NAME", "Variable, column or channel of TX; or I_NAME,Q_NAME."),
+        list[str] | None,
+        read_option(
+            "--tx-var", "NAME", "Variable, column or channel of TX; or I_NAME,Q_NAME. May repeat."
+        ),
     ] = None
-    rx_var: Annotated[str | None, read_option("--rx-var", "NAME", "The same for RX.")] = None
-    noise_var: Annotated[str | None, read_option("--noise-var", "NAME", "The same for noise.")] = (
-        None
-    )
+    rx_var: Annotated[list[str] | None, read_option("--rx-var", "NAME", "The same for RX.")] = None
+    noise_var: Annotated[
+        list[str] | None, read_option("--noise-var", "NAME", "The same for noise.")
+    ] = None
     dtype: Dtype = None
     sample_rate_hz: SampleRate = None
+    tx_rate_hz: TxRate = None
     swap_iq: Annotated[
         Swap | None,
         read_option("--swap-iq", None, "Exchange I and Q, for files that have Q first."),
@@ -68,11 +83,11 @@ class ReadOptions:
     @property
     def name(self) -> Path | None:
         """The file that a recording in --tx and --rx is called after."""
-        return self.rx
+        return self.rx[0] if self.rx else None
 
     @property
     def files(self) -> list[Path]:
-        return [file for file in (self.tx, self.rx, self.noise) if file]
+        return [file for files in (self.tx, self.rx, self.noise) for file in files or ()]
 
     def open(self, path: Path | None = None) -> "Recording":
         """The recording in `path`, or with None in --tx and --rx, its samples still on disk."""

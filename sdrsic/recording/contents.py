@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,10 @@ from sdrsic.recording.signal import Reader, Signal, column, no_checksum
 
 OBJECT = "an object or a sparse matrix; save it as a plain array"
 
-_RATE_NAME = re.compile(r"(fs|srate|samp(le|ling)?(rate|freq|frequency))([kmg]?hz)?")
+_RATE_NAME = re.compile(
+    r"(?P<before>[tr]x)?(fs|srate|samp(le|ling)?(rate|freq|frequency))(?P<after>[tr]x)?"
+    r"(?P<unit>[kmg]?hz)?"
+)
 _RATE_UNITS = {"khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
 
@@ -29,6 +32,7 @@ class Contents:
     meta: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     rates_hz: dict[str, float] = field(default_factory=dict)
+    side_rates_hz: dict[str, float] = field(default_factory=dict)  # As in fs_tx and fs_rx.
     channels: list[str] = field(default_factory=list)  # Signals known only by their position.
     own: list[str] = field(default_factory=list)  # Where the others come from files beside it.
     missing: str | None = None  # Why there are no samples, if the file only describes them.
@@ -44,6 +48,12 @@ class Contents:
         rates_hz = {self.rates_hz.get("sample_rate", rate) for rate in self.rates_hz.values()}
         return rates_hz.pop() if len(rates_hz) == 1 else None
 
+    def rate_of(self, signal: Signal, role: str | None) -> float | None:
+        """Rates for TX and RX count only as a pair: alone, one may be that of a converter."""
+        sides_hz = self.side_rates_hz if len(self.side_rates_hz) == 2 else {}
+        side = "tx" if role == "tx" else "rx"
+        return signal.sample_rate_hz or self.sample_rate_hz or sides_hz.get(side)
+
     def meta_of(self, signal: Signal) -> dict[str, Any]:
         """The file's metadata under the signal's own, with the full scale of its integers."""
         meta = {**self.meta, **signal.meta}
@@ -55,7 +65,9 @@ class Contents:
         self.others[name] = f"{value:.10g}"
         match = _RATE_NAME.fullmatch(re.sub(r"[\W_]", "", re.split("[./]", name)[-1]).lower())
         if match and value.imag == 0 and 0 < value.real < math.inf:
-            self.rates_hz[name] = float(value.real) * _RATE_UNITS.get(match[4], 1.0)
+            side = match["before"] or match["after"]
+            rates_hz = self.side_rates_hz if side else self.rates_hz
+            rates_hz[side or name] = float(value.real) * _RATE_UNITS.get(match["unit"], 1.0)
         elif name == "sample_rate":
             raise InputError(
                 f"{self.name} gives sample_rate as {value:g}; store a positive rate in Hz, or none."
@@ -112,14 +124,16 @@ class Contents:
                 return flat(start * width, stop * width).reshape(-1, width)
             return np.stack([flat(k * length + start, k * length + stop) for k in range(width)], 1)
 
+        def channel(k: int) -> Reader:
+            if sides[0] == length:
+                return column(rows, k)
+            return lambda start, stop: flat(k * length + start, k * length + stop)
+
         if width == 2 and stored.kind != "c":
             self.signals[name] = Signal(length, rows, stored, True, verify)
         else:
-            signals = [
-                Signal(length, column(rows, k), stored, stored.kind == "c", verify)
-                for k in range(width)
-            ]
-            self.add_channels(name, signals)
+            whole = Signal(length, rows, stored, stored.kind == "c", verify)
+            self.add_channels(name, [replace(whole, values=channel(k)) for k in range(width)])
 
     def set_model_aside(self) -> None:
         """In a file of ours, the arrays of a fitted model are not signals."""
@@ -136,6 +150,7 @@ class Contents:
         else:
             names = [f"{name}:{k}" if name else f"ch{k}" for k in range(len(signals))]
             self.channels += names
+            signals = [replace(signal, group=name) for signal in signals]
         self.signals.update(zip(names, signals, strict=True))
         return names
 

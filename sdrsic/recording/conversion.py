@@ -9,9 +9,10 @@ import numpy as np
 from sdrsic.errors import InputError
 from sdrsic.recording.capture import signals_of
 from sdrsic.recording.names import Catalogue
-from sdrsic.recording.reading import Gathered, gather, open_catalogue, open_recording, pick_one
-from sdrsic.recording.signal import Signal, finite_blocks
-from sdrsic.recording.writing import ROLES, check_output, save_signals
+from sdrsic.recording.picking import pick_role
+from sdrsic.recording.reading import Gathered, channel_name, gather, open_catalogue, open_recording
+from sdrsic.recording.signal import Signal, channels_of, finite_blocks, joined
+from sdrsic.recording.writing import ROLES, check_output, save_signals, stored_names
 
 _NORMALISED_PEAK = 0.9  # Clear of full scale, where the peak would look like clipping.
 
@@ -30,8 +31,9 @@ def convert(
     Returns the files made, and the warnings that reading gave.
     """
     signals, rate_hz, meta = _open(path, reading)
-    check_output(output, list(signals), overwrite=overwrite)
-    total, done = 2 * sum(map(len, signals.values())), 0
+    counts = {name: len(rows) for name, rows in signals.items()}
+    check_output(output, stored_names(output, counts), overwrite=overwrite)
+    total, done = 2 * sum(len(row) for rows in signals.values() for row in rows), 0
 
     def counted(block: np.ndarray) -> np.ndarray:
         nonlocal done
@@ -39,51 +41,58 @@ def convert(
         progress(min(done / total, 1.0))
         return block
 
-    signals = {name: signal.mapped(counted) for name, signal in signals.items()}
-    peaks = {name: _checked_peak(name, signal) for name, signal in signals.items()}
+    signals = {name: [row.mapped(counted) for row in rows] for name, rows in signals.items()}
+    peaks = {name: _checked_peak(name, rows) for name, rows in signals.items()}
     if normalise:
         signals, meta = _normalised(signals, peaks, meta)
-    paths = save_signals(signals, output, sample_rate_hz=rate_hz, meta=meta, overwrite=overwrite)
+    whole = {name: joined(rows) for name, rows in signals.items()}
+    paths = save_signals(whole, output, sample_rate_hz=rate_hz, meta=meta, overwrite=overwrite)
     return paths, meta.get("warnings", [])
 
 
 def _open(path: Path | None, reading: dict[str, Any]) -> Gathered:
-    chosen = any(reading.get(key) for key in ("tx", "rx", "noise", "tx_var", "rx_var"))
+    chosen = any(
+        reading.get(key) for key in ("tx", "rx", "noise", "tx_var", "rx_var", "tx_rate_hz")
+    )
     if path is not None and not chosen:
         catalogue = open_catalogue(path, reading.get("dtype"))
-        if len(catalogue.likely) == 1 or catalogue.is_residual:
+        if catalogue.is_lone or catalogue.is_residual:
             return _open_lone(catalogue, reading.get("sample_rate_hz"), reading.get("swap_iq"))
     recording = open_recording(path, **reading)
-    return signals_of(recording), recording.sample_rate_hz, recording.meta
+    signals: dict[str, Any] = {r: [*channels_of(s)] for r, s in signals_of(recording).items()}
+    return signals, recording.sample_rate_hz, recording.meta
 
 
 def _open_lone(catalogue: Catalogue, rate_hz: float | None, swap_iq: str | None) -> Gathered:
     warnings: list[str] = []
-    pick = pick_one(catalogue, "rx", None, warnings)
-    if catalogue.is_residual and "model" in pick.contents.others:
-        warnings.append(f"{pick.contents.name}: only its residual was copied, not its model.")
-    signals, rate_hz, meta = gather({"rx": pick}, rate_hz, swap_iq and "both", warnings)
-    name = pick.signal.role or pick.name
+    picks = pick_role(catalogue, "rx", [], warnings)
+    if catalogue.is_residual and "model" in catalogue.contents.others:
+        warnings.append(f"{picks[0].file}: only its residual was copied, not its model.")
+    signals, rate_hz, meta = gather({"rx": picks}, rate_hz, swap_iq and "both", warnings)
+    name = picks[0].signal.role or picks[0].signal.group or picks[0].name
     return {name if name in (*ROLES, "residual") else "samples": signals["rx"]}, rate_hz, meta
 
 
-def _checked_peak(name: str, signal: Signal) -> float:
-    signal.verify()
-    parts = (block.view(block.real.dtype) for block in finite_blocks(signal, name))
-    return max(float(np.abs(part).max()) for part in parts)
+def _checked_peak(name: str, rows: list[Signal]) -> float:
+    peak = 0.0
+    for k, row in enumerate(rows):
+        row.verify()
+        for block in finite_blocks(row, channel_name(name, k, len(rows))):
+            peak = max(peak, float(np.abs(block.view(block.real.dtype)).max()))
+    return peak
 
 
 def _normalised(
-    signals: dict[str, Signal], peaks: dict[str, float], meta: dict[str, Any]
-) -> tuple[dict[str, Signal], dict[str, Any]]:
+    signals: dict[str, list[Signal]], peaks: dict[str, float], meta: dict[str, Any]
+) -> tuple[dict[str, list[Signal]], dict[str, Any]]:
     """TX has a gain of its own. The rest share one, which keeps the noise floor true."""
     received_peak = max((peak for name, peak in peaks.items() if name != "tx"), default=0.0)
     scaled = {}
-    for name, signal in signals.items():
+    for name, rows in signals.items():
         peak = peaks["tx"] if name == "tx" else received_peak
         if not peak:
             raise InputError(f"{name} is silent, so it cannot be normalised; drop --normalise.")
-        scaled[name] = _scaled(signal, _NORMALISED_PEAK / peak)
+        scaled[name] = [_scaled(row, _NORMALISED_PEAK / peak) for row in rows]
     if "full_scale" in meta and received_peak:
         meta = {**meta, "full_scale": meta["full_scale"] * _NORMALISED_PEAK / received_peak}
     return scaled, meta

@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -26,6 +26,7 @@ _PARTS = [
 ]  # fmt: skip
 _IN_ORDER = {("in", "out"), ("input", "output"), ("dac", "adc")}
 _PATH_AND_BITS = re.compile(r".*/|_?\[\d+:\d+]$")  # Of a probe: top/tx_i[15:0].
+_CHANNEL = re.compile(r"_?:\d+$")  # Of a matrix: rx:1.
 _LISTED = 20
 
 
@@ -75,20 +76,23 @@ class Catalogue:
             for name, count in counts.items()
         }
 
-    def named(self, name: str, flag: str) -> tuple[str, Signal]:
-        """The signal that the user asked for, as NAME or as I_NAME,Q_NAME."""
+    def named(self, name: str, flag: str) -> list[tuple[str, Signal]]:
+        """The channels that the user asked for, as NAME or as I_NAME,Q_NAME."""
         if self.contents.missing:
             raise InputError(self.contents.missing)
         found = self._spelling(name, {key: self._stems[key] for key in self.signals})
         if found:
-            return found, self.signals[found]
+            return [(found, self.signals[found])]
+        channels = [key for key in self.likely if self._variable(key) == name.lower()]
+        if len(self.grouped(channels)) == 1:
+            return [(key, self.signals[key]) for key in channels]
         plain = {key: key for key in self.contents.signals}
         halves = [self._spelling(half.strip(), plain) for half in name.split(",")]
         if len(halves) == 2 and halves[0] and halves[1]:
             i, q = self.contents.signals[halves[0]], self.contents.signals[halves[1]]
             if i.is_complex or q.is_complex or len(i) != len(q):
                 raise self.error(f"{flag} {name} must name two real vectors of one length")
-            return f"{halves[0]},{halves[1]}", from_parts(i, q)
+            return [(f"{halves[0]},{halves[1]}", from_parts(i, q))]
         if len(halves) == 1 and halves[0] in self._halves:
             whole = shlex.quote(self._halves[halves[0]])
             raise self.error(f"{name!r} is only half of a signal; pass {flag} {whole}")
@@ -110,64 +114,96 @@ class Catalogue:
 
     def claimants(self, role: str) -> list[str]:
         """The signals whose names say `role`; one called just that beats the others."""
-        exact = [n for n in self.likely if role in (self._stems[n].lower(), self.signals[n].role)]
+        exact = [n for n in self.likely if role in (self._variable(n), self.signals[n].role)]
         return exact or [name for name in self.likely if self._roles[name] == role]
 
-    def pair(self, tx: str | None, rx: str | None, warnings: list[str]) -> tuple[str, str]:
-        """The names of TX and RX, given those that the user chose."""
+    def _variable(self, name: str) -> str:
+        return _CHANNEL.sub("", self._stems[name]).lower()
+
+    def grouped(self, names: Iterable[str]) -> list[list[str]]:
+        """`names`, with the channels of each signal together and in order."""
+        groups: dict[object, list[str]] = {}
+        for name in names:
+            signal = self.signals[name]
+            is_channel = signal.group is not None and signal.is_complex
+            key = (signal.group, self._roles.get(name)) if is_channel else name
+            groups.setdefault(key, []).append(name)
+        # They differ in a number alone, so the shorter name comes first: ch9, ch10.
+        return [sorted(group, key=lambda name: (len(name), name)) for group in groups.values()]
+
+    def pair(
+        self, tx: Sequence[str], rx: Sequence[str], warnings: list[str]
+    ) -> tuple[list[str], list[str]]:
+        """The names of the channels of TX and of RX, given those that the user chose."""
         if self.contents.missing:
             raise InputError(self.contents.missing)
-        chosen = {"tx": tx, "rx": rx}
+        chosen = {"tx": list(tx), "rx": list(rx)}
         for role in chosen:
-            claimants = [name for name in self.claimants(role) if name not in (tx, rx)]
-            if chosen[role] is None and len(claimants) > 1:
+            claimants = self.grouped(n for n in self.claimants(role) if n not in (*tx, *rx))
+            if not chosen[role] and len(claimants) > 1:
                 raise self._choose(f"several signals could be {role.upper()}", [role])
-            chosen[role] = chosen[role] or next(iter(claimants), None)
-        lacking = [role for role, name in chosen.items() if name is None]
-        rest = [n for n in self.likely if n not in chosen.values() and self._may_stand_in(n)]
+            chosen[role] = chosen[role] or next(iter(claimants), [])
+        lacking = [role for role, names in chosen.items() if not names]
+        free = [name for name in self.likely if name not in chosen["tx"] + chosen["rx"]]
+        rest = [name for name in free if self._may_stand_in(name)]
         if (tx or rx) and len(self.likely) == 2:  # The user's word counts before the other's name.
-            rest = [n for n in self.likely if n not in chosen.values() and not self._is_extra(n)]
-        if lacking and len(rest) == len(lacking) and (len(rest) == 1 or self._ordered(rest)):
-            chosen.update(zip(lacking, self._ordered(rest) or rest, strict=True))
-            taken = " and ".join(f"{chosen[role]!r} as {role.upper()}" for role in lacking)
+            rest = [name for name in free if not self._is_extra(name)]
+        guess = self.grouped(rest) if len(lacking) == 1 else self._ordered(rest)
+        if lacking and len(guess) == len(lacking):
+            chosen.update(zip(lacking, guess, strict=True))
+            taken = " and ".join(f"{_listed(chosen[role])} as {role.upper()}" for role in lacking)
             flags = " and ".join(f"--{role}-var" for role in lacking)
             warnings.append(f"{self.contents.name}: took {taken}; choose otherwise with {flags}.")
-        if chosen["tx"] is None or chosen["rx"] is None:
+        if not chosen["tx"] or not chosen["rx"]:
             raise self._no_pair(lacking, rest)
         return chosen["tx"], chosen["rx"]
 
     def _is_extra(self, name: str) -> bool:
-        return self._stems[name] == "wanted" or self._roles[name] == "noise"
+        return self._variable(name) == "wanted" or self._roles[name] == "noise"
 
     def _may_stand_in(self, name: str) -> bool:
         """Not if its name says that it is something else."""
-        stem = self._stems[name]
-        return stem != "wanted" and not self._roles[name] and not _mentioned(set(words(stem)))
+        mentioned = _mentioned(set(words(self._stems[name])))
+        return self._variable(name) != "wanted" and not self._roles.get(name) and not mentioned
 
-    def _ordered(self, names: list[str]) -> list[str] | None:
+    def _ordered(self, names: list[str]) -> list[list[str]]:
         """Two channels, an amplifier's input and output, or a DAC and an ADC, as TX and RX."""
-        if len(names) != 2:
-            return None
-        if names == self.contents.channels:
-            return names
-        for first, second in (names, names[::-1]):
-            a, b = (Counter(words(self._stems[name])) for name in (first, second))
+        if len(names) == 2 and names == self.contents.channels:
+            return [] if self.is_residual else [names[:1], names[1:]]
+        groups = self.grouped(names)
+        for first, second in (groups, groups[::-1]) if len(groups) == 2 else ():
+            a, b = (Counter(words(self._stems[group[0]])) for group in (first, second))
             if tuple(" ".join(filter(str.isalpha, c)) for c in (a - b, b - a)) in _IN_ORDER:
                 return [first, second]
-        return None
+        return []
 
-    def single(self, role: str, flag: str, warnings: list[str]) -> str:
-        """The name of the one signal to take from a file that is given as `role`."""
+    @property
+    def is_lone(self) -> bool:
+        """Whether it holds one signal, of any number of channels, and so no TX/RX pair."""
+        unnamed = [name for name in self.likely if self._may_stand_in(name)]
+        return len(self.grouped(self.likely)) == 1 and not self._ordered(unnamed)
+
+    def single(self, role: str, flag: str, warnings: list[str], *, several: bool) -> list[str]:
+        """The channels of the one signal to take from a file that is given as `role`.
+
+        Two without names are TX and RX, unless the caller takes `several`.
+        """
         if self.contents.missing:
             raise InputError(self.contents.missing)
         own = [name for name in self.contents.own if name in self.signals]
         residual = self.claimants("residual") if role == "rx" and self.is_residual else []
         for names in (own, self.likely, residual, self.claimants(role)):
-            if len(names) == 1:
-                return names[0]
+            could_be_pair = self._ordered([name for name in names if self._may_stand_in(name)])
+            if len(self.grouped(names)) == 1 and (several or not could_be_pair):
+                if could_be_pair:
+                    warnings.append(
+                        f"{self.contents.name}: took both channels as {role.upper()}; "
+                        f"choose one with {flag}."
+                    )
+                return self.grouped(names)[0]
         if role != "noise" and len(self.likely) > 1:
             try:
-                return self.pair(None, None, warnings)[role == "rx"]
+                return self.pair([], [], warnings)[role == "rx"]
             except InputError:
                 pass
         if not self.signals:
@@ -180,7 +216,7 @@ class Catalogue:
                 what = self.contents.others[role]
                 return self.error(f"{role!r} is not a vector of samples ({what}); save it as one")
         roles = " and ".join(role.upper() for role in lacking)
-        if len(rest) >= len(lacking):
+        if len(rest) >= len(lacking) and not (self.is_residual and self.is_lone):
             return self._choose(f"the names do not say which signals are {roles}", lacking)
         if self.is_residual:
             return self.error("it is a residual, not a TX/RX pair; name the capture it came from")
@@ -194,7 +230,8 @@ class Catalogue:
 
     def _choose(self, cause: str, roles: list[str]) -> InputError:
         flags = " ".join(f"--{role}-var {self._placeholder()}" for role in roles)
-        return self.error(f"{cause}; choose with {flags}")
+        again = ", once for each channel" * (len(self.likely) > 2)
+        return self.error(f"{cause}; choose with {flags}{again}")
 
     def _placeholder(self) -> str:
         return "NAME" if any(s.is_complex for s in self.signals.values()) else "I_NAME,Q_NAME"
@@ -210,6 +247,10 @@ class Catalogue:
             lines[_LISTED:] = [f"and {len(lines) - _LISTED} more; see `sdrsic info`"]
         listing = "".join(f"\n  {printable(line)}" for line in lines)
         return InputError(f"{self.contents.place}: {message}.{listing and ' It holds:'}{listing}")
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names))
 
 
 def _mentioned(name_words: set[str]) -> set[str]:

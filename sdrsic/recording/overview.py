@@ -1,7 +1,7 @@
 """Describes any file that we can open, whether or not it holds a TX/RX pair."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.recording.names import Catalogue
-from sdrsic.recording.reading import open_catalogue, pick_extras, pick_pair
+from sdrsic.recording.picking import Pick, pick_extras, pick_pair
+from sdrsic.recording.reading import open_catalogue
 from sdrsic.recording.signal import Signal, blocks
 from sdrsic.units import to_db
 
@@ -44,11 +45,12 @@ class Overview:
 def summarise(
     path: Path,
     *,
-    tx_var: str | None = None,
-    rx_var: str | None = None,
-    noise_var: str | None = None,
+    tx_var: Sequence[str] = (),
+    rx_var: Sequence[str] = (),
+    noise_var: Sequence[str] = (),
     dtype: str | None = None,
     sample_rate_hz: float | None = None,
+    tx_rate_hz: float | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Overview:
     """Read every sample of `path` once, and verify every checksum."""
@@ -65,8 +67,10 @@ def summarise(
 
     rows = []
     for name, signal in signals.items():
-        rate_hz = sample_rate_hz or signal.sample_rate_hz or contents.sample_rate_hz
-        rows.append(_measure(name, roles.get(name), signal, rate_hz, advance))
+        role = roles.get(name)
+        given_hz = tx_rate_hz if role == "tx" and tx_rate_hz else sample_rate_hz
+        rate_hz = given_hz or contents.rate_of(signal, role)
+        rows.append(_measure(name, role, signal, rate_hz, advance))
         if count := rows[-1].non_finite_samples:
             warnings.append(f"{name!r} has samples that are NaN or infinite: {count:,} in all.")
     main = next((s for n, s in signals.items() if roles.get(n) == "rx"), None)
@@ -85,20 +89,25 @@ def summarise(
 
 
 def _roles(
-    catalogue: Catalogue, chosen: dict[str, str | None], warnings: list[str]
+    catalogue: Catalogue, chosen: dict[str, Sequence[str]], warnings: list[str]
 ) -> tuple[dict[str, Signal], dict[str, str]]:
     """The signals, and the role that `cancel` would give to each."""
-    named = {role: catalogue.named(var, f"--{role}-var") for role, var in chosen.items() if var}
-    signals = catalogue.signals | dict(named.values())
+    picks = {
+        role: [
+            Pick(catalogue, *each) for v in names for each in catalogue.named(v, f"--{role}-var")
+        ]
+        for role, names in chosen.items()
+        if names
+    }
+    signals = catalogue.signals | {p.name: p.signal for rows in picks.values() for p in rows}
     try:
-        picks = pick_pair(catalogue, chosen["tx"], chosen["rx"], warnings)
+        pair = pick_pair(catalogue, chosen["tx"], chosen["rx"], warnings)
+        picks = pick_extras(pair | picks, warnings)
     except InputError as error:
-        if catalogue.contents.missing or (len(signals) > 1 and not catalogue.is_residual):
+        several = len(signals) > 1 and not (catalogue.is_residual or catalogue.is_lone)
+        if catalogue.contents.missing or several:
             warnings.append(str(error).partition(" It holds:")[0])
-        return signals, {name: role for role, (name, _) in named.items()}
-    names = {role: pick.name for role, pick in pick_extras(catalogue, picks, warnings).items()}
-    names |= {role: name for role, (name, _) in named.items()}
-    return signals, {name: role for role, name in names.items()}
+    return signals, {pick.name: role for role, rows in picks.items() for pick in rows}
 
 
 def _measure(

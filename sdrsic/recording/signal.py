@@ -44,6 +44,7 @@ class Signal:
     meta: dict[str, Any] = field(default_factory=dict, repr=False)
     role: str | None = None  # Where the file itself says which signal this is.
     gain: float = 1.0  # Where the file gives a factor to volts. It applies after the scaling.
+    group: str | None = None  # The name of the signal of which this is one channel.
 
     @property
     def scaled(self) -> bool:
@@ -93,13 +94,20 @@ class Signal:
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Signal":
         """The same signal with `function` applied to its samples as they are read."""
-        return replace(
-            self,
-            values=lambda start, stop: function(self[start:stop]),
-            stored=self.dtype,
-            is_complex=True,
-            gain=1.0,
-        )
+        return self.computed(lambda start, stop: function(self[start:stop]))
+
+    def computed(self, samples: Reader) -> "Signal":
+        """One that is described as this is, but whose complex samples come from `samples`."""
+        return replace(self, values=samples, stored=self.dtype, is_complex=True, gain=1.0)
+
+    def fitted(self, length: int) -> "Signal":
+        """Cut to `length`, or continued with silence."""
+
+        def padded(start: int, stop: int) -> np.ndarray:
+            samples = self[start:stop]
+            return np.pad(samples, (0, stop - start - len(samples)))
+
+        return replace(self if length <= self.length else self.computed(padded), length=length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +126,11 @@ class Channels:
 
     @property
     def dtype(self) -> np.dtype:
-        return self[:, :0].dtype  # type: ignore[no-any-return]
+        return np.result_type(*(row[:0] for row in self.rows))
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        return getattr(self.rows[0], "meta", {})
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -219,12 +231,16 @@ def blocks(samples: Samples) -> Iterator[np.ndarray]:
 def finite_blocks(samples: Samples, label: str) -> Iterator[np.ndarray]:
     """`blocks`, refusing NaN and infinity."""
     for number, block in enumerate(blocks(samples)):
-        finite = np.isfinite(block)
-        if not finite.all():
-            index = int(finite.argmin())
-            kind = "NaN" if np.isnan(block[index]) else "infinite"
-            raise InputError(
-                f"{label} is {kind} at sample {number * BLOCK_SAMPLES + index}; "
-                "remove the samples that are not finite, or record it again."
-            )
+        require_finite(block, label, number * BLOCK_SAMPLES)
         yield block
+
+
+def require_finite(block: np.ndarray, label: str, start: int) -> None:
+    finite = np.isfinite(block)
+    if not finite.all():
+        index = int(finite.argmin())
+        kind = "NaN" if np.isnan(block[index]) else "infinite"
+        raise InputError(
+            f"{label} is {kind} at sample {start + index}; "
+            "remove the samples that are not finite, or record it again."
+        )

@@ -151,6 +151,7 @@ class Inflated(ByteSource):
     """
 
     _RECENT_CHUNKS = 8
+    _RECENT_CURSORS = 64  # Two for each place: eight channels of I and of Q, and room to spare.
     _CHUNKS_PER_BOOKMARK = 32
 
     def __init__(self, packed: ByteSource, size: int, crc: int | None = None) -> None:
@@ -158,7 +159,8 @@ class Inflated(ByteSource):
         self.name, self.size = packed.name, size
         inflater = zlib.decompressobj(zlib.MAX_WBITS if crc is None else -zlib.MAX_WBITS)
         self._bookmarks = {0: _Cursor(inflater, 0, 0)}
-        self._recent: dict[int, tuple[bytes, _Cursor]] = {}
+        self._recent: dict[int, bytes] = {}
+        self._cursors: dict[int, _Cursor] = {}
         self._verified = False
         self._lock = threading.Lock()
 
@@ -180,17 +182,19 @@ class Inflated(ByteSource):
     def _chunk(self, wanted: int) -> bytes:
         if wanted in self._recent:
             self._recent[wanted] = self._recent.pop(wanted)
-            return self._recent[wanted][0]
-        cursors = self._bookmarks | {i + 1: after for i, (_, after) in self._recent.items()}
+            return self._recent[wanted]
+        cursors = self._bookmarks | self._cursors
         first = max(index for index in cursors if index <= wanted)
         cursor = cursors[first]
         for index in range(first, wanted + 1):
             chunk, cursor = self._inflate(index, cursor)
             if (index + 1) % self._CHUNKS_PER_BOOKMARK == 0:
                 self._bookmarks[index + 1] = cursor
-        self._recent[wanted] = chunk, cursor
+        self._recent[wanted], self._cursors[wanted + 1] = chunk, cursor
         if len(self._recent) > self._RECENT_CHUNKS:
             del self._recent[next(iter(self._recent))]
+        if len(self._cursors) > self._RECENT_CURSORS:
+            del self._cursors[next(iter(self._cursors))]
         return chunk
 
     def _inflate(self, index: int, cursor: _Cursor) -> tuple[bytes, _Cursor]:

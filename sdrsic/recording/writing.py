@@ -51,7 +51,7 @@ def save_signals(
         )
     counts = {name: _channel_count(name, samples) for name, samples in signals.items()}
     stamped = metadata.stamped(meta, several_channels=max(counts.values(), default=1) > 1)
-    names, stored = _stored_names(path, counts), list(signals.values())
+    names, stored = stored_names(path, counts), list(signals.values())
     if names != list(signals):
         stored = [row for samples in stored for row in channels_of(samples)]
     by_name = {name: joined(channels_of(s)) for name, s in zip(names, stored, strict=True)}
@@ -62,7 +62,7 @@ def save_signals(
     return paths
 
 
-def _stored_names(path: Path, counts: Mapping[str, int]) -> list[str]:
+def stored_names(path: Path, counts: Mapping[str, int]) -> list[str]:
     """Where a file holds one channel, those of `rx` are called rx0, rx1..."""
     if _format(path) not in _ONE_CHANNEL_A_FILE:
         return list(counts)
@@ -122,7 +122,7 @@ class StreamWriter:
         """Which files are made depends on the signals, and on their channels."""
         counts = {name: self._counts.get(name, 1) for name in self._spools}
         counts |= {r: _channel_count(r, self._arrays[r]) for r in ROLES if r in self._arrays}
-        check_output(self._path, _stored_names(self._path, counts), overwrite=self._overwrite)
+        check_output(self._path, stored_names(self._path, counts), overwrite=self._overwrite)
 
     def _save(self) -> None:
         path, overwrite = self._path, self._overwrite

@@ -173,14 +173,17 @@ def test_metadata_in_any_encoding(record, samples, encoding):
         read(path)
 
 
-def test_different_rates_are_refused_unless_overridden(record, samples):
+def test_different_rates_are_resampled_unless_overridden(record, samples):
     files = {
         "tx": record("a", samples(), sample_rate=1e6),
         "rx": record("b", samples(), sample_rate=2e6),
     }
-    with pytest.raises(InputError, match="1,000,000 Hz and RX at 2,000,000"):
-        load(**files)
-    assert load(**files, sample_rate_hz=2e6).sample_rate_hz == 2e6
+    assert (len(load(**files).tx), load(**files).sample_rate_hz) == (400, 2e6)
+    forced = load(**files, sample_rate_hz=2e6)
+    assert (len(forced.tx), forced.sample_rate_hz) == (200, 2e6)
+    assert "--tx-rate 1000000" in forced.meta["warnings"][0]
+    with pytest.raises(InputError, match=r"NOISE .* 1,000,000 Hz and RX at 2,000,000"):
+        load(**files, noise=files["tx"])
 
 
 @pytest.mark.parametrize("suffix", [".sigmf", ".sigmf-meta", ".sigmf-collection"])

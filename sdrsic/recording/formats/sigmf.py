@@ -1,6 +1,8 @@
 """SigMF recordings, collections and archives: finds the files that belong together."""
 
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
@@ -76,6 +78,8 @@ def _add(
     if len(signals) == 2 and not description.datatype.is_complex:
         signals = [from_parts(*signals)]
         contents.warnings.append(f"{description.name}: took its two real channels as I and Q.")
+    if numbered := re.fullmatch(r"(.*?)\d+", key):  # A collection's channels: rx0, rx1...
+        signals = [replace(signal, group=numbered[1]) for signal in signals]
     return contents.add_channels(key or signals[0].role or "", signals)
 
 

@@ -80,7 +80,9 @@ class Description:
             data = Checksummed(data, partial(_check_hash, digest.strip().lower()))
         advice = "check core:datatype and core:num_channels"
         signals = raw.channels(self._samples_in(data), self.datatype, self.channels, advice)
-        role = self.globals.get("sdrsic:role") if self.channels == 1 else None
+        role = self.globals.get("sdrsic:role")
+        if self.channels > 1 and self.meta.get("format_version") != 2:
+            role = None  # It was written for one channel, by a release that knew no more.
         return [
             replace(
                 signal,
