@@ -36,6 +36,7 @@ class Contents:
     channels: list[str] = field(default_factory=list)  # Signals known only by their position.
     own: list[str] = field(default_factory=list)  # Where the others come from files beside it.
     missing: str | None = None  # Why there are no samples, if the file only describes them.
+    doubt: str | None = None  # Why its signals were left as they are, for the user to choose.
     line: int | None = None  # Where a text file names its columns, or should.
 
     @property

@@ -208,7 +208,8 @@ class Catalogue:
                 pass
         if not self.signals:
             raise self.error("it holds no vector of samples")
-        raise self.error(f"it holds several signals; choose one with {flag} {self._placeholder()}")
+        cause = self.contents.doubt or "it holds several signals"
+        raise self.error(f"{cause}; choose one with {flag} {self._placeholder()}")
 
     def _no_pair(self, lacking: list[str], rest: list[str]) -> InputError:
         for role in lacking:
@@ -217,7 +218,8 @@ class Catalogue:
                 return self.error(f"{role!r} is not a vector of samples ({what}); save it as one")
         roles = " and ".join(role.upper() for role in lacking)
         if len(rest) >= len(lacking) and not (self.is_residual and self.is_lone):
-            return self._choose(f"the names do not say which signals are {roles}", lacking)
+            cause = self.contents.doubt or f"the names do not say which signals are {roles}"
+            return self._choose(cause, lacking)
         if self.is_residual:
             return self.error("it is a residual, not a TX/RX pair; name the capture it came from")
         if len(self.likely) == 1 and len(lacking) == 2:

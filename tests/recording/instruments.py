@@ -55,10 +55,13 @@ def blue(values, code, *, kind=1000, x=(1e-6, 1), width=0, y=(0, 0), order="<", 
     return bytes(header) + values.tobytes() * (not detached) + b"keywords" * 3
 
 
-def meta_sink(values, *, kind=5, is_complex=True, time_s=(0, 0.0), size=None, pair=b"\x09\x07"):
+def meta_sink(
+    values, *, kind=5, is_complex=True, time_s=(0, 0.0), size=None, pair=b"\x09\x07", tuned_hz=None
+):
     """One segment. `values` has a row for each item."""
+    tags = pair + b"\2\0\7rx_freq" + struct.pack(">Bd", 4, tuned_hz) if tuned_hz else b""
     entries = {
-        "strt": struct.pack(">BQ", 11, 150),
+        "strt": struct.pack(">BQ", 11, 150 + len(tags)),
         "bytes": struct.pack(">BQ", 11, values.nbytes if size is None else size),
         "rx_time": struct.pack(">BIBQBd", 12, 2, 11, time_s[0], 4, time_s[1]),
         "cplx": bytes([not is_complex]),
@@ -68,7 +71,7 @@ def meta_sink(values, *, kind=5, is_complex=True, time_s=(0, 0.0), size=None, pa
         "version": struct.pack(">Bi", 3, 0),
     }
     items = (pair + struct.pack(">BH", 2, len(k)) + k.encode() + v for k, v in entries.items())
-    return b"".join(items) + b"\6\6" + values.tobytes()
+    return b"".join(items) + b"\6" + tags + b"\6" + values.tobytes()
 
 
 def octave(**vectors):

@@ -79,6 +79,15 @@ def test_iq_tar_is_in_volts_and_interleaves_its_channels(file, dtype):
     assert capture.meta.get("full_scale") == {"i1": 32, "<i2": 2**13, "<i4": 2**29}.get(dtype)
 
 
+def test_rswaveform_writes_one_channel_after_the_other(file):
+    values = parts(np.concatenate([TX, RX]), dtype="<f4")
+    fields = {"Name": "Python iq.tar Writer", "NumberOfChannels": 2}
+    capture = load(file(make.iq_tar(values, Samples=60, **fields)))
+    assert_array_equal([capture.tx, capture.rx], [TX, RX])
+    with pytest.raises(InputError, match="different lengths"):
+        load(file(make.iq_tar(values, Samples=50, **fields)))
+
+
 def test_iq_tar_polar_real_named_and_compressed(file):
     polar = np.stack([abs(RX), np.angle(RX)], 1)
     path = file(make.iq_tar(polar, form="polar", ScalingFactor=2))
@@ -197,6 +206,34 @@ def test_meta_sink_time_that_stood_still_is_no_gap(file):
     assert open_signal(path)[0].meta["gaps"] == [{"sample": 80, "lost_samples": 7}]
 
 
+@pytest.mark.parametrize(("step_s", "rate_hz"), [(20e-6, 1e6), (40e-6, 5e5), (5e-6, 4e6)])
+def test_meta_sink_advances_its_time_at_its_relative_rate(file, step_s, rate_hz):
+    thirds = enumerate(np.split(parts(RX, dtype="<f4"), 3))
+    path = file(b"".join(make.meta_sink(values, time_s=(0, k * step_s)) for k, values in thirds))
+    samples, stated_hz = open_signal(path)
+    assert (stated_hz, samples.meta.get("gaps")) == (rate_hz, None)
+    assert ("relative rate" in warnings(path)) == (rate_hz != 1e6)
+
+
+@pytest.mark.parametrize("tuned_hz", [2.4e9, None])
+def test_meta_sink_whose_first_stamp_comes_late(file, tuned_hz):
+    first, second, third = np.split(parts(RX, dtype="<f4"), [7, 30])
+    data = make.meta_sink(first) + make.meta_sink(second, time_s=(1200, 0), tuned_hz=tuned_hz)
+    data += make.meta_sink(third, time_s=(1200, 28e-6), tuned_hz=tuned_hz)
+    meta = open_signal(file(data))[0].meta
+    assert meta["gaps"] == [{"sample": 30, "lost_samples": 5}]
+    assert meta.get("settings", {}).get("frequency_hz") == tuned_hz
+
+
+def test_meta_sink_with_i_and_q_as_separate_items(file):
+    items = np.append(parts(RX, dtype="<i2", scale=2**15), np.int16(1)).reshape(-1, 1)
+    segments = (make.meta_sink(items[n : n + 45], kind=1, time_s=(0, n / 1e6)) for n in (0, 45, 90))
+    samples, rate_hz = open_signal(file(b"".join(segments)))
+    assert_array_equal(samples[:], RX)
+    assert (rate_hz, samples.meta.get("gaps")) == (1e6, None)
+    assert "if it counts items" in samples.meta["warnings"][0]
+
+
 def test_what_octave_wrote():
     """Made by 7.3 with a plain `save`, of every kind of variable."""
     path, x = FIXTURES / "octave.mat", [1 + 2j, -0.5 - 0.25j, 3]
@@ -247,6 +284,15 @@ def test_limits_hold_for_every_reader(file, monkeypatch):
 def test_tektronix_sample_rate(file, settings, rate_hz, sure):
     samples, stated_hz = open_signal(file(make.tektronix(RX, **settings)))
     assert (stated_hz, "warnings" not in samples.meta) == (rate_hz, sure)
+
+
+@pytest.mark.parametrize("first_line", [0, 9])
+def test_tektronix_with_its_columns_exchanged(file, first_line):
+    lines = FORMS["tektronix.csv"].decode().split("\n")
+    lines[first_line:] = [",".join(line.split(",")[::-1]) for line in lines[first_line:]]
+    samples, rate_hz = open_signal(file("\n".join(lines).encode(), "a.csv"))
+    assert_array_equal(samples[:], RX)
+    assert rate_hz == 1e6
 
 
 @pytest.mark.parametrize("stated", [True, False])
@@ -301,7 +347,8 @@ def test_other_peoples_files(data):
         samples, stated_hz = open_signal(folder / name)
         assert_allclose(samples[:], [0.2 + 0.4j, 0.6 + 0.8j], atol=1e-4)
         assert stated_hz == rate_hz
-    assert len(load(folder / "dummy_multi_channel.iq.tar").rx) == 2
+    capture = load(folder / "dummy_multi_channel.iq.tar")
+    assert_allclose([capture.tx, capture.rx], [[0.2 + 0.4j, 0.6 + 0.8j]] * 2, atol=1e-4)
     assert len(open_signal(folder / "dummy_mwv.wv", var="segment1")[0]) == 1000
     assert len(open_signal(folder / "pulse_cx.tmp")[0]) == 200
     sine, rate_hz = open_signal(folder / "sin.tmp")

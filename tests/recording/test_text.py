@@ -119,6 +119,7 @@ def test_any_mix_of_forms(opened, values, marks, encoding, line_end, title, as_c
         ("I,Q\n0,5,0,25\n1,5,2,5", "line 2: line 1 names 2 columns"),
         ("Magnitude (dB),Phase (deg)\n" + ROWS, "line 1: .* magnitude and phase"),
         ("I (V),Q (mV)\n" + ROWS, "line 1: it holds several signals"),
+        ("V1,V2\n" + ROWS, "line 1: 'V1' and 'V2' may be two real signals, or I and Q; choose"),
         ("5,2,3\n1,7,2\n3,1,9", "line 1: .*--rx-var I_NAME,Q_NAME"),
         ("tx_i,tx_q,rx_i,rx_q\n1,2,3,\n0,5,1,", "line 2: line 1 names 4 columns"),
         ("just words\n", "no rows of numbers"),
@@ -157,6 +158,13 @@ def test_what_is_assumed_is_said(opened, text, warning):
 )
 def test_sample_rate_only_where_it_is_clear(opened, text, rate_hz):
     assert opened(text)[1] == rate_hz
+
+
+def test_two_voltages_are_read_as_the_user_says(tmp_path):
+    (path := tmp_path / "a.csv").write_text("V1,V2\n" + ROWS)
+    assert_array_equal(open_signal(path, var="V1,V2")[0][:], X)
+    capture = load(path, tx_var="V1", rx_var="V2")
+    assert_array_equal(capture.tx + 1j * capture.rx, X)
 
 
 def test_a_pair_in_one_table(tmp_path, samples):

@@ -21,6 +21,8 @@ from sdrsic.recording.signal import Signal, full_scale_of
 from sdrsic.recording.sources import ByteSource, Spans, damaged
 
 _PARTS = {"int8": "i1", "int16": "<i2", "int32": "<i4", "float32": "<f4", "float64": "<f8"}
+# R&S's Python package, RsWaveform, writes one channel after the other (its iqw/save.py).
+_RSWAVEFORM = "Python iq.tar Writer"
 _VOLTS_A_COUNT = (1e-20, 1e20)  # Beyond these, single precision could not hold the result.
 
 
@@ -66,10 +68,15 @@ def read_members(name: str, members: dict[str, ByteSource], description: PurePos
         contents.warnings.append(
             f"{name} holds more than the {length:,} samples that it states; the rest was ignored."
         )
-    signals = [
-        _from_polar(signal) if form == "polar" else signal
-        for signal in raw.channels(samples, datatype, count)
-    ]
+    signals = raw.channels(samples, datatype, count)
+    if fields.get("Name") == _RSWAVEFORM and count > 1:
+        size = samples.size // count
+        parts = (Spans(samples, [(k * size, size)]) for k in range(count))
+        signals = [raw.channels(part, datatype, 1)[0] for part in parts]
+        if data.size != samples.size:  # It states the length of the first alone.
+            raise InputError(f"{name} has channels of different lengths; save each on its own.")
+    if form == "polar":
+        signals = list(map(_from_polar, signals))
     gain = volts_a_count * (full_scale_of(datatype.part) if signals[0].scaled else 1)
     labels = [element.text or "" for element in root.iter("ChannelName")]
     roles = list(map(role_of, labels)) if len(labels) == count else [None] * count

@@ -7,9 +7,9 @@ import math
 import re
 
 from sdrsic.recording.contents import Contents
-from sdrsic.recording.formats.text_table import Table
+from sdrsic.recording.formats.text_table import Table, is_axis
 from sdrsic.recording.metadata import number
-from sdrsic.recording.signal import in_memory
+from sdrsic.recording.signal import from_parts, in_memory
 from sdrsic.recording.sources import damaged
 
 # The resolution bandwidth of each window, in bins. The sample rate follows from it.
@@ -22,14 +22,16 @@ _AGREEMENT = 0.01  # Those widths have two or three digits.
 
 def require_samples(text: str, name: str) -> None:
     """Its settings alone would pass for a column of numbers."""
-    if re.match(r"Model,.*\n(Label,.*\n)?Waveform Type,", text) and "\nTIME," not in text:
+    if re.match(r"Model,.*\n(Label,.*\n)?Waveform Type,", text) and "TIME" not in text:
         raise damaged(name, "no samples follow its settings")
 
 
 def iq_settings(table: Table) -> dict[str, str] | None:
     """The lines above the table, if they say that it is such a waveform."""
-    rows = (table.dialect.split(line[:1000]) for _, line in table.above)
-    settings = {row[0].strip().lower(): row[1].strip() for row in rows if len(row) > 1}
+    rows = [table.dialect.split(line[:1000]) for _, line in table.above]
+    pairs = [(row[0].strip(), row[1].strip()) for row in rows if len(row) > 1]
+    # A spreadsheet may have exchanged the two columns.
+    settings = {key.lower(): value for pair in pairs for key, value in (pair, pair[::-1])}
     # An oscilloscope calls its IQ waveforms ANALOG too.
     is_iq = settings.get("waveform type") == "IQ" or "iq_centerfrequency" in settings
     return settings if is_iq and table.values.shape[1] == 2 else None
@@ -39,11 +41,12 @@ def add_iq(contents: Contents, table: Table, settings: dict[str, str]) -> None:
     def setting(key: str) -> float:
         return number(settings.get(key, "").replace(table.dialect.decimal, ".")) or 0.0
 
-    values = table.values[:, 1].real
+    time_is_last = is_axis(table.values[:, 1]) and not is_axis(table.values[:, 0])
+    values = table.values[:, 0 if time_is_last else 1].real
     if len(values) % 2 or len(values) < setting("record length"):
         raise damaged(contents.name, f"its I and Q end after {len(values):,} rows")
     contents.format = "Tektronix IQ CSV"
-    contents.add_channels("", [in_memory(values[::2] + 1j * values[1::2])])
+    contents.add_channels("", [from_parts(in_memory(values[::2]), in_memory(values[1::2]))])
     contents.describe(setting("iq_centerfrequency"), hw=settings.get("model"))
 
     contents.rates_hz.clear()

@@ -11,8 +11,8 @@ from sdrsic.recording.contents import Contents
 from sdrsic.recording.decoding import read_text
 from sdrsic.recording.formats import tektronix
 from sdrsic.recording.formats.text_dialect import SEPARATORS, Dialect
-from sdrsic.recording.formats.text_table import Table, line_error, quoted, read_table
-from sdrsic.recording.signal import in_memory
+from sdrsic.recording.formats.text_table import Table, is_axis, line_error, quoted, read_table
+from sdrsic.recording.signal import from_parts, in_memory
 from sdrsic.recording.sources import ByteSource
 
 _HEADER_ROWS = 4  # Units and the like may stand between the names and the numbers.
@@ -21,6 +21,7 @@ _POLAR = re.compile(
     r"(?<!in.)(?<!in)phase|\b(mag|abs|ang|arg|deg|rad|dbm?\b|betrag)", re.IGNORECASE
 )
 _TIME = re.compile(r"(?:t|time)\W*[_(\[/ ](s|sec|seconds|ms|us|μs|ns)\W*", re.IGNORECASE)
+_VOLTAGE = re.compile(r"(v|volts?|voltage)[ _]?\d+\W*(\(.*|\[.*)?", re.IGNORECASE)  # At two points.
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
 _STATED_RATE = re.compile(
     r"\b(fs|xdelta|samp(?:le|ling)?[ _]?(?:rate|frequency|interval))"
@@ -105,7 +106,7 @@ def _known_names(line: str, table: Table) -> list[str]:
         cells = dialect.split_names(line)
         if not _names_signals(cells) or any(map(dialect.is_number, cells)):
             continue
-        if len(cells) == width - 1 and _is_axis(table.values[:, 0]):
+        if len(cells) == width - 1 and is_axis(table.values[:, 0]):
             return ["index", *cells]  # R and pandas leave the index unnamed.
         ends_empty = table.first_line.rstrip(' "').endswith(separator)
         paired = names.iq_halves(cells)
@@ -154,7 +155,7 @@ def _has_numbered_header(table: Table) -> bool:
 def _add_unnamed(contents: Contents, columns: list[np.ndarray], prefix: str) -> None:
     named = {f"{prefix}{number}": column for number, column in enumerate(columns, start=1)}
     all_real = all(np.isrealobj(column) for column in columns)
-    if len(columns) > 1 and _is_axis(columns[0]):
+    if len(columns) > 1 and is_axis(columns[0]):
         if all_real and len(columns) == 2:
             contents.warnings.append(
                 f"{contents.place}: the first column rises like an index, but was taken as I."
@@ -164,7 +165,7 @@ def _add_unnamed(contents: Contents, columns: list[np.ndarray], prefix: str) -> 
             contents.others[f"{prefix}1"] = "an index or a time"
     columns = list(named.values())
     if all_real and len(columns) == 2:
-        contents.add_channels("", [in_memory(columns[0] + 1j * columns[1])])
+        contents.add_channels("", [from_parts(*map(in_memory, columns))])
     elif len(columns) == 1 or all(np.iscomplexobj(column) for column in columns):
         contents.add_channels("", [in_memory(column) for column in columns])
     else:
@@ -176,7 +177,7 @@ def _add_named(contents: Contents, columns: list[np.ndarray], number: int, keys:
     named = dict(zip(keys, columns, strict=True))
     paired = names.iq_halves(keys)
     for key in keys:
-        if key not in paired and not names.role_of(key) and len(named) > 1 and _is_axis(named[key]):
+        if key not in paired and not names.role_of(key) and len(named) > 1 and is_axis(named[key]):
             axis = named.pop(key)
             contents.others[key] = "an index or a time"
             if unit := _TIME.fullmatch(key):
@@ -192,18 +193,16 @@ def _add_named(contents: Contents, columns: list[np.ndarray], number: int, keys:
             )
         units = {tuple(re.findall(r"[(\[].*", key)) for key in keys}
         roles = {names.role_of(key) for key in keys}
-        if len(keys) == 2 and len(units) == len(roles) == 1:
-            contents.warnings.append(f"{contents.place}: took {shown} as I and Q.")
-            named = {",".join(keys): columns[0] + 1j * columns[1]}
+        if len(keys) == 2 and all(map(_VOLTAGE.fullmatch, keys)):
+            contents.doubt = f"{shown} may be two real signals, or I and Q"
+        elif len(keys) == 2 and len(units) == len(roles) == 1:
+            contents.warnings.append(
+                f"{contents.place}: took {shown} as I and Q. If they are two real signals, "
+                "call them TX and RX."
+            )
+            contents.signals = {",".join(keys): from_parts(*map(in_memory, columns))}
+            return
     contents.signals = {key: in_memory(column) for key, column in named.items()}
-
-
-def _is_axis(column: np.ndarray) -> bool:
-    """Rising all the way, as no signal does; rounding may repeat a time."""
-    if column.imag.any() or len(column) < 3:
-        return False
-    rising = np.all(column.real[1:] >= column.real[:-1])
-    return bool(rising and len(np.unique(column.real)) > max(2, len(column) // 100))
 
 
 def _read_stated_rate(table: Table, contents: Contents) -> None:

@@ -49,6 +49,15 @@ def quoted(text: str) -> str:
     return repr(text.strip()[:60])
 
 
+def is_axis(column: np.ndarray) -> bool:
+    """Rising all the way, as no signal does; rounding may repeat a time."""
+    if len(column) < 3 or (np.iscomplexobj(column) and column.imag.any()):
+        return False
+    earlier, later = column.real[:-1], column.real[1:]
+    levels = 1 + np.count_nonzero(later > earlier)
+    return bool(np.all(later >= earlier) and levels > max(2, len(column) // 100))
+
+
 def read_table(text: str, name: str) -> Table:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
