@@ -8,6 +8,7 @@ from sdrsic.errors import InputError
 from sdrsic.recording.contents import Contents
 from sdrsic.recording.decoding import wide_encoding
 from sdrsic.recording.formats import raw, raw_check
+from sdrsic.recording.limits import MIB
 from sdrsic.recording.refusals import refuse_by_content, refuse_by_name
 from sdrsic.recording.sources import FileSource, damaged
 from sdrsic.recording.tarred import peek_unpacked
@@ -65,7 +66,14 @@ def _read(
     source: FileSource, name: str, given: raw.Datatype | None, implied: raw.Datatype | None
 ) -> Contents:
     if name != "raw":
-        contents = importlib.import_module(f"sdrsic.recording.formats.{name}").read(source)
+        reader = importlib.import_module(f"sdrsic.recording.formats.{name}")
+        try:
+            contents = reader.read(source)
+        except MemoryError:
+            raise InputError(
+                f"{source.name} ({source.size / MIB:,.0f} MiB) does not fit in the memory that "
+                "this process may use; save it as .cf32, .npz or SigMF, which are read in slices."
+            ) from None
         contents.set_model_aside()
         return contents
     datatype = given or implied

@@ -179,8 +179,8 @@ def full_scale_of(integers: np.dtype) -> float:
 
 
 def in_memory(values: np.ndarray) -> Signal:
-    """For formats that have to be read whole."""
-    values = np.array(values)
+    """For formats that have to be read whole. `values` is not copied."""
+    values = values.view()
     values.flags.writeable = False
     return Signal(
         len(values), lambda start, stop: values[start:stop], values.dtype, np.iscomplexobj(values)

@@ -12,7 +12,7 @@ import numpy as np
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.recording.contents import OBJECT, Contents
-from sdrsic.recording.decoding import read_text
+from sdrsic.recording.decoding import Text
 from sdrsic.recording.formats.matlab import add_text
 from sdrsic.recording.formats.text_table import line_error, quoted
 from sdrsic.recording.sources import ByteSource
@@ -21,7 +21,7 @@ _START = re.compile(r"^[#%] name:", re.M)
 _VARIABLE = re.compile(r"[#%] name: *(\S.*)\n\s*[#%] type: *(?:global )?(\S.*)")
 _KEYWORD = re.compile(r"\s*[#%] (\w+): *(\d{1,18})[ \t]*$", re.M)
 _SIDES = re.compile(r"\s*(\d{1,18}(?: +\d{1,18}){1,31}) *$", re.M)
-_COMMENT = re.compile(r"^[ \t]*[#%].*", re.M)
+_PIECE = re.compile(r"([^#%]{1,32768}[^\s#%]*)|[#%].*")  # Many whole numbers, or a comment.
 _CAPTURED = re.compile(r"^[#%] length: *(\d{1,18})", re.M)
 _NUMERIC = re.compile(r"(?:(float|u?int(?:8|16|32|64)) )?(complex )?(?:scalar|matrix)")
 _NO_PUNCTUATION = str.maketrans("(,)", "   ")
@@ -33,7 +33,7 @@ class _Other(str):
 
 def read(source: ByteSource) -> Contents:
     contents = Contents(source.name, "Octave text")
-    parser = _Parser(source.name, read_text(source))
+    parser = _Parser(source.name, "".join(Text(source)))
     while parser.seek():
         _add(contents, *parser.variable(0))
     return contents
@@ -106,21 +106,32 @@ class _Parser:
         return tuple(map(int, self._expect(_SIDES, "a size")[1].split())), False
 
     def _numbers(self, count: int, kind: str | None, is_complex: bool) -> np.ndarray:
-        start, body = self._at, _COMMENT.sub("", self._body())
-        words = body.translate(_NO_PUNCTUATION).replace("NA", "NaN").split()
-        if len(words) != count * (1 + is_complex) or body.count(")") != count * is_complex:
-            raise self._error(start, f"the values below are not the {count:,} that are stated")
+        start = self._at
+        self.seek()
         part = np.dtype({None: "f8", "float": "f4"}.get(kind, kind))
+        parts = count * (1 + is_complex)
+        values = np.empty(min(parts, self._at - start), part)  # The count may be false.
+        found = brackets = 0
+        for piece in _PIECE.finditer(self._text, start, self._at):
+            body = piece[1] or ""
+            words = body.translate(_NO_PUNCTUATION).replace("NA", "NaN").split()
+            found, brackets = found + len(words), brackets + body.count(")")
+            if found <= len(values):
+                values[found - len(words) : found] = self._parsed(words, part, piece.start())
+        if found != parts or brackets != count * is_complex:
+            raise self._error(start, f"the values below are not the {count:,} that are stated")
+        if is_complex and part.kind != "f":
+            raise self._error(start, "Octave has no complex integers")
+        return values.view(np.promote_types(part, np.complex64)) if is_complex else values
+
+    def _parsed(self, words: list[str], part: np.dtype, start: int) -> np.ndarray:
         try:
             with np.errstate(over="ignore"):
-                values = np.fromiter(map(float if part.kind == "f" else int, words), part)
+                return np.fromiter(map(float if part.kind == "f" else int, words), part)
         except (ValueError, OverflowError):
             bad = next((word for word in words if not _is_number(word)), None)
             at = max(self._text.find(bad or "", start), start)
             raise self._error(at, f"{quoted(bad) if bad else 'a value'} is no {part}") from None
-        if is_complex and part.kind != "f":
-            raise self._error(start, "Octave has no complex integers")
-        return values.view(np.promote_types(part, np.complex64)) if is_complex else values
 
     def _string(self) -> str:
         """Its length is stated, in bytes, and its lines may look like anything."""

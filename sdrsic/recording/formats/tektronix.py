@@ -7,6 +7,7 @@ import math
 import re
 
 from sdrsic.recording.contents import Contents
+from sdrsic.recording.decoding import Text
 from sdrsic.recording.formats.text_table import Table, is_axis
 from sdrsic.recording.metadata import number
 from sdrsic.recording.signal import from_parts, in_memory
@@ -20,9 +21,10 @@ _WINDOW_BINS = {
 _AGREEMENT = 0.01  # Those widths have two or three digits.
 
 
-def require_samples(text: str, name: str) -> None:
+def require_samples(text: Text, name: str) -> None:
     """Its settings alone would pass for a column of numbers."""
-    if re.match(r"Model,.*\n(Label,.*\n)?Waveform Type,", text) and "TIME" not in text:
+    is_tektronix = re.match(r"Model,.*\n(Label,.*\n)?Waveform Type,", text[0])
+    if is_tektronix and not any("TIME" in piece for piece in text):
         raise damaged(name, "no samples follow its settings")
 
 

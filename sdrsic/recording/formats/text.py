@@ -8,7 +8,7 @@ import numpy as np
 from sdrsic.errors import InputError
 from sdrsic.recording import limits, names
 from sdrsic.recording.contents import Contents
-from sdrsic.recording.decoding import read_text
+from sdrsic.recording.decoding import Text
 from sdrsic.recording.formats import tektronix
 from sdrsic.recording.formats.text_dialect import SEPARATORS, Dialect
 from sdrsic.recording.formats.text_table import Table, is_axis, line_error, quoted, read_table
@@ -34,13 +34,13 @@ _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
 def read(source: ByteSource) -> Contents:
-    text = read_text(source)
+    text = Text(source)
     tektronix.require_samples(text, source.name)
     table = read_table(text, source.name)
-    contents = Contents(source.name, "text", line=int(table.line_numbers[0]))
+    contents = Contents(source.name, "text", line=table.first_number)
     _read_stated_rate(table, contents)
     if table.below:
-        number, line = table.below[0]
+        number, line = table.below
         contents.warnings.append(
             f"{source.name}, line {number}: the samples end here; {quoted(line)} was ignored."
         )
@@ -57,11 +57,11 @@ def read(source: ByteSource) -> Contents:
     if header is None and _has_numbered_header(table):
         values = values[1:]
         contents.warnings.append(
-            f"{source.name}, line {table.line_numbers[0]}: taken as the columns' numbers, not as a "
+            f"{source.name}, line {table.first_number}: taken as the columns' numbers, not as a "
             "sample; if it is one, add a header such as I,Q."
         )
     columns = [
-        column if "j" in cell.lower().replace("i", "j") or column.imag.any() else column.real
+        column if "j" in cell.lower().replace("i", "j") or _has_imaginary(column) else column.real
         for column, cell in zip(values.T, table.first_row, strict=True)
     ]
     if header is None:
@@ -71,9 +71,13 @@ def read(source: ByteSource) -> Contents:
     return contents
 
 
+def _has_imaginary(column: np.ndarray) -> bool:
+    return np.iscomplexobj(column) and bool(column.imag.any())
+
+
 def _header(table: Table, name: str) -> tuple[int, list[str]] | None:
     """The line number of the columns' names, and the names of those that hold numbers."""
-    width, first = len(table.shape), table.line_numbers[0]
+    width, first = len(table.shape), table.first_number
     near = [(n, line[:_HEADER_LETTERS]) for n, line in table.above[: -_HEADER_ROWS - 1 : -1]]
     for depth, (number, line) in enumerate(near):
         cells = _known_names(line, table)

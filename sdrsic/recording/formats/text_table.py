@@ -2,16 +2,23 @@
 
 import re
 import unicodedata
+from bisect import bisect_right
+from collections import deque
 from dataclasses import dataclass
-from itertools import chain, compress, cycle
+from functools import lru_cache
+from itertools import chain, compress, cycle, takewhile
 
 import numpy as np
 
 from sdrsic.errors import InputError
+from sdrsic.recording.decoding import Text
 from sdrsic.recording.formats import text_dialect
 from sdrsic.recording.formats.text_dialect import Dialect
 
-_BATCH_ROWS = 1 << 15
+Line = tuple[int, str]  # Its number, from 1, and its text.
+
+_BATCH_ROWS = 1 << 11
+_LINES_ABOVE = 10_000
 _SAMPLED_ROWS = 64
 _SAMPLED_LETTERS = 1 << 16
 _FILLED = re.compile(r'[^\s,;|"]')
@@ -31,10 +38,10 @@ class Table:
     values: np.ndarray  # One column for each cell that `shape` marks as a number.
     shape: tuple[bool, ...]
     dialect: Dialect
-    line_numbers: np.ndarray  # Of each row, from 1.
+    first_number: int
     first_line: str
-    above: list[tuple[int, str]]  # Titles and headers, with their line numbers.
-    below: list[tuple[int, str]]
+    above: list[Line]  # Titles and headers.
+    below: Line | None
 
     @property
     def first_row(self) -> list[str]:
@@ -58,48 +65,85 @@ def is_axis(column: np.ndarray) -> bool:
     return bool(np.all(later >= earlier) and levels > max(2, len(column) // 100))
 
 
-def read_table(text: str, name: str) -> Table:
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
-    lines = text.split("\n")
-    filled = [index for index, line in enumerate(lines) if _FILLED.search(line)]
-    rows = [index for index in filled if not _COMMENT.match(lines[index])]
-    found = text_dialect.detect(_sample(lines, rows))
+def read_table(text: Text, name: str) -> Table:
+    rows = _Lines(text)
+    found = text_dialect.detect(_sample(rows))
     if found is None:
-        where = f"; line {rows[-1] + 1} is {quoted(lines[rows[-1]])}" if rows else ""
+        where = f"; line {rows[-1][0]} is {quoted(rows[-1][1])}" if rows else ""
         raise InputError(f"{name} has no rows of numbers{where}. Write I,Q or 1+2j on each line.")
     dialect, shape = found
 
     def fits(row: int) -> bool:
-        return dialect.shape(lines[rows[row]]) == shape
+        return dialect.shape(rows[row][1]) == shape
 
     first = next(filter(fits, range(len(rows))))
     last = next(filter(fits, reversed(range(len(rows)))))
     # A bad first or last row must not pass for a title or a footer.
-    while first and _is_broken_row(lines[rows[first - 1]], dialect, last + 1 - first):
+    while first and _is_broken_row(rows[first - 1][1], dialect, last + 1 - first):
         first -= 1
-    while last + 1 < len(rows) and not _is_footer(lines[rows[last + 1]], dialect, shape):
+    while last + 1 < len(rows) and not _is_footer(rows[last + 1][1], dialect, shape):
         last += 1
-    body = rows[first : last + 1]
-    reader = _Rows(name, lines, dialect, shape)
-    batches = [reader.read(body[i : i + _BATCH_ROWS]) for i in range(0, len(body), _BATCH_ROWS)]
+    reader, values = _Rows(name, dialect, shape), np.empty((0, 0))
+    for start in range(first, last + 1, _BATCH_ROWS):
+        batch = reader.read(rows.between(start, min(start + _BATCH_ROWS, last + 1)))
+        if start == first:
+            values = np.empty((last + 1 - first, sum(shape)), batch.dtype)
+        values = values.astype(np.result_type(values, batch), copy=False)
+        values[start - first :][: len(batch)] = batch
     reader.check_marks()
-    return Table(
-        values=np.concatenate(batches),
-        shape=shape,
-        dialect=dialect,
-        line_numbers=np.array(body) + 1,
-        first_line=lines[body[0]],
-        above=[(index + 1, lines[index]) for index in filled if index < body[0]],
-        below=[(index + 1, lines[index]) for index in rows[last + 1 :]],
-    )
+    number, line = rows[first]
+    below = rows[last + 1] if last + 1 < len(rows) else None
+    return Table(values, shape, dialect, number, line, rows.above(number), below)
 
 
-def _sample(lines: list[str], rows: list[int]) -> list[str]:
+class _Lines:
+    """The lines that are neither empty nor comments. Only one piece of them is held at a time."""
+
+    def __init__(self, text: Text) -> None:
+        self._text = text
+        self._rows_of = lru_cache(maxsize=1)(self._rows_in)
+        self._first_numbers, self._first_rows = [1], [0]  # Of each piece.
+        for piece in range(len(text)):
+            self._first_rows.append(self._first_rows[-1] + len(self._rows_of(piece)))
+            self._first_numbers.append(self._first_numbers[-1] + text[piece].count("\n"))
+
+    def __len__(self) -> int:
+        return self._first_rows[-1]
+
+    def __getitem__(self, row: int) -> Line:
+        row %= len(self)
+        return self.between(row, row + 1)[0]
+
+    def between(self, start: int, stop: int) -> list[Line]:
+        lines: list[Line] = []
+        while (row := start + len(lines)) < stop:
+            piece = bisect_right(self._first_rows, row) - 1
+            first = self._first_rows[piece]
+            lines += self._rows_of(piece)[row - first : stop - first]
+        return lines
+
+    def above(self, number: int) -> list[Line]:
+        """Comments too."""
+        filled = chain.from_iterable(map(self._filled, range(len(self._text))))
+        return list(deque(takewhile(lambda line: line[0] < number, filled), _LINES_ABOVE))
+
+    def _rows_in(self, piece: int) -> list[Line]:
+        return [line for line in self._filled(piece) if not _COMMENT.match(line[1])]
+
+    def _filled(self, piece: int) -> list[Line]:
+        text = self._text[piece]
+        if not text.isascii():
+            text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
+        lines = enumerate(text.split("\n"), self._first_numbers[piece])
+        return [line for line in lines if _FILLED.search(line[1])]
+
+
+def _sample(rows: _Lines) -> list[str]:
     """Lines from all over the file; fewer if they are long, as when samples run along a row."""
-    longest = max((len(lines[index]) for index in rows[-3:]), default=1)
+    last = rows.between(max(len(rows) - 3, 0), len(rows))
+    longest = max((len(line) for _, line in last), default=1)
     count = min(len(rows), _SAMPLED_ROWS, 1 + _SAMPLED_LETTERS // longest)
-    return [lines[rows[-1 - len(rows) * k // count]] for k in range(count)]
+    return [rows[-1 - len(rows) * k // count][1] for k in range(count)]
 
 
 def _is_broken_row(line: str, dialect: Dialect, rows_below: int) -> bool:
@@ -125,25 +169,23 @@ def _is_footer(line: str, dialect: Dialect, shape: tuple[bool, ...]) -> bool:
 class _Rows:
     """Converts rows a batch at a time, and watches for marks that could mean two things."""
 
-    def __init__(
-        self, name: str, lines: list[str], dialect: Dialect, shape: tuple[bool, ...]
-    ) -> None:
-        self._name, self._lines, self._dialect, self._shape = name, lines, dialect, shape
+    def __init__(self, name: str, dialect: Dialect, shape: tuple[bool, ...]) -> None:
+        self._name, self._dialect, self._shape = name, dialect, shape
         self._surely_decimal = dialect == Dialect(",", ".")
-        self._maybe_grouped: tuple[int, str] | None = None
+        self._maybe_grouped: tuple[Line, str] | None = None
         self._has_whole_numbers = False
         self._has_points = False
-        self._maybe_split: tuple[int, str] | None = None
+        self._maybe_split: tuple[Line, str] | None = None
 
-    def read(self, indices: list[int]) -> np.ndarray:
-        rows = [self._dialect.split(self._lines[index]) for index in indices]
+    def read(self, lines: list[Line]) -> np.ndarray:
+        rows = [self._dialect.split(line) for _, line in lines]
         if set(map(len, rows)) != {len(self._shape)}:
             row = next(row for row, cells in enumerate(rows) if len(cells) != len(self._shape))
             if row:
-                self.read(indices[:row])  # An earlier fault comes first.
+                self.read(lines[:row])  # An earlier fault comes first.
             raise self._error(
-                indices[row],
-                f"the count of values in {quoted(self._lines[indices[row]])} is {len(rows[row])}, "
+                lines[row],
+                f"the count of values in {quoted(lines[row][1])} is {len(rows[row])}, "
                 f"and in other rows {len(self._shape)}; mend or remove that line",
             )
         cells = list(compress(chain.from_iterable(rows), cycle(self._shape)))
@@ -152,7 +194,7 @@ class _Rows:
         if bad is not None:
             mark = "point" if self._dialect.decimal == "." else "comma"
             raise self._error(
-                indices[bad // width],
+                lines[bad // width],
                 f"{quoted(cells[bad])} is not a number as the other rows write them (with a "
                 f"decimal {mark}); mend or remove that line",
             )
@@ -160,16 +202,16 @@ class _Rows:
         if not np.isfinite(values).all():
             bad = int(np.isfinite(values).argmin())
             raise self._error(
-                indices[bad // width],
+                lines[bad // width],
                 f"{quoted(cells[bad])} is not finite; mend or remove that line",
             )
-        self._watch_marks(text, indices, width)
+        self._watch_marks(text, lines, width)
         return values.reshape(len(rows), width)
 
-    def _watch_marks(self, text: str, indices: list[int], width: int) -> None:
-        def find(pattern: str) -> tuple[int, str] | None:
+    def _watch_marks(self, text: str, lines: list[Line], width: int) -> None:
+        def find(pattern: str) -> tuple[Line, str] | None:
             match = re.search(pattern, text, re.MULTILINE)
-            return match and (indices[text.count("\n", 0, match.start()) // width], match[0])
+            return match and (lines[text.count("\n", 0, match.start()) // width], match[0])
 
         mark = re.escape(self._dialect.decimal)
         self._has_points |= self._dialect.decimal in text
@@ -183,19 +225,19 @@ class _Rows:
 
     def check_marks(self) -> None:
         if self._maybe_grouped and self._has_whole_numbers and not self._surely_decimal:
-            index, cell = self._maybe_grouped
+            line, cell = self._maybe_grouped
             raise self._error(
-                index,
+                line,
                 f"{quoted(cell)} could have a decimal mark or a thousands separator; save the file "
                 "without thousands separators, or with more than three decimals",
             )
         if self._maybe_split and not self._has_points:
-            index = self._maybe_split[0]
+            line = self._maybe_split[0]
             raise self._error(
-                index,
-                f"the commas in {quoted(self._lines[index])} could be decimal marks or separators; "
+                line,
+                f"the commas in {quoted(line[1])} could be decimal marks or separators; "
                 "save the file with decimal points, or with semicolons between I and Q",
             )
 
-    def _error(self, index: int, problem: str) -> InputError:
-        return line_error(self._name, index + 1, problem)
+    def _error(self, line: Line, problem: str) -> InputError:
+        return line_error(self._name, line[0], problem)
