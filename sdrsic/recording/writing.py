@@ -6,7 +6,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
@@ -20,6 +20,8 @@ from sdrsic.recording.output import Output, precision
 from sdrsic.recording.signal import Samples, Signal, channels_of, column, frames, joined
 from sdrsic.recording.sources import FileSource
 from sdrsic.system.atomic import (
+    NO_ROOM,
+    DiskFull,
     atomic_write_all,
     check_writable,
     nearest_folder,
@@ -32,6 +34,7 @@ _WRITERS = {
     ".sigmf-collection": "sigmf_writer", ".npy": "npy", ".wav": "wav", ".csv": "text_writer",
 }  # fmt: skip
 _ONE_CHANNEL_A_FILE = ("raw", "text_writer")  # These have no header that could count channels.
+_TEXT_EXPANSION = 4  # A sample's digits take up to this many times its bytes.
 ROLES = ("tx", "rx", "noise", "wanted")
 
 
@@ -80,35 +83,95 @@ def files_made(path: str | os.PathLike[str], names: Sequence[str]) -> list[Path]
     return list(_writer(Path(path)).paths(Path(path), list(names)))
 
 
-class StreamWriter:
-    """Takes signals a block at a time. `meta` and `sample_rate_hz` may change until it closes."""
+class _Spool:
+    """One signal, with its channels interleaved. Only the first `length` samples count."""
 
-    def __init__(self, path: Path, overwrite: bool, spools: dict[str, BinaryIO]) -> None:
+    def __init__(self, file: BinaryIO) -> None:
+        self.file, self.length = file, 0
+        self.channels, self.dtype = 1, np.dtype("<c8")
+
+    @property
+    def size(self) -> int:
+        return self.length * self.channels * self.dtype.itemsize
+
+    def append(self, block: np.ndarray) -> None:
+        rest = np.ascontiguousarray(block.T, self.dtype).reshape(-1).view(np.uint8).data
+        self.file.seek(self.size)
+        while rest:
+            rest = rest[self.file.write(rest) :]
+
+    def samples(self, name: str) -> Samples:
+        self.file.truncate(self.size)
+        source = FileSource(os.fdopen(os.dup(self.file.fileno()), "rb"), name)
+        rows = frames(source, 0, self.dtype, (self.channels,))
+        channels = (column(rows, k) for k in range(self.channels))
+        return joined([Signal(self.length, values, self.dtype, True) for values in channels])
+
+
+class StreamWriter:
+    """Takes signals a block at a time. `meta` and `sample_rate_hz` may change until it closes.
+
+    On a full disk `write` raises an `SdrsicError`. A caller that catches it before the writer
+    closes gets a valid file of what came before.
+    """
+
+    def __init__(
+        self, path: Path, overwrite: bool, spools: dict[str, BinaryIO], reserve: BinaryIO
+    ) -> None:
         self.sample_rate_hz: float | None = None
         self.meta: dict[str, Any] = {}
         self.paths: list[Path] = []  # The files made, once it has closed.
-        self._path, self._overwrite, self._spools = path, overwrite, spools
-        self._dtypes: dict[str, np.dtype] = {}
-        self._counts: dict[str, int] = {}
+        self._path, self._overwrite, self._reserve = path, overwrite, reserve
+        self._spools = {name: _Spool(file) for name, file in spools.items()}
         self._arrays: dict[str, np.ndarray] = {}
+        self._full: DiskFull | None = None
+
+    @property
+    def samples(self) -> int:
+        """How many it holds of each channel of its longest signal."""
+        return max((spool.length for spool in self._spools.values()), default=0)
 
     def write(self, **blocks: np.ndarray) -> None:
         """Append 1-D or (channels, samples) blocks. The first sets a signal's precision."""
-        for name, block in blocks.items():
-            block = np.asarray(block)
-            count = _channel_count(name, block)
-            if not block.size:
-                continue
-            if name not in self._counts:
-                self._counts[name], self._dtypes[name] = count, precision(block)
-                self._check_output()
-            if count != self._counts[name]:
-                raise InputError(
-                    f"{name} began with {self._counts[name]} channels and now has {count}; "
-                    "pass (channels, samples) with the same channels every time."
-                )
-            interleaved = np.ascontiguousarray(block.T, self._dtypes[name])
-            self._spools[name].write(interleaved.view(np.uint8).data)
+        if self._full:  # To go on would hide a gap.
+            raise self._full
+        checked = {name: self._checked(name, np.asarray(block)) for name, block in blocks.items()}
+        try:
+            with reporting_full_disk(self._path):
+                self._keep_room(sum(block.nbytes for block in checked.values()))
+                for name, block in checked.items():
+                    self._spools[name].append(block)
+        except DiskFull as error:
+            self._full = error
+            raise
+        for name, block in checked.items():  # All of them or none.
+            self._spools[name].length += block.shape[-1]
+
+    def _checked(self, name: str, block: np.ndarray) -> np.ndarray:
+        spool, count = self._spools[name], _channel_count(name, block)
+        if block.size and not spool.length:
+            spool.channels, spool.dtype = count, precision(block)
+            self._check_output()
+        if block.size and count != spool.channels:
+            raise InputError(
+                f"{name} began with {spool.channels} channels and now has {count}; "
+                "pass (channels, samples) with the same channels every time."
+            )
+        return block
+
+    def _keep_room(self, more_bytes: int) -> None:
+        """Grow a file that makes way for the output. Not every system can set room aside."""
+        size = more_bytes + sum(spool.size for spool in self._spools.values())
+        size *= _TEXT_EXPANSION if self._path.suffix.lower() == ".csv" else 1
+        held = self._reserve.seek(0, os.SEEK_END)
+        try:
+            if size > held and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(self._reserve.fileno(), held, size - held)
+            elif size > held:
+                self._reserve.truncate(size)
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                raise
 
     def attach(self, **arrays: Any) -> None:
         """Add whole arrays. Every format keeps `noise` and `wanted`; .npz and .mat keep all."""
@@ -120,28 +183,35 @@ class StreamWriter:
 
     def _check_output(self) -> None:
         """Which files are made depends on the signals, and on their channels."""
-        counts = {name: self._counts.get(name, 1) for name in self._spools}
+        counts = {name: spool.channels for name, spool in self._spools.items()}
         counts |= {r: _channel_count(r, self._arrays[r]) for r in ROLES if r in self._arrays}
         check_output(self._path, stored_names(self._path, counts), overwrite=self._overwrite)
 
     def _save(self) -> None:
-        path, overwrite = self._path, self._overwrite
-        signals: dict[str, Samples] = {}
-        for name, spool in self._spools.items():
-            spool.flush()
-            source, dtype = FileSource(spool, str(path)), self._dtypes.get(name, np.dtype("<c8"))
-            count = self._counts.get(name, 1)
-            length, rows = (
-                source.size // dtype.itemsize // count,
-                frames(source, 0, dtype, (count,)),
-            )
-            signals[name] = joined(
-                [Signal(length, column(rows, k), dtype, True) for k in range(count)]
-            )
-        signals |= {role: self._arrays.pop(role) for role in ROLES if role in self._arrays}
+        """The room that was kept leaves out headers and arrays, so the end may have to go."""
+        self._reserve.close()
+        if self._full and not self.samples:
+            raise self._full
+        dropped = 1 + self.samples // 500
+        while self._full:
+            ending = f"The disk was full, so this recording ends at sample {self.samples:,}."
+            try:
+                return self._write({"warnings": [*self.meta.get("warnings", []), ending]})
+            except DiskFull:
+                kept, dropped = self.samples - dropped, min(2 * dropped, 1 + self.samples // 4)
+                if kept < 1:
+                    raise
+                for spool in self._spools.values():
+                    spool.length = min(spool.length, kept)
+        return self._write({})
+
+    def _write(self, more_meta: dict[str, Any]) -> None:
+        signals = {name: spool.samples(str(self._path)) for name, spool in self._spools.items()}
+        signals |= {role: self._arrays[role] for role in ROLES if role in self._arrays}
         self.paths = save_signals(
-            signals, path, sample_rate_hz=self.sample_rate_hz, meta=self.meta,
-            overwrite=overwrite, arrays=self._arrays,
+            signals, self._path, sample_rate_hz=self.sample_rate_hz, meta=self.meta | more_meta,
+            overwrite=self._overwrite,
+            arrays={name: array for name, array in self._arrays.items() if name not in ROLES},
         )  # fmt: skip
 
 
@@ -165,24 +235,24 @@ def stream_writer(
     if path.suffix.lower() == ".wav":
         _writer(path).whole_rate_hz(path, sample_rate_hz)
     with reporting_full_disk(path), ExitStack() as stack:
-        spools = {name: stack.enter_context(_spool(path)) for name in names}
-        writer = StreamWriter(path, overwrite, spools)
+        spools = {name: stack.enter_context(_nameless_file(path)) for name in names}
+        writer = StreamWriter(path, overwrite, spools, stack.enter_context(_nameless_file(path)))
         writer.sample_rate_hz, writer.meta = sample_rate_hz, dict(meta or {})
         yield writer
         writer._save()
 
 
-@contextmanager
-def _spool(path: Path) -> Iterator[BinaryIO]:
+def _nameless_file(path: Path) -> BinaryIO:
     try:
-        file = tempfile.TemporaryFile(dir=nearest_folder(path))  # noqa: SIM115
+        return tempfile.TemporaryFile(dir=nearest_folder(path), buffering=0)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another folder.") from None
-    try:
-        yield file
-    finally:
-        with suppress(OSError):  # Closing flushes, which fails again on a full disk.
-            file.close()
+
+
+def _check_name(name: str) -> None:
+    # Names end up in file names and as MATLAB variables.
+    if not re.fullmatch(r"[A-Za-z][\w.]*", name, re.ASCII) or name in ("meta", "sample_rate"):
+        raise InputError(f"{name!r} cannot name an array; use letters, digits and underscores.")
 
 
 def _writer(path: Path) -> ModuleType:
@@ -198,12 +268,6 @@ def _format(path: Path) -> str:
             ".sigmf, .sigmf-meta, .npy, .wav, .csv, or a raw type such as .cf32 or .ci16."
         )
     return name
-
-
-def _check_name(name: str) -> None:
-    # Names end up in file names and as MATLAB variables.
-    if not re.fullmatch(r"[A-Za-z][\w.]*", name, re.ASCII) or name in ("meta", "sample_rate"):
-        raise InputError(f"{name!r} cannot name an array; use letters, digits and underscores.")
 
 
 def _channel_count(name: str, samples: Samples) -> int:

@@ -11,7 +11,11 @@ from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import note_output
 from sdrsic.system.interrupts import stop_on_signals, uninterrupted
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class DiskFull(SdrsicError):
+    """There is no room for an output."""
 
 
 def check_writable(path: str | os.PathLike[str], *, overwrite: bool) -> None:
@@ -41,7 +45,7 @@ def nearest_folder(path: Path) -> Path:
 def write_text(path: str | os.PathLike[str], text: str, *, overwrite: bool) -> None:
     """In UTF-8, and with the same line ends on every system."""
     with atomic_write(path, overwrite=overwrite) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="backslashreplace"))  # A file's name may be no Unicode.
 
 
 @contextmanager
@@ -90,9 +94,9 @@ def reporting_full_disk(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno not in _NO_ROOM:
+        if error.errno not in NO_ROOM:
             raise
-        raise SdrsicError(
+        raise DiskFull(
             f"cannot write {path}: {error.strerror}. Nothing was changed; "
             "free some space or write to another disk."
         ) from None
@@ -117,7 +121,7 @@ def _create(draft: Path, target: Path) -> BinaryIO:
     try:
         file = draft.open("x+b")
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in NO_ROOM:
             raise
         raise _unwritable(target, error) from None
     with suppress(OSError):  # A private file stays private when it is replaced.
@@ -142,7 +146,7 @@ def _publish(drafts: list[Path], targets: list[Path], overwrite: bool) -> None:
                 undo.callback(target.unlink)
             undo.pop_all()
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in NO_ROOM:
             raise
         raise _unwritable(target, error) from None
     for old in old_files:
