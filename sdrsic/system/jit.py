@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -15,9 +16,29 @@ def kernel(function: F) -> F:
     _watch_compiler()
     options = {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder is writable: compile in every process instead.
         return cast(F, numba.njit(**options)(function))
+    _forgive(compiled._cache)
+    return cast(F, compiled)
+
+
+def _forgive(cache: Any) -> None:
+    """A cache only saves time: start a damaged one again, and do without one that has no room."""
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_or_forget(*arguments: Any) -> Any:
+        with suppress(Exception):  # Damaged pickles fail in every way.
+            return load(*arguments)
+        with suppress(OSError):
+            cache.flush()
+        return None
+
+    def try_to_save(*arguments: Any) -> None:
+        with suppress(Exception):  # This reads the index too, which there was no room to mend.
+            save(*arguments)
+
+    cache.load_overload, cache.save_overload = load_or_forget, try_to_save
 
 
 def inner(function: F) -> F:
