@@ -10,6 +10,10 @@ def escaped(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def escaped_lines(text: str) -> str:
+    return "\n".join(map(escaped, text.split("\n")))
+
+
 def printable(text: str, limit: int = 200) -> str:
     """Text from a file, made short and unable to steer a terminal."""
     return escaped(text[:limit]) + "..." * (len(text) > limit)

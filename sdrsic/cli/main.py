@@ -14,10 +14,12 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
+from sdrsic.cli.console import safe_console
 from sdrsic.cli.groups import flatten
 from sdrsic.cli.spelling import Command
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import protecting_inputs
+from sdrsic.text import escaped_lines
 from sdrsic.version import __version__
 
 # Each is `command` in the module of that name, which imports numpy only once it runs.
@@ -96,8 +98,10 @@ def main(arguments: list[str] | None = None) -> None:
     notices.setLevel(logging.INFO)
     notices.handlers = [_Notice()]
     try:
-        with protecting_inputs():
+        with safe_console(sys.argv[1:] if arguments is None else arguments), protecting_inputs():
             app(arguments, prog_name="sdrsic")
+    except MemoryError:
+        sys.exit("error: out of memory. Allow this process more, or ask for fewer samples or jobs.")
     except SdrsicError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {escaped_lines(str(error))}", file=sys.stderr)
         sys.exit(error.exit_status)

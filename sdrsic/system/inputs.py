@@ -6,7 +6,9 @@ Whichever call comes second raises, so the order in which a command checks and r
 """
 
 import os
+import re
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -28,6 +30,12 @@ def protecting_inputs() -> Iterator[None]:
         _noted.reset(token)
 
 
+def is_windows_device(path: object) -> bool:
+    """NUL or a named pipe. Only the name may tell: to look at a pipe uses it up."""
+    device = re.fullmatch(r"(\\\\[.?]\\)?nul|\\\\[^\\]+\\pipe\\.+", str(path).lower().rstrip("\\"))
+    return bool(device) and sys.platform == "win32"
+
+
 def note_input(path: str | os.PathLike[str]) -> None:
     _note(path, str(path), written=False)
 
@@ -38,7 +46,7 @@ def note_output(path: str | os.PathLike[str] | int) -> None:
 
 
 def _note(path: str | os.PathLike[str] | int, name: str, *, written: bool) -> None:
-    if (noted := _noted.get()) is None:
+    if (noted := _noted.get()) is None or is_windows_device(path):
         return
     try:
         status = os.fstat(path) if isinstance(path, int) else Path(path).stat()

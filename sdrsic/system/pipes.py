@@ -1,5 +1,6 @@
 """Outputs that another program reads as they are written: `-` for stdout, or a FIFO."""
 
+import errno
 import os
 import sys
 from collections.abc import Iterator
@@ -8,12 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sdrsic.errors import InputError, SdrsicError
-from sdrsic.system.inputs import note_output
+from sdrsic.system.inputs import is_windows_device, note_output
 
 if TYPE_CHECKING:
     import numpy as np
 
 _STDOUT, _STDERR = 1, 2
+_WRITE_BYTES = os.O_WRONLY | getattr(os, "O_BINARY", 0)  # Or Windows rewrites line ends.
+_CLOSED = (errno.EPIPE, errno.ECONNRESET, *[errno.EINVAL] * (sys.platform == "win32"))
 
 
 class PipeClosed(SdrsicError):
@@ -25,7 +28,7 @@ def is_pipe(path: Path | None) -> bool:
     if path is None:
         return False
     with suppress(OSError):
-        return is_stdout(path) or path.is_fifo() or path.is_char_device()
+        return is_stdout(path) or is_windows_device(path) or path.is_fifo() or path.is_char_device()
     return False
 
 
@@ -51,9 +54,11 @@ class Pipe:
         try:
             while rest:
                 rest = rest[os.write(self._descriptor, rest) :]
-        except (BrokenPipeError, ConnectionResetError):
-            raise PipeClosed(f"the program that was reading {self.name} has closed it.") from None
         except OSError as error:
+            if error.errno in _CLOSED:
+                raise PipeClosed(
+                    f"the program that was reading {self.name} has closed it."
+                ) from None
             raise SdrsicError(f"cannot write to {self.name}: {error.strerror}.") from None
 
     def write_cf32(self, samples: "np.ndarray") -> None:
@@ -71,11 +76,11 @@ def open_pipe(path: Path) -> Iterator[Pipe]:
     name = "stdout" if is_stdout(path) else str(path)
     with ExitStack() as stack:
         try:
-            descriptor = os.dup(_STDOUT) if is_stdout(path) else os.open(path, os.O_WRONLY)
+            descriptor = os.dup(_STDOUT) if is_stdout(path) else os.open(path, _WRITE_BYTES)
         except OSError as error:
             raise InputError(f"cannot write to {name}: {error.strerror}.") from None
         stack.callback(os.close, descriptor)
-        if os.isatty(descriptor):
+        if os.isatty(descriptor) and not is_windows_device(path):  # NUL claims to be one.
             raise InputError(f"{name} is a terminal; pipe it into a program, or name a file.")
         note_output(descriptor)
         if is_stdout(path):  # A driver may print, which must not end up among the samples.

@@ -6,8 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import sdrsic
+from sdrsic.system.pipes import is_pipe
 from tests.stderr import without_compile_note
 
 RUN1 = Path(__file__).parents[2] / "captures" / "run1.npz"
@@ -36,3 +38,12 @@ def test_a_fifo_that_closes_early_ends_cancel_with_a_message(cli, tmp_path):
 
 def test_several_recordings_cannot_share_a_pipe(cli):
     assert "several files" in cli("cancel", RUN1, RUN1.with_name("paper.npz"), "-o", "-").err
+
+
+@pytest.mark.parametrize("name", ["NUL", "nul", r"\\.\NUL", r"\\.\pipe\residual"])
+def test_windows_devices_are_pipes_by_name_alone(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    assert not is_pipe(Path(name))
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert is_pipe(Path(name))
+    assert not is_pipe(Path(f"my{name}"))
