@@ -10,6 +10,7 @@ from sdrsic import wlan
 from sdrsic.model import TwinSettings
 from sdrsic.radio import RadioSettings
 from sdrsic.radio.twin import TwinRadio
+from tests.platforms import keep_kernels
 from tests.scenes import Scene
 
 
@@ -27,4 +28,5 @@ def twin_and_wlan():
 
 
 if __name__ == "__main__":
+    keep_kernels()
     {"canceller": canceller, "twin_and_wlan": twin_and_wlan}[sys.argv[1]]()

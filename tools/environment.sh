@@ -24,12 +24,17 @@ python_packages() {
 oldest_packages() {
     local venv=.venv/oldest floors
     cmp -s pyproject.toml $venv/.installed && return
-    floors=$(sed -nE '/^dependencies/,/^]/s/^ *"([^>"]+)>=([0-9.]+).*/\1==\2.*/p' pyproject.toml)
+    floors=$(dependencies | sed -E 's/>=([0-9.]+).*/==\1.*/')
     echo "Installing the oldest dependencies into $venv" >&2
     /usr/bin/python3 -m venv --system-site-packages $venv
     $venv/bin/pip install --quiet --no-compile --constraint <(echo "$floors") \
         --editable . hypothesis pytest
     cp pyproject.toml $venv/.installed
+}
+
+# dependencies: what sdrsic needs to run, one on each line.
+dependencies() {
+    sed -nE '/^dependencies/,/^]/s/^ *"([^"]+)".*/\1/p' pyproject.toml
 }
 
 # system_packages NAME...: Debian's names. Without recommends, since SoapySDR's hardware modules

@@ -198,7 +198,7 @@ class StreamWriter:
             try:
                 return self._write({"warnings": [*self.meta.get("warnings", []), ending]})
             except DiskFull:
-                kept, dropped = self.samples - dropped, min(2 * dropped, 1 + self.samples // 4)
+                kept, dropped = self.samples - dropped, min(2 * dropped, 1 + self.samples // 20)
                 if kept < 1:
                     raise
                 for spool in self._spools.values():
