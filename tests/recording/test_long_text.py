@@ -17,6 +17,7 @@ def forms(count):
     rows = "".join(f"{value.real!r},{value.imag!r}\n" for value in x.tolist())
     return x, {
         "table": f"Bench, 5 µs\nI,Q\n{rows}".encode(),
+        "row": ("Bench\n" + ", ".join(f"{v.real!r} + {v.imag!r}i" for v in x.tolist())).encode(),
         "tektronix": make.tektronix(x),
         "vivado": make.vivado(make.buses(rx=x)),
         "octave": make.octave(rx=x),
@@ -33,7 +34,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(vivado, "_BATCH_CELLS", 30)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", [form for form in FORMS if form != "row"])
 @pytest.mark.parametrize(
     ("encoding", "line_end"),
     [("utf-8", "\r\n"), ("cp1252", "\r"), ("utf-16", "\r\r\n"), ("utf-32-be", "\n")],
@@ -46,6 +47,20 @@ def test_pieces_join_in_any_encoding(tmp_path, small_pieces, form, encoding, lin
     lines[50] = lines[50][:-2] + "z" + lines[50][-1]
     path.write_bytes(line_end.join(lines).encode(encoding))
     with pytest.raises(InputError, match="line 51: "):
+        open_signal(path)
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (" ", "."), ("\t", ","), ("; ", ",")])
+def test_long_rows_of_i_and_of_q(tmp_path, separator, mark):
+    x = forms(1500)[0]
+    rows = [[repr(v).replace(".", mark) for v in part.tolist()] for part in (x.real, x.imag)]
+    path = tmp_path / "a.csv"
+    path.write_text("Fs: 2 MHz\n" + "\n".join(map(separator.join, rows)))
+    samples, rate_hz = open_signal(path)
+    assert_array_equal(samples[:], x)
+    assert rate_hz == 2e6
+    path.write_text("\n".join(map(separator.join, [rows[0], rows[1][1:]])))
+    with pytest.raises(InputError, match="count of values"):
         open_signal(path)
 
 

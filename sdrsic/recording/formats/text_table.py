@@ -2,15 +2,18 @@
 
 import re
 import unicodedata
+from array import array
 from bisect import bisect_right
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import chain, compress, cycle, takewhile
+from itertools import accumulate, chain, compress, cycle, takewhile
 
 import numpy as np
 
 from sdrsic.errors import InputError
+from sdrsic.recording import limits
 from sdrsic.recording.decoding import Text
 from sdrsic.recording.formats import text_dialect
 from sdrsic.recording.formats.text_dialect import Dialect
@@ -18,9 +21,11 @@ from sdrsic.recording.formats.text_dialect import Dialect
 Line = tuple[int, str]  # Its number, from 1, and its text.
 
 _BATCH_ROWS = 1 << 11
+_LONG_LETTERS = 1 << 14  # A longer line holds more values than there can be channels.
 _LINES_ABOVE = 10_000
 _SAMPLED_ROWS = 64
 _SAMPLED_LETTERS = 1 << 16
+_CUT = r"(?<=[\dij)]){}(?=\s*[-+(]?\d)"  # A separator that is surely between two values.
 _FILLED = re.compile(r'[^\s,;|"]')
 # A spreadsheet's errors, such as #N/A and ####, begin as comments do.
 _COMMENT = re.compile(r"\s*(#(?![^\sa-z]*[,;\t]|[^\sa-z#]+[!?]\s*$|N/?[AV]\s*$)|%|!|//)")
@@ -67,6 +72,9 @@ def is_axis(column: np.ndarray) -> bool:
 
 def read_table(text: Text, name: str) -> Table:
     rows = _Lines(text)
+    with suppress(InputError):  # The general way says what is wrong.
+        if table := _along_rows(rows, name):
+            return table
     found = text_dialect.detect(_sample(rows))
     if found is None:
         where = f"; line {rows[-1][0]} is {quoted(rows[-1][1])}" if rows else ""
@@ -96,16 +104,46 @@ def read_table(text: Text, name: str) -> Table:
     return Table(values, shape, dialect, number, line, rows.above(number), below)
 
 
+def _along_rows(rows: "_Lines", name: str) -> Table | None:
+    """A few very long lines of plain numbers, below any titles, converted a stretch at a time."""
+    indices = range(len(rows))[-limits.CHANNELS - 1 :]
+    long = list(takewhile(lambda k: len(rows[k][1]) > _LONG_LETTERS, reversed(indices)))[::-1]
+    first_values = long and re.match(".*" + _CUT.format(r"[,;|\s]"), rows[-1][1][:1000])
+    found = first_values and text_dialect.detect([first_values[0][:-1]])
+    if not found or not all(found[1]) or (long[0] and any(found[0].shape(rows[long[0] - 1][1]))):
+        return None
+    dialect = found[0]
+    cut = re.compile(_CUT.format(re.escape(dialect.separator)))
+    parts, lengths = array("d"), set()
+    reader, kinds = _Rows(name, dialect, (True,)), set()
+    for number, line in map(rows.__getitem__, long):
+        start, before = 0, len(parts)
+        while start < len(line):
+            stop = (
+                match.start() if (match := cut.search(line, start + _LONG_LETTERS)) else len(line)
+            )
+            values = reader.read([(number, cell) for cell in dialect.split(line[start:stop])])
+            parts.frombytes(values.tobytes())
+            kinds.add(values.dtype)
+            start = stop + 1
+        lengths.add(len(parts) - before)
+    reader.check_marks()
+    if len(lengths) > 1 or len(kinds) > 1:
+        return None
+    values = np.frombuffer(parts, kinds.pop()).reshape(len(long), -1)
+    number = rows[long[0]][0]
+    return Table(values, (), dialect, number, "", rows.above(number), None)
+
+
 class _Lines:
     """The lines that are neither empty nor comments. Only one piece of them is held at a time."""
 
     def __init__(self, text: Text) -> None:
         self._text = text
         self._rows_of = lru_cache(maxsize=1)(self._rows_in)
-        self._first_numbers, self._first_rows = [1], [0]  # Of each piece.
-        for piece in range(len(text)):
-            self._first_rows.append(self._first_rows[-1] + len(self._rows_of(piece)))
-            self._first_numbers.append(self._first_numbers[-1] + text[piece].count("\n"))
+        self._first_numbers = list(accumulate((piece.count("\n") for piece in text), initial=1))
+        counts = (len(self._rows_in(piece)) for piece in range(len(text)))
+        self._first_rows = list(accumulate(counts, initial=0))
 
     def __len__(self) -> int:
         return self._first_rows[-1]
@@ -124,7 +162,8 @@ class _Lines:
 
     def above(self, number: int) -> list[Line]:
         """Comments too."""
-        filled = chain.from_iterable(map(self._filled, range(len(self._text))))
+        pieces = range(bisect_right(self._first_numbers, number - 1))
+        filled = chain.from_iterable(map(self._filled, pieces))
         return list(deque(takewhile(lambda line: line[0] < number, filled), _LINES_ABOVE))
 
     def _rows_in(self, piece: int) -> list[Line]:
