@@ -3,14 +3,20 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
+from sdrsic.assess.advice import Limit
 from sdrsic.assess.evidence import Evidence
 from sdrsic.assess.phase_noise import PhaseNoise
-from sdrsic.assess.verdict import Limit
+from sdrsic.assess.regression import fitted
 from sdrsic.core.control.events import Event
+from sdrsic.dsp.samples import mean_power
 from sdrsic.text import counted
+from sdrsic.units import to_db
 
 _MUCH_OF_RX = 0.1
 _LISTED_SPANS = 3
+_NOTABLE_TRACKING_DB = 1.0
 _FIRST_SAMPLES = 128  # RX passes until TX has arrived, which is seen to the next probe or two.
 _SOMETHING = 0.05  # Cycles of carrier, or samples of delay,
 _TRACKED_SAMPLES = 1 << 20  # over the recording or this much of it.
@@ -44,7 +50,12 @@ class Assessment:
 
     def fields(self) -> list[tuple[str, str]]:
         """The summary, as pairs of a name and a text."""
-        rows = [("cancellation", f"{self.cancellation_db:.1f} dB")]
+        depth = f"{shown_depth_db(self):z.1f} dB"
+        if self._evidence.bare_carrier:
+            depth += " at the end, counting the carrier"
+        if (untracked_db := untracked_depth_db(self)) is not None:
+            depth += f"; {untracked_db:.1f} dB without tracking (a loud far end gains little by it)"
+        rows = [("cancellation", depth)]
         if self.above_noise_db is not None:
             rows.append(("above noise", f"{self.above_noise_db:z.1f} dB"))
         if self.sinr_db is not None:
@@ -98,6 +109,24 @@ def extent(result: Assessment) -> str:
     return f"{result.samples:,} samples{rate}{', simulated' * result.simulated}"
 
 
+def shown_depth_db(result: Assessment) -> float:
+    """The score, but with a bare carrier counted: the score takes that for DC."""
+    evidence = result._evidence
+    return result.cancellation_db + to_db(evidence.shown_power / evidence.rx_power)
+
+
+def untracked_depth_db(result: Assessment) -> float | None:
+    """What the final model removes with its gain held still, if tracking phase adds notably."""
+    if result.phase_noise is None or not result.phase_noise.tracked:
+        return None
+    ending, depth_db = result._evidence.ending, shown_depth_db(result)
+    turned = ending.output * ending.turn()
+    left = ending.rx - fitted(np.array([turned, turned.conj(), np.ones(len(ending))]), ending.rx)
+    scored = slice(-len(result._evidence.scored), None)
+    untracked_db = depth_db - to_db(mean_power(left[scored]) / mean_power(ending.residual[scored]))
+    return untracked_db if untracked_db < depth_db - _NOTABLE_TRACKING_DB else None
+
+
 def overall_comes_first(result: Assessment) -> bool:
     """Whether the score alone would mislead."""
     return left_much_alone(result) or result._evidence.bare_carrier
@@ -126,7 +155,7 @@ def _left_alone(result: Assessment) -> list[tuple[str, str]]:
         passed = []
     places = [
         f"{words} {_spans(spans)}"
-        for words, spans in (("RX passed at", [*filter(None, passed)]), ("no TX at", without_tx))
+        for words, spans in (("bypassed at", [*filter(None, passed)]), ("no TX at", without_tx))
         if spans
     ]
     share = f"{count:,} samples ({100 * count / result.samples:.3g} %)"

@@ -8,13 +8,12 @@ from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.clipping import at_rails
 from sdrsic.assess.exchange import signs_of_exchange
 from sdrsic.assess.score import GUARD_SAMPLES
+from sdrsic.assess.verdict import BELOW_FLOOR_DB
 from sdrsic.core.acquire import LEAST_COHERENCE, Alignment
 from sdrsic.recording.capture import Recording
-from sdrsic.units import to_db
 
 _LISTED_EVENTS = 5
 NEXT_TO_NOTHING_DB = 3
-_BELOW_FLOOR_DB = -1.5  # Two measurements of one floor differ by less.
 
 
 def about_recording(recording: Recording, result: Assessment) -> Iterator[str]:
@@ -41,12 +40,16 @@ def about_recording(recording: Recording, result: Assessment) -> Iterator[str]:
         end = evidence.scored.stop + GUARD_SAMPLES
         yield f"TX ends at RX sample {end:,}; the score is taken before that."
     if evidence.bare_carrier and evidence.rx_dc_power > evidence.rx_power:
-        depth_db = result.cancellation_db + to_db(1 + evidence.rx_dc_power / evidence.rx_power)
         yield (
-            "TX ends as a bare carrier, which arrives as DC. The score leaves DC out; counting it, "
-            f"{depth_db:.1f} dB is cancelled."
+            "TX ends as a bare carrier, which arrives as DC. The summary and the plots count it; "
+            "`cancellation_db` leaves DC out, and so says little of this recording."
         )
-    if result.above_noise_db is not None and result.above_noise_db < _BELOW_FLOOR_DB:
+    if evidence.signal_in_noise:
+        yield (
+            f"the noise recording {evidence.signal_in_noise}, so it may hold another station. "
+            "The receiver's own floor then lies lower than the figures say."
+        )
+    elif result.above_noise_db is not None and result.above_noise_db < BELOW_FLOOR_DB:
         yield "the residual is below the noise recording, which may have had another gain."
 
 
@@ -71,7 +74,7 @@ def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
         else:
             yield (
                 "little was cancelled at the end of the recording: TX may be silent there, or "
-                "noise or another signal may be as strong as the interference."
+                "something that TX does not explain may be as strong as the interference."
             )
     lead_in, scored = result._evidence.lead_in, result._evidence.scored
     if lead_in.stop > scored.start:
@@ -82,4 +85,4 @@ def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
     for event in result.events[:_LISTED_EVENTS]:
         yield event.describe()
     if len(result.events) > _LISTED_EVENTS:
-        yield f"the model was mended {len(result.events) - _LISTED_EVENTS} more times."
+        yield f"it realigned or refitted {len(result.events) - _LISTED_EVENTS} more times."

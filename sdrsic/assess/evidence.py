@@ -118,6 +118,7 @@ class Evidence:
     rx_power: float
     rx_dc_power: float
     noise_power: float | None
+    signal_in_noise: str | None
     meta: dict[str, Any]
 
     @property

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from sdrsic.assess import cautions
+from sdrsic.assess.advice import Setup
 from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.describe import describe
 from sdrsic.assess.evidence import Evidence, Structure, ending_of
+from sdrsic.assess.floor import sign_of_a_signal
 from sdrsic.assess.meter import TAIL_SAMPLES, Meter
 from sdrsic.assess.phase_noise import measure_phase_noise
 from sdrsic.assess.score import scored_span, variance
@@ -27,7 +29,7 @@ from sdrsic.units import to_db
 _NOISE_SAMPLES = 1 << 18
 _ARRIVAL_SAMPLES = 512
 _LEAST_ENDING = 1 << 14  # Where the scored span is shorter, the evidence reaches back before it.
-_MENDING_SAMPLES = 64
+_RECOVERY_SAMPLES = 64
 _EXACT = 1e-30  # Of the power of RX: an exact fit must still give a finite figure.
 _ALL_DC = 1e14  # Power over variance, where that variance is only rounding.
 _DIVERGED = 4  # Times the power of RX: 6 dB louder.
@@ -43,7 +45,7 @@ class Run:
 
     `model` is the final one. `tx` is as the canceller was fed it: repeated, if it was sent in a
     loop of `period_samples`. `first_delay` is against `tx`. `phase_tracking` says whether phase
-    noise was being followed at the end.
+    noise was being tracked at the end, and `saved` whether the model is an earlier run's.
     """
 
     settings: Settings
@@ -56,13 +58,14 @@ class Run:
     lead_in: range
     frozen_at: int | None
     phase_tracking: bool = False
+    saved: bool = False
 
 
 def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
     settings, model = run.settings, run.model
     evidence = _gather(recording, run, meter)
     _require_success(run, evidence)
-    # What is mended as TX arrives did not happen then: the fit was on a later part of the lead-in.
+    # An event as TX arrives did not happen then: the fit was on a later part of the lead-in.
     arrived = max(run.first_delay, 0) + _ARRIVAL_SAMPLES
     events = tuple(event for event in run.events if event.sample > arrived)
     delay = run.first_delay + sum(e.shift_samples for e in run.events if e not in events)
@@ -77,11 +80,9 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
     context = replace(
         _context(meter, evidence),
         own_lags=evidence.structure.linear_lags,
-        fixed_basis=settings.basis_name != "auto",
-        keeps_doppler=bool(settings.keep_doppler_hz),
-        adapts=adapts,
+        setup=Setup(settings, adapts, run.saved),
         once_better=not adapts and _once_better(run, evidence),
-        mended=any(event.sample in evidence.scored for event in events),
+        corrected=any(event.sample in evidence.scored for event in events),
     )
     result = Assessment(
         algorithm=settings.algorithm,
@@ -178,6 +179,7 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
         rx_power=rx_power,
         rx_dc_power=dc_power,
         noise_power=None if noise is None else variance(noise, range(len(noise))) or None,
+        signal_in_noise=None if noise is None else sign_of_a_signal(noise[:TAIL_SAMPLES]),
         meta=recording.meta,
     )
 
@@ -192,13 +194,13 @@ def _ending_span(run: Run, meter: Meter, scored: range) -> range:
         meter.tail.oldest,
         (max(run.first_delay, 0) + stop) // 2,
     )
-    # The final model says nothing of what came before the canceller had last mended it.
+    # The final model says nothing of what came before the canceller had last corrected it.
     last_power = mean_power(meter.tail[max(stop - 1024, start) : stop])
     for event in run.events:
-        broken = event.sample + _MENDING_SAMPLES
+        broken = event.sample + _RECOVERY_SAMPLES
         if start - TAIL_SAMPLES < broken < stop - 256:
-            mended = meter.residual.settles_at(broken, 2 * last_power)
-            start = max(start, mended if mended < stop - 256 else broken)
+            settled = meter.residual.settles_at(broken, 2 * last_power)
+            start = max(start, settled if settled < stop - 256 else broken)
     return range(min(start, stop - 8), stop)
 
 
@@ -213,7 +215,7 @@ def _noise(recording: Recording) -> np.ndarray | None:
 def _require_success(run: Run, evidence: Evidence) -> None:
     settings, curve = run.settings, evidence.curve
     power, rx_power = curve.mean(evidence.scored), evidence.rx_power
-    # A loud residual can be the rule's fault only where its step is not our own.
+    # A loud residual can be the adaptive filter's fault only where its step is not our own.
     chosen = settings.textbook or settings.step is not None
     if chosen and not power <= _DIVERGED * (rx_power + evidence.rx_dc_power):
         raise DivergenceError(
@@ -257,7 +259,12 @@ def _levels(recording: Recording, meter: Meter, evidence: Evidence) -> dict[str,
 def _context(meter: Meter, evidence: Evidence) -> Context:
     power = (meter.error or meter.residual).mean(evidence.scored) + _EXACT * evidence.rx_power
     above_db = None if evidence.noise_power is None else to_db(power / evidence.noise_power)
-    return Context(scored=evidence.scored, error_power=power, above_noise_db=above_db)
+    return Context(
+        scored=evidence.scored,
+        error_power=power,
+        above_noise_db=above_db,
+        signal_in_noise=evidence.signal_in_noise,
+    )
 
 
 def _once_better(run: Run, evidence: Evidence) -> bool:

@@ -1,4 +1,4 @@
-"""What keeps the residual where it is, and what to try next.
+"""What keeps the residual where it is.
 
 Each cause has a test that gives its share of the error. The largest is named, if it matters.
 """
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdrsic.assess.advice import ADVICE, Limit, Setup, advised
 from sdrsic.assess.clipping import at_rails
 from sdrsic.assess.evidence import Ending
 from sdrsic.assess.leftover import Suspects
@@ -16,74 +17,52 @@ from sdrsic.dsp.samples import mean_power
 from sdrsic.units import from_db
 
 AT_FLOOR_DB = 1.0
+BELOW_FLOOR_DB = -1.5  # Two measurements of one floor differ by less.
+_OVER_FLOOR_DB = 3.0  # From here on, most of the error is not the receiver's noise.
 _ROUNDING = 1e-11  # Of the power of RX.
 _LEAST_SAMPLES, _MOST_SAMPLES = 200, 1 << 13
-_WORTH_NAMING = 0.3  # Of the error above the noise: mending less would gain under 1.5 dB.
+_WORTH_NAMING = 0.3  # Of the error above the noise: removing less would gain under 1.5 dB.
 _BEYOND_DOUBT = 0.1  # Of the whole error, however little of that is above the noise.
 _MOVES = 0.02  # Of the error. A still channel shows under a tenth of this.
 _GROWS = 1.3  # Noise is as loud under weak interference as under strong.
 _WRONG_WEIGHTS = "wrong weights"  # Whether that is drift takes a test of its own.
 
 
-@dataclass(frozen=True)
-class Limit:
-    """`cause` is one of the keys of `ADVICE`."""
-
-    cause: str
-    advice: str
-
-
-ADVICE = {
-    "noise floor": "Nothing is left to cancel; only a quieter receiver would do better.",
-    "precision": "The residual is at the rounding error of single precision.",
-    "abrupt change": "The score counts the samples before the canceller had mended its model.",
-    "clipping": "The error sits in the clipped samples. Lower the RX gain, or the TX gain.",
-    "echo": "A delayed copy of TX is left.",
-    "unmodelled distortion": "Back the amplifier off, or record for longer to fit a richer model.",
-    "phase noise": "If the radio allows it, run TX and RX from one oscillator.",
-    "drift": "The channel, or its gain, changes faster than the weights. Steady the set-up.",
-    "unsettled weights": "The channel is still, but the weights are off. Record for longer, or "
-    "change the step.",
-    "DC offset": "A constant is left; subtract the mean.",
-    "noise or another signal": "No test ties what is left to TX: receiver noise, or a far end.",
-    "unknown": "No test names a cause for what is left, or rules out that it comes from TX.",
-}
-
-
 @dataclass(frozen=True, kw_only=True)
 class Context:
     """What the ending alone does not show.
 
-    `error_power` is over the `scored` span, in the units of RX. `own_lags` are those of the model's
-    linear taps, or None if the residual is not ours. `once_better`: weights that no longer adapt
-    once cancelled the same kind of TX clearly deeper. `mended`: the model was, in the scored span.
+    `error_power` is over the `scored` span, in the units of RX. `signal_in_noise` says why the
+    noise recording is more than noise, if it is. `own_lags` are those of the model's linear taps;
+    they and `setup` are None if the residual is not ours. `once_better`: weights that no longer
+    adapt once cancelled the same kind of TX clearly deeper. `corrected`: the model was, in the
+    scored span.
     """
 
     scored: range
     error_power: float
     above_noise_db: float | None
+    signal_in_noise: str | None = None
     own_lags: frozenset[int] | None = None
-    fixed_basis: bool = False
-    keeps_doppler: bool = False
-    adapts: bool = True
+    setup: Setup | None = None
     once_better: bool = False
-    mended: bool = False
+    corrected: bool = False
+
+    @property
+    def above_floor_db(self) -> float | None:
+        """A noise recording that is louder than the residual is no floor."""
+        above_db = self.above_noise_db
+        return None if above_db is None or above_db < BELOW_FLOOR_DB else above_db
 
 
 def find_limit(ending: Ending, context: Context) -> Limit:
     cause = _cause(ending, context)
-    advice = ADVICE[cause]
-    if context.keeps_doppler and cause in ("echo", "drift"):
-        return Limit("echo", f"{ADVICE['echo']} Those that move are kept, as you asked.")
-    if cause == "unmodelled distortion" and context.fixed_basis:
-        advice = "Try the auto algorithm, whose basis is richer."
-    elif cause == "echo" and context.fixed_basis:
-        advice += " Try the auto algorithm, or more taps."
-    elif cause == "echo" and context.own_lags is not None:
-        advice += " Record for longer, or remove what reflects it."
-    elif cause in ("drift", "DC offset", "phase noise") and not context.adapts:
-        advice += " A canceller that goes on adapting may follow it."
-    return Limit(cause, advice)
+    if cause == "noise floor" and context.signal_in_noise:
+        advice = f"{ADVICE[cause]} That may be a far end, for it {context.signal_in_noise}."
+        return Limit("noise or another signal", advice)
+    if cause == "noise or another signal" and context.above_noise_db is None:
+        return Limit(cause, f"{ADVICE[cause]} A recording with TX silent would show the floor.")
+    return advised(cause, context.setup)
 
 
 def _worst_part(ending: Ending, scored: range) -> Ending:
@@ -96,7 +75,7 @@ def _worst_part(ending: Ending, scored: range) -> Ending:
 
 def _cause(whole: Ending, context: Context) -> str:
     ending = _worst_part(whole, context.scored)
-    above_db, error = context.above_noise_db, ending.error
+    above_db, error = context.above_floor_db, ending.error
     power = mean_power(error)
     if above_db is not None and above_db < AT_FLOOR_DB:
         return "noise floor"
@@ -104,7 +83,7 @@ def _cause(whole: Ending, context: Context) -> str:
         return "precision"
     # Tests say nothing of an error that lies outside the samples that they see.
     seen = power * ending.rx_rms**2 / context.error_power
-    if context.mended and seen < 1 / 2:
+    if context.corrected and seen < 1 / 2:
         return "abrupt change"
     if len(error) < _LEAST_SAMPLES or seen < 1 / 4:
         return "unknown"
@@ -121,11 +100,12 @@ def _cause(whole: Ending, context: Context) -> str:
     if powers[cause] > least:
         if cause != _WRONG_WEIGHTS:
             return cause
-        drifts = context.once_better or _moves(whole, context, power)
-        return "drift" if drifts else "unsettled weights"
+        return "drift" if context.once_better else _why_weights_are_wrong(whole, context, power)
     unexplained = mean_power(rest) - powers["phase noise"] - powers[_WRONG_WEIGHTS]
     apart = power - unexplained < 1.5 * least + 100 / len(error) * power
-    return "noise or another signal" if apart and suspects.growth(rest) < _GROWS else "unknown"
+    if not apart or suspects.growth(rest) >= _GROWS:
+        return "unknown"
+    return "another signal" if (above_db or 0) > _OVER_FLOOR_DB else "noise or another signal"
 
 
 def _powers(
@@ -155,8 +135,14 @@ def _powers(
     return powers, parts.rest
 
 
-def _moves(ending: Ending, context: Context, error_power: float) -> bool:
-    """Whether the channel does. RX is asked, since the residual moves with the weights too."""
+def _why_weights_are_wrong(ending: Ending, context: Context, error_power: float) -> str:
+    """RX is asked whether the channel moves, since the residual moves with the weights too."""
     suspects = Suspects(ending, context.own_lags or frozenset())
     rest = suspects.take_apart(suspects.left_by_still_weights()[0]).rest
-    return suspects.moving_power(rest) > _MOVES * error_power
+    moving = suspects.moving_power(rest)
+    if moving <= _MOVES * error_power:
+        return "unsettled weights"
+    # Another TX that shares a preamble with ours passes for a channel that moves, but only there.
+    above_db = context.above_floor_db
+    noise = 0 if above_db is None else error_power * from_db(-above_db)
+    return "drift" if moving > _WORTH_NAMING * (mean_power(rest) - noise) else "unknown"

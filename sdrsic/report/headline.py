@@ -1,9 +1,8 @@
 """A result in plain words, the same on the figure and on the page."""
 
-from sdrsic.assess.assessment import Assessment, left_much_alone
+from sdrsic.assess.assessment import Assessment, left_much_alone, shown_depth_db, untracked_depth_db
 from sdrsic.assess.cautions import NEXT_TO_NOTHING_DB
 from sdrsic.assess.verdict import AT_FLOOR_DB
-from sdrsic.units import to_db
 
 
 def headline(result: Assessment) -> str:
@@ -16,17 +15,20 @@ def headline(result: Assessment) -> str:
 
 def _depth(result: Assessment) -> str:
     evidence, above_db = result._evidence, result.above_noise_db
-    depth_db = result.cancellation_db + to_db(evidence.shown_power / evidence.rx_power)
+    depth_db = shown_depth_db(result)
     if depth_db < 0.05:  # It would read as 0.0 dB.
         return "Nothing was cancelled"
     depth = f"{depth_db:.1f} dB cancelled"
+    if (untracked_db := untracked_depth_db(result)) is not None:
+        depth += f" ({untracked_db:.1f} without tracking)"
+    floor = "RX with TX silent" if evidence.signal_in_noise else "the noise floor"
     if above_db is not None and abs(above_db) < AT_FLOOR_DB:
-        return f"{depth}, down to the noise floor"
+        return f"{depth}, down to {floor}"
     if depth_db < NEXT_TO_NOTHING_DB:
         return f"Only {depth}"
     if above_db is None:
         return depth
-    side = "above the noise floor" if above_db > 0 else "below the noise recording"
+    side = f"above {floor}" if above_db > 0 else "below the noise recording"
     return f"{depth}, to {abs(above_db):.1f} dB {side}"
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdrsic.assess.assessment import Assessment
+from sdrsic.assess.assessment import Assessment, untracked_depth_db
 from sdrsic.dsp.samples import mean_power
 from sdrsic.report import panels, provenance
 from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
@@ -108,6 +108,12 @@ def _verdict(result: Assessment, name: str, link: "LinkReport | None") -> Iterat
         )
     elif result.above_noise_db is None:
         yield tag("p", "There is no recording with TX silent, so the noise floor is unknown.")
+    if untracked_depth_db(result) is not None:
+        yield tag(
+            "p",
+            "The depth alone flatters phase tracking. It predicts the phase from the residual, so "
+            "a far end gains less than this, and one well above the phase noise gains nothing.",
+        )
     if result.simulated:
         words = "These figures come from a model of a radio, not from a measurement."
         yield tag("p", tag("strong", "Simulated capture. "), words, class_="notice")
@@ -122,7 +128,7 @@ def _cancellation(result: Assessment, ending: Breakdown) -> Html:
     stages, evidence = stages_of(result, ending), result._evidence
     levels = [f"{s.label.lower()} {signed(s.level_db)} dB" for s in stages[1:]]
     if (floor_db := panels.noise_floor_db(result)) is not None:
-        levels.append(f"noise floor {signed(floor_db)} dB")
+        levels.append(f"{panels.floor_name(result)} {signed(floor_db)} dB")
     caption = f"Over {provenance.span_text(ending.shown_samples)}"
     if not evidence.bare_carrier:
         caption += ", without the DC of RX"

@@ -44,6 +44,10 @@ def noise_floor_db(result: Assessment) -> float | None:
     return to_db(evidence.noise_power / evidence.shown_power) if evidence.noise_power else None
 
 
+def floor_name(result: Assessment) -> str:
+    return "TX silent" if result._evidence.signal_in_noise else "Noise floor"
+
+
 def draw_spectra(
     axes: Axes, result: Assessment, stages: list[Stage], with_levels: bool = True
 ) -> None:
@@ -60,7 +64,7 @@ def draw_spectra(
     if evidence.noise is not None and floor_db is not None:
         noise = evidence.noise.astype(complex) / evidence.shown_power**0.5
         levels.append(decibels(density(noise - noise.mean(), bins)))
-        label = "Noise floor" + f", {signed(floor_db)} dB" * with_levels
+        label = floor_name(result) + f", {signed(floor_db)} dB" * with_levels
         axes.plot(frequency, levels[-1] - peak, label=label, **_FLOOR)
     bottom = max(np.percentile(levels, 3, axis=1).min(), stages[-1].level_db - 50) - peak
     axes.set_ylim(max(bottom, -180) - 6, np.max(levels) - peak + 4)
@@ -84,7 +88,7 @@ def draw_depths(
             fontsize=10,
         )
     if (floor_db := noise_floor_db(result)) is not None:
-        axes.axvline(-floor_db, label=f"Noise floor, {signed(-floor_db)} dB", **_FLOOR)
+        axes.axvline(-floor_db, label=f"{floor_name(result)}, {signed(-floor_db)} dB", **_FLOOR)
         _legend(axes, columns=1)
     axes.set_yticks(places, [stage.label for stage in stages], fontsize=10)
     axes.set(ylim=(max(len(stages), 3) - 0.5, -0.7), xlabel="Cancellation (dB)")
@@ -132,7 +136,7 @@ def draw_history(axes: Axes, result: Assessment) -> None:
     axes.plot(centres, level, color=COLOURS["blue"], linewidth=1.3, label="Residual")
     floor_db = noise_floor_db(result)
     if floor_db is not None:
-        axes.axhline(floor_db, label="Noise floor", **_FLOOR)
+        axes.axhline(floor_db, label=floor_name(result), **_FLOOR)
     for span, colour, label in (
         (evidence.lead_in, COLOURS["grey"], "Lead-in"),
         (evidence.scored, COLOURS["sky"], "Scored"),
@@ -142,7 +146,7 @@ def draw_history(axes: Axes, result: Assessment) -> None:
     height = axes.get_xaxis_transform()
     if passed := [(s.start, len(s)) for s in evidence.passed if len(s) > result.samples // 1000]:
         axes.broken_barh(
-            passed, (0, 0.04), color=COLOURS["red"], label="RX passed", transform=height
+            passed, (0, 0.04), color=COLOURS["red"], label="Bypassed", transform=height
         )
     frozen = [] if evidence.frozen_at is None else [evidence.frozen_at]
     for samples, colour, label in (

@@ -96,6 +96,7 @@ class Job:
             lead_in=plan.lead_in,
             frozen_at=frozen_at,
             phase_tracking=model.phase_filter is not None and not canceller.frozen,
+            saved=self.model is not None,
         )
         figures = assess(recording, run, meter)
         # A saved model's delay is against the file's TX, not against that repeated.

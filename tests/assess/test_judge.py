@@ -51,7 +51,7 @@ def test_a_good_score_does_not_hide_what_was_left_alone(parts):
     assert result.cancellation_db == pytest.approx(40, abs=0.5)
     assert result.overall_db == pytest.approx(db(power(rx) / power(residual)), abs=0.001)
     assert result.uncancelled_samples == 6400 + 8000
-    where = "RX passed at 6,400 to 12,799; no TX at 24,000 to 31,999"
+    where = "bypassed at 6,400 to 12,799; no TX at 24,000 to 31,999"
     assert result.fields()[:2] == [
         ("overall", f"{result.overall_db:.1f} dB over all of RX"),
         ("left alone", f"14,400 samples (45 %): {where}"),
@@ -92,6 +92,8 @@ def test_a_bare_carrier_is_scored_and_drawn(parts, tmp_path, noise_rms, depth):
     json.dumps(result.to_json(), allow_nan=False)
     assert result.fields()[0] == ("overall", f"{depth} dB over all of RX")
     assert not any("little was" in text or "clipping" in text for text in result.warnings)
+    assert result.fields()[1][1].endswith("dB at the end, counting the carrier")
+    assert float(result.fields()[1][1].split()[0]) == pytest.approx(float(depth), abs=0.3)
     write_report(tmp_path / "a.html", result, name="carrier", meta={})
     assert float(main_figure(result).get_suptitle().split()[0]) == pytest.approx(
         float(depth), abs=0.3

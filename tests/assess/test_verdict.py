@@ -1,11 +1,19 @@
 """One impairment in, that cause out. The cancellers are frozen or fixed, so that it stays in."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import signal
 
 import sdrsic
+from sdrsic import wlan
+from sdrsic.assess.advice import ADVICE, Setup, advised
+from sdrsic.assess.floor import sign_of_a_signal
+from sdrsic.core.settings import Settings
 from tests.scenes import Scene, band_limited, lag, leak, rapp, white
+from tools.benchmark import verdicts
 
 FROZEN = {"algorithm": "ls", "basis": "anlms"}
 
@@ -95,12 +103,12 @@ TABLE = {
         plain,
         {"algorithm": "alms", "textbook": True, "taps": 8, "mu": 0.04, "delay_samples": 0},
     ),
-    "white noise": ("noise or another signal", far_end(1.01), FROZEN),
-    "a far end": ("noise or another signal", far_end(0.45), FROZEN),
-    "a narrow far end": ("noise or another signal", far_end(0.02), FROZEN),
-    "far-end packets": ("noise or another signal", far_end(0.45, 0.3), FROZEN),
+    "white noise": ("another signal", far_end(1.01), FROZEN),
+    "a far end": ("another signal", far_end(0.45), FROZEN),
+    "a narrow far end": ("another signal", far_end(0.02), FROZEN),
+    "far-end packets": ("another signal", far_end(0.45, 0.3), FROZEN),
     "a spur": (
-        "noise or another signal",
+        "another signal",
         plus(lambda s: 0.03 * np.exp(0.4j * np.arange(len(s.tx)))),
         FROZEN,
     ),
@@ -149,3 +157,62 @@ def test_a_gap_at_the_end_of_tx_does_not_hide_the_cause():
     scene = Scene.seeded(6, 200_000)
     scene.tx[-10_000:-10] = 0
     assert sdrsic.cancel(scene.capture(echo(900)(scene)), **FROZEN).limit.cause == "echo"
+
+
+@pytest.mark.parametrize("kind", [verdicts.second_tx, verdicts.far_end_in_the_noise_recording])
+def test_the_benchmark_s_captures_get_a_true_verdict(kind):
+    for draw in (4, 8):
+        outcome, result = verdicts.trial(kind, draw)
+        assert outcome == "right"
+        assert "receiver" not in result.limit.advice
+
+
+def test_a_noise_recording_that_is_louder_than_the_residual_is_no_floor():
+    scene = Scene.seeded(7, 6000)
+    capture = scene.capture(echo(900)(scene))
+    result = sdrsic.cancel(replace(capture, noise=100 * capture.noise), **FROZEN)
+    assert result.limit.cause == "echo"
+
+
+@pytest.mark.parametrize("samples", [2048, 4096, 30_000])
+def test_a_station_in_the_noise_recording_is_told_from_the_receiver_s_filter(samples):
+    rng = np.random.default_rng(samples)
+    noise, n = white(rng, samples), np.arange(samples)
+    for plain_noise in (band_limited(rng, samples, 0.8), noise + 5, noise + 0.5 * np.exp(1j * n)):
+        assert sign_of_a_signal(plain_noise) is None
+    for oversampling in (1, 2, 3):
+        frames = wlan.traffic(samples, rng, oversampling=oversampling)
+        assert sign_of_a_signal(noise + 2.2 * frames / frames.std())
+    assert sign_of_a_signal(noise + 2 * band_limited(rng, samples, 0.3)) == "is far from white"
+    assert sign_of_a_signal(noise * (1 + 3 * (n < samples / 4))) == "comes in bursts"
+
+
+@pytest.mark.parametrize(
+    ("settings", "flags"),
+    [
+        ({}, set()),
+        ({"algorithm": "ls"}, set()),
+        (FROZEN, {"--basis auto"}),
+        ({"algorithm": "rls", "basis": "linear"}, {"--basis auto"}),
+        ({"algorithm": "alms"}, {"--algorithm auto", "--step"}),
+        ({"algorithm": "alms", "textbook": True}, {"--step"}),
+        ({"algorithm": "alms", "textbook": True, "mu": 0.01}, set()),
+        ({"algorithm": "alms", "keep_doppler_hz": 5}, {"--algorithm auto"}),
+    ],
+)
+def test_advice_names_only_options_that_would_be_accepted(settings, flags):
+    def named(setup):
+        words = " ".join(advised(cause, setup).advice for cause in ADVICE)
+        return set(re.findall(r"--\w+(?: auto)?", words))
+
+    assert named(Setup(Settings(**settings), adapts=True)) == flags
+    assert not named(Setup(Settings(**settings), adapts=True, saved=True)) | named(None)
+
+
+def test_a_depth_that_rests_on_phase_tracking_says_so():
+    scene = Scene.seeded(8, 20_000)
+    capture = scene.capture(phase_noise(0.01)(scene))
+    tracked, still = sdrsic.cancel(capture), sdrsic.cancel(capture, **FROZEN)
+    stated = re.search(r"; (\S+) dB without tracking", dict(tracked.fields())["cancellation"])
+    assert float(stated[1]) == pytest.approx(still.cancellation_db, abs=1)
+    assert "tracking" not in dict(still.fields())["cancellation"]
