@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from sdrsic.cli.options import option, parse_hz
+from sdrsic.errors import InputError
 
 if TYPE_CHECKING:
     from sdrsic.model import TwinSettings
@@ -43,6 +44,16 @@ class TwinOptions:
         float | None,
         _option("--wanted-power", "DBM", "Add a far end whose packets arrive at this power."),
     ] = None
+    wanted_rate: Annotated[
+        int | None, _option("--wanted-rate", "MBPS", "Of the far end's frames. Default: 12.")
+    ] = None
+    wanted_lag: Annotated[
+        float | None,
+        _option("--wanted-lag", "SAMPLES", "Send its frames in step with ours, this far behind."),
+    ] = None
+    wanted_offset: Annotated[
+        float | None, _offset("--wanted-offset", "Its carrier less ours. Default: within 20 ppm.")
+    ] = None
     waveform: Annotated[
         str | None, _option("--waveform", "NAME", "wlan (the default), paper or white.")
     ] = None
@@ -76,6 +87,9 @@ class TwinOptions:
             "tx_power_dbm": self.tx_power,
             "model": self.model,
             "wanted_power_dbm": self.wanted_power,
+            "wanted_rate_mbps": self.wanted_rate,
+            "wanted_lag_samples": self.wanted_lag,
+            "wanted_offset_hz": self.wanted_offset,
             "waveform": self.waveform,
             "synthesizer_noise_deg": self.synthesizer_noise,
             "synthesizer_corner_hz": self.synthesizer_corner,
@@ -87,4 +101,8 @@ class TwinOptions:
             TwinSettings.preset(self.preset)
             changes |= PRESETS[self.preset]
         base = TwinSettings() if self.twin is None else load_twin(self.twin)
-        return base.replace(**{name: v for name, v in changes.items() if v is not None})
+        settings = base.replace(**{name: v for name, v in changes.items() if v is not None})
+        described = (self.wanted_rate, self.wanted_lag, self.wanted_offset) != (None, None, None)
+        if described and settings.wanted_power_dbm is None:
+            raise InputError("there is no far end to describe; add --wanted-power DBM.")
+        return settings

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.model.settings import TwinSettings
 from sdrsic.system.jit import kernel
 from sdrsic.wlan import mac, phy
 from sdrsic.wlan.resample import Resampler
 from sdrsic.wlan.waveform import Traffic
-
-FRAME_OCTETS = 200
 
 _FREQUENCY_HZ = 2.412e9  # WLAN channel 1
 _PATH_POWERS = (0.87, 0.1, 0.03)  # A direct path and two echoes, 50 ns apart.
@@ -21,53 +20,55 @@ _CHUNK_SAMPLES = 16384
 class FarEnd:
     """Back-to-back data frames of unit mean power, with their own channel, timing and oscillator.
 
-    The stream opens in the middle of a frame. One oscillator error, drawn within 20 ppm unless
-    `offset_ppm` is given, moves both the carrier and the sample clock.
-    The channel is 20 MHz wide; below 20 MS/s it is clocked down to fill the sample rate.
+    The stream opens in the middle of a frame. One oscillator error, drawn within 20 ppm unless it
+    is set, moves both the carrier and the sample clock. The channel is 20 MHz wide; below 20 MS/s
+    it is clocked down to fill the sample rate.
+
+    In step, it takes its width and timing from TX instead, as under a full-duplex MAC: each frame
+    arrives `wanted_lag_samples` after the leak of one of ours.
     """
 
-    def __init__(
-        self,
-        rng: np.random.Generator,
-        *,
-        sample_rate_hz: float,
-        rate_mbps: int = 12,
-        offset_ppm: float | None = None,
-    ) -> None:
-        oversampling = max(sample_rate_hz / phy.CHANNEL_WIDTH_HZ, 1.0)
-        drawn_ppm = rng.uniform(-_MAX_OFFSET_PPM, _MAX_OFFSET_PPM)
-        offset = 1e-6 * (drawn_ppm if offset_ppm is None else offset_ppm)
+    def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
+        s = settings
+        offset = 1e-6 * rng.uniform(-_MAX_OFFSET_PPM, _MAX_OFFSET_PPM)
+        if s.wanted_offset_hz is not None:
+            offset = s.wanted_offset_hz / _FREQUENCY_HZ
+        oversampling, clock_offset = max(s.rate_hz / phy.CHANNEL_WIDTH_HZ, 1.0), offset
+        if s.wanted_lag_samples is not None:
+            oversampling, clock_offset = s.oversampling, 1e-6 * s.clock_offset_ppm
         made_at = math.ceil(oversampling)
-        period = phy.rate_of(rate_mbps).frame_samples(FRAME_OCTETS) * made_at
+        period = phy.rate_of(s.wanted_rate_mbps).frame_samples(s.wanted_octets) * made_at
 
-        self._paths = _draw_paths(rng)
+        self._paths = draw_paths(rng)
         self._spacing = made_at
-        self._resampler = Resampler(made_at / oversampling * (1 + offset))
-        self._cycles_per_sample = offset * _FREQUENCY_HZ / sample_rate_hz
+        self._resampler = Resampler(made_at / oversampling * (1 + clock_offset))
+        self._cycles_per_sample = offset * _FREQUENCY_HZ / s.rate_hz
         self._turns = np.exp(
             2j * np.pi * self._cycles_per_sample * np.arange(_CHUNK_SAMPLES)
         ).astype(np.complex64)
         self._origin = period * (1 + rng.uniform())  # Where in the sent stream our sample 0 lies.
+        if s.wanted_lag_samples is not None:
+            self._origin = -s.delay_samples - s.wanted_lag_samples
         self._traffic = Traffic(
             np.random.default_rng(rng.integers(2**63)),
             oversampling=made_at,
-            rate_mbps=rate_mbps,
-            octets=FRAME_OCTETS,
+            rate_mbps=s.wanted_rate_mbps,
+            octets=s.wanted_octets,
             address=mac.FAR_END_ADDRESS,
         )
-        self._sent = np.zeros(0, np.complex64)
-        self._sent_from = 0
+        self._sent_from = min(math.floor(self._origin) - period, 0)  # Silence before its start.
+        self._sent = np.zeros(-self._sent_from, np.complex64)
         self._ready = np.zeros(0, np.complex64)
         self._made = 0
         self._truth: dict[str, Any] = {
             "address": mac.FAR_END_ADDRESS,
-            "rate_mbps": rate_mbps,
-            "octets": FRAME_OCTETS,
+            "rate_mbps": s.wanted_rate_mbps,
+            "octets": s.wanted_octets,
             "oversampling": oversampling,
             "carrier_offset_hz": offset * _FREQUENCY_HZ,
             "period_samples": period / self._resampler.step,
         }
-        self._a_start = (made_at - 1 - self._origin) / self._resampler.step
+        self._first_start = (made_at - 1 - self._origin) / self._resampler.step
 
     def take(self, samples: int) -> np.ndarray:
         """The next `samples` samples, as complex64. Any chunking gives the same stream."""
@@ -81,13 +82,13 @@ class FarEnd:
 
         Frame k starts at `first_sample + k * period_samples` and lasts one period.
         """
-        period = self._truth["period_samples"]
-        return {**self._truth, "first_sample": (self._a_start - since_sample) % period}
+        first, period = self._first_start - since_sample, self._truth["period_samples"]
+        return {**self._truth, "first_sample": max(first, first % period)}
 
     def _next_chunk(self) -> np.ndarray:
         resampler, echo = self._resampler, (len(self._paths) - 1) * self._spacing
         first = self._origin + self._made * resampler.step
-        begin = int(first) - resampler.reach - echo
+        begin = math.floor(first) - resampler.reach - echo
         end = int(first + _CHUNK_SAMPLES * resampler.step) + resampler.reach + 2
         if (missing := end - self._sent_from - len(self._sent)) > 0:
             fresh = self._traffic.take(missing + 3 * _CHUNK_SAMPLES)  # Batches are cheaper.
@@ -112,7 +113,7 @@ def _fade(sent: np.ndarray, paths: np.ndarray, spacing: int, faded: np.ndarray) 
         faded[n] = direct * now[n] + near * before[n] + far * sent[n]
 
 
-def _draw_paths(rng: np.random.Generator) -> np.ndarray:
+def draw_paths(rng: np.random.Generator) -> np.ndarray:
     """Gains of random phase, scaled to unit power over the used subcarriers."""
     paths = np.sqrt(_PATH_POWERS) * np.exp(2j * np.pi * rng.uniform(size=len(_PATH_POWERS)))
     response = np.fft.fft(paths, phy.FFT_SAMPLES)[phy.CARRIERS]

@@ -44,6 +44,9 @@ _RANGES: dict[str, tuple[float, float]] = {
     "drift_dbc": (-200, 0),
     "drift_hz": (0, 1e9),
     "wanted_rate_mbps": (6, 54),
+    "wanted_octets": (36, 4095),
+    "wanted_offset_hz": (-1e6, 1e6),
+    "wanted_lag_samples": (-1e6, 1e6),
 }
 _MAX_CHANNEL_TAPS = 64
 _MAX_OVERSAMPLING = 64
@@ -56,7 +59,7 @@ _BENCH_ONLY = (
 _FITTED_PARAMETERS = (
     "model", "waveform", "sample_rate_hz", "input_power_db", "delay_samples", "drift_dbc",
     "drift_hz", "sensitivity_dbm", "required_snr_db", "wanted_power_dbm", "wanted_rate_mbps",
-    "response",
+    "wanted_octets", "wanted_offset_hz", "wanted_lag_samples", "response",
 )  # fmt: skip
 
 
@@ -115,6 +118,9 @@ class TwinSettings:
 
     wanted_power_dbm: float | None = None
     wanted_rate_mbps: int = 12
+    wanted_octets: int = 200
+    wanted_offset_hz: float | None = None  # Its carrier less ours; `None` draws it.
+    wanted_lag_samples: float | None = None  # Puts its frames in step with ours, this far behind.
 
     response: Response | None = None  # Of the `fitted` model; `fit_twin` makes it.
 
@@ -123,6 +129,8 @@ class TwinSettings:
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
         if self.model == "paper" and (names := self.impairments()):
             raise InputError(f"the paper's equations have no {names[0]}; use the physical model.")
+        if self.wanted_lag_samples is not None and self.waveform != "wlan":
+            raise InputError("a far end keeps in step only with frames; use --waveform wlan.")
         if self.response is not None:
             self._check_fitted()
         elif "fitted" in (self.model, self.waveform):

@@ -57,9 +57,7 @@ class Twin:
         if settings.wanted_power_dbm is not None:
             from sdrsic.model.far_end import FarEnd
 
-            self._far_end = FarEnd(
-                far_rng, sample_rate_hz=settings.rate_hz, rate_mbps=settings.wanted_rate_mbps
-            )
+            self._far_end = FarEnd(settings, far_rng)
 
     @property
     def noise_power(self) -> float:

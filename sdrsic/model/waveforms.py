@@ -1,7 +1,7 @@
 """What the twin transmits. Each waveform has unit mean power, and any chunking gives the same."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -73,10 +73,12 @@ class PaperOfdm:
 class Transmitter:
     """The waveform that `settings` names, at its input power and within the DAC's full scale."""
 
-    def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
+    def __init__(
+        self, settings: TwinSettings, rng: np.random.Generator, address: str | None = None
+    ) -> None:
         self._amplitude = math.sqrt(from_db(settings.input_power_db))
         self._clips = settings.model != "paper"  # The paper's equations have no DAC.
-        self._waveform = _waveform(settings, rng)
+        self._waveform = _waveform(settings, rng, address)
 
     def take(self, samples: int) -> np.ndarray:
         tx = self._waveform.take(samples)
@@ -88,7 +90,7 @@ class Transmitter:
         return tx
 
 
-def _waveform(settings: TwinSettings, rng: np.random.Generator) -> _Waveform:
+def _waveform(settings: TwinSettings, rng: np.random.Generator, address: str | None) -> _Waveform:
     if settings.waveform == "white":
         return WhiteGaussian(rng)
     if settings.waveform == "paper":
@@ -97,4 +99,7 @@ def _waveform(settings: TwinSettings, rng: np.random.Generator) -> _Waveform:
         return ColouredGaussian(rng, settings.response.tx_spectrum_db)
     from sdrsic.wlan import Traffic
 
-    return Traffic(rng, oversampling=settings.oversampling)
+    frames: dict[str, Any] = {"address": address} if address else {}
+    if settings.wanted_lag_samples is not None:  # Equal frames keep the two stations in step.
+        frames |= {"rate_mbps": settings.wanted_rate_mbps, "octets": settings.wanted_octets}
+    return Traffic(rng, oversampling=settings.oversampling, **frames)

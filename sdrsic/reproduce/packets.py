@@ -9,7 +9,6 @@ import numpy as np
 from sdrsic.assess.link import LinkScorer
 from sdrsic.errors import DivergenceError
 from sdrsic.model import Transmitter, Twin, TwinSettings
-from sdrsic.model.far_end import FRAME_OCTETS
 from sdrsic.model.settings import PRESETS
 from sdrsic.recording.capture import Capture
 from sdrsic.report.style import COLOURS, new_figure
@@ -22,7 +21,7 @@ from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ, RATES
 POWERS_DBM = (-5, 0, 5, 10, 15, 17.5, 20, 22.5, 25)
 RATE_MBPS = 12
 
-_FRAME_SAMPLES = RATES[RATE_MBPS].frame_samples(FRAME_OCTETS)
+_FRAME_SAMPLES = RATES[RATE_MBPS].frame_samples(TwinSettings.wanted_octets)
 # Frames are counted once the cancellers that start from zero weights have settled.
 _SETTLING_SAMPLES = 10_000
 _FRAMES_A_CAPTURE = 14

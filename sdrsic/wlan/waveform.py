@@ -142,8 +142,10 @@ def traffic(
     rate_mbps: int = 24,
     octets: int | tuple[int, int] = (300, 1200),
     gap_samples: int = 0,
+    address: str = mac.OWN_ADDRESS,
 ) -> np.ndarray:
     """The first `samples` samples of `Traffic`: unit mean power, peaks within `PEAK_AMPLITUDE`."""
     return Traffic(
-        rng, oversampling=oversampling, rate_mbps=rate_mbps, octets=octets, gap_samples=gap_samples
-    ).take(samples)
+        rng, oversampling=oversampling, rate_mbps=rate_mbps, octets=octets,
+        gap_samples=gap_samples, address=address,
+    ).take(samples)  # fmt: skip

@@ -23,7 +23,7 @@ def rng():
 
 @pytest.mark.parametrize("truth_from", ["meta", "wanted", None])
 def test_counts_lost_frames_against_the_truth(rng, truth_from):
-    far_end = FarEnd(rng, sample_rate_hz=20e6)
+    far_end = FarEnd(TwinSettings(sample_rate_hz=20e6), rng)
     truth = far_end.truth()
     first = int(truth["first_sample"])
     wanted = far_end.take(first + 5 * 3120 + 1000)
