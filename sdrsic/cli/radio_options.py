@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from sdrsic.errors import InputError
 if TYPE_CHECKING:
     from sdrsic.cli.twin_options import TwinOptions
     from sdrsic.radio import Radio, RadioSettings
+    from sdrsic.radio.tx_queue import TxQueue
     from sdrsic.recording.capture import Samples
 
 _LEAST_LIKELY_HZ = 7500  # Above any radio's frequency in MHz, and below its slowest rate.
@@ -52,10 +53,26 @@ class RadioOptions:
     keep_tracking: Annotated[
         bool, _option("--keep-tracking", None, "Leave the radio's DC and I/Q tracking running.")
     ] = False
-    seed: Annotated[int, _option("--seed", "N", "Of the frames, and the twin's noise.", min=0)] = 0
+    channels: Annotated[int, _option("--channels", "N", "How many TX/RX pairs to use.")] = 1
+    reference_channel: Annotated[
+        int | None,
+        _option("--reference-channel", "K", "The RX, from 0, on a coupler behind the amplifier."),
+    ] = None
+    seed: Annotated[
+        int | None,
+        _option("--seed", "N", "Of the frames, and the twin's noise. A radio draws one.", min=0),
+    ] = None
+    address: Annotated[
+        str | None, _option("--address", "MAC", "Ours, in the frames. Default: from the seed.")
+    ] = None
     send: Annotated[
         Path | None,
-        _option("--send", "FILE", "Your waveform, looped, in place of WLAN frames. Any format."),
+        _option(
+            "--send",
+            "FILE",
+            "Your waveform, looped, in place of WLAN frames. Any format. `live` sends raw cf32 "
+            "from - (stdin) or a FIFO once.",
+        ),
     ] = None
     send_var: Annotated[
         str | None, _option("--send-var", "NAME", "Its variable, if the file holds several.")
@@ -63,9 +80,34 @@ class RadioOptions:
     send_dtype: Annotated[
         str | None, _option("--send-dtype", "TYPE", "Its sample type, if raw: cf32, ci16...")
     ] = None
+    tx_queue_s: Annotated[
+        float | None,
+        _option("--tx-queue", "SECONDS", "How far ahead of the air --send - feeds the radio."),
+    ] = None
+
+    @property
+    def streams(self) -> bool:
+        """Whether --send names a pipe, whose samples go out once."""
+        with suppress(OSError):
+            return self.send is not None and (str(self.send) == "-" or self.send.is_fifo())
+        return False
+
+    def tx_queue(self) -> "TxQueue | None":
+        if not (self.send and self.streams):
+            return None
+        from sdrsic.radio.tx_queue import TxQueue, read_cf32
+
+        blocks = read_cf32(self.send, len(self.settings.antenna_channels))
+        return TxQueue(blocks, queue_s=self.tx_queue_s)
 
     def _waveform(self) -> "tuple[Samples | None, float | None]":
         """What --send names, still on disk, and the rate that the file states."""
+        if self.streams:
+            if self.send_var or self.send_dtype not in (None, "cf32"):
+                raise InputError("a pipe carries raw cf32; leave out --send-var and --send-dtype.")
+            return None, None
+        if self.tx_queue_s is not None:
+            raise InputError("--tx-queue is for TX from a pipe: `sdrsic live --send -`.")
         if self.send is None:
             if self.send_var or self.send_dtype:
                 raise InputError("--send-var and --send-dtype describe a file; add --send FILE.")
@@ -114,19 +156,24 @@ class RadioOptions:
             tx_antenna=self.tx_antenna,
             rx_antenna=self.rx_antenna,
             keep_tracking=self.keep_tracking,
+            channels=self.channels,
+            reference_channel=self.reference_channel,
             seed=self.seed,
+            address=self.address,
             send=send,
             send_rate_hz=send_rate_hz,
         )
 
     def open(
-        self, twin: "TwinOptions | None" = None, **changes: Any
+        self, twin: "TwinOptions | None" = None, *, streaming: bool = False, **changes: Any
     ) -> "AbstractContextManager[Radio]":
-        """`changes` replace fields of the `RadioSettings`."""
+        """`changes` replace fields of the `RadioSettings`. `streaming` allows TX from a pipe."""
         from sdrsic.radio import open_radio
 
         if self.radio is None:
             raise InputError("say which radio: --radio twin (needs no hardware), pluto or soapy.")
+        if self.streams and not streaming:
+            raise InputError("only `sdrsic live` sends from a pipe; give --send a file to loop.")
         name = self.radio.lower()
         if twin and name in ("pluto", "soapy", "usrp") and twin != type(twin)():
             raise InputError(

@@ -11,6 +11,7 @@ from sdrsic.core.acquire import find_delay
 from sdrsic.dsp.samples import excerpt
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
+from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.recording.capture import Capture, Recording, Samples
 
@@ -75,7 +76,7 @@ class ReplayRadio:
         noise = self._recording.noise
         return None if noise is None else noise[0:_MOST_NOISE_SAMPLES]
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
         """From the start each time. A short recording comes in short blocks, to score its end."""
         size = min(max(self.paired_samples // 100, _LEAST_BLOCK), _MOST_BLOCK)
         gaps = sorted(gap for gap in self._lost_before if self._first < gap < self._end)

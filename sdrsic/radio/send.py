@@ -18,7 +18,10 @@ _ENVELOPE_SAMPLES = 256
 
 @dataclass(frozen=True, eq=False)
 class OwnWaveform:
-    """`samples` is complex64 within full scale: what the user gave, times `scale`."""
+    """`samples` is complex64 within full scale: what the user gave, times `scale`.
+
+    It is 1-D for one transmitter, and (channels, samples) for more.
+    """
 
     samples: np.ndarray
     scale: float
@@ -34,14 +37,15 @@ class OwnWaveform:
 
     @property
     def meta(self) -> dict[str, float]:
-        return {"samples": len(self.samples), "scale": self.scale}
+        return {"samples": self.samples.shape[-1], "scale": self.scale}
 
     @property
     def on_air_power(self) -> float:
         """Mean power, with each stretch weighted by its own, so that pauses do not count."""
-        starts = np.arange(0, len(self.samples), _ENVELOPE_SAMPLES)
-        energies = np.add.reduceat(np.abs(self.samples) ** 2, starts).astype(float)
-        powers = energies / np.diff(starts, append=len(self.samples))
+        length = self.samples.shape[-1]
+        starts = np.arange(0, length, _ENVELOPE_SAMPLES)
+        energies = np.add.reduceat(np.abs(self.samples) ** 2, starts, axis=-1).astype(float)
+        powers = energies / np.diff(starts, append=length)
         return float(np.average(powers, weights=energies))
 
 
@@ -50,7 +54,7 @@ def own_waveform(settings: RadioSettings, most_samples: int = MOST_SAMPLES) -> O
     if settings.send is None:
         return None
     try:
-        length = len(settings.send)
+        length = (getattr(settings.send, "shape", None) or [len(settings.send)])[-1]
     except TypeError:
         length = None
     if length is None or isinstance(settings.send, str | bytes):
@@ -61,12 +65,14 @@ def own_waveform(settings: RadioSettings, most_samples: int = MOST_SAMPLES) -> O
             f"most {most_samples:,}. Cut it shorter."
         )
     given = np.asarray(settings.send[:])
-    if given.ndim != 1 or given.dtype.kind not in "iufc":
+    rows = len(settings.antenna_channels)
+    if given.shape != ((rows, length) if rows > 1 else (length,)) or given.dtype.kind not in "iufc":
+        kind = "a 1-D array of numbers" if rows == 1 else f"{rows} rows of numbers, one for each TX"
         raise InputError(
-            f"the waveform to send must be a 1-D array of numbers, not {given.dtype} of shape "
-            f"{given.shape}."
+            f"the waveform to send must be {kind}, not {given.dtype} of shape {given.shape}."
+            + " For a row on each TX, give --channels." * (rows == 1 and given.ndim == 2)
         )
-    if len(bad := np.flatnonzero(~np.isfinite(given))):
+    if len(bad := np.nonzero(~np.isfinite(given))[-1]):
         raise InputError(f"sample {bad[0]} of the waveform to send is not finite; remove it.")
     if not given.any():
         raise InputError("the waveform to send is empty or all zeros; give one with a signal.")
@@ -87,7 +93,7 @@ def check_rate(settings: RadioSettings, radio_rate_hz: float | None) -> None:
 
 def looped(period: np.ndarray, start: int, samples: int) -> np.ndarray:
     """A copy of `samples` from `start` on, of `period` repeated without end both ways."""
-    start %= len(period)
-    head = period[start : start + samples]
-    repeats, rest = divmod(samples - len(head), len(period))
-    return np.concatenate([head, np.tile(period, repeats), period[:rest]])
+    start %= period.shape[-1]
+    head = period[..., start : start + samples]
+    repeats, rest = divmod(samples - head.shape[-1], period.shape[-1])
+    return np.concatenate([head, np.tile(period, repeats), period[..., :rest]], axis=-1)

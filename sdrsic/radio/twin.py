@@ -10,6 +10,7 @@ from sdrsic.model import Transmitter, Twin, TwinSettings, link_budget
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.checks import level_warnings
 from sdrsic.radio.send import check_rate, looped, own_waveform
+from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.recording.capture import Capture
 from sdrsic.system.seeds import spawn
 from sdrsic.units import to_db
@@ -28,8 +29,6 @@ class TwinRadio:
 
     def __init__(self, settings: RadioSettings, twin_settings: TwinSettings | None = None) -> None:
         twin = twin_settings or TwinSettings()
-        if settings.seed < 0:
-            raise InputError(f"the seed is {settings.seed}; it must be 0 or more.")
         if settings.asked_rate_hz is not None:
             twin = twin.replace(sample_rate_hz=settings.asked_rate_hz)
         if settings.tx_gain_db is not None:
@@ -42,7 +41,7 @@ class TwinRadio:
             twin = twin.replace(input_power_db=min(max(level_db, -100.0), 0.0))
         check_rate(settings, twin.rate_hz)
         self._settings = settings
-        twin_rng, waveform_rng = spawn(np.random.default_rng(settings.seed), 2)
+        twin_rng, waveform_rng = spawn(np.random.default_rng(settings.seed or 0), 2)
         self.twin = Twin(twin, twin_rng)
         self._transmitter = Transmitter(twin, waveform_rng)
         self._waiting: list[np.ndarray] = []
@@ -76,7 +75,7 @@ class TwinRadio:
     def noise(self) -> np.ndarray:
         return self.twin.noise(_NOISE_SAMPLES)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
         while not self._closed:
             tx, rx, *wanted = self._take(_BLOCK_SAMPLES)
             yield Block(tx, rx, wanted=wanted[0] if wanted else None)
@@ -121,7 +120,7 @@ class TwinRadio:
                 "frequency_hz": self._settings.frequency_hz,
                 **levels,
                 "model": twin.model,
-                "seed": self._settings.seed,
+                "seed": self._settings.seed or 0,
             },
             "twin": twin.table(),
             "gaps": [],

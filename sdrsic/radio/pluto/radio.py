@@ -16,6 +16,7 @@ from sdrsic.radio.pluto.library import choose_uri
 from sdrsic.radio.pluto.link import BrokenBlock, LinkLost, PlutoLink
 from sdrsic.radio.pluto.setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
 from sdrsic.radio.send import check_rate, looped
+from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.radio.waveform import LAG_SAMPLES, Waveform, make_waveform, oversampling_for
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
@@ -138,7 +139,7 @@ class PlutoRadio:
         self._floor = checks.floor_of(self._retrying(lambda: self._read(checks.LISTEN_SAMPLES)))
         return self._floor.noise
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
         """Separate blocks, each matched to its own stretch of the loop."""
         self.noise()
         loop = self._waveform.loop(LIVE_PERIOD_SAMPLES, self._rng, self.sample_rate_hz)

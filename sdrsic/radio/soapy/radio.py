@@ -18,6 +18,7 @@ from sdrsic.radio.soapy.device import opened, parse_arguments
 from sdrsic.radio.soapy.faults import link_lost
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.soapy.levels import choose_gains
+from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.radio.waveform import Waveform
 from sdrsic.recording.capture import Capture
 from sdrsic.system.interrupts import uninterrupted
@@ -94,7 +95,7 @@ class SoapyRadio:
         assert self._burst
         return self._burst.floor.noise
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
         self.noise()  # It settles the gains, and checks the cable.
         self._make_idle()
         if self._loop is None:
