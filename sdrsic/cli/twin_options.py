@@ -64,6 +64,10 @@ class TwinOptions:
     synthesizer_corner: Annotated[
         float | None, _offset("--synthesizer-corner", "Up to which that is flat. Default: 100k.")
     ] = None
+    tx_noise: Annotated[
+        float | None,
+        _option("--tx-noise", "DBC", "The transmitter's own. With --reference-channel: -50."),
+    ] = None
     carrier_offset: Annotated[
         float | None, _offset("--carrier-offset", "TX's carrier less RX's.")
     ] = None
@@ -93,6 +97,7 @@ class TwinOptions:
             "waveform": self.waveform,
             "synthesizer_noise_deg": self.synthesizer_noise,
             "synthesizer_corner_hz": self.synthesizer_corner,
+            "tx_noise_dbc": self.tx_noise,
             "carrier_offset_hz": self.carrier_offset,
             "clock_offset_ppm": self.clock_offset,
             "offset_tuning_hz": self.offset_tuning,

@@ -30,9 +30,9 @@ class Filters:
     rx_iq: IqFilters
 
 
-def draw_filters(settings: TwinSettings, rng: np.random.Generator) -> Filters:
+def draw_filters(settings: TwinSettings, rng: np.random.Generator, pair: int = 0) -> Filters:
     if settings.channel_seed is not None:
-        rng = np.random.default_rng(settings.channel_seed)
+        rng = np.random.default_rng([settings.channel_seed, pair])
     tx_iq = _draw_iq(settings.tx_irr_db, settings, rng)
     rx_iq = _draw_iq(settings.rx_irr_db, settings, rng)
     profile = 10 ** (np.array(settings.channel_profile_db) / 20)

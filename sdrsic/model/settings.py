@@ -29,6 +29,10 @@ _RANGES: dict[str, tuple[float, float]] = {
     "rx_irr_db": (3, 200),
     "iq_second_tap_db": (-200, 0),
     "pa_smoothness": (0.5, 10),
+    "tx_noise_dbc": (-200, 0),
+    "channels": (1, 8),
+    "crosstalk_db": (-200, 0),
+    "cross_coupling_db": (-200, 20),
     "channel_seed": (0, 2**63),
     "adc_bits": (2, 24),
     "adc_overrange_bits": (0, 8),
@@ -53,7 +57,7 @@ _MAX_OVERSAMPLING = 64
 _BENCH_ONLY = (
     "delay_samples", "dc_dbc", "carrier_offset_hz", "lo_linewidth_hz", "drift_dbc",
     "pa_saturation_dbm", "synthesizer_noise_deg", "clock_offset_ppm", "offset_tuning_hz",
-    "carrier_leak_dbc",
+    "carrier_leak_dbc", "tx_noise_dbc", "channels", "coupler",
 )  # fmt: skip
 # A fitted response holds the whole transceiver, at the power and gains of its capture.
 _FITTED_PARAMETERS = (
@@ -85,6 +89,12 @@ class TwinSettings:
     pa_iip3_dbm: float = 20.0
     pa_saturation_dbm: float | None = None  # Rapp's curve takes the place of the cubic.
     pa_smoothness: float = 2.0
+    tx_noise_dbc: float | None = None  # White, at the PA's output.
+
+    channels: int = 1  # Pairs of TX and RX.
+    crosstalk_db: float = -20.0  # From each TX into the others' PAs.
+    cross_coupling_db: float = -6.0  # The path to an RX from another TX, against that from its own.
+    coupler: bool = False  # One more RX, the last, on a coupler behind the first PA.
 
     rf_separation_db: float = 30.0
     rf_cancellation_db: float = 20.0

@@ -46,6 +46,8 @@ class Twin:
     It streams: any chunking of TX gives the same RX. Its gains are fixed when it is made, for TX
     of mean power `settings.input_power_db`. Generators in the same state give the same filters and
     noise, whatever the gains and the far end.
+
+    With several channels, TX and RX are (channels, samples). A coupler is one more row of RX.
     """
 
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
@@ -78,23 +80,24 @@ class Twin:
 
     def receive(self, tx: np.ndarray) -> Heard:
         """As `process`, and with the far end's share of RX where there is a far end."""
-        tx = _checked(tx)
-        most = len(tx) + len(tx) // 500 + 2  # Room for the fastest ADC clock.
-        rx = np.empty(most, np.complex64)
+        tx, s = checked_tx(tx, self.settings.channels), self.settings
+        samples, rows = tx.shape[-1], s.channels + s.coupler
+        most = samples + samples // 500 + 2  # Room for the fastest ADC clock.
+        rx = np.empty((rows, most) if rows > 1 else most, np.complex64)
         wanted = np.empty_like(rx) if self._far_end else None
         made = 0
-        for start in range(0, len(tx), _CHUNK_SAMPLES):
-            chunk = tx[start : start + _CHUNK_SAMPLES].astype(complex)
+        for start in range(0, samples, _CHUNK_SAMPLES):
+            chunk = tx[..., start : start + _CHUNK_SAMPLES].astype(complex, order="C")
             heard, share = self._path.receive(chunk, self._take_far_end)
-            rx[made : made + len(heard)] = heard
+            span = slice(made, made := made + heard.shape[-1])
+            rx[..., span] = heard
             if wanted is not None:
-                wanted[made : made + len(heard)] = share
-            made += len(heard)
-        return Heard(rx[:made], None if wanted is None else wanted[:made])
+                wanted[..., span] = share
+        return Heard(rx[..., :made], None if wanted is None else wanted[..., :made])
 
     def components(self, tx: np.ndarray) -> dict[str, np.ndarray]:
         """In place of `process`, on the `paper` model: the named terms whose sum is RX."""
-        parts = self._paper().components(_checked(tx).astype(complex))
+        parts = self._paper().components(checked_tx(tx).astype(complex))
         wanted = self._take_far_end(len(tx))
         return parts if wanted is None else {**parts, "wanted": wanted}
 
@@ -120,10 +123,11 @@ class Twin:
         return self._path
 
 
-def _checked(tx: np.ndarray) -> np.ndarray:
+def checked_tx(tx: np.ndarray, channels: int = 1) -> np.ndarray:
     tx = np.asarray(tx)
-    if tx.ndim != 1 or tx.dtype.kind not in "iufc":
-        raise InputError(f"TX must be a 1-D array of numbers, not {tx.dtype} of shape {tx.shape}.")
+    if not tx.ndim or tx.shape[:-1] != (channels,) * (channels > 1) or tx.dtype.kind not in "iufc":
+        kind = "a 1-D array" if channels == 1 else f"{channels} rows"
+        raise InputError(f"TX must be {kind} of numbers, not {tx.dtype} of shape {tx.shape}.")
     if not np.isfinite(tx.sum()):
         raise InputError("TX holds NaN or infinity; the twin needs finite samples.")
     return tx

@@ -8,6 +8,7 @@ import numpy as np
 from sdrsic.model.filters import gaussian
 from sdrsic.model.impairments import Fir
 from sdrsic.model.settings import TwinSettings
+from sdrsic.system.seeds import spawn
 from sdrsic.units import from_db
 
 _SUBCARRIERS = 64
@@ -71,17 +72,22 @@ class PaperOfdm:
 
 
 class Transmitter:
-    """The waveform that `settings` names, at its input power and within the DAC's full scale."""
+    """The waveform that `settings` names, at its input power and within the DAC's full scale.
+
+    Each channel sends its own, as a row. `address` is the sender's in WLAN frames.
+    """
 
     def __init__(
         self, settings: TwinSettings, rng: np.random.Generator, address: str | None = None
     ) -> None:
         self._amplitude = math.sqrt(from_db(settings.input_power_db))
         self._clips = settings.model != "paper"  # The paper's equations have no DAC.
-        self._waveform = _waveform(settings, rng, address)
+        rngs = [rng] if settings.channels == 1 else spawn(rng, settings.channels)
+        self._waveforms = [_waveform(settings, each, address) for each in rngs]
 
     def take(self, samples: int) -> np.ndarray:
-        tx = self._waveform.take(samples)
+        rows = [waveform.take(samples) for waveform in self._waveforms]
+        tx = rows[0] if len(rows) == 1 else np.array(rows)
         tx *= self._amplitude
         tx = tx.astype(np.complex64, copy=False)
         if self._clips:

@@ -14,6 +14,7 @@ from sdrsic.radio.base import Block
 from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.recording.capture import Capture, Recording, Samples
+from sdrsic.recording.signal import channels_of, length_of, span_of
 
 _LEAST_BLOCK, _MOST_BLOCK = 256, 1 << 16
 _MOST_NOISE_SAMPLES = 1 << 20
@@ -34,10 +35,10 @@ class ReplayRadio:
         gaps = recording.meta.get("gaps") or []
         self._lost_before = {int(gap["sample"]): int(gap.get("lost_samples") or 0) for gap in gaps}
         if delay_samples is None:
-            delay_samples = find_delay(recording.tx, recording.rx).delay_samples
+            delay_samples = _least_delay(recording)
         self._shift = delay_samples - LAG_SAMPLES
         self._first = max(0, self._shift)
-        self._end = min(len(recording.rx), len(recording.tx) + delay_samples)
+        self._end = min(self.samples, length_of(recording.tx) + delay_samples)
         self._closed = False
         if self.paired_samples < 4 * _LEAST_BLOCK:
             raise InputError(
@@ -47,7 +48,7 @@ class ReplayRadio:
 
     @property
     def samples(self) -> int:
-        return len(self._recording.rx)
+        return length_of(self._recording.rx)
 
     @property
     def paired_samples(self) -> int:
@@ -74,10 +75,12 @@ class ReplayRadio:
 
     def noise(self) -> np.ndarray | None:
         noise = self._recording.noise
-        return None if noise is None else noise[0:_MOST_NOISE_SAMPLES]
+        return None if noise is None else span_of(noise, 0, _MOST_NOISE_SAMPLES)
 
     def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
         """From the start each time. A short recording comes in short blocks, to score its end."""
+        if send is not None:
+            raise InputError("a replay has its own TX, and cannot send; use a radio or the twin.")
         size = min(max(self.paired_samples // 100, _LEAST_BLOCK), _MOST_BLOCK)
         gaps = sorted(gap for gap in self._lost_before if self._first < gap < self._end)
         yield from self._unpaired(0, self._first)
@@ -98,24 +101,35 @@ class ReplayRadio:
         self._closed = True
 
     def _unpaired(self, start: int, end: int) -> Iterator[Block]:
-        known = self._recording.wanted
         for first in range(start, end, _MOST_BLOCK):
             if self._closed:
                 return
-            last = min(first + _MOST_BLOCK, end)
-            rx = np.asarray(self._recording.rx[first:last], np.complex64)
-            wanted = None if known is None else _stretch(known, first, last)
-            yield Unpaired(np.zeros_like(rx), rx, wanted=wanted)
+            block = self._read(first, min(first + _MOST_BLOCK, end))
+            yield Unpaired(np.zeros_like(block.tx), block.rx, wanted=block.wanted)
 
     def _read(self, first: int, last: int) -> Block:
         recording = self._recording
         return Block(
             _stretch(recording.tx, first - self._shift, last - self._shift),
-            np.asarray(recording.rx[first:last], np.complex64),
+            np.asarray(span_of(recording.rx, first, last), np.complex64),
             wanted=None if recording.wanted is None else _stretch(recording.wanted, first, last),
         )
 
 
 def _stretch(signal: Samples, first: int, last: int) -> np.ndarray:
     """That span, with silence past the signal's end."""
-    return excerpt(signal, first, last).astype(np.complex64)
+    rows = np.array([excerpt(row, first, last) for row in channels_of(signal)], np.complex64)
+    return rows[0] if len(rows) == 1 else rows
+
+
+def _least_delay(recording: Recording) -> int:
+    """Of the pairs that are heard, so that every path stays causal."""
+    delays, failure = [], None
+    for tx, rx in itertools.product(channels_of(recording.tx), channels_of(recording.rx)):
+        try:
+            delays.append(find_delay(tx, rx).delay_samples)
+        except InputError as error:
+            failure = failure or error
+    if failure and not delays:
+        raise failure
+    return min(delays)
