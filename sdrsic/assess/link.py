@@ -1,5 +1,6 @@
 """What cancelling does for the link: the far end's packets, before and after."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -9,8 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.core.acquire import find_delay
+from sdrsic.errors import InputError
 from sdrsic.recording.capture import Recording, Samples
 from sdrsic.recording.metadata import number
+from sdrsic.recording.signal import channels_of
 from sdrsic.text import counted
 from sdrsic.wlan import phy
 from sdrsic.wlan.ownership import OwnFrames
@@ -91,12 +95,16 @@ def assess_link(
 ) -> LinkReport:
     """Decode `recording.rx` and its `residual`, leaving out every frame that TX holds.
 
-    The packet error rate needs the truth: the twin's `meta["far_end"]`, or else `wanted`.
+    The packet error rate needs the truth: the twin's `meta["far_end"]`, or else `wanted`. Of
+    several RX channels, give one: `recording.channel(k)`.
     """
+    if len(channels_of(recording.rx)) > 1:
+        raise InputError("a link has one RX; give recording.channel(k) and residual[k].")
     oversampling = stated_oversampling(recording.meta)
     if oversampling is None:
         guesses = likely_oversamplings(recording.sample_rate_hz)
-        found = find_oversampling(residual, guesses) or find_oversampling(recording.tx, guesses)
+        tx = channels_of(recording.tx)[0]
+        found = find_oversampling(residual, guesses) or find_oversampling(tx, guesses)
         oversampling = found or guesses[0]
     scorer = LinkScorer(recording, oversampling)
     report = on_progress or (lambda _: None)
@@ -118,7 +126,9 @@ class LinkScorer:
     def __init__(self, recording: Recording, oversampling: float) -> None:
         self._rate_hz = recording.sample_rate_hz or oversampling * phy.CHANNEL_WIDTH_HZ
         self._width_hz = self._rate_hz / oversampling
-        self._own = OwnFrames(recording.tx, oversampling)
+        self._own = OwnFrames(
+            channels_of(recording.tx), oversampling, recorded=_recorded(recording)
+        )
         self._truth = _scheduled(recording.meta.get("far_end"), len(recording.rx))
         if self._truth is None and recording.wanted is not None:
             self._truth = self._heard_in(recording.wanted, oversampling)
@@ -160,6 +170,17 @@ class LinkScorer:
         checks = [frame.psdu[-4:] for frame in frames if frame.fcs_ok]
         known = set(checks)
         return _Truth(len(checks), lambda frame: frame.psdu[-4:] in known) if checks else None
+
+
+def _recorded(recording: Recording) -> list[range]:
+    """The spans of RX that hear the recorded TX. Across a gap, some of that TX is missing."""
+    tx = channels_of(recording.tx)[0]
+    try:
+        delay = find_delay(tx, recording.rx).delay_samples
+    except InputError:
+        return []
+    gaps = sorted(int(gap["sample"]) for gap in recording.meta.get("gaps") or [])
+    return [range(a + delay, b + delay) for a, b in itertools.pairwise([0, *gaps, len(tx)])]
 
 
 @dataclass(frozen=True)

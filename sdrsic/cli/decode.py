@@ -55,9 +55,10 @@ def command(
 ) -> None:
     """List the 802.11a/g frames in a recording, with their FCS and EVM."""
     from sdrsic.recording import open_signal
+    from sdrsic.recording.signal import channels_of
     from sdrsic.system.atomic import atomic_write
     from sdrsic.wlan import iter_frames
-    from sdrsic.wlan.ownership import OwnFrames
+    from sdrsic.wlan.ownership import OwnFrames, stated_address
     from sdrsic.wlan.pcap import PcapWriter
 
     rx_dtype = dtype.split(",")[-1] if tx and dtype else dtype
@@ -68,7 +69,7 @@ def command(
     sent = _open_tx(file, tx, rx_var, tx_var, dtype)
     rate_hz, width_hz, notes = _rates(samples, meta, stated_hz, channel_width_hz)
     warnings = [*meta.get("warnings", []), *notes]
-    own = OwnFrames(sent, rate_hz / width_hz)
+    own = OwnFrames(channels_of(sent), rate_hz / width_hz, stated_address(meta))
 
     tally = {"intact": 0, "damaged": 0, "own": 0}
     # The list is held back, on disk if long, so that an error midway leaves no half of it.

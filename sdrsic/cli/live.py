@@ -17,6 +17,7 @@ from sdrsic.cli.output import print_fields, print_json, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.cli.twin_options import TwinOptions
 from sdrsic.errors import InputError
+from sdrsic.system.interrupts import stop_on_signals
 from sdrsic.system.pipes import text_aside
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 _FRAME_S = 0.25
 _LOG_LINE_S = 1.0
-_NOT_IN_A_LINE = ("far-end SINR", "load", "latency", "last event")
+_NOT_IN_A_LINE = ("far-end SINR", "load", "latency", "last event", "TX delay")
 
 _replay = partial(option, rich_help_panel="Replay")
 
@@ -94,17 +95,18 @@ def command(
 
     limits = Limits(duration_s=duration, samples=samples, freeze_after=freeze_after)
     chosen = _canceller(canceller, load_model, radio, source)
+    send = radio.tx_queue() if source.replay is None else None
     outputs = LiveOutputs(
         record=record, residual=residual, pcap=pcap, model=save_model, decode=decode,
         channel_width_hz=channel_width_hz, overwrite=force,
     )  # fmt: skip
-    with text_aside(residual, pcap):
+    with stop_on_signals(), text_aside(residual, pcap):
         with ExitStack() as stack:
             with _note("Waiting for a program to read the pipe..."):
                 pipes = stack.enter_context(outputs.opened())
             device = stack.enter_context(_open(radio, twin, source, canceller.delay_samples))
             with _note("Getting ready on a lead-in (the first run also compiles)..."):
-                session = Session(device, chosen, limits)
+                session = Session(device, chosen, limits, send)
             with _watching(session, as_json, every) as watch:
                 session.run(watch, outputs, pipes)
 
@@ -146,7 +148,7 @@ def _open(
             raise InputError("--tx-var, --rx-var and --noise-var go with --replay FILE.")
         if radio.radio in (None, "replay"):
             raise InputError("say what to run on: --radio twin, pluto or soapy, or --replay FILE.")
-        return radio.open(twin)
+        return radio.open(twin, streaming=True)
     from sdrsic.radio.replay import ReplayRadio
     from sdrsic.recording import open_recording
 

@@ -1,17 +1,19 @@
 """A whole live run: fit, cancel until told to stop, hand the samples on, and sum up."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sdrsic.core.canceller import Canceller
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import ReplayRadio
+from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.recording import stream_writer
 from sdrsic.run.pace import TRIAL_SAMPLES, Pace, Trial, keep_pace, try_out
 from sdrsic.run.packets import Packets, decoding
@@ -21,6 +23,7 @@ from sdrsic.run.tally import Tally
 from sdrsic.system.atomic import atomic_write
 from sdrsic.system.interrupts import Terminated, uninterrupted
 from sdrsic.system.pipes import Pipe, PipeClosed, is_pipe
+from sdrsic.wlan.ownership import stated_address
 
 # The most depth that `auto` gives up to keep pace. The twin loses no samples by falling behind. On
 # a Pluto the USB link sets the pace, and a replay has none.
@@ -34,11 +37,16 @@ _FORMATS_WITH_META = (".npz", ".mat", ".sigmf")
 
 @dataclass(frozen=True, eq=False)
 class LiveBlock:
-    """`residual` has a sample for each of `rx`. `lost_samples` went by unseen before them."""
+    """`residual` has a sample for each of `rx`. `lost_samples` went by unseen before them.
+
+    `tx` is what was on the air meanwhile. With `send`, `sent` has its counts and delays so far.
+    """
 
     residual: np.ndarray
     rx: np.ndarray
     lost_samples: int
+    tx: np.ndarray | None = None
+    sent: dict[str, Any] | None = None
 
 
 def cancel_live(
@@ -47,16 +55,23 @@ def cancel_live(
     *,
     duration_s: float | None = None,
     samples: int | None = None,
+    send: Iterable[ArrayLike] | TxQueue | None = None,
 ) -> Iterator[LiveBlock]:
     """Transmit on an open `radio`, and yield what it receives with the self-interference removed.
 
     `canceller` is fitted on a lead-in, unless it has a model. It runs for `duration_s` or
     `samples`, or until the loop is left or the radio closed; TX is then silent.
+
+    `send` gives blocks of samples, which go out once, after the lead-in. The run ends with them,
+    and zeros fill in while they are late. Wrap it in a `TxQueue` to set the queue's length.
     """
-    session = Session(radio, canceller or {}, Limits(duration_s=duration_s, samples=samples))
-    with closing(run_steps(radio, session.canceller, session.limits)) as steps:
+    queue = send if send is None or isinstance(send, TxQueue) else TxQueue(send)
+    limits = Limits(duration_s=duration_s, samples=samples)
+    session = Session(radio, canceller or {}, limits, queue)
+    with closing(run_steps(radio, session.canceller, session.limits, queue)) as steps:
         for step in steps:
-            yield LiveBlock(step.residual, step.block.rx, step.block.lost_samples)
+            block, sent = step.block, queue.figures() if queue else None
+            yield LiveBlock(step.residual, block.rx, block.lost_samples, block.tx, sent)
 
 
 class Session:
@@ -66,7 +81,11 @@ class Session:
     """
 
     def __init__(
-        self, radio: Radio, canceller: Canceller | Path | Mapping[str, Any], limits: Limits
+        self,
+        radio: Radio,
+        canceller: Canceller | Path | Mapping[str, Any],
+        limits: Limits,
+        send: TxQueue | None = None,
     ) -> None:
         settings = canceller if isinstance(canceller, Mapping) else {}
         lead_in_samples = settings.get("lead_in_samples") or LEAD_IN_SAMPLES
@@ -77,7 +96,7 @@ class Session:
             limits = replace(limits, samples=played, by_clock=False)
             lead_in_samples = min(lead_in_samples, max(min(played, radio.paired_samples) // 2, 256))
         limits.check(radio.sample_rate_hz)
-        self.radio, self.limits = radio, limits
+        self.radio, self.limits, self._send = radio, limits, send
         self.noise = radio.noise()
         timed_samples = TRIAL_SAMPLES * (radio.meta["radio"] in _MOST_COST_DB)
         stretch = take_lead_in(radio, max(lead_in_samples, timed_samples))
@@ -86,7 +105,8 @@ class Session:
         self.pace: Pace | None = None
         self.canceller = self._chosen(canceller, stretch)
         _warm_up(self.canceller, self._lead_in, learn=not isinstance(canceller, Path))
-        self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"))
+        channels = len(np.atleast_2d(stretch.rx))
+        self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"), channels)
         self.packets: Packets | None = None
         self.terminated: Terminated | None = None
         self._pipe: PipeSink | None = None
@@ -152,6 +172,7 @@ class Session:
 
     def warnings(self) -> list[str]:
         tally, found = self.tally, list(self.meta.get("warnings", []))
+        found += self._send.warnings() if self._send else []
         if tally.clipped_blocks and not any("clipping" in warning for warning in found):
             found.append(
                 f"RX was clipping in {tally.clipped_blocks:,} of {tally.blocks:,} blocks. "
@@ -185,6 +206,7 @@ class Session:
             "state": self.canceller.state,
             "reason": self.canceller.reason,
             "dropped_samples": self._pipe.dropped_samples if self._pipe else 0,
+            "sent": self._send and self._send.figures(),
             "link": self.packets and self.packets.figures(only_new=only_new),
         }
 
@@ -251,13 +273,14 @@ class Session:
             elif outputs.pcap:
                 saving = atomic_write(outputs.pcap, overwrite=outputs.overwrite)
                 pcap = stack.enter_context(saving).write
-            decoder = decoding(rate_hz, outputs.channel_width_hz, pcap, waits=self._replays)
+            address, waits = stated_address(self.meta), self._replays
+            decoder = decoding(rate_hz, outputs.channel_width_hz, address, pcap, waits=waits)
             self.packets = stack.enter_context(decoder)
             sinks.append(self.packets)
         return sinks
 
     def _stream(self, sinks: list[Sink], watch: Callable[[Step], None]) -> None:
-        with closing(run_steps(self.radio, self.canceller, self.limits)) as steps:
+        with closing(run_steps(self.radio, self.canceller, self.limits, self._send)) as steps:
             for step in steps:
                 for sink in sinks:
                     sink.wait()

@@ -74,14 +74,16 @@ def try_out(canceller: Canceller, stretch: Block, sample_rate_hz: float) -> Tria
     """
     realign(canceller, cut(stretch, slice(TRIAL_SAMPLES // _PIECES)))
     times_s, residuals = [], []
-    for tx, rx in zip(*(np.array_split(x, _PIECES) for x in (stretch.tx, stretch.rx)), strict=True):
+    pieces = (np.array_split(x, _PIECES, axis=-1) for x in (stretch.tx, stretch.rx))
+    for tx, rx in zip(*pieces, strict=True):
         began_s = time.thread_time()
         residuals.append(canceller.process(tx, rx))
-        times_s.append((time.thread_time() - began_s) / len(rx))
-    error = np.concatenate(residuals)
+        times_s.append((time.thread_time() - began_s) / rx.shape[-1])
+    error = np.hstack(residuals)
+    samples = error.shape[-1]
     if stretch.wanted is not None:
-        error -= stretch.wanted[: len(error)]
-    power = mean_power(error[len(error) // 2 :])
+        error -= stretch.wanted[..., :samples]
+    power = mean_power(error[..., samples // 2 :].ravel())
     return Trial(canceller, len(canceller.weights), min(times_s) * sample_rate_hz, power)
 
 

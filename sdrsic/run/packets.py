@@ -15,6 +15,7 @@ import numpy as np
 
 from sdrsic import wlan
 from sdrsic.errors import SdrsicError
+from sdrsic.radio.replay import Unpaired
 from sdrsic.run.feed import Feed
 from sdrsic.run.listener import BLOCK_HEADER
 from sdrsic.run.sinks import Sink
@@ -27,7 +28,7 @@ _LISTED_FRAMES = 100
 
 
 class Packets(Sink):
-    """Skips what the decoder has no time for, unless the source `waits`.
+    """Decodes the first RX. Skips what the decoder has no time for, unless the source `waits`.
 
     `latest` holds the last frames, as `decode --json` lists them. `stopped` is set if the decoder
     died, which does not end the run.
@@ -62,8 +63,10 @@ class Packets(Sink):
 
     def write(self, step: Step) -> None:
         start = self._position + step.block.lost_samples
-        self._feed.offer(partial(self._send, start, step.residual), len(step.residual))
-        self._position = start + len(step.residual)
+        txs = () if isinstance(step.block, Unpaired) else np.atleast_2d(step.block.tx)
+        rows = [np.atleast_2d(step.residual)[0], *txs]
+        self._feed.offer(partial(self._send, start, rows), step.samples)
+        self._position = start + step.samples
 
     def finish(self, patience_s: float | None) -> None:
         if self._feed.close(patience_s):
@@ -89,9 +92,10 @@ class Packets(Sink):
             "frames": new if only_new else list(self.latest.copy()),
         }
 
-    def _send(self, start: int, residual: np.ndarray) -> None:
-        self._pipe.write(BLOCK_HEADER.pack(start, len(residual)))
-        self._pipe.write_cf32(residual)
+    def _send(self, start: int, rows: list[np.ndarray]) -> None:
+        self._pipe.write(BLOCK_HEADER.pack(start, len(rows[0]), len(rows) - 1))
+        for row in rows:
+            self._pipe.write_cf32(row)
 
     def _read(self) -> None:
         try:
@@ -126,6 +130,7 @@ class Packets(Sink):
 def decoding(
     sample_rate_hz: float | None,
     channel_width_hz: float | None,
+    address: str | None,
     pcap: Callable[[bytes], object] | None,
     *,
     waits: bool,
@@ -133,13 +138,15 @@ def decoding(
     """Start the decoder, and wait until it is ready. `pcap` takes the bytes of that file."""
     if sample_rate_hz and channel_width_hz:  # The receiver says what is wrong with a bad pair.
         wlan.decode(np.zeros(0, np.complex64), sample_rate_hz, channel_width_hz=channel_width_hz)
-    settings = json.dumps([sample_rate_hz, channel_width_hz, pcap is not None])
+    settings = json.dumps([sample_rate_hz, channel_width_hz, address, pcap is not None])
     with subprocess.Popen(
         [sys.executable, "-P", "-m", "sdrsic.run.listener", settings],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},  # The same sdrsic as ours.
-        process_group=0,  # Ctrl-C is ours to handle. Should we die, it ends with its stdin.
+        # Ctrl-C is ours to handle, on POSIX and on Windows. Should we die, it ends with its stdin.
+        process_group=0,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     ) as process:
         try:
             yield Packets(process, pcap, waits)

@@ -87,11 +87,11 @@ class FileSink(Sink):
             self.writer.meta["gaps"].append(gap)
         signals = vars(step.block) | {"residual": step.residual}
         self.writer.write(**{name: signals[name] for name in self._names})
-        self._samples += len(step.residual)
+        self._samples += step.samples
 
 
 class PipeSink(Sink):
-    """The residual as raw cf32, with zeros for the samples that the radio lost.
+    """The residual as raw cf32, channels interleaved, with zeros for what the radio lost.
 
     What a slow reader has no time for is left out, since zeros would take it just as long. A
     source that `waits` is slowed down instead.
@@ -107,7 +107,7 @@ class PipeSink(Sink):
             self._feed.wait_for_room()
 
     def write(self, step: Step) -> None:
-        samples = step.block.lost_samples + len(step.residual)
+        samples = step.block.lost_samples + step.samples
         self._offered_samples += samples
         send = partial(self._send, step.block.lost_samples, step.residual)
         if not self._feed.offer(send, samples):
@@ -125,6 +125,6 @@ class PipeSink(Sink):
         return self._feed.failure
 
     def _send(self, lost_samples: int, residual: np.ndarray) -> None:
-        for rest in range(8 * lost_samples, 0, -len(_ZEROS)):
+        for rest in range(8 * lost_samples * len(np.atleast_2d(residual)), 0, -len(_ZEROS)):
             self._pipe.write(_ZEROS[:rest])
         self._pipe.write_cf32(residual)

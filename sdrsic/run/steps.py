@@ -11,9 +11,10 @@ import numpy as np
 
 from sdrsic.core.canceller import Canceller
 from sdrsic.core.control.events import Event
-from sdrsic.errors import InputError
+from sdrsic.errors import InputError, SdrsicError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import Unpaired
+from sdrsic.radio.tx_queue import TxQueue
 
 LEAD_IN_SAMPLES = 1 << 16
 
@@ -37,6 +38,10 @@ class Step:
     busy_s: float = 0.0
     latency_s: float | None = None
     events: tuple[Event, ...] = ()
+
+    @property
+    def samples(self) -> int:
+        return _length(self.block)
 
     @property
     def follows_gap(self) -> bool:
@@ -87,16 +92,18 @@ def take_lead_in(radio: Radio, samples: int) -> Block:
             if not stretches or _follows_gap(block):
                 stretches.append([])
             stretches[-1].append(block)
-            if _length(stretches[-1]) >= samples or len(stretches) > _MOST_LEAD_IN_GAPS:
+            if _length(*stretches[-1]) >= samples or len(stretches) > _MOST_LEAD_IN_GAPS:
                 break
-    return cut(_joined(max(stretches, key=_length)), slice(samples))
+    return cut(_joined(max(stretches, key=lambda blocks: _length(*blocks))), slice(samples))
 
 
-def run_steps(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[Step, None, None]:
-    """Cancel until a limit is reached, the radio ends, or this is closed."""
+def run_steps(
+    radio: Radio, canceller: Canceller, limits: Limits, send: TxQueue | None = None
+) -> Generator[Step, None, None]:
+    """Cancel until a limit is reached, the radio or `send` ends, or this is closed."""
     cancelled = lost = 0
     done = clock_s = 0.0
-    with _blocks_of(radio) as blocks:
+    with _blocks_of(radio, send) as blocks:
         steps = _cancelled(blocks, canceller)
         while done < 1:
             if limits.freeze_after is not None and done >= limits.freeze_after:
@@ -108,10 +115,10 @@ def run_steps(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[S
             clock_s += (time.monotonic() - began_s) * (limits.by_clock and cancelled > 0)
             if limits.samples is not None:
                 rest = slice(limits.samples - cancelled)
-                step = replace(step, block=cut(step.block, rest), residual=step.residual[rest])
+                step = replace(step, block=cut(step.block, rest), residual=step.residual[..., rest])
             yield step
 
-            cancelled, lost = cancelled + len(step.residual), lost + step.block.lost_samples
+            cancelled, lost = cancelled + step.samples, lost + step.block.lost_samples
             done = cancelled / limits.samples if limits.samples else 0.0
             if limits.duration_s and radio.sample_rate_hz:
                 radio_s = (cancelled + lost) / radio.sample_rate_hz
@@ -121,7 +128,7 @@ def run_steps(radio: Radio, canceller: Canceller, limits: Limits) -> Generator[S
 
 def realign(canceller: Canceller, block: Block) -> None:
     """Start a new stream at the delay that `block` shows."""
-    if len(block.rx) >= _LEAST_TO_REALIGN:
+    if _length(block) >= _LEAST_TO_REALIGN:
         # A block too faint or too quiet to align is best served by the delay that we have.
         with suppress(InputError):
             return canceller.restart(block.tx, block.rx)
@@ -137,12 +144,12 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
 
     def release(residual: np.ndarray, began_s: float) -> Iterator[Step]:
         nonlocal held, warmup, position, last_event
-        if count := len(residual):
+        if count := residual.shape[-1]:
             ended_s, block = time.monotonic(), _joined(held)
             rest = replace(cut(block, slice(count, None)), lost_samples=0, aligned=True)
-            held = [rest] if len(rest.rx) else []
+            held = [rest] if _length(rest) else []
             blank, warmup = min(warmup, count), max(warmup - count, 0)
-            residual[:blank] = 0  # Silence harms a receiver less than a burst of our own TX.
+            residual[..., :blank] = 0  # Silence harms a receiver less than a burst of our own TX.
             latency_s = None if block.received_s is None else ended_s - block.received_s
             new = [*itertools.takewhile(lambda e: e is not last_event, reversed(canceller.events))]
             last_event, position = new[0] if new else last_event, position + count
@@ -151,12 +158,12 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
                 cut(block, slice(count)), residual, blank, ended_s - began_s, latency_s, events
             )
 
-    for block in itertools.chain(blocks, [None]):
+    for block in _then_none(blocks):
         if held and (block is None or isinstance(block, Unpaired) or _follows_gap(block)):
             yield from release(canceller.flush(), time.monotonic())
         if isinstance(block, Unpaired):
-            position += len(block.rx)
-            yield Step(block, block.rx, len(block.rx))
+            position += _length(block)
+            yield Step(block, block.rx, _length(block))
         elif block is not None:
             began_s = time.monotonic()
             if not started or not block.aligned:
@@ -170,17 +177,27 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
             yield from release(canceller.process(block.tx, block.rx), began_s)
 
 
+def _then_none(blocks: Iterator[Block]) -> Iterator[Block | None]:
+    """None marks the end, also ahead of a failure, so that what is held back still comes out."""
+    try:
+        yield from blocks
+    except SdrsicError:
+        yield None
+        raise
+    yield None
+
+
 def _follows_gap(block: Block) -> bool:
     return block.lost_samples > 0 or not block.aligned
 
 
 def cut(block: Block, span: slice) -> Block:
-    wanted = None if block.wanted is None else block.wanted[span]
-    return replace(block, tx=block.tx[span], rx=block.rx[span], wanted=wanted)
+    wanted = None if block.wanted is None else block.wanted[..., span]
+    return replace(block, tx=block.tx[..., span], rx=block.rx[..., span], wanted=wanted)
 
 
-def _length(blocks: list[Block]) -> int:
-    return sum(len(block.rx) for block in blocks)
+def _length(*blocks: Block) -> int:
+    return sum(block.rx.shape[-1] for block in blocks)
 
 
 def _joined(blocks: list[Block]) -> Block:
@@ -188,16 +205,18 @@ def _joined(blocks: list[Block]) -> Block:
         return blocks[0]
     names = ("tx", "rx") if blocks[0].wanted is None else ("tx", "rx", "wanted")
     signals: dict[str, Any] = {
-        name: np.concatenate([getattr(block, name) for block in blocks]) for name in names
+        name: np.hstack([getattr(block, name) for block in blocks]) for name in names
     }
     return replace(blocks[0], received_s=blocks[-1].received_s, **signals)
 
 
 @contextmanager
-def _blocks_of(radio: Radio) -> Iterator[Iterator[Block]]:
-    blocks = radio.blocks()
+def _blocks_of(radio: Radio, send: TxQueue | None = None) -> Iterator[Iterator[Block]]:
+    blocks = radio.blocks(send) if send else radio.blocks()  # A user's radio may not take `send`.
     try:
         yield blocks
     finally:
         if isinstance(blocks, Generator):
             blocks.close()  # This is what silences TX, so it cannot wait for the collector.
+        if send:
+            send.close()

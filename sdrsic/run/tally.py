@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.assess.score import energy_of
 from sdrsic.core.control.events import Event
 from sdrsic.radio.checks import clipped_share
+from sdrsic.run.levels import Levels
 from sdrsic.run.steps import Step
-from sdrsic.units import to_db
 
-_MOST_SPANS = 1024
 _LISTED_GAPS, _LISTED_EVENTS = 1000, 100
-_LEAST_TO_SCORE = 1024
 _LEAST_TO_TIME = 1 << 20  # A shorter run times its start, not the canceller.
 _CLIP_PROBE_SAMPLES = 2048
 _FASTEST_S, _BINS_PER_DECADE, _DECADES = 1e-6, 50, 9
@@ -47,75 +44,47 @@ class Tally:
     """Adds up steps. `noise` is RX with TX silent; `full_scale` is the ADC's, where it has one."""
 
     def __init__(
-        self, sample_rate_hz: float | None, noise: np.ndarray | None, full_scale: float | None
+        self,
+        sample_rate_hz: float | None,
+        noise: np.ndarray | None,
+        full_scale: float | None,
+        channels: int = 1,
     ) -> None:
         self.sample_rate_hz, self.full_scale = sample_rate_hz, full_scale
-        self.noise_power = float(np.var(noise)) if noise is not None and len(noise) else 0.0
         self.samples = self.lost_samples = self.gaps = self.blocks = self.clipped_blocks = 0
         self.latencies = Timings()
         self._events: deque[Event] = deque(maxlen=_LISTED_EVENTS)
         self._first_gaps: list[dict[str, int]] = []
-        self._busy_s = self._worst_power = 0.0
-        # Each row, over `_span_blocks` blocks: the samples, and then the energies of RX, of the
-        # residual, of the residual less a known far end, and of that far end.
-        self._spans = np.zeros((_MOST_SPANS, 5))
-        self._span_blocks = 1
-        self._recent = np.zeros(5)
+        self._busy_s = 0.0
+        self._levels = [Levels(row_of(noise, k)) for k in range(channels)]
 
     def add(self, step: Step) -> None:
-        rx, residual = step.block.rx, step.residual[step.warmup_samples :]
-        variance = energy_of(rx) / len(rx) - abs(complex(rx.mean())) ** 2
-        residual_energy = error_energy = energy_of(residual)
-        wanted_energy = 0.0
-        if step.block.wanted is not None:
-            wanted = step.block.wanted[step.warmup_samples :]
-            error_energy, wanted_energy = energy_of(residual - wanted), energy_of(wanted)
-        rx_energy = variance * len(residual)
-        row = (len(residual), rx_energy, residual_energy, error_energy, wanted_energy)
-        if self.blocks == _MOST_SPANS * self._span_blocks:
-            merged = self._spans[0::2] + self._spans[1::2]
-            self._spans = np.concatenate([merged, np.zeros_like(merged)])
-            self._span_blocks *= 2
-        self._spans[self.blocks // self._span_blocks] += row
-        self._recent += row
-        if len(residual) >= _LEAST_TO_SCORE:
-            self._worst_power = max(self._worst_power, error_energy / len(residual))
-
+        rx, residual = np.atleast_2d(step.block.rx, step.residual)
+        for k, levels in enumerate(self._levels):
+            levels.add(step.warmup_samples, rx[k], residual[k], row_of(step.block.wanted, k))
         if step.follows_gap and len(self._first_gaps) < _LISTED_GAPS:
             self._first_gaps.append(
                 {"sample": self.samples, "lost_samples": step.block.lost_samples}
             )
         self._events.extend(step.events)
         self.blocks += 1
-        self.samples += len(rx)
+        self.samples += step.samples
         self.lost_samples += step.block.lost_samples
         self.gaps += step.follows_gap
         self._busy_s += step.busy_s
         if step.latency_s is not None:
             self.latencies.add(step.latency_s)
         if self.full_scale:
-            self.clipped_blocks += clipped_share(rx[:_CLIP_PROBE_SAMPLES] / self.full_scale) > 0
+            self.clipped_blocks += clipped_share(rx[:, :_CLIP_PROBE_SAMPLES] / self.full_scale) > 0
 
     def status(self) -> dict[str, Any]:
         """The counts so far, with the levels since the last call."""
-        recent, self._recent = self._recent, np.zeros_like(self._recent)
-        return self._levels(recent) | self._counts()
+        return _with_worst([levels.status() for levels in self._levels]) | self._counts()
 
     def summary(self) -> dict[str, Any]:
-        """The whole run. Its levels are those of its last tenth, as `cancel` scores a file."""
-        from_end = np.cumsum(self._spans[::-1], axis=0)
-        tenth = from_end[np.searchsorted(from_end[:, 0], 0.1 * from_end[-1, 0])]
-        worst_db = _ratio_db(self._worst_power, self.noise_power)
-        whole = {"worst_block_above_noise_db": worst_db, "first_gaps": self._first_gaps}
-        return self._levels(tenth) | self._counts() | whole
-
-    def _levels(self, row: np.ndarray) -> dict[str, Any]:
-        samples, rx_energy, residual_energy, error_energy, wanted_energy = row
-        return {
-            "cancellation_db": _ratio_db(rx_energy, residual_energy),
-            "above_noise_db": _ratio_db(error_energy, self.noise_power * samples),
-            "sinr_db": _ratio_db(wanted_energy, error_energy),
-        }
+        """The whole run, with the levels of its last tenth."""
+        levels = _with_worst([levels.summary() for levels in self._levels])
+        return levels | self._counts() | {"first_gaps": self._first_gaps}
 
     def _counts(self) -> dict[str, Any]:
         rate_hz, elapsed = self.sample_rate_hz, self.samples + self.lost_samples
@@ -133,5 +102,12 @@ class Tally:
         }
 
 
-def _ratio_db(above: float, below: float) -> float | None:
-    return round(to_db(above / below), 2) if 0 < above < math.inf and below > 0 else None
+def row_of(signal: np.ndarray | None, channel: int) -> np.ndarray | None:
+    """One channel's samples. A 1-D signal serves them all."""
+    return signal if signal is None or signal.ndim == 1 else signal[channel]
+
+
+def _with_worst(channels: list[dict[str, Any]]) -> dict[str, Any]:
+    """The levels of the channel that is cancelled least, and of each where there are several."""
+    worst = min(channels, key=lambda levels: levels["cancellation_db"] or 0.0)
+    return worst | {"channels": channels} if len(channels) > 1 else worst

@@ -1,7 +1,10 @@
 """Tells our own frames, leaked into the receiver, from other stations'."""
 
 import zlib
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,50 +12,81 @@ from sdrsic.wlan import mac
 from sdrsic.wlan.baseband import Source
 from sdrsic.wlan.receiver import Frame, iter_frames
 
+_FRAME_CONTROL, _TO_SENDER = slice(4), slice(16)  # Octets of a MAC header.
+
+
+def stated_address(meta: Mapping[str, Any]) -> str | None:
+    """Ours, if a radio's or a recording's metadata has it."""
+    settings = meta.get("settings")
+    address = settings.get("address") if isinstance(settings, Mapping) else None
+    return address if isinstance(address, str) else None
+
 
 class OwnFrames:
-    """`frame in own_frames` says whether we sent it.
+    """`frame in own_frames` says whether we sent it. `txs` has the samples of each transmitter.
 
-    With `tx`, that is judged by decoding it. An intact frame is ours if TX holds the same octets
-    under the same scrambler seed; a damaged one already if TX holds one of its rate and length.
-    Our address alone decides only without `tx`, or for a frame sent while TX was not recorded.
+    That is judged by decoding them. An intact frame is ours if TX holds the same octets under the
+    same scrambler seed. A damaged one is if TX holds its rate and length, unless its header has
+    come through and names another sender.
+
+    `recorded` are the spans of the received signal whose TX is known to be in `txs`. Elsewhere a
+    frame is also ours by its address: one that TX uses, or without TX, `address`.
     """
 
-    def __init__(self, tx: Source | None, oversampling: float) -> None:
-        self._tx = tx
-        self._oversampling = oversampling
+    def __init__(
+        self,
+        txs: Sequence[Source],
+        oversampling: float,
+        address: str | None = None,
+        recorded: Sequence[range] = (),
+    ) -> None:
+        self._txs, self._oversampling = txs, oversampling
+        self._address, self._recorded = address or mac.OWN_ADDRESS, recorded
 
     def __contains__(self, frame: Frame) -> bool:
-        bears_our_address = mac.sender(frame.psdu) == mac.OWN_ADDRESS
-        if self._tx is None:
-            return bears_our_address
-        sent, numbers = self._sent
-        if (_content(frame) if frame.fcs_ok else _header(frame)) in sent:
+        sender, psdu = mac.sender(frame.psdu), frame.psdu
+        if not self._txs:
+            return sender == self._address
+        contents, headers, numbers = self._sent
+        if frame.fcs_ok and _content(frame) in contents:
             return True
+        if not frame.fcs_ok and any(
+            ours == psdu[_TO_SENDER] or ours[_FRAME_CONTROL] != psdu[_FRAME_CONTROL]
+            for ours in headers.get(_shape(frame), ())
+        ):
+            return True
+        if any(frame.start_sample in span and frame.end_sample in span for span in self._recorded):
+            return False
         # If TX used this sequence number for other octets, the far end shares our address.
-        return bears_our_address and bool(numbers) and mac.sequence(frame.psdu) not in numbers
+        return sender in numbers and mac.sequence(psdu) not in numbers[sender]
 
     @cached_property
-    def _sent(self) -> tuple[set[tuple[int, ...]], set[int]]:
-        """What marks the frames in TX, and the sequence numbers that our address used there."""
-        assert self._tx is not None
-        sent, numbers = set(), set()
-        for frame in iter_frames(_Twice(self._tx), self._oversampling, channel_width_hz=1):
-            if frame.start_sample >= len(self._tx):
-                break
-            sent |= {_header(frame), _content(frame)}
-            if frame.sender == mac.OWN_ADDRESS:
-                numbers.add(mac.sequence(frame.psdu))
-        return sent, numbers
+    def _sent(self) -> "_Sent":
+        sent = _Sent(set(), defaultdict(set), defaultdict(set))
+        for tx in self._txs:
+            for frame in iter_frames(_Twice(tx), self._oversampling, channel_width_hz=1):
+                if frame.start_sample >= len(tx):
+                    break
+                sent.contents.add(_content(frame))
+                sent.headers[_shape(frame)].add(frame.psdu[_TO_SENDER])
+                if frame.sender:
+                    sent.numbers[frame.sender].add(mac.sequence(frame.psdu))
+        return sent
 
 
-def _header(frame: Frame) -> tuple[int, ...]:
+class _Sent(NamedTuple):
+    contents: set[tuple[int, ...]]
+    headers: dict[tuple[int, ...], set[bytes]]  # For each rate and length.
+    numbers: dict[str | None, set[int]]  # The sequence numbers that each address used.
+
+
+def _shape(frame: Frame) -> tuple[int, ...]:
     return frame.rate_mbps, len(frame.psdu)
 
 
 def _content(frame: Frame) -> tuple[int, ...]:
     # The CRC of a whole intact frame is a constant, so its FCS is left out.
-    return *_header(frame), frame.scrambler_seed, zlib.crc32(frame.psdu[:-4])
+    return *_shape(frame), frame.scrambler_seed, zlib.crc32(frame.psdu[:-4])
 
 
 class _Twice:

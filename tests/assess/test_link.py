@@ -61,6 +61,15 @@ def test_frames_sent_before_tx_was_recorded_are_ours_and_a_namesakes_are_not(rng
     assert (after.own, after.received) == (5, 3)
 
 
+def test_a_damaged_frame_like_ours_is_the_far_ends_if_its_header_says_so(rng):
+    addresses = ("02:00:00:00:00:01", "02:00:00:00:00:02")
+    ours, theirs = (traffic(2 * 3760, rng, octets=500, address=each) for each in addresses)
+    rx = add_noise(rng, np.concatenate([ours, theirs]), 25)
+    rx.reshape(4, -1)[:, 2000:2400] += noise(rng, 400, 10)
+    after = assess_link(Capture(ours, rx), rx).after
+    assert (after.own, after.damaged, after.received) == (2, 2, 0)
+
+
 def test_the_image_that_a_linear_canceller_leaves_is_ours(rng):
     tx = burst(rng, [24, 12])[0]
     image = add_noise(rng, tx.conj(), 20)

@@ -104,6 +104,8 @@ def test_a_known_far_end_is_scored_as_cancel_scores_it(cli, tmp_path):
     for summary in (running, live(cli, "--replay", path)):
         assert summary["sinr_db"] == pytest.approx(offline["sinr_db"], abs=1)
         assert summary["above_noise_db"] == pytest.approx(offline["above_noise_db"], abs=1)
+        whole_db = 10 * np.log10(1 + 10 ** (summary["sinr_db"] / 10)) + summary["above_noise_db"]
+        assert summary["residual_above_noise_db"] == pytest.approx(whole_db, abs=0.1)
     assert live(cli, "--replay", RUN1)["sinr_db"] is None
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ import pytest
 import sdrsic
 from sdrsic import wlan
 from sdrsic.recording import open_signal
+from sdrsic.run.tally import Tally
 from tests.cli.test_live import RUN1, live
 from tests.radio.soapy.bench import ROOT
 
@@ -69,6 +71,20 @@ def test_a_residual_file_notes_its_gaps_or_says_that_it_cannot(cli, tmp_path):
     summary = live(cli, "--replay", path, "--residual", tmp_path / "out.cf32")
     assert (summary["first_gaps"], "where its gaps are" in summary["warnings"][0]) == (gaps, True)
     np.testing.assert_array_equal(np.fromfile(tmp_path / "out.cf32", "<c8"), residual[:])
+
+
+def test_sigterm_on_a_replay_gives_the_file_and_the_summary(cli, tmp_path, monkeypatch):
+    def add(tally, step, original=Tally.add):
+        original(tally, step)
+        assert callable(signal.getsignal(signal.SIGTERM))
+        if tally.blocks == 3:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Tally, "add", add)
+    run = cli("live", "--replay", RUN1, "--residual", tmp_path / "out.npz", "--json")
+    summary = json.loads(run.out)
+    assert (run.status, summary["stopped"], summary["blocks"]) == (143, "interrupted", 3)
+    assert len(np.load(tmp_path / "out.npz")["residual"]) == summary["samples"]
 
 
 def test_a_saved_model_is_used_as_it_is(cli, tmp_path):

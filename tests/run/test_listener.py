@@ -17,9 +17,20 @@ def test_every_frame_is_found_once_however_the_stream_is_cut(rate_hz, oversampli
     ]
     assert len(expected) > 3
 
-    hearing = listener.Listener(rate_hz, None)
+    hearing = listener.Listener(rate_hz, None, None)
     hearing._pass_samples = 17_000
     starts = [*range(0, 50_000, 2500), *range(55_000, 90_000, 2500)]
-    passes = list(hearing.listen((start, air[start : start + 2500]) for start in starts))
+    passes = list(hearing.listen((start, air[None, start : start + 2500]) for start in starts))
     assert sum(samples for samples, _ in passes) == 85_000
-    assert [(f.start_sample, f.psdu) for _, frames in passes for f in frames] == expected
+    assert [(f.start_sample, f.psdu) for _, frames in passes for f, _ in frames] == expected
+
+
+def test_tx_tells_our_frames_from_a_namesakes_and_without_it_the_address_does():
+    rng, address = np.random.default_rng(0), "02:00:00:00:00:07"
+    ours, theirs = (wlan.traffic(20 * 1120, rng, octets=100, address=address) for _ in range(2))
+    rows = np.array([np.r_[np.zeros(256), ours, theirs], np.r_[ours, np.zeros(len(theirs) + 256)]])
+    for known, owners in ((rows, [True] * 20 + [False] * 20), (rows[:1], [True] * 40)):
+        hearing = listener.Listener(20e6, None, address)
+        hearing._pass_samples = 7000
+        blocks = ((start, known[:, start : start + 2500]) for start in range(0, 50_000, 2500))
+        assert [own for _, frames in hearing.listen(blocks) for _, own in frames] == owners
