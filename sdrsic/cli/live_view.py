@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
+from sdrsic.run.tally import row_of
 from sdrsic.text import counted, escaped
 
 _RAMP = "▁▂▃▄▅▆▇█"
 _BINS, _SEGMENTS, _FLOOR_BANDS = 256, 32, 8
 _AXIS_COLUMNS = 7
+_LEAST_PANEL_COLUMNS = 36
+_PEAK_DB = 10.0  # Above the floor. The spectrum of noise alone strays by about 3 dB.
 _HISTORY_FRAMES = 512
 PACKET_ROWS = 5
 _RX, _RESIDUAL, _NOISE = "blue", "green", "yellow"
@@ -21,20 +24,22 @@ _RX, _RESIDUAL, _NOISE = "blue", "green", "yellow"
 def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
     """The rows that the view and the closing summary share."""
     rows = []
-    if figures["cancellation_db"] is not None:
-        rows.append(("cancellation", f"{figures['cancellation_db']:.1f} dB"))
-    if (above_db := figures["above_noise_db"]) is not None:
-        side = "below" if round(above_db, 1) < 0 else "above"
-        rows.append(("residual", f"{abs(above_db):.1f} dB {side} the noise floor"))
+    if channels := figures.get("channels"):
+        for k, levels in enumerate(channels):
+            rows += [(f"RX {k} {name}", value) for name, value in _levels(levels)]
     else:
-        rows.append(("residual", "no noise floor to compare it with"))
+        rows += _levels(figures)
     covered = _percent(figures["coverage"])
     of_what = f"{figures['duration_s']:.4g} s" if figures["duration_s"] else "the run"
     rows.append(("covered", f"{covered} of {of_what} ({figures['samples']:,} samples)"))
     gaps = f" in {counted(figures['gaps'], 'gap')}" if figures["gaps"] else ""
     rows.append(("lost", f"{figures['lost_samples']:,} samples{gaps}"))
-    if figures.get("sinr_db") is not None:
-        rows.append(("far-end SINR", f"{figures['sinr_db']:.1f} dB"))
+    if sent := figures.get("sent"):
+        late = f", and {sent['inserted_zeros']:,} zeros in {counted(sent['underruns'], 'stall')}"
+        rows.append(("sent", f"{sent['sent_samples']:,} samples{late * bool(sent['underruns'])}"))
+        if sent["delay_s"] is not None:
+            delays = f"{1e3 * sent['delay_s']:.1f} ms from input to air"
+            rows.append(("TX delay", f"{delays}, {1e3 * sent['max_delay_s']:.1f} ms at worst"))
     if figures["load"] is not None:
         rows.append(("load", f"cancelling takes {100 * figures['load']:.0f} % of real time"))
     if latency := figures["latency_ms"]:
@@ -55,6 +60,26 @@ def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
         rate = f"at {link['frames_per_s'] or 0:,.0f} frames a second"
         rows.append(("decoded", f"{_percent(link['decoded_share'])} of the time, {rate}"))
     return rows
+
+
+def _levels(figures: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    if figures["cancellation_db"] is not None:
+        rows.append(("cancellation", f"{figures['cancellation_db']:.1f} dB"))
+    if (above_db := figures["above_noise_db"]) is None:
+        rows.append(("residual", "no noise floor to compare it with"))
+    elif figures.get("sinr_db") is None:
+        rows.append(("residual", f"{_off_floor(above_db)} the noise floor"))
+    else:  # The spectrum shows the far end too.
+        whole = f"{_off_floor(figures['residual_above_noise_db'])} the noise floor"
+        rows.append(("residual", f"{whole}; {_off_floor(above_db)} without the far end"))
+    if figures.get("sinr_db") is not None:
+        rows.append(("far-end SINR", f"{figures['sinr_db']:.1f} dB"))
+    return rows
+
+
+def _off_floor(level_db: float) -> str:
+    return f"{abs(level_db):.1f} dB {'below' if round(level_db, 1) < 0 else 'above'}"
 
 
 def packet_row(frame: dict[str, Any]) -> str:
@@ -86,7 +111,7 @@ def spectrum_db(samples: np.ndarray, columns: int) -> np.ndarray | None:
 
 
 class View:
-    """Draws the figures, their history and three spectra as text."""
+    """Draws the figures, their history and each RX channel's three spectra as text."""
 
     def __init__(self, title: str, sample_rate_hz: float | None, noise: np.ndarray | None) -> None:
         self._title, self._rate_hz, self._noise = title, sample_rate_hz, noise
@@ -103,14 +128,18 @@ class View:
         packets: list[dict[str, Any]] | None = None,
     ) -> Text:
         width, height = size
-        columns = max(width - _AXIS_COLUMNS - 1, 8)
+        rx, residual = np.atleast_2d(rx, residual)
+        shown = min(len(rx), max(width // _LEAST_PANEL_COLUMNS, 1))
+        columns = max(width // shown - _AXIS_COLUMNS - 1, 8)
         self._history_db.append(figures["cancellation_db"] or 0.0)
         lines = [Text(self._title, "bold")]
-        for name, value in describe(figures):
+        fields = describe(figures)
+        indent = max(14, *(len(name) + 2 for name, _ in fields))
+        for name, value in fields:
             alarm = name == "dropped" or (name == "lost" and figures["lost_samples"])
             alarm = alarm or (name == "state" and figures["state"] != "cancelling")
-            style = "red" if alarm else "bold" if name == "cancellation" else ""
-            lines.append(Text.assemble((f"  {name:<14}", "dim"), (value, style)))
+            style = "red" if alarm else "bold" if name.endswith("cancellation") else ""
+            lines.append(Text.assemble((f"  {name:<{indent}}", "dim"), (value, style)))
         lines[1].append(f"  {self._history(width - len(lines[1]) - 3)}", _RESIDUAL)
         for warning in warnings:
             wrapped = textwrap.wrap(f"warning: {escaped(warning)}", max(width - 2, 8))
@@ -121,7 +150,9 @@ class View:
             lines += [Text(row, "cyan") for row in latest[len(latest) - count :]]
         rows = height - len(lines) - 4
         if rows >= 4:
-            lines += [Text(), *self._spectra(rx, residual, columns, rows)]
+            panels = [self._spectra(k, rx, residual, columns, rows) for k in range(shown)]
+            lines += [Text(" ").join(parts) for parts in zip(*panels, strict=True)]
+            lines += [self._legend()] * bool(panels[0])
         for line in lines:
             line.truncate(width)
         return Text("\n").join(lines)
@@ -132,9 +163,13 @@ class View:
         best_db = max(*recent, 1.0)
         return "".join(_RAMP[round(7 * max(value, 0) / best_db)] for value in recent)
 
-    def _spectra(self, rx: np.ndarray, residual: np.ndarray, columns: int, rows: int) -> list[Text]:
-        rx_db, residual_db = spectrum_db(rx, columns), spectrum_db(residual, columns)
-        noise_db = None if self._noise is None else spectrum_db(self._noise, _FLOOR_BANDS)
+    def _spectra(
+        self, channel: int, rx: np.ndarray, residual: np.ndarray, columns: int, rows: int
+    ) -> list[Text]:
+        """One RX channel's panel, under a heading."""
+        rx_db, residual_db = (spectrum_db(each[channel], columns) for each in (rx, residual))
+        noise = row_of(self._noise, channel)
+        noise_db = None if noise is None else spectrum_db(noise, _FLOOR_BANDS)
         if noise_db is not None:  # Smooth, so that it reads as a line.
             places = (np.arange(columns) + 0.5) * _FLOOR_BANDS / columns - 0.5
             noise_db = np.interp(places, np.arange(_FLOOR_BANDS), noise_db)
@@ -147,7 +182,11 @@ class View:
         self._span_db = low_db, high_db
         row_db = (high_db - low_db) / rows
 
-        lines = []
+        # The figures are means over the band and over time, which hide a spur or a burst.
+        peak_db = 0.0 if noise_db is None else np.max(residual_db - noise_db)
+        heading = [f"RX {channel}"] * (len(rx) > 1)
+        heading += [f"residual peaks {peak_db:.0f} dB up"] * bool(peak_db >= _PEAK_DB)
+        lines = [Text(f"{'':{_AXIS_COLUMNS}}{': '.join(heading):{columns}}", "dim")]
         for row in reversed(range(rows)):
             base_db = low_db + row * row_db
             label = f"{base_db + row_db / 2:5.0f} ┤" if row % 2 == 0 else "      │"
@@ -162,7 +201,7 @@ class View:
             for style, run in itertools.groupby(cells, key=lambda cell: cell[1]):
                 line.append("".join(character for character, _ in run), style)
             lines.append(line)
-        return [*lines, Text(" " * _AXIS_COLUMNS + self._axis(columns), "dim"), self._legend()]
+        return [*lines, Text(" " * _AXIS_COLUMNS + self._axis(columns), "dim")]
 
     def _axis(self, columns: int) -> str:
         half, unit = (self._rate_hz / 2e6, " MHz") if self._rate_hz else (0.5, " cycles/sample")

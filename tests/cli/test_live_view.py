@@ -36,3 +36,25 @@ def test_a_residual_at_the_floor_shows_across_a_wide_terminal():
     tops = ["".join(column).lstrip(" ░")[:2] for column in zip(*rows, strict=True)]
     assert all(set(top) & set("▁▂▃▄▅▆▇█") for top in tops)
     assert sum(top[0] != "─" for top in tops) > 0.8 * len(tops)
+
+
+def test_the_figures_agree_with_a_spectrum_that_holds_a_far_end():
+    far = {"above_noise_db": 1.1, "residual_above_noise_db": 25.0, "sinr_db": 23.9}
+    shown = View("", 20e6, NOISE).render(FIGURES | far, 100 * NOISE, 17.8 * NOISE, (90, 24), [])
+    assert "25.0 dB above the noise floor; 1.1 dB above without the far end" in shown.plain
+
+
+def test_a_spur_that_the_mean_hides_is_named():
+    spur = 0.005 * np.exp(2j * np.pi * 0.26 * np.arange(len(NOISE)))  # It adds 1 dB in all.
+    for residual, named in ((NOISE, False), (NOISE + spur, True)):
+        shown = View("", 20e6, NOISE).render(FIGURES, 100 * NOISE, residual, (200, 24), []).plain
+        assert ("residual peaks 1" in shown) == named
+
+
+def test_each_channel_has_its_figures_and_its_spectra():
+    channels = [FIGURES, FIGURES | {"cancellation_db": 12.3}]
+    noise = np.array([NOISE, NOISE])
+    view = View("", 20e6, noise)
+    shown = view.render(FIGURES | {"channels": channels}, 100 * noise, noise, (80, 24), []).plain
+    assert "RX 1 cancellation  12.3 dB" in shown
+    assert (shown.count("floor ┼"), shown.count("+10 MHz")) == (2, 2)
