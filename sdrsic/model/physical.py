@@ -116,6 +116,7 @@ class PhysicalPath:
             self._rxs.append(_RxChain(s, iq, rngs, level * _phasor(s.dc_dbc, rngs.dc), 0.0))
             self._rxs[-1].far_gain = 0
         self._start_oscillators(pairs[0, 0])
+        self._downs: list[np.ndarray] = []  # RX's phase noise, from `transmit` to `hear`.
 
     def receive(
         self, tx: np.ndarray, take_far_end: FarEndSource
@@ -174,7 +175,6 @@ class PhysicalPath:
             NoisyCarrier.locked(s.synthesizer_noise_deg, s.synthesizer_corner_hz, s.rate_hz, each)
             for each in (rngs.tx_synthesizer, rngs.rx_synthesizer)
         )
-        self._downs: list[np.ndarray] = []
 
     def _phase_noise(self, samples: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """What multiplies the signal on its way up, and on its way down."""
