@@ -190,7 +190,7 @@ def _watching(
             return
         for frame in status["link"]["frames"] if status["link"] else ():
             print(f"  {packet_row(frame)}")
-        rows = [row for row in describe(status) if row[0] not in _NOT_IN_A_LINE]
+        rows = [row for row in describe(status) if not row[0].endswith(_NOT_IN_A_LINE)]
         print("; ".join(f"{name} {value}" for name, value in rows), flush=True)
 
     with ExitStack() as stack:

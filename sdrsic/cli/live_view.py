@@ -24,11 +24,9 @@ _RX, _RESIDUAL, _NOISE = "blue", "green", "yellow"
 def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
     """The rows that the view and the closing summary share."""
     rows = []
-    if channels := figures.get("channels"):
-        for k, levels in enumerate(channels):
-            rows += [(f"RX {k} {name}", value) for name, value in _levels(levels)]
-    else:
-        rows += _levels(figures)
+    for k, levels in enumerate(figures.get("channels", [figures]) if figures["samples"] else ()):
+        channel = f"RX {k} " * ("channels" in figures)
+        rows += [(channel + name, value) for name, value in _levels(levels)]
     covered = _percent(figures["coverage"])
     of_what = f"{figures['duration_s']:.4g} s" if figures["duration_s"] else "the run"
     rows.append(("covered", f"{covered} of {of_what} ({figures['samples']:,} samples)"))

@@ -1,7 +1,7 @@
 """A whole live run: fit, cancel until told to stop, hand the samples on, and sum up."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,6 @@ from sdrsic.errors import InputError, SdrsicError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import ReplayRadio
 from sdrsic.radio.tx_queue import TxQueue
-from sdrsic.recording import stream_writer
 from sdrsic.run.pace import TRIAL_SAMPLES, Pace, Trial, keep_pace, try_out
 from sdrsic.run.packets import Packets, decoding
 from sdrsic.run.sinks import FileSink, LiveOutputs, PipeSink, Sink
@@ -112,40 +111,49 @@ class Session:
         self._pipe: PipeSink | None = None
         self._outputs = LiveOutputs()
         self._stopped = "finished"
+        self._failures: list[SdrsicError] = []
 
     def run(
         self, watch: Callable[[Step], None], outputs: LiveOutputs, pipes: dict[Path, Pipe]
     ) -> None:
         """Cancel until a limit, Ctrl-C, SIGTERM or a closed pipe. Files are kept in any case."""
-        failure = None
         self._outputs = outputs
         with ExitStack() as stack:
             sinks = self._open(stack, pipes)
-            try:
+            files = [sink for sink in sinks if isinstance(sink, FileSink)]
+            with self._until_stopped():
                 self._stream(sinks, watch)
-            except (PipeClosed, BrokenPipeError):
-                self._stopped = "pipe closed"
-            except (KeyboardInterrupt, Terminated, SdrsicError) as stop:
-                if not self.tally.samples:
-                    raise
-                self._stopped = "interrupted"
-                self.terminated = stop if isinstance(stop, Terminated) else None
-                failure = stop if isinstance(stop, SdrsicError) else None
             for sink in sinks:
                 sink.finish(None if self._stopped == "finished" else _PATIENCE_S)
-                if not isinstance(sink.failure, PipeClosed):
-                    failure = failure or sink.failure
-            for sink in sinks:
-                if isinstance(sink, FileSink):
-                    sink.writer.meta["warnings"] = self.warnings()
-        if outputs.model and self.canceller.model is not None:
-            self.canceller.as_saved().save(outputs.model, overwrite=outputs.overwrite)
-        kept = [path for path in (outputs.record, outputs.residual) if path and path not in pipes]
-        if failure and kept:
-            message = f"{failure} What came before is in {' and '.join(map(str, kept))}."
-            raise (InputError if isinstance(failure, InputError) else SdrsicError)(message)
-        if failure:
-            raise failure
+            with self._until_stopped(), uninterrupted():
+                # A file that ran out of room frees some once it is saved, which the others need.
+                for file in sorted(files, key=lambda file: file.failure is None):
+                    file.save(self.warnings())
+                if outputs.model and self.canceller.model is not None:
+                    self.canceller.as_saved().save(outputs.model, overwrite=outputs.overwrite)
+        failures = [*self._failures, *(sink.failure for sink in sinks)]
+        if failure := next((f for f in failures if f and not isinstance(f, PipeClosed)), None):
+            kept = [
+                f" What came before is in {file.path}, up to sample {file.writer.samples:,}."
+                for file in files
+                if file.writer.paths
+            ]
+            kind = InputError if isinstance(failure, InputError) else SdrsicError
+            raise kind(f"{failure}{''.join(kept)}") if kept else failure
+
+    @contextmanager
+    def _until_stopped(self) -> Iterator[None]:
+        """Note what ends the block early, if there is anything to keep."""
+        try:
+            yield
+        except (PipeClosed, BrokenPipeError):
+            self._stopped = "pipe closed"
+        except (KeyboardInterrupt, Terminated, SdrsicError) as stop:
+            if not self.tally.samples:
+                raise
+            self._stopped = "interrupted"
+            self.terminated = stop if isinstance(stop, Terminated) else self.terminated
+            self._failures += [stop] if isinstance(stop, SdrsicError) else []
 
     def status(self) -> dict[str, Any]:
         """The counts so far, with the levels and the frames since the last call."""
@@ -173,6 +181,8 @@ class Session:
     def warnings(self) -> list[str]:
         tally, found = self.tally, list(self.meta.get("warnings", []))
         found += self._send.warnings() if self._send else []
+        if self._send and not self._send.sent_samples:
+            found.append("the source of TX has given no samples; check the program that feeds it.")
         if tally.clipped_blocks and not any("clipping" in warning for warning in found):
             found.append(
                 f"RX was clipping in {tally.clipped_blocks:,} of {tally.blocks:,} blocks. "
@@ -246,14 +256,10 @@ class Session:
         outputs, rate_hz = self._outputs, self.radio.sample_rate_hz
 
         def file(path: Path, *names: str) -> FileSink:
-            saving = stream_writer(
-                path,
-                names=names,
-                sample_rate_hz=rate_hz,
-                meta=self.meta,
-                overwrite=outputs.overwrite,
-            )
-            return FileSink(stack.enter_context(saving), names)
+            options = {"sample_rate_hz": rate_hz, "meta": self.meta, "overwrite": outputs.overwrite}
+            sink = FileSink(path, names, **options)
+            stack.push(sink.unsaved)
+            return sink
 
         sinks: list[Sink] = []
         if outputs.record:

@@ -1,18 +1,20 @@
 """Where the steps of a live run go: a recording, and the residual in a file or a pipe."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sdrsic.errors import InputError, SdrsicError
-from sdrsic.recording.writing import StreamWriter, files_made
+from sdrsic.recording.writing import files_made, stream_writer
 from sdrsic.run.feed import Feed
 from sdrsic.run.steps import Step
-from sdrsic.system.atomic import check_writable
+from sdrsic.system.atomic import DiskFull, check_writable
 from sdrsic.system.pipes import Pipe, is_pipe, is_stdout, open_pipe
 
 PIPE_BUFFER_S = 0.5
@@ -45,7 +47,7 @@ class LiveOutputs:
         files = [path for path in (self.pcap, self.model) if path and path not in pipes]
         for path, names in ((self.record, ("tx", "rx", "noise")), (self.residual, ("residual",))):
             files += files_made(path, names) if path and path not in pipes else []
-        places = ["stdout" if is_stdout(path) else path.resolve() for path in files + pipes]
+        places = [*map(os.path.realpath, files), *map(_pipe_name, pipes)]
         for place in places:
             if places.count(place) > 1:
                 raise InputError(f"two outputs would go to {place}; give each its own name.")
@@ -53,6 +55,11 @@ class LiveOutputs:
             check_writable(path, overwrite=self.overwrite)
         with ExitStack() as stack:
             yield {path: stack.enter_context(open_pipe(path)) for path in pipes}
+
+
+def _pipe_name(path: Path) -> str:
+    """Links are not followed: on Windows that opens a named pipe, and uses up its reader."""
+    return "stdout" if is_stdout(path) else str(path.absolute())
 
 
 class Sink:
@@ -75,19 +82,41 @@ class Sink:
 
 
 class FileSink(Sink):
-    """Saves the named signals, each a sample for a sample of RX, and notes the gaps in `meta`."""
+    """Saves the named signals, each a sample for a sample of RX, and notes the gaps in `meta`.
 
-    def __init__(self, writer: StreamWriter, names: tuple[str, ...]) -> None:
-        self.writer, self._names, self._samples = writer, names, 0
-        writer.meta["gaps"] = []
+    A full disk is a `failure`, after which `save` still keeps what came before.
+    """
+
+    def __init__(self, path: Path, names: tuple[str, ...], **options: Any) -> None:
+        self.path, self._names, self._samples = path, names, 0
+        self._failure: SdrsicError | None = None
+        self.unsaved = ExitStack()  # Leaving it by an exception discards the file.
+        self.writer = self.unsaved.enter_context(stream_writer(path, names=names, **options))
+        self.writer.meta["gaps"] = []
 
     def write(self, step: Step) -> None:
         if step.follows_gap:
             gap = {"sample": self._samples, "lost_samples": step.block.lost_samples}
             self.writer.meta["gaps"].append(gap)
         signals = vars(step.block) | {"residual": step.residual}
-        self.writer.write(**{name: signals[name] for name in self._names})
+        try:
+            self.writer.write(**{name: signals[name] for name in self._names})
+        except DiskFull:
+            self._failure = DiskFull(
+                f"there is no more room for {self.path}; free some space, or use another disk."
+            )
         self._samples += step.samples
+
+    def save(self, warnings: list[str]) -> None:
+        self.writer.meta["warnings"] = warnings
+        try:
+            self.unsaved.close()
+        except SdrsicError as error:  # It must not cost the other files.
+            self._failure = error
+
+    @property
+    def failure(self) -> SdrsicError | None:
+        return self._failure
 
 
 class PipeSink(Sink):

@@ -47,6 +47,11 @@ def test_a_pipe_that_breaks_off_keeps_what_came_before(cli, modem, tmp_path):
     assert (run.status, "broke off" in run.err, path.stat().st_size) == (2, True, 8 * 8999)
 
 
+def test_an_empty_pipe_is_pointed_out(cli, tmp_path):
+    run = through_fifo(cli, tmp_path / "tx", b"", "--algorithm", "alms")
+    assert (run.status, "has given no samples" in run.err) == (0, True)
+
+
 def test_zeros_stand_in_for_a_late_source_and_the_reference_stays_true(modem, monkeypatch):
     def source():
         yield modem[:70_000]

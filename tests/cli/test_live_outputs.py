@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import struct
 import time
@@ -71,6 +72,24 @@ def test_a_residual_file_notes_its_gaps_or_says_that_it_cannot(cli, tmp_path):
     summary = live(cli, "--replay", path, "--residual", tmp_path / "out.cf32")
     assert (summary["first_gaps"], "where its gaps are" in summary["warnings"][0]) == (gaps, True)
     np.testing.assert_array_equal(np.fromfile(tmp_path / "out.cf32", "<c8"), residual[:])
+
+
+def test_a_full_disk_keeps_what_came_before_in_both_files(cli, tmp_path):
+    record, residual = tmp_path / "run.npz", tmp_path / "out.cf32"
+    twin = ["--radio", "twin", "--algorithm", "alms", "--samples", 1_000_000]
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)  # It stands in for a full disk.
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2_500_000, limits[1]))
+    try:
+        run = cli("live", *twin, "--record", record, "--residual", residual)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    kept = sdrsic.load(record)
+    assert (run.status, "no more room for" in run.err) == (1, True)
+    assert len(kept.rx) == len(kept.tx) >= 131_072
+    assert sdrsic.cancel(kept, "alms").cancellation_db > 50
+    assert f"{record}, up to sample {len(kept.rx):,}." in run.err
+    assert f"{residual}, up to sample {residual.stat().st_size // 8:,}." in run.err
+    assert f"ends at sample {len(kept.rx):,}" in kept.meta["warnings"][-1]
 
 
 def test_sigterm_on_a_replay_gives_the_file_and_the_summary(cli, tmp_path, monkeypatch):
