@@ -17,7 +17,7 @@ from sdrsic.version import __version__
 def float_source(program: Program, rx_power: float, summary: str) -> str:
     layout = _Layout(program)
     definitions = {
-        "TX_SCALE": _float(1 / program.tx_unit),
+        "TX_SCALES": ", ".join(_float(1 / unit) for unit in program.tx_units),
         "LEAST_ENERGY": _float(CHUNK_SAMPLES * rx_power / 2),
     }
     types = dict.fromkeys(("real", "word", "wide"), "float")
@@ -27,10 +27,11 @@ def float_source(program: Program, rx_power: float, summary: str) -> str:
 
 def fixed_source(quantised: FixedProgram, summary: str) -> str:
     program, bits = quantised.program, quantised.bits
+    tx_units = ", ".join(map(repr, program.tx_units))
     layout = _Layout(program)
     definitions = {
         "BITS": str(bits),
-        "TX_FULL_SCALE": f"{program.tx_unit!r} /* In the units of the recording. */",
+        "TX_FULL_SCALE": f"{tx_units} /* In the units of the recording; one a reference. */",
         "RX_FULL_SCALE": repr(program.rx_unit),
         "ROW_BITS": str(quantised.row_bits),
         "TABLE_BITS": str(fixed.TABLE_BITS),
@@ -42,6 +43,12 @@ def fixed_source(quantised: FixedProgram, summary: str) -> str:
     types = {"real": real, "wide": "int64_t", "word": "int32_t"}
     steps = [_fixed_step(layout, *each) for each in enumerate(quantised.steps)]
     return _source(program, layout, "fixed.c", types, definitions, steps, summary)
+
+
+def for_channel(source: str, channel: int) -> str:
+    """With names such as sdrsic_rx1_process, so that those of several channels link together."""
+    source = re.sub(r"\bSDRSIC_(?!MAIN|HEADER_ONLY)", f"SDRSIC_RX{channel}_", source)
+    return re.sub(r"\bsdrsic_", f"sdrsic_rx{channel}_", source)
 
 
 def comment_safe(name: str) -> str:
@@ -76,6 +83,7 @@ def _source(
 ) -> str:
     estimate, untracked = program.estimate, program.untracked or program.estimate
     definitions = definitions | {
+        "REFERENCES": str(len(program.tx_units)),
         "TRACK": str(int(program.untracked is not None)),
         "TURN": f"UINT64_C({program.turn})",
         "FIRST_LAG": f"({program.first_lag})",
@@ -101,7 +109,7 @@ def _source(
 
 
 def _float_step(layout: _Layout, row: int, step: Step) -> str:
-    numbers: Iterable[float] = step.limits if step.kind is Kind.CLIP else ()
+    numbers: Iterable[float] = step.limits if step.kind in (Kind.CLIP, Kind.GATE) else ()
     if step.curve is not None:
         series = np.concatenate([step.curve.tail, step.curve.coefficients])
         numbers = [1 / step.curve.peak, *(series.imag if step.which else series.real)]

@@ -1,6 +1,7 @@
 """A model as a canceller in C: its source, what it costs, and in fixed point its test vectors."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from sdrsic.errors import InputError
 from sdrsic.export.c_source import fixed_source, float_source
 from sdrsic.export.fixed import FixedProgram, quantise
 from sdrsic.export.program import Program, lower
-from sdrsic.export.stimulus import stimulus
+from sdrsic.export.stimulus import rms_of_references, stimulus
 from sdrsic.text import counted
 from sdrsic.units import from_db, to_db
 
@@ -32,12 +33,13 @@ class Firmware:
 
 
 def in_float(model: Model, *, track: bool = False) -> Firmware:
-    if not all(_FLOAT_SCALES[0] < rms < _FLOAT_SCALES[1] for rms in (model.tx_rms, model.rx_rms)):
+    tx_rms = tuple(rms_of_references(model).tolist())
+    if not all(_FLOAT_SCALES[0] < rms < _FLOAT_SCALES[1] for rms in (*tx_rms, model.rx_rms)):
         raise InputError(
-            f"TX has an RMS of {model.tx_rms:.1e} and RX of {model.rx_rms:.1e}, too far from 1 "
-            "for single precision. Scale the recording and fit again, or pass --bits."
+            f"TX has an RMS of {_listed(tx_rms, '.1e')} and RX of {model.rx_rms:.1e}, too far "
+            "from 1 for single precision. Scale the recording and fit again, or pass --bits."
         )
-    program = lower(model, track=track, tx_unit=model.tx_rms, rx_unit=1.0)
+    program = lower(model, track=track, tx_units=tx_rms, rx_unit=1.0)
     multiplications = program.multiplications(tables=False)
     facts = _facts(model, program, "single precision", multiplications)
     return Firmware(float_source(program, model.rx_rms**2, _lines(facts)), facts, multiplications)
@@ -49,22 +51,25 @@ def in_fixed_point(
     """Without `full_scale`, that of TX and that of RX are the powers of two that fit them."""
     if bits not in BITS:
         raise InputError(f"--bits is from {BITS[0]} to {BITS[-1]}, not {bits}.")
-    largest_rms = max(model.tx_rms, model.rx_rms)
+    tx_rms = rms_of_references(model)
+    largest_rms = max(*tx_rms, model.rx_rms)
     if full_scale is not None and not largest_rms < full_scale < math.inf:
         raise InputError(
             f"--full-scale must lie above the RMS of TX and of RX, {largest_rms:.3g} in the "
             f"recording's units, and {full_scale:g} does not."
         )
     rx_peak = model.rx_rms * (_CREST * max(abs(model.gain), 1) + abs(model.dc))
-    tx_unit, rx_unit = (
-        full_scale or 2.0 ** math.ceil(math.log2(peak)) for peak in (_CREST * model.tx_rms, rx_peak)
+    *tx_units, rx_unit = (
+        full_scale or 2.0 ** math.ceil(math.log2(peak)) for peak in (*_CREST * tx_rms, rx_peak)
     )
     # A converter passes nothing beyond its full scale, so clipping there is no loss of ours.
-    tx = stimulus(model, _STIMULUS_SAMPLES).view(float).clip(-tx_unit, tx_unit).view(complex)
-    fixed = quantise(lower(model, track=track, tx_unit=tx_unit, rx_unit=rx_unit), bits, tx)
+    x, most = stimulus(model, _STIMULUS_SAMPLES), np.array(tx_units)[:, None]
+    tx = x.real.clip(-most, most) + 1j * x.imag.clip(-most, most)
+    fixed = quantise(lower(model, track=track, tx_units=(*tx_units,), rx_unit=rx_unit), bits, tx)
     multiplications = fixed.program.multiplications(tables=True)
     facts = _facts(model, fixed.program, f"{bits}-bit integers", multiplications)
-    facts["full scale"] = f"{tx_unit:g} for TX and {rx_unit:g} for RX, in the recording's units"
+    scales = f"{_listed(tx_units, 'g')} for TX and {rx_unit:g} for RX"
+    facts["full scale"] = f"{scales}, in the recording's units"
     noise = _rounding_power(fixed, tx) / model.rx_rms**2
     facts["rounding"] = f"noise {-to_db(noise):.1f} dB below RX, on a TX like the recording's"
     lost_db = to_db(1 + noise / model.residual_power) if model.fitted_samples else None
@@ -80,11 +85,17 @@ def in_fixed_point(
 
 def _facts(model: Model, program: Program, numbers: str, multiplications: int) -> dict[str, str]:
     trackers = "frozen" if program.untracked is None else "with gain and DC tracked"
+    several = {"references": f"{len(model.references)}, interleaved in TX sample by sample"}
     return {
         "model": f"{sum(tap != DC for tap in model.taps)} weights in {numbers}, {trackers}",
+        **(several if len(model.references) > 1 else {}),
         "multiplications": f"{multiplications} real ones a sample",
         "latency": counted(program.latency_samples, "sample"),
     }
+
+
+def _listed(values: Iterable[float], form: str) -> str:
+    return ", ".join(format(value, form) for value in values)
 
 
 def _lines(facts: dict[str, str]) -> str:
@@ -101,7 +112,7 @@ def _rounding_power(fixed: FixedProgram, tx: np.ndarray) -> float:
     program = replace(fixed.program, delay_samples=-fixed.program.first_lag, untracked=None)
     still = replace(fixed, program=program)  # With no skew, and no tracker's jitter.
     residual = still.process(
-        still.words(tx, program.tx_unit), still.words(_interference(program, tx), program.rx_unit)
+        still.words(tx, program.tx_units), still.words(_interference(program, tx), program.rx_unit)
     )
     unit = program.rx_unit / 2 ** (fixed.bits - 1)
     return 2 * float(np.mean(residual[:, program.span_samples :] ** 2.0)) * unit**2
@@ -110,18 +121,18 @@ def _rounding_power(fixed: FixedProgram, tx: np.ndarray) -> float:
 def _vectors(fixed: FixedProgram, tx: np.ndarray) -> str:
     """TX, its interference at another gain, and a stretch of each that is far too strong."""
     program, bits = fixed.program, fixed.bits
-    tx = tx[:_VECTOR_SAMPLES].copy()
+    tx = tx[:, :_VECTOR_SAMPLES].copy()
     rx = (0.9 + 0.1j) * _interference(program, tx)
-    tx[-512:-384] *= 2 * program.tx_unit / np.std(tx)
-    rx[-448:-320] = tx[-512:-384] * program.rx_unit / program.tx_unit
+    tx[:, -512:-384] *= 2 * (program.tx_units / np.std(tx, axis=1))[:, None]
+    rx[-448:-320] = tx[0, -512:-384] * program.rx_unit / program.tx_units[0]
     skew, wait = program.skew_samples, abs(program.skew_samples)
     early, late = (0, wait), (wait, 0)
-    sent = fixed.words(np.pad(tx, early if skew > 0 else late), program.tx_unit)
+    sent = fixed.words(np.pad(tx, [(0, 0), early if skew > 0 else late]), program.tx_units)
     heard = fixed.words(np.pad(rx, late if skew > 0 else early), program.rx_unit)
     words = np.concatenate([sent, heard, fixed.process(sent, heard)]).T % (1 << bits)
-    line = " ".join([f"%0{-(-bits // 4)}x"] * 6) + "\n"
+    line = " ".join([f"%0{-(-bits // 4)}x"] * words.shape[1]) + "\n"
     header = (
         f"// One sample a line from sdrsic_init on, as {bits}-bit two's complement for $readmemh:\n"
-        "// TX I, TX Q, RX I, RX Q, residual I, residual Q\n"
+        f"// {'TX I, TX Q, ' * len(tx)}RX I, RX Q, residual I, residual Q\n"
     )
     return header + (line * len(words)) % tuple(words.ravel().tolist())

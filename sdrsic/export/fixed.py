@@ -62,9 +62,12 @@ class FixedProgram:
         above_rx = self.steps[(self.program.untracked or self.program.estimate)[0]].exponent
         return self.row_bits - 1 - GAIN_EXPONENT + GUARD_BITS - above_rx
 
-    def words(self, values: np.ndarray, unit: float) -> np.ndarray:
-        """Complex samples as two rows of integers."""
-        return _rounded(np.stack([values.real, values.imag]) / unit, self.bits)
+    def words(self, values: np.ndarray, units: tuple[float, ...] | float) -> np.ndarray:
+        """Complex samples as two rows of integers for each channel."""
+        scaled = values / np.reshape(units, (-1, 1))
+        return _rounded(
+            np.hstack([scaled.real, scaled.imag]).reshape(2 * len(scaled), -1), self.bits
+        )
 
     def process(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
         """What `sdrsic_process` returns from its start, to the bit. All three are `words`."""
@@ -81,7 +84,7 @@ class FixedProgram:
         since = np.arange(tx.shape[1]) - silence - program.latency_samples
         phase = since.astype(np.uint64) * np.uint64(program.turn)
         rows = list(tx)
-        for step in self.steps[2:]:
+        for step in self.steps[len(tx) :]:
             rows.append(self._row(step, rows, phase))
         if program.untracked is None:
             residual = self._residual(rx, rows)
@@ -99,6 +102,8 @@ class FixedProgram:
             total = np.rint(np.sqrt(total)).astype(np.int64)
         elif step.kind is Kind.CLIP:
             total = np.clip(total, step.numbers[0], step.numbers[1])
+        elif step.kind is Kind.GATE:
+            total = step.numbers[1] * (total > step.numbers[0])
         elif step.kind is Kind.CURVE:
             total = _interpolated(step.numbers, total, self.row_bits - 1 - TABLE_BITS)
         elif step.kind is Kind.CARRIER:
@@ -175,6 +180,9 @@ def _quantised(step: Step, exponent: int, exponents: list[int], bits: int) -> Fi
 
     if step.kind is Kind.CARRIER:
         return replace(fixed, numbers=numbers(np.cos(2 * np.pi * grid - step.which * np.pi / 2)))
+    if step.kind is Kind.GATE:  # In integers, only zero is silence.
+        squares = tuple(FixedTerm(1, term.reads, 0) for term in step.terms)
+        return replace(fixed, terms=squares, numbers=numbers(np.array([0.0, step.limits[1]])))
     if step.kind is Kind.CURVE:
         reads = step.terms[0].reads
         table = step.gain(grid * 2.0 ** exponents[reads[0][0]])

@@ -13,7 +13,17 @@ from enum import Enum, auto
 
 import numpy as np
 
-from sdrsic.core.basis import ONE, TX, AmAmPm, BasisFunction, Filter, Product, Tap, in_order
+from sdrsic.core.basis import (
+    ONE,
+    AmAmPm,
+    BasisFunction,
+    Filter,
+    Gate,
+    Product,
+    Reference,
+    Tap,
+    in_order,
+)
 from sdrsic.core.model import Model
 from sdrsic.dsp.samples import delayed
 from sdrsic.errors import InputError
@@ -29,11 +39,12 @@ _WAYS_ROUND = {
 
 
 class Kind(Enum):
-    INPUT = auto()  # Part `which` of TX: 0 is real, 1 imaginary.
+    INPUT = auto()  # Part `which` of TX: real, imaginary, then those of the next reference.
     SUM = auto()  # `bias`, plus the terms.
     ROOT = auto()  # The square root of that.
     CURVE = auto()  # Part `which` of `curve`, at the amplitude in its one term.
     CLIP = auto()  # Its one term, held between `limits`.
+    GATE = auto()  # The second of `limits` where the terms exceed the first, and else 0.
     CARRIER = auto()  # Part `which` of exp(j rotation_rad n).
     TRACKED = auto()  # Tracker `which`, from `bias` on: the two parts of the gain, then of DC.
 
@@ -69,7 +80,7 @@ class Step:
 class Program:
     """Its rows `estimate` are the interference in RX, in units of `rx_unit`.
 
-    The first two rows are TX in units of `tx_unit`, `delay_samples + first_lag` earlier than RX.
+    The first rows are TX, two a reference, in `tx_units`, `delay_samples + first_lag` before RX.
     The gain tracker, if there is one, scales the rows `untracked`. Sums from step `first_in_rx` on
     are in RX's unit too.
     """
@@ -78,7 +89,7 @@ class Program:
     estimate: tuple[int, int]
     untracked: tuple[int, int] | None
     first_in_rx: int
-    tx_unit: float
+    tx_units: tuple[float, ...]
     rx_unit: float
     delay_samples: int
     first_lag: int
@@ -100,14 +111,20 @@ class Program:
         return round(self.rotation_rad / (2 * math.pi) * 2**64) % 2**64
 
     def evaluate(self, tx: np.ndarray) -> list[np.ndarray]:
-        """Every row in double precision, with no skew and with the trackers at rest."""
+        """Every row in double precision, with no skew and with the trackers at rest.
+
+        `tx` is (references, samples).
+        """
         rows: list[np.ndarray] = []
         for step in self.steps:
-            row = np.full(len(tx), step.bias)
+            row = np.full(tx.shape[1], step.bias)
             for term in step.terms:
                 row += term.coefficient * math.prod(delayed(rows[r], n) for r, n in term.reads)
             if step.kind is Kind.INPUT:
-                row = (tx.imag if step.which else tx.real) / self.tx_unit
+                k, is_imaginary = divmod(step.which, 2)
+                row = (tx[k].imag if is_imaginary else tx[k].real) / self.tx_units[k]
+            elif step.kind is Kind.GATE:
+                row = step.limits[1] * (row > step.limits[0])
             elif step.kind is Kind.ROOT:
                 row = np.sqrt(row)
             elif step.kind is Kind.CURVE:
@@ -115,7 +132,7 @@ class Program:
             elif step.kind is Kind.CLIP:
                 row = np.clip(row, *step.limits)
             elif step.kind is Kind.CARRIER:
-                since = np.arange(len(tx)) - self.latency_samples
+                since = np.arange(tx.shape[1]) - self.latency_samples
                 row = np.cos(self.rotation_rad * since - step.which * np.pi / 2)
             rows.append(row)
         return rows
@@ -136,25 +153,35 @@ class Program:
 
 
 def _require_exportable(model: Model) -> None:
-    if parts := [part for part in model.extras() if part not in _EXPORTED_EXTRAS]:
-        ways = (_WAYS_ROUND.get(part, "fit a simpler model") for part in parts)
+    parts = [part for part in model.extras() if part not in _EXPORTED_EXTRAS] or [
+        f"the term {each.name.strip()!r}"
+        for each in in_order(model.taps)
+        if type(each) not in (BasisFunction, Reference, Filter, Product, AmAmPm, Gate)
+    ]
+    if parts:
+        ways = (
+            _WAYS_ROUND.get(part, "fit with `--algorithm anlms`, which has none") for part in parts
+        )
         raise InputError(
             f"the model has {' and '.join(parts)}, which the C cannot compute. Export its numbers "
-            f"to .json, or {', and '.join(ways)}."
+            f"to .json, or {', and '.join(dict.fromkeys(ways))}."
         )
 
 
-def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Program:
+def lower(model: Model, *, track: bool, tx_units: tuple[float, ...], rx_unit: float) -> Program:
     """The steps that predict RX. With `track`, gain and DC are rows that the C keeps moving."""
     _require_exportable(model)
     model, build = model.at(0), _Builder()
-    signals: dict[BasisFunction, _Value] = {
-        TX: build.source("TX", Kind.INPUT, scale=tx_unit / model.tx_rms)
-    }
-    if model.tx_limit:
-        signals[TX] = build.clip("the DAC", signals[TX], (-model.tx_limit, model.tx_limit) * 2)
-    if model.swapped:
-        signals[TX] = signals[TX].conjugate()
+    signals: dict[BasisFunction, _Value] = {}
+    for each, unit in zip(model.references, tx_units, strict=True):
+        scale = unit * each.gain / model.tx_rms
+        signals[each] = build.source(each.name, Kind.INPUT, first=2 * each.row, scale=scale)
+    for each in model.references:
+        if model.tx_limit:
+            limits = (-model.tx_limit, model.tx_limit) * 2
+            signals[each] = build.clip("the DAC", signals[each], limits)
+        if model.swapped:
+            signals[each] = signals[each].conjugate()
 
     def read(tap: Tap, first_lag: int) -> _Value:
         """A signal is kept as late as its earliest input, so that no lag is negative."""
@@ -176,11 +203,13 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
             return build.sum(name, *weighted(signal.taps, signal.coefficients, first_lag))
         if isinstance(signal, Product):
             return build.product(name, *(read(tap, first_lag) for tap in signal.inputs))
+        if isinstance(signal, Gate):
+            return build.gate(name, read(Tap(signal.source), first_lag))
         assert isinstance(signal, AmAmPm)
         return build.curve(name, signal, read(Tap(signal.source), first_lag))
 
     for signal in in_order(model.taps):
-        if signal not in (TX, ONE):
+        if signal is not ONE and not isinstance(signal, Reference):
             signals[signal] = compute(signal)
 
     scale = model.rx_rms / rx_unit
@@ -200,19 +229,19 @@ def lower(model: Model, *, track: bool, tx_unit: float, rx_unit: float) -> Progr
     if track:
         terms.append((1, build.source("DC", Kind.TRACKED, dc, first=2)))
     estimate = build.sum("the estimate", terms, bias if track else bias + dc)
-    if model.rails:
-        estimate = build.clip("the ADC", estimate, tuple(scale * rail for rail in model.rails))
-    elif model.limit:
+    if model.limit:
         limiter = _Limiter(
             "limiter", BasisFunction("the estimate"), model.limit * scale, np.array([1, 0])
         )
         estimate = build.product("limited", estimate, build.curve(limiter.name, limiter, estimate))
+    if model.rails:
+        estimate = build.clip("the ADC", estimate, tuple(scale * rail for rail in model.rails))
     return Program(
         steps=tuple(build.steps),
         estimate=estimate.rows,
         untracked=untracked,
         first_in_rx=first_in_rx,
-        tx_unit=tx_unit,
+        tx_units=tx_units,
         rx_unit=rx_unit,
         delay_samples=model.delay_samples,
         first_lag=first_lag,
@@ -242,6 +271,10 @@ class _Value:
     def rows(self) -> tuple[int, int]:
         (real, _), (imaginary, _) = self.parts
         return real, imaginary
+
+    @property
+    def squares(self) -> tuple[Term, ...]:
+        return tuple(Term(1, ((row, self.lag),) * 2) for row, _ in self.parts)
 
     def conjugate(self) -> "_Value":
         return replace(self, parts=tuple((row, unit.conjugate()) for row, unit in self.parts))
@@ -275,12 +308,15 @@ class _Builder:
         )
 
     def curve(self, name: str, curve: AmAmPm, source: _Value) -> _Value:
-        squares = tuple(Term(1, ((row, source.lag),) * 2) for row, _ in source.parts)
-        amplitude = self._add(Step(f"|{curve.source.name}|", Kind.ROOT, squares))
+        amplitude = self._add(Step(f"|{curve.source.name}|", Kind.ROOT, source.squares))
         terms = (Term(1, ((amplitude, 0),)),)
         scaled = replace(curve, peak=curve.peak / source.scale)
         parts = range(1 + bool(curve.coefficients.imag.any()))
         return self._complex([Step(name, Kind.CURVE, terms, which=k, curve=scaled) for k in parts])
+
+    def gate(self, name: str, source: _Value) -> _Value:
+        limits = Gate.SILENCE / source.scale**2, 1.0
+        return self._complex([Step(name, Kind.GATE, source.squares, limits=limits)])
 
     def clip(self, name: str, value: _Value, rails: tuple[float, ...]) -> _Value:
         """`rails` are the least and the greatest real part, then imaginary."""

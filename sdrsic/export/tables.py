@@ -5,6 +5,7 @@ from typing import Any
 
 from sdrsic.core.model import Model
 from sdrsic.core.storage.model_json import describe_model
+from sdrsic.errors import InputError
 from sdrsic.export.c_source import comment_safe
 
 _OPTIONAL = (
@@ -14,7 +15,8 @@ _TYPES = """\
 typedef struct { float re, im; } sdrsic_complex;
 typedef struct { int signal, lag, conjugate; } sdrsic_tap;
 typedef enum {
-    SDRSIC_TX, SDRSIC_ONE, SDRSIC_FILTER, SDRSIC_PRODUCT, SDRSIC_CURVE, SDRSIC_RESPONSE
+    SDRSIC_TX, SDRSIC_ONE, SDRSIC_FILTER, SDRSIC_PRODUCT, SDRSIC_CURVE, SDRSIC_RESPONSE,
+    SDRSIC_REFERENCE, SDRSIC_GATE
 } sdrsic_kind;
 typedef struct {
     sdrsic_kind kind;
@@ -23,12 +25,13 @@ typedef struct {
     const sdrsic_complex *coefficients;
     float peak;
     sdrsic_complex tail[2];
+    int row;
 } sdrsic_signal;
 """
 
 
 def _described(model: Model) -> dict[str, Any]:
-    return {"format_version": 1, **describe_model(model.at(0))}
+    return {"format_version": 1 if len(model.references) == 1 else 2, **describe_model(model.at(0))}
 
 
 def as_json(model: Model) -> str:
@@ -65,8 +68,14 @@ def as_header(fitted: Model) -> str:
     ]
     if model["rails"]:
         lines.append(_array("float", "sdrsic_rails", map(_float, model["rails"])))
+    if references := model.get("references"):
+        lags, gains = ([each[key] for each in references] for key in ("lag_samples", "gain"))
+        lines.append(_array("int", "sdrsic_reference_lags", map(str, lags)))
+        lines.append(_array("float", "sdrsic_reference_gains", map(_float, gains)))
     rows = []
     for number, signal in enumerate(model["signals"]):
+        if f"SDRSIC_{signal['kind'].upper()}" not in _TYPES:
+            raise InputError(f"a header cannot describe the term {signal['name']!r}; write .json.")
         inputs, coefficients = signal.get("inputs", []), signal.get("coefficients", [])
         names = [f"sdrsic_inputs_{number}", f"sdrsic_coefficients_{number}"]
         if inputs:
@@ -78,7 +87,7 @@ def as_header(fitted: Model) -> str:
         rows.append(
             f"/* {number}: {label} */ {{SDRSIC_{signal['kind'].upper()}, {len(inputs)}, "
             f"{len(coefficients)}, {names[0] if inputs else 0}, {names[1] if coefficients else 0}, "
-            f"{_float(signal.get('peak', 0))}, {{{tail}}}}}"
+            f"{_float(signal.get('peak', 0))}, {{{tail}}}, {signal.get('row', 0)}}}"
         )
     lines += [
         _array("sdrsic_signal", "sdrsic_signals", rows),

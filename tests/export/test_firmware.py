@@ -168,7 +168,7 @@ def test_the_stimulus_lies_in_the_band_of_tx(swapped):
     scene.tx = scene.tx * np.exp(2j * np.pi * 0.25 * np.arange(8000))
     capture = scene.capture(tx=scene.tx.conj() if swapped else scene.tx)
     model = sdrsic.cancel(capture, "ls", basis="linear", taps=7).canceller.model
-    frequencies, spectrum = welch(stimulus(model, 1 << 14), return_onesided=False)
+    frequencies, spectrum = welch(stimulus(model, 1 << 14)[0], return_onesided=False)
     in_band = np.abs(frequencies - (-0.25 if swapped else 0.25)) < 0.17
     assert spectrum[in_band].sum() > 0.98 * spectrum.sum()
 

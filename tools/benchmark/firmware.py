@@ -26,7 +26,7 @@ def compiled(source: str, folder: Path, *flags: str) -> Path:
 def residual_of(program: Path, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
     paths = [program.with_name(f"{name}.cf32") for name in ("tx", "rx", "out")]
     for path, samples in zip(paths, (tx, rx), strict=False):
-        samples.astype(np.complex64).tofile(path)
+        samples.T.astype(np.complex64).tofile(path)
     subprocess.run([program, *paths], check=True)
     return np.fromfile(paths[2], np.complex64)
 

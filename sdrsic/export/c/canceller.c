@@ -10,6 +10,8 @@ $summary
    `#define SDRSIC_HEADER_ONLY`. To try it on files of complex float32 samples:
 
        cc -O3 -DSDRSIC_MAIN this.c -lm && ./a.out TX.cf32 RX.cf32 OUT.cf32
+
+   With several references, give a TX file for each, or one that interleaves them.
 */
 #ifndef SDRSIC_CANCELLER
 #define SDRSIC_CANCELLER
@@ -31,6 +33,7 @@ $definitions
 /* TX waits this long for RX. If the model reads TX ahead of RX, it is RX that waits. */
 #define SDRSIC_SKEW (SDRSIC_DELAY_SAMPLES + SDRSIC_FIRST_LAG)
 #define SDRSIC_WAIT (SDRSIC_SKEW < 0 ? -SDRSIC_SKEW : SDRSIC_SKEW)
+#define SDRSIC_WAITING (SDRSIC_SKEW < 0 ? SDRSIC_WAIT : SDRSIC_WAIT * SDRSIC_REFERENCES)
 /* residual[n] belongs to rx[n - SDRSIC_LATENCY_SAMPLES]. */
 #define SDRSIC_LATENCY_SAMPLES (SDRSIC_SKEW < 0 ? -SDRSIC_SKEW : 0)
 
@@ -44,7 +47,7 @@ typedef struct {
 
     sdrsic_word rows[SDRSIC_ROW_WORDS]; /* Each signal's past, then its present chunk. */
     int filled;                         /* How much of that chunk has come. */
-    sdrsic_sample waiting[SDRSIC_WAIT + 1];
+    sdrsic_sample waiting[SDRSIC_WAITING + 1];
     long oldest, warming_samples;
     uint64_t phase;         /* Of the carrier offset; 2^64 is a cycle. */
     sdrsic_wide tracked[4]; /* Gain and DC, real part first. */
@@ -52,7 +55,8 @@ typedef struct {
 } sdrsic_state;
 
 void sdrsic_init(sdrsic_state *state);
-/* `residual` may be `rx` itself. However a stream is cut into blocks, the result is the same. */
+/* Sample n of reference k is tx[n * SDRSIC_REFERENCES + k].
+   `residual` may be `rx` itself. However a stream is cut into blocks, the result is the same. */
 void sdrsic_process(sdrsic_state *state, const sdrsic_sample *tx, const sdrsic_sample *rx,
                     sdrsic_sample *residual, size_t count);
 
@@ -60,7 +64,7 @@ void sdrsic_process(sdrsic_state *state, const sdrsic_sample *tx, const sdrsic_s
 #include <string.h>
 
 /* The model is a list of steps. Each fills one row of real numbers from the rows before it. */
-typedef enum { INPUT, SUM, ROOT, CURVE, CLIP, CARRIER, TRACKED } sdrsic_kind;
+typedef enum { INPUT, SUM, ROOT, CURVE, CLIP, GATE, CARRIER, TRACKED } sdrsic_kind;
 
 /* coefficient * rows[a], and times rows[b] unless b is -1. In integers, shifted right. */
 typedef struct { sdrsic_word coefficient; int a, b, shift; } sdrsic_term;
@@ -81,7 +85,7 @@ enum { STEPS = sizeof steps / sizeof steps[0] };
 
 static sdrsic_sample exchange(sdrsic_state *state, sdrsic_sample newest) {
     state->waiting[state->oldest] = newest;
-    state->oldest = state->oldest == SDRSIC_WAIT ? 0 : state->oldest + 1;
+    state->oldest = state->oldest == SDRSIC_WAITING ? 0 : state->oldest + 1;
     return state->waiting[state->oldest];
 }
 
@@ -102,6 +106,8 @@ static void run_step(const sdrsic_state *state, const sdrsic_step *step, sdrsic_
             totals[n] = totals[n] < step->numbers[0]   ? step->numbers[0]
                         : totals[n] > step->numbers[1] ? step->numbers[1]
                                                        : totals[n];
+    if (step->kind == GATE)
+        for (int n = 0; n < count; n++) totals[n] = totals[n] > step->numbers[0] ? step->numbers[1] : 0;
     if (step->kind == CARRIER)
         for (int n = 0; n < count; n++)
             totals[n] = carrier(step, state->phase + (uint64_t)n * SDRSIC_TURN);
@@ -137,12 +143,13 @@ void sdrsic_process(sdrsic_state *state, const sdrsic_sample *tx, const sdrsic_s
     while (count > 0) {
         int room = SDRSIC_CHUNK - state->filled, now = count < (size_t)room ? (int)count : room;
         sdrsic_word *rows = state->rows + state->filled;
-        for (int n = 0; n < now; n++) {
-            sdrsic_sample sent = SDRSIC_SKEW > 0 ? exchange(state, tx[n]) : tx[n];
-            rows[steps[0].row + n] = from_tx(sent.re);
-            rows[steps[1].row + n] = from_tx(sent.im);
-        }
-        for (int k = 2; k < STEPS; k++) run_step(state, &steps[k], rows, now);
+        for (int n = 0; n < now; n++)
+            for (int k = 0; k < SDRSIC_REFERENCES; k++, tx++) {
+                sdrsic_sample sent = SDRSIC_SKEW > 0 ? exchange(state, *tx) : *tx;
+                rows[steps[2 * k].row + n] = from_tx(sent.re, k);
+                rows[steps[2 * k + 1].row + n] = from_tx(sent.im, k);
+            }
+        for (int k = 2 * SDRSIC_REFERENCES; k < STEPS; k++) run_step(state, &steps[k], rows, now);
         for (int n = 0; n < now; n++) {
             sdrsic_sample heard = SDRSIC_SKEW < 0 ? exchange(state, rx[n]) : rx[n];
             residual[n].re = subtract(heard.re, rows[SDRSIC_ESTIMATE_RE + n]);
@@ -152,12 +159,12 @@ void sdrsic_process(sdrsic_state *state, const sdrsic_sample *tx, const sdrsic_s
         state->phase += (uint64_t)now * SDRSIC_TURN;
         state->filled += now;
         if (state->filled == SDRSIC_CHUNK) end_chunk(state);
-        tx += now, rx += now, residual += now, count -= (size_t)now;
+        rx += now, residual += now, count -= (size_t)now;
     }
 }
 
 void sdrsic_init(sdrsic_state *state) {
-    sdrsic_sample silence[SDRSIC_CHUNK] = {{0, 0}}, unused[SDRSIC_CHUNK];
+    sdrsic_sample silence[SDRSIC_CHUNK * SDRSIC_REFERENCES] = {{0, 0}}, unused[SDRSIC_CHUNK];
     memset(state, 0, sizeof *state);
     for (int k = 0; k < STEPS; k++)
         if (steps[k].kind == TRACKED) state->tracked[steps[k].which] = steps[k].bias;

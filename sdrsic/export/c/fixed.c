@@ -18,7 +18,10 @@ static sdrsic_word narrow(sdrsic_wide total, int guard) {
     return (sdrsic_word)held(rounded(total, guard), -SDRSIC_ROW_FULL, SDRSIC_ROW_FULL - 1);
 }
 
-static sdrsic_word from_tx(sdrsic_real value) { return narrow((sdrsic_wide)value * SDRSIC_WIDEN, 0); }
+static sdrsic_word from_tx(sdrsic_real value, int reference) {
+    (void)reference;
+    return narrow((sdrsic_wide)value * SDRSIC_WIDEN, 0);
+}
 
 static sdrsic_real subtract(sdrsic_real heard, sdrsic_word estimate) {
     sdrsic_wide left = (sdrsic_wide)heard * SDRSIC_WIDEN - estimate;

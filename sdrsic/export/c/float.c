@@ -1,7 +1,10 @@
 /* Arithmetic in single precision, in the units of the recording. */
 #include <math.h>
 
-static sdrsic_word from_tx(sdrsic_real value) { return value * SDRSIC_TX_SCALE; }
+static sdrsic_word from_tx(sdrsic_real value, int reference) {
+    static const float scales[] = {SDRSIC_TX_SCALES};
+    return value * scales[reference];
+}
 
 static sdrsic_real subtract(sdrsic_real heard, sdrsic_word estimate) { return heard - estimate; }
 
