@@ -4,6 +4,7 @@ from sdrsic.core.acquire.ambiguity import search
 from sdrsic.core.acquire.delay import find_delay, unrelated
 from sdrsic.core.acquire.loops import Looped, Survey, survey
 from sdrsic.core.acquire.match import Alignment
+from sdrsic.core.acquire.references import reference_delays, search_references
 from sdrsic.core.tuning import TUNING
 
 LEAST_COHERENCE = TUNING.acquisition.match.least_coherence
@@ -18,7 +19,9 @@ __all__ = [
     "Looped",
     "Survey",
     "find_delay",
+    "reference_delays",
     "search",
+    "search_references",
     "survey",
     "unrelated",
 ]

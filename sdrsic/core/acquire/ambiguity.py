@@ -5,20 +5,30 @@
 (Stein, IEEE Trans. ASSP 29(3), 1981). We do not compute it on a grid. Candidate delays come from
 f = 0, and from correlating lag products, y[n] conj(y[n - L]) with those of x, which an offset only
 rotates. Each candidate then gets its best f, and the detector's test.
+
+If nothing linear is there, x gives way to its distortion: the part of x |x|^2 that is orthogonal to
+it, given RX's spectrum.
 """
 
 import logging
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sdrsic.core.acquire.correlation import Correlator, limited, notches
+from sdrsic.core.acquire.correlation import (
+    Correlator,
+    drift_samples,
+    limited,
+    notches,
+    without_other_tones,
+)
 from sdrsic.core.acquire.match import Alignment, Match, best_offset
-from sdrsic.core.acquire.waveform import has_carrier, sweep_rate
+from sdrsic.core.acquire.waveform import has_carrier, is_tonal, spectral_lines, sweep_rate
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp import arrays
 from sdrsic.dsp.arrays import band_levels, centred, derotated, filtered, power, scaled
-from sdrsic.dsp.samples import Source
+from sdrsic.dsp.samples import Source, excerpt
 
 _ALL = TUNING.acquisition
 _T, _MATCH = _ALL.ambiguity, _ALL.match
@@ -26,26 +36,21 @@ _log = logging.getLogger("sdrsic")
 
 
 def search(
-    tx: Source,
-    rx: Source,
-    span: range,
-    delays: range,
-    *,
-    near: int = 0,
-    conjugated: bool | None = None,
-    on_tune: bool = False,
-    likely: int | None = None,
-) -> Alignment | None:
+    tx: Source, rx: Source, span: range, delays: range, *, near: int = 0,
+    conjugated: bool | None = None, on_tune: bool = False, likely: int | None = None,
+    causal: bool = False,
+) -> Alignment | None:  # fmt: skip
     """TX in `rx[span]` at one of `delays`, or None if it is not detected. Ties go to `near`.
 
     `on_tune` rules out a carrier offset, which a sweep could otherwise trade against its delay.
-    A `likely` delay is tested even if no peak points to it.
+    A `likely` delay is tested even if no peak points to it. `causal` rules out negative delays,
+    where a relay's wanted signal lies.
     """
     span = range(max(span.start, 0), min(span.stop, len(rx)))
     least = max(min(_T.telling_samples, len(span) // 2, len(tx) // 2), _T.least_overlap_samples)
-    delays = range(
-        max(delays.start, span.start + least - len(tx)), min(delays.stop, span.stop - least + 1)
-    )
+    earliest = max(delays.start, span.start + least - len(tx))
+    stop = min(delays.stop, span.stop - least + 1)
+    delays = range(max(earliest, 0) if causal else earliest, stop)
     if min(len(span), len(tx)) < least or not delays:
         return None
     near = min(max(near, delays[0]), delays[-1])
@@ -76,12 +81,72 @@ class _Search:
         self._rx = scaled("RX", rx, span)
         self._tried: set[tuple[int, bool, bool]] = set()
         self._best: _Detection | None = None
+        self._strongest = (0.0, 0, False, 0.0)  # Statistic, delay, conjugation, offset.
 
     def run(self, on_tune: bool, likely: int | None) -> Alignment | None:
         if (self._sent == self._sent[0]).all():
             return self._bare_carrier(self._conjugations[0]) if self._sent[0] else None
         if (self._rx == self._rx[0]).all():
             return None
+        share = self._remove_other_tones()
+        found = self._best_of_all(on_tune, likely)
+        late = found and found.detected_from > max(found.delay_samples, self._span.start)
+        if not found or late or found.coherence < _T.drifting_coherence:
+            found = self._drifting(on_tune) or found or self._by_distortion(on_tune)
+        return found and replace(found, coherence=share * found.coherence)
+
+    def _remove_other_tones(self) -> float:
+        """A stronger tone is not ours at an offset if ours is there too. Returns the share left."""
+        x, _ = self._pair(self._near, self._conjugations[0], self._overlap(self._near))
+        tones = spectral_lines(x) < _ALL.waveform.most_lines
+        if not tones or (left := without_other_tones(x, self._rx)) is None:
+            return 1.0
+        share, self._rx = min(float(left.var() / self._rx.var()), 1.0), left
+        self._conjugations = self._conjugations[:1]
+        return share
+
+    def _drifting(self, on_tune: bool) -> Alignment | None:
+        """With TX stretched, if two sample clocks have smeared the strongest peak."""
+        nats, delay, conj, cycles = self._strongest
+        count, first = len(self._rx), self._delays[-1] - delay
+        most = round(_ALL.delay.clock_offset_ppm / 1e6 * count)
+        if nats < _MATCH.threshold_nats or not most or count > _ALL.delay.long_samples:
+            return None
+        x = centred(excerpt(self._tx, first - 2 * most, first + count + 2 * most))
+        rate = drift_samples(x.conj() if conj else x, derotated(self._rx, cycles), most) / count
+        if not rate or is_tonal(x):
+            return None
+        at = np.arange(self._known.start, self._known.stop)
+        self._sent[:] = self._tx.take(at - np.round(rate * (at - first)).astype(int), mode="clip")
+        if not (found := self._best_of_all(on_tune)):
+            return None
+        drift = round(rate * (found.detected_from - self._span.start + delay - found.delay_samples))
+        return replace(found, delay_samples=found.delay_samples + drift)
+
+    def _by_distortion(self, on_tune: bool) -> Alignment | None:
+        received, x = band_levels(self._rx), centred(self._sent)
+        cubic = x * power(x)
+        distortion = cubic - x * (np.vdot(x, cubic) / np.vdot(x, x))
+        white = arrays.effective_count(received) > _T.white_share * len(received)
+        if white or distortion.var() < _T.band_edge_ratio * cubic.var():
+            return None
+        # An offset is worth its search only where no station of our own kind would be.
+        apart = _in_band(x[: 4 * len(self._rx)], self._rx, 0) < _ALL.correlation.others_share
+        self._conjugations, levels = self._conjugations[:1], band_levels(distortion)
+        received = received[::-1] if self._conjugations[0] else received
+        gains = np.sqrt(received / (levels + _T.band_edge_ratio * levels.mean()))
+        self._sent[:] = filtered(distortion, gains / gains.max())
+        found = self._best_of_all(on_tune or not apart)
+        if not (found and self._best and found.coherence > _T.distortion_coherence):
+            return None
+        # Given RX's spectrum, it may be so narrow as to match by chance. Tones never stand out.
+        clear = self._best.match.peak_to_sidelobes() > _MATCH.threshold_nats
+        if not clear and found.coherence > _MATCH.strong_coherence:
+            clear = not found.carrier_offset_cycles and is_tonal(x[: len(self._rx)])
+        return replace(found, by_distortion=True) if clear else None
+
+    def _best_of_all(self, on_tune: bool, likely: int | None = None) -> Alignment | None:
+        self._best, self._tried = None, set()
         plain = Correlator(self._tx, self._known, len(self._rx))
         for conj in self._conjugations:
             self._try(plain, self._rx, conj)
@@ -152,6 +217,7 @@ class _Search:
             x, y = filtered(x, gains), filtered(y, gains)
         match = best_offset(x, y)
         detected = (nats := match.statistic()) >= _MATCH.threshold_nats
+        self._strongest = max(self._strongest, (nats, delay, conj, match.cycles))
         new = self._detection(delay, conj, idle, match, x, y) if detected else None
         kept = new is not None and (self._best is None or self._beats(new, self._best))
         self._best, verdict = (new, "kept") if kept else (self._best, "dropped")
@@ -190,17 +256,20 @@ class _Search:
         far = alike and abs(a.delay_samples - b.delay_samples) > _T.peak_samples
         strong = min(a.coherence, b.coherence) > _MATCH.strong_coherence
 
-        def shared(found: Alignment, cycles: float) -> Match:
+        def shared(found: Alignment, cycles: float, at: np.ndarray | None = None) -> Match:
             x, y = self._pair(found.delay_samples, found.conjugated, both)
             # A far delay of tones, or an offset of fast sweeps, can mimic the channel's own shape.
             if far or (strong and not alike and sweep_rate(x) * len(x) > _ALL.offset.few_sweeps):
                 x = arrays.equalised(x, derotated(y, cycles))
-            return Match(x, y, cycles)
+            return Match(x, y, cycles, at)
 
         if len(both) < self._least:
             nats = new.match.nats_over(old.match)
         else:
             rivals = shared(a, offsets[1] if alike else offsets[0]), shared(b, offsets[1])
+            if far:  # Where TX ramps up, the earlier delay would win by being on the air longer.
+                at = np.union1d(*(each.on_air for each in rivals))
+                rivals = shared(a, offsets[1], at), shared(b, offsets[1], at)
             rival = far or a.conjugated != b.conjugated or not (alike or strong)
             margin = _T.rival_margin if rival else _T.neighbour_margin
             # Across a segment, an offset would gain from every jump in phase.
@@ -214,11 +283,11 @@ class _Search:
         cycles, away = abs(found.carrier_offset_cycles), abs(found.delay_samples - self._near)
         # Of the offsets that a sweep fits, the likeliest is detected as it starts.
         late = found.detected_from > max(found.delay_samples, self._span.start)
-        late = late and cycles > 0 and not one_offset
-        return cycles > 0, found.conjugated, late, round(cycles, _T.offset_digits), away
+        rank = 0 if one_offset else round(cycles, _T.offset_digits)
+        return cycles > 0, found.conjugated, late and cycles > 0 and not one_offset, rank, away
 
     def _bare_carrier(self, conj: bool) -> Alignment | None:
-        """It fits at any delay. It is RX's DC, unless a tone is most of the rest and not faint."""
+        """It fits at any delay. It is RX's DC, unless that is faint and a tone most of the rest."""
         start = self._overlap(self._near).start
         y = self._rx[start:]
         cycles, dc = arrays.peak_frequency(centred(y)), abs(y.mean()) ** 2

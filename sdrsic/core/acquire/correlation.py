@@ -9,8 +9,9 @@ Trans. ASSP 24(4), 1976). The weights, and the rules for ties, are our own.
 
 import numpy as np
 
+from sdrsic.core.acquire.waveform import on_air
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.arrays import TINY, centred, power
+from sdrsic.dsp.arrays import TINY, centred, peak_frequency, phasor, power
 from sdrsic.dsp.samples import fft_size
 
 _T = TUNING.acquisition.correlation
@@ -95,6 +96,41 @@ def notches(rx_levels: np.ndarray, tx_levels: np.ndarray) -> np.ndarray | None:
     usual = rx_levels[order[np.searchsorted(np.cumsum(tx_levels[order]), tx_levels.sum() / 2)]]
     gains = np.minimum(_T.loud_band_ratio * usual / rx_levels, 1)
     return np.sqrt(gains) if gains @ rx_levels < _T.others_share * rx_levels.sum() else None
+
+
+def without_other_tones(tx: np.ndarray, rx: np.ndarray) -> np.ndarray | None:
+    """`rx` less the tones that rival TX's own, if those are there too. Each is fitted in turn."""
+    left, others, weakest = centred(rx), np.zeros_like(rx), _T.own_tone_ratio * rx.var()
+    spectrum = power(np.fft.fft(centred(tx) * np.hanning(len(tx))))
+    missing = (lines := np.flatnonzero(on_air(spectrum))) >= 0
+    for _ in range(_T.most_tones):
+        cycles = peak_frequency(left)
+        # The phase step between the halves makes it exact enough to subtract.
+        early, late = np.resize(left * phasor(-cycles, len(rx)), (2, len(rx) // 2)).sum(axis=1)
+        tone = phasor(cycles + float(np.angle(late * early.conj())) / (np.pi * len(rx)), len(rx))
+        gain = np.vdot(tone, left) / len(rx)
+        if abs(gain) ** 2 < weakest:
+            break
+        ours = np.abs((lines / len(tx) - cycles + 0.5) % 1 - 0.5) < _T.own_tone_cycles
+        left, missing = left - gain * tone, missing & ~ours
+        others += gain * tone * (not ours.any())
+        weakest = max(weakest, _T.rival_tone_ratio * abs(gain) ** 2 * (not missing.any()))
+    there = spectrum[lines[missing]].sum() < _T.missing_tone_share * spectrum.sum()
+    return rx - others if there and others.any() else None
+
+
+def drift_samples(tx: np.ndarray, rx: np.ndarray, most: int) -> int:
+    """By how much the delay grows over `rx`, up to `most`. `tx` has twice that to spare each way.
+
+    The segments' correlations are added, in power, along each straight line through the delays.
+    """
+    count, steps = _T.drift_segments, np.arange(-most, most + 1)
+    y = rx[: len(rx) // count * count].reshape(count, -1).conj()
+    x = np.lib.stride_tricks.sliding_window_view(tx, y.size)[: 4 * most + 1]
+    levels = power(np.einsum("dsn,sn->ds", x.reshape(-1, *y.shape), y))
+    lines = np.round(steps[:, None] * (np.arange(count) + 0.5) / count).astype(int)
+    totals = levels[2 * most + steps[:, None, None] - lines, range(count)].sum(axis=2).max(axis=0)
+    return int(steps[totals.argmax()]) if totals.max() > _T.drift_gain_ratio * totals[most] else 0
 
 
 def _running(values: np.ndarray) -> np.ndarray:

@@ -6,12 +6,14 @@ bisection finds its onset. The schedule is our own.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 
 from sdrsic.core.acquire.ambiguity import search
 from sdrsic.core.acquire.match import Alignment, Match
-from sdrsic.core.acquire.waveform import first_change, first_sent, is_tonal
+from sdrsic.core.acquire.references import References, primary
+from sdrsic.core.acquire.waveform import first_change, first_sent, is_tonal, spectral_lines
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.arrays import effective_count, power, scaled
 from sdrsic.dsp.samples import Source, Until, require_finite
@@ -22,26 +24,40 @@ _SHORT, _LONG, _STRETCH = _T.short_samples, _T.long_samples, _T.stretch_samples
 
 
 def find_delay(
-    tx: Source, rx: Source, rx_stop: int | None = None, *, delay_samples: int | None = None
-) -> Alignment:
-    """Where and how TX is first detected in `rx[:rx_stop]`.
+    tx: Source | References, rx: Source, rx_stop: int | None = None, *,
+    delay_samples: int | None = None, causal: bool = False,
+) -> Alignment:  # fmt: skip
+    """Where and how TX, or the primary of several, is first detected in `rx[:rx_stop]`.
 
-    At a given `delay_samples`, an undetected TX gets its low coherence, not an error.
+    At a given `delay_samples`, an undetected TX gets its low coherence, not an error. Otherwise
+    `causal` allows no negative delay.
     """
+    txs = tx if isinstance(tx, tuple) else (tx,)
     rx = Until(rx, 0, len(rx) if rx_stop is None else min(rx_stop, len(rx)))
-    return first_detection(tx, rx, delay_samples) or undetected(tx, rx, delay_samples)
+    found = first_detection(txs, rx, delay_samples, causal=causal)
+    return found or undetected(txs, rx, delay_samples)
 
 
 def first_detection(
-    tx: Source, rx: Source, delay: int | None, period: int = 0, searched: int = 0
-) -> Alignment | None:
+    txs: References, rx: Source, delay: int | None, period: int = 0, searched: int = 0,
+    causal: bool = False,
+) -> Alignment | None:  # fmt: skip
     """`find_delay` without its errors, and without what lies before RX sample `searched`.
 
-    Of a looped TX, one `period` of delays is enough.
+    Of a looped TX, one `period` of delays is enough. The references take turns, so that one which
+    never reaches RX costs no long search.
     """
+    turns = zip_longest(*(_attempts(tx, rx, delay, period, searched, causal) for tx in txs))
+    return next(filter(None, map(primary, turns)), None)
+
+
+def _attempts(
+    tx: Source, rx: Source, delay: int | None, period: int, searched: int, causal: bool
+) -> Iterator[Alignment | None]:
+    """None for each search that fails, and then the detection, if there is one."""
     first = first_sent(tx)
     if first is None:
-        return None
+        return
     # Until it changes, a carrier fits at any delay.
     start = max(max(first, (first_change(tx) or 0) - _SHORT // 4) + (delay or 0), 0)
     stop = len(rx) if delay is None else min(len(rx), delay + len(tx))
@@ -51,18 +67,25 @@ def first_detection(
         elif period:
             delays = range(-period, 1)
         else:
-            delays = range(-radius, (span.stop if len(tx) <= 2 * radius else radius) + 1)
+            latest = span.stop if len(tx) <= 2 * radius else radius
+            delays = range(0 if causal else -radius, latest + 1)
         found = search(tx, rx, span, delays, near=delay or 0)
         if found and (found := _verified(tx, rx, found, span, delays)):
             break
+        yield None
     else:
-        return None
+        return
     found = at_onset(tx, rx, found, len(span))
-    if delay is None:
-        return found if period else _from_tx_start(tx, rx, _before_a_slip(tx, rx, found), first)
-    on_time = found.detected_from <= max(found.delay_samples, delay, 0)
-    detected_from = max(delay, 0) if on_time else found.detected_from
-    return replace(found, delay_samples=delay, detected_from=detected_from)
+    if delay is not None:
+        on_time = found.detected_from <= max(found.delay_samples, delay, 0)
+        start = max(delay, 0) if on_time else found.detected_from
+        found = replace(found, delay_samples=delay, detected_from=start)
+    elif causal:
+        found = _before_a_slip(tx, rx, found, causal)
+        found = replace(found, delay_samples=max(found.delay_samples, 0))
+    elif not period:
+        found = _from_tx_start(tx, rx, _before_a_slip(tx, rx, found, causal), first)
+    yield found
 
 
 def _around(delay: int, radius: int) -> range:
@@ -110,7 +133,7 @@ def _verified(
     if longer.stop <= span.stop:
         return found
     sent = scaled("TX", tx, range(start - delay, min(span.stop - delay, len(tx))))
-    if is_tonal(sent):
+    if spectral_lines(sent) < _ALL.waveform.most_lines or is_tonal(sent):
         # A tone or a sweep fits at many delays and offsets, until it ends or starts again.
         if len(delays) > _SHORT:
             delays = range(delays.start, max(delays.stop, 2 * _LONG))
@@ -182,20 +205,22 @@ def _from_tx_start(tx: Source, rx: Source, found: Alignment, first: int) -> Alig
     return other if other.coherence > _T.other_lap_ratio * found.coherence else found
 
 
-def _before_a_slip(tx: Source, rx: Source, found: Alignment) -> Alignment:
+def _before_a_slip(tx: Source, rx: Source, found: Alignment, causal: bool) -> Alignment:
     """The earlier delay, if `found` begins only because samples were lost."""
     delay, stop = found.delay_samples, found.detected_from
     if stop - max(delay, 0) < 2 * _T.least_samples:
         return found
     span, delays = range(max(stop - _SHORT, 0), stop), _around(delay, _T.slip_samples)
-    earlier = search(tx, rx, span, delays, near=delay, conjugated=found.conjugated)
+    earlier = search(tx, rx, span, delays, near=delay, conjugated=found.conjugated, causal=causal)
     if earlier is None or earlier.coherence < _T.before_slip_ratio * found.coherence:
         return found
     return at_onset(tx, rx, earlier, _SHORT)
 
 
-def undetected(tx: Source, rx: Source, delay: int | None) -> Alignment:
+def undetected(txs: References, rx: Source, delay: int | None) -> Alignment:
     """What there is at a given delay where `first_detection` found nothing, or else the error."""
+    k = next((k for k, tx in enumerate(txs) if first_sent(tx) is not None), 0)
+    tx = txs[k]
     span = range(max(delay or 0, 0), min(len(rx), (delay or 0) + len(tx)))[:_LONG]
     if delay is not None and len(span) < _ALL.ambiguity.least_overlap_samples:
         raise InputError(
@@ -216,7 +241,7 @@ def undetected(tx: Source, rx: Source, delay: int | None) -> Alignment:
             f"no delay or carrier offset makes TX explain the first {len(rx):,} samples of RX"
         )
     x = scaled("TX", tx, range(span.start - delay, span.stop - delay))
-    return Alignment(delay, False, Match(x, scaled("RX", rx, span)).coherence(), 0.0, span.start)
+    return Alignment(delay, False, Match(x, scaled("RX", rx, span)).coherence(), 0.0, span.start, k)
 
 
 def unrelated(evidence: str) -> InputError:

@@ -19,7 +19,7 @@ from typing import Self
 
 import numpy as np
 
-from sdrsic.core.acquire.waveform import has_carrier, on_air, sweep_rate
+from sdrsic.core.acquire.waveform import has_carrier, on_air, spectral_lines, sweep_rate
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp import arrays
 from sdrsic.dsp.arrays import TINY, centred, derotated, median, phasor, power
@@ -38,6 +38,8 @@ class Alignment:
     coherence: float
     carrier_offset_cycles: float = 0.0
     detected_from: int = 0
+    reference: int = 0  # Which TX, of several.
+    by_distortion: bool = False  # RX holds nothing linear: all this is of tx |tx|^2.
 
 
 def _high_passed(values: np.ndarray) -> np.ndarray:
@@ -49,17 +51,22 @@ def _high_passed(values: np.ndarray) -> np.ndarray:
 
 
 class Match:
-    """How `rx` follows `tx`, sample for sample, at a carrier offset of `cycles`."""
+    """How `rx` follows `tx`, sample for sample, at a carrier offset of `cycles`.
 
-    def __init__(self, tx: np.ndarray, rx: np.ndarray, cycles: float = 0.0) -> None:
+    Only the samples `at` count: by default, those in which TX is on the air.
+    """
+
+    def __init__(
+        self, tx: np.ndarray, rx: np.ndarray, cycles: float = 0.0, at: np.ndarray | None = None
+    ) -> None:
         self.cycles, self._x, self._y = cycles, centred(tx), derotated(rx, cycles)
         if cycles:  # Taking out RX's DC also took the part of TX that lands on it.
             self._x = derotated(self._x * phasor(cycles, len(tx)), cycles)
-        self._whole = self._x, self._y, tx[0]
-        if has_carrier(tx):
+        self._whole = self._x, self._y, tx[0] * (carrier := has_carrier(tx))
+        if carrier:
             self._x, self._y = _high_passed(self._x), _high_passed(self._y)
         level = power(self._x[: len(tx) // 8 * 8]).reshape(-1, 8) @ np.ones(8)
-        self.on_air = np.flatnonzero(np.repeat(on_air(level), 8))
+        self.on_air = np.flatnonzero(np.repeat(on_air(level), 8)) if at is None else at
         x, y = self._x[self.on_air], self._y[self.on_air]
         segments = min(max(len(x) // _T.segment_samples, 1), _T.segments)
         self._edges = np.arange(segments * _T.cells + 1) * len(x) // (segments * _T.cells)
@@ -108,12 +115,16 @@ class Match:
         spread = np.maximum(in_cells.sum(axis=1) - agreed, _LEAST_SPREAD * in_cells.sum(axis=1))
         # Cells are independent if TX has as many spectral lines, or if what is left of RX differs
         # less between cells than within them.
-        spectrum = np.fft.fft(self._x[: 1 << len(self._x).bit_length() - 1])
-        lines = float(arrays.effective_count(power(spectrum).astype(float)))
+        lines = spectral_lines(self._x)
         rough = median((self._received - in_cells).sum(axis=1) / spread) / 2
         independence = min(max(lines / in_cells.size, rough, _T.least_independence), 1)
         mean = max((_T.cells - 1) * independence * np.log1p(agreed / spread).mean(), 1)
         return float(len(spread) * (mean - 1 - np.log(mean)))
+
+    def peak_to_sidelobes(self) -> float:
+        """The squared correlation, over its mean at all other delays."""
+        cross = np.fft.fft(self._y) * np.fft.fft(self._x).conj().astype(complex)
+        return float(power(cross.sum()) / (power(cross).sum() + TINY))
 
     def is_plain(self) -> bool:
         """Whether TX explains nearly all, and evenly, so that no other delay can do better."""

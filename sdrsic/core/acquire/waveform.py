@@ -25,6 +25,12 @@ def has_carrier(tx: np.ndarray) -> bool:
     return bool(abs(tx.mean()) ** 2 > _T.carrier_share * np.vdot(tx, tx).real / len(tx))
 
 
+def spectral_lines(tx: np.ndarray) -> float:
+    """How many bins of its periodogram hold its power. With few, many delays fit alike."""
+    spectrum = np.fft.fft(tx[: 1 << len(tx).bit_length() - 1])
+    return float(effective_count(power(spectrum).astype(float)))
+
+
 def is_tonal(tx: np.ndarray) -> bool:
     """Whether it is a carrier, a few tones, a sweep or hops. Modulation is not, FM included."""
     x, lag = scaled("TX", tx, range(len(tx))), _T.chirp_lag_samples

@@ -33,6 +33,13 @@ class Correlation(NamedTuple):
     loud_band_ratio: float = 4  # The same for a band, whose level scatters more.
     silence_ratio: float = 1e-4  # Of the mean level. Digital silence must not set the usual one.
     others_share: float = 0.5  # Bursts and bands are worth suppressing once they are most of RX.
+    own_tone_ratio: float = 0.003  # Of RX. A fainter tone at TX's frequency may be a mere spur.
+    own_tone_cycles: float = 4e-4  # A tone this near one of TX's is that one: three bins of 8,192.
+    rival_tone_ratio: float = 0.1  # Of TX's weakest tone. A fainter one misleads no search.
+    missing_tone_share: float = 0.2  # If more of TX is missing, the rest is there by coincidence.
+    most_tones: int = 16  # TX's dozen, and a few others.
+    drift_segments: int = 32  # Over each, the delay drifts by under a sample.
+    drift_gain_ratio: float = 1.2  # A drift must explain so much more than a fixed delay.
 
 
 class Match(NamedTuple):
@@ -87,8 +94,11 @@ class Ambiguity(NamedTuple):
     neighbour_margin: float = 0.001  # The same, for the next delay on one peak.
     offset_digits: int = 4  # Offsets that differ only beyond these leave the choice to the delay.
     tone_share: float = 0.5  # A tone is TX's bare carrier if it is most of what varies,
-    spur_ratio: float = 0.01  # no mere spur beside DC,
+    spur_ratio: float = 10  # far stronger than RX's DC, which would else be ours,
     least_tone_turns: float = 2  # and clear of DC.
+    drifting_coherence: float = 0.8  # A better match has no drift in delay that matters.
+    white_share: float = 0.75  # RX that fills more of the band is noise, not TX's distortion.
+    distortion_coherence: float = 0.1  # Above what a stranger's preambles and pilots give.
     band_edge_ratio: float = 0.01  # TX's band ends 20 dB below its usual level.
 
 
@@ -98,7 +108,7 @@ class Delay(NamedTuple):
     short_samples: int = 1 << 13  # A search of so many is quick, and detects most.
     long_samples: int = 1 << 15  # This one detects a TX that is 6 dB fainter.
     stretch_samples: int = 1 << 17  # Read at once, so that memory does not grow with the recording.
-    clock_offset_ppm: float = 100  # Two crystals, each 50 ppm off.
+    clock_offset_ppm: float = 500  # A cheap crystal, or a sample rate that was rounded.
     slip_samples: int = 8192  # A few of a driver's packets, which is what an early overflow loses.
     given_slack_samples: int = 8  # A given delay may lie this far from the strongest path.
     sure_coherence: float = 0.25  # This stands, even if a longer search detects nothing.
@@ -114,6 +124,23 @@ class Loop(NamedTuple):
     least_lead_in_share: float = 0.25  # Of what halfway would give. An earlier end must leave this.
 
 
+class Slip(NamedTuple):
+    least_samples: int = 64  # On each side. Fewer cannot tell a delay.
+    least_jump_samples: int = 4  # A smaller one is as likely a clock's drift, or another tap.
+    own_ratio: float = 3  # On each side, its own delay explains so much more than the other.
+    alike_ratio: float = 0.25  # The path is the same, so the two sides fit about as well.
+
+
+class References(NamedTuple):
+    together_samples: int = 2048  # References whose onsets are this close begin together.
+    apart_samples: int = 4096  # The channels of one radio share its buffers, so delays are close.
+    span_samples: int = 1 << 13  # Enough for a reference 10 dB under what the others leave.
+    sure_ratio: float = 0.8  # Of the primary's coherence: as strong as it, or the same signal.
+    early_taps: int = 12  # With the late ones, enough to cancel a usual path by 30 dB.
+    late_taps: int = 35  # Echoes come late.
+    ridge_ratio: float = 1e-5  # Above single precision's rounding, since references may be alike.
+
+
 class Acquisition(NamedTuple):
     waveform: Waveform = Waveform()
     correlation: Correlation = Correlation()
@@ -123,3 +150,5 @@ class Acquisition(NamedTuple):
     ambiguity: Ambiguity = Ambiguity()
     delay: Delay = Delay()
     loop: Loop = Loop()
+    slip: Slip = Slip()
+    references: References = References()

@@ -124,3 +124,58 @@ def test_each_delay_that_is_tried_is_logged(caplog):
     assert first.startswith("delay 150 ")
     assert first.endswith("kept")
     assert {message.split()[-1] for message in others} == {"dropped"}
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "gain", "cycles"),
+    [
+        ((0.1,), (0.13,), 1.5, 0),
+        ((0.36,), (0.3627,), 8, 0),
+        ((0.2,), (-0.2,), 4, 0),
+        ((-0.081,), (-0.253, 0.4), 2, 5e-5),
+        ((-0.16, 0.25, 0.08), (-0.23,), 6, 0),
+        ((0,), (0.05,), 2, 0),
+    ],
+)
+def test_a_stronger_tone_is_not_ours_when_ours_is_there(ours, theirs, gain, cycles):
+    rng = np.random.default_rng(9)
+    tx, wanted = (sum(turning(each, SAMPLES) for each in tones) for tones in (ours, theirs))
+    found = search(tx, heard(rng, tx, 7, cycles=cycles) + gain * wanted, SPAN, DELAYS)
+    assert (found.conjugated, found.detected_from) == (False, SPAN.start)
+    assert found.carrier_offset_cycles == pytest.approx(cycles, abs=3e-6 * bool(cycles))
+    assert found.coherence < 0.5
+
+
+def two_bands(rng, width, cycles):
+    return [
+        band_limited(rng, SAMPLES, width) * turning(each, SAMPLES) for each in (cycles, -cycles)
+    ]
+
+
+@pytest.mark.parametrize(("spacing", "cycles"), [(0.05, 0), (0.12, 1e-3)])
+def test_intermodulation_alone_is_found(spacing, cycles):
+    rng = np.random.default_rng(10)
+    a, b = two_bands(rng, 0.04, spacing)
+    found = search(a + b, heard(rng, a * a * b.conj(), 300, 15, cycles), SPAN, DELAYS)
+    assert (found.delay_samples, found.by_distortion) == (300, True)
+    assert found.carrier_offset_cycles == pytest.approx(cycles, abs=5e-6 * bool(cycles))
+    assert not search(a + b, heard(rng, a + b, 300), SPAN, DELAYS).by_distortion
+    assert search(sum(two_bands(rng, 0.04, spacing)), a * a * b.conj(), SPAN, DELAYS) is None
+
+
+def test_regrowth_between_two_bands_is_found():
+    rng = np.random.default_rng(11)
+    tx = sum(two_bands(rng, 0.1, 0.1))
+    gap = np.abs(np.fft.fftfreq(SAMPLES)) < 0.025
+    leak = np.fft.ifft(np.fft.fft(tx * (1 - 0.03 * np.abs(tx) ** 2)) * gap)
+    found = search(tx, heard(rng, leak, 53, 20), SPAN, DELAYS)
+    assert found.by_distortion
+    assert found.delay_samples == pytest.approx(53, abs=1)
+
+
+@pytest.mark.parametrize("other", ["narrow", "hopping", "keyed carrier"])
+@pytest.mark.parametrize("waveform", ["noise", "pulses", "wlan"])
+def test_a_narrow_stranger_is_not_taken_for_distortion(waveform, other):
+    rng = np.random.default_rng(12)
+    tx, rx = WAVEFORMS[waveform](rng, SAMPLES), WAVEFORMS[other](rng, SAMPLES)
+    assert search(tx, rx * turning(0.3, SAMPLES) + 0.01 * white(rng, SAMPLES), SPAN, DELAYS) is None

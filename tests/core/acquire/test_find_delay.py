@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import resample
 
 from sdrsic import InputError
-from sdrsic.core.acquire import find_delay
+from sdrsic.core.acquire import find_delay, search, survey
 from sdrsic.wlan import traffic
 from tests.core.acquire.signals import WAVEFORMS, heard, turning
 from tests.scenes import band_limited, lag, white
@@ -134,3 +134,38 @@ def test_each_refusal_names_its_cause():
     ):
         with pytest.raises(InputError, match=message):
             find_delay(*arguments, **options)
+
+
+@pytest.mark.parametrize(("ahead", "gain"), [(100, 0.1), (20, 3), (3000, 3)])
+def test_a_relay_finds_its_leak_and_not_the_signal_that_it_repeats(ahead, gain):
+    rng = np.random.default_rng(ahead)
+    wanted = band_limited(rng, SAMPLES)
+    tx = lag(wanted, ahead)
+    rx = heard(rng, tx, 12) + gain * wanted
+    assert find_delay(tx, rx).delay_samples == (12 if gain < 1 else -ahead)
+    assert find_delay(tx, rx, causal=True).delay_samples == 12
+    assert survey(tx, rx, causal=True).alignment.delay_samples == 12
+    assert search(tx, rx, range(4000, 12_000), range(-4000, 4000), causal=True).delay_samples == 12
+
+
+@pytest.mark.parametrize(("waveform", "ppm"), [("white", -500), ("wlan", 500), ("packets", 400)])
+def test_a_large_clock_offset_hides_neither_tx_nor_its_start(waveform, ppm):
+    rng = np.random.default_rng(9)
+    tx, at, cycles = WAVEFORMS[waveform](rng, 20_000), AT[:19_000], 60e-6 * ppm
+    fine = resample(heard(rng, tx, 100), 16 * len(tx))
+    found = find_delay(
+        tx, fine[np.round(16 * at * (1 + ppm / 1e6)).astype(int)] * turning(cycles, len(at))
+    )
+    assert (found.delay_samples, found.detected_from) == pytest.approx((100, 100), abs=2)
+    assert found.carrier_offset_cycles == pytest.approx(cycles, abs=2e-5)
+
+
+def test_narrow_carriers_that_ramp_up():
+    rng = np.random.default_rng(10)
+    keyed = [np.exp(2j * band_limited(rng, SAMPLES, 0.001).real * (AT > 9000)) for _ in range(2)]
+    tx = keyed[0] * turning(0.011, SAMPLES) + keyed[1] * turning(-0.0107, SAMPLES)
+    tx *= np.sin(np.pi / 2 * np.minimum(AT / 5500, 1)) ** 2 + 1e-4
+    rx = tx * (1 + 0.05 * np.abs(tx) ** 2) + 0.01 * white(rng, SAMPLES)
+    for found in (find_delay(tx, rx), search(tx, rx, range(8192), range(-4096, 8192))):
+        assert found.delay_samples == 0
+        assert found.detected_from < 600  # Where TX is still 30 dB down.

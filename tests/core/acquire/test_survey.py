@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sdrsic.core.acquire import Looped, survey
+from sdrsic.core.acquire import Looped, reference_delays, survey
 from tests.core.acquire.signals import WAVEFORMS, heard, turning
 from tests.scenes import band_limited, lag, white
 from tools.benchmark.recordings import load_measured
@@ -138,3 +138,44 @@ def test_measured_recordings(data, name, delay, period, detected_from):
     assert abs(miss) <= (2 if name in ("pluto-sweep", "usrp-chirp") else 0)
     assert detected_from <= found.alignment.detected_from <= detected_from + 8
     assert found.alignment.carrier_offset_cycles == 0
+
+
+@pytest.mark.parametrize(
+    ("period", "delay", "at", "lost"),
+    [(1000, 300, 900, 170), (1248, 50, 1170, 1057), (300, 261, 270, 120), (700, 9, 1300, 20)],
+)
+def test_a_loop_is_spliced_where_it_slips_in_the_lead_in(period, delay, at, lost):
+    rng = np.random.default_rng(period)
+    tx = band_limited(rng, period)
+    whole = looping(rng, tx, 3000 + lost, delay)
+    assert survey(tx, whole).slip is None
+    rx = np.delete(whole, range(at, at + lost))
+    found = survey(tx, rx)
+    slip = found.slip
+    assert (slip.before % period, slip.after % period) == (delay, (delay - lost) % period)
+    assert (slip.at, found.alignment.detected_from) == (pytest.approx(at, abs=3), 0)
+    start = -found.alignment.delay_samples
+    x = found.tx[start : start + len(rx)]
+    assert abs(np.vdot(x, rx)) > 0.98 * np.linalg.norm(x) * np.linalg.norm(rx)
+
+
+def test_an_echo_or_a_late_start_is_no_slip():
+    rng = np.random.default_rng(5)
+    tx = band_limited(rng, 1000)
+    late = looping(rng, tx, 4000, 40, gain=np.arange(4000) >= 700)
+    for rx in (late, looping(rng, tx, 4000, 40) + 0.8 * looping(rng, tx, 4000, 300)):
+        assert survey(tx, rx).slip is None
+
+
+@pytest.mark.parametrize("channel", [0, 1])
+def test_measured_recordings_with_two_references(data, channel):
+    pair = np.load(data / "dualband" / "pair.npz")
+    found = survey(tuple(pair["tx"]), pair["rx"][channel]).alignment
+    assert (found.reference, found.delay_samples) == (channel, 0)
+    pair = np.load(data / "ad9361-2x2" / "pair.npz")
+    rx = pair["rx"][channel]
+    plan = survey(tuple(pair["tx"]), rx)
+    assert (plan.period_samples, plan.slip.after - plan.slip.before) == (1248, 191)
+    assert plan.slip.at == pytest.approx(1170, abs=10)
+    delays = reference_delays(plan.tx, rx, range(plan.lead_in_stop), plan.alignment)
+    assert delays == (plan.slip.after,) * 2
