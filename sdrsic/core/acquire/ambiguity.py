@@ -16,15 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdrsic.core.acquire.correlation import (
-    Correlator,
-    drift_samples,
-    limited,
-    notches,
-    without_other_tones,
-)
+from sdrsic.core.acquire import correlation, waveform
+from sdrsic.core.acquire.correlation import Correlator, drift_samples, limited, notches
 from sdrsic.core.acquire.match import Alignment, Match, best_offset
-from sdrsic.core.acquire.waveform import has_carrier, is_tonal, spectral_lines, sweep_rate
+from sdrsic.core.acquire.waveform import has_carrier, is_tonal, sweep_rate
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp import arrays
 from sdrsic.dsp.arrays import band_levels, centred, derotated, filtered, power, scaled
@@ -98,8 +93,8 @@ class _Search:
     def _remove_other_tones(self) -> float:
         """A stronger tone is not ours at an offset if ours is there too. Returns the share left."""
         x, _ = self._pair(self._near, self._conjugations[0], self._overlap(self._near))
-        tones = spectral_lines(x) < _ALL.waveform.most_lines
-        if not tones or (left := without_other_tones(x, self._rx)) is None:
+        tones = waveform.spectral_lines(x) < _ALL.waveform.most_lines and waveform.is_few_tones(x)
+        if not tones or (left := correlation.without_other_tones(x, self._rx)) is None:
             return 1.0
         share, self._rx = min(float(left.var() / self._rx.var()), 1.0), left
         self._conjugations = self._conjugations[:1]

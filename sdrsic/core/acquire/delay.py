@@ -13,7 +13,7 @@ import numpy as np
 from sdrsic.core.acquire.ambiguity import search
 from sdrsic.core.acquire.match import Alignment, Match
 from sdrsic.core.acquire.references import References, primary
-from sdrsic.core.acquire.waveform import first_change, first_sent, is_tonal, spectral_lines
+from sdrsic.core.acquire.waveform import first_change, first_sent, is_chirp, spectral_lines
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.arrays import effective_count, power, scaled
 from sdrsic.dsp.samples import Source, Until, require_finite
@@ -133,7 +133,7 @@ def _verified(
     if longer.stop <= span.stop:
         return found
     sent = scaled("TX", tx, range(start - delay, min(span.stop - delay, len(tx))))
-    if spectral_lines(sent) < _ALL.waveform.most_lines or is_tonal(sent):
+    if spectral_lines(sent) < _ALL.waveform.most_lines or is_chirp(sent):
         # A tone or a sweep fits at many delays and offsets, until it ends or starts again.
         if len(delays) > _SHORT:
             delays = range(delays.start, max(delays.stop, 2 * _LONG))

@@ -33,17 +33,25 @@ def spectral_lines(tx: np.ndarray) -> float:
 
 def is_tonal(tx: np.ndarray) -> bool:
     """Whether it is a carrier, a few tones, a sweep or hops. Modulation is not, FM included."""
-    x, lag = scaled("TX", tx, range(len(tx))), _T.chirp_lag_samples
-    if len(x) <= 3 * lag or not x.any():
-        return True
+    x = scaled("TX", tx, range(len(tx)))
+    return len(x) <= 3 * _T.chirp_lag_samples or not x.any() or is_chirp(x) or is_few_tones(x)
+
+
+def is_few_tones(x: np.ndarray) -> bool:
+    """Whether both its halves have the same few spectral lines."""
     a, b = power(np.fft.fft(np.resize(x, (2, len(x) // 2)) * np.hanning(len(x) // 2)))
     steady = a @ b > _T.steady_correlation * np.sqrt((a @ a) * (b @ b))
-    if steady and effective_count(a + b) < _T.most_lines:
-        return True
-    level, rate = power(x), lag_products(lag_products(x, lag), lag)[2 * lag :]
-    constant = effective_count(level) * _T.envelope_kurtosis > on_air(level).sum()
-    held = abs(np.vdot(rate[lag:], rate[:-lag])) > _T.chirp_correlation * power(rate[lag:]).sum()
-    return bool(constant and held)
+    return bool(steady and effective_count(a + b) < _T.most_lines)
+
+
+def is_chirp(x: np.ndarray) -> bool:
+    """Whether it is one tone at nearly every moment, whose frequency holds or moves steadily."""
+    level, lag = power(x), _T.chirp_lag_samples
+    if len(x) <= 3 * lag or effective_count(level) * _T.envelope_kurtosis <= on_air(level).sum():
+        return False
+    rate = lag_products(lag_products(x, lag), lag)[2 * lag :]
+    held = abs(np.vdot(rate[lag:], rate[:-lag]))
+    return bool(held > _T.chirp_correlation * power(rate[lag:]).sum())
 
 
 def occupancy(x: np.ndarray) -> float:
