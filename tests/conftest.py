@@ -38,6 +38,7 @@ def _no_waiting_for_hardware():
     """An emulator settles and locks at once. A test's own subprocess keeps the real waits."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("sdrsic.radio.pluto.radio._SETTLE_S", 0)
+        patch.setattr("sdrsic.radio.base._fresh_seed", lambda: 0)  # So that tests repeat.
         patch.setattr("sdrsic.radio.soapy.frontend._SECOND_LOCK_S", 0.01)
         yield
 

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -66,22 +67,37 @@ def _next_run() -> Path:
 
 def _summary(capture: "Capture", path: Path) -> dict[str, Any]:
     from sdrsic.radio.checks import known_level_dbfs
+    from sdrsic.recording.signal import channels_of
 
     def level(signal: Any) -> float | None:
         level_dbfs = known_level_dbfs(signal)
         return level_dbfs and round(level_dbfs, 2)
 
+    each = (capture.channel(k) for k in range(len(channels_of(capture.rx))))
+    levels = [{"rx_dbfs": level(one.rx), "noise_dbfs": level(one.noise)} for one in each]
     return {
         "file": str(path),
         "radio": capture.meta["radio"],
         "simulated": capture.meta["simulated"],
-        "samples": len(capture.rx),
+        "samples": capture.rx.shape[-1],
         "sample_rate_hz": capture.sample_rate_hz,
-        "rx_dbfs": level(capture.rx),
-        "noise_dbfs": level(capture.noise),
+        **levels[0],
+        **({"channels": levels} if len(levels) > 1 else {}),
         "settings": capture.meta["settings"],
         "warnings": capture.meta.get("warnings", []),
     }
+
+
+def level_fields(levels_dbfs: Sequence[tuple[float | None, float | None]]) -> list[tuple[str, str]]:
+    """A line for each RX, from its level and its noise's."""
+    fields = []
+    for k, (rx_dbfs, noise_dbfs) in enumerate(levels_dbfs):
+        if rx_dbfs is not None:
+            level = f"{rx_dbfs:.1f} dBFS"
+            if noise_dbfs is not None:
+                level += f", {rx_dbfs - noise_dbfs:.1f} dB above the noise floor"
+            fields.append((f"RX {k} level" if len(levels_dbfs) > 1 else "RX level", level))
+    return fields
 
 
 def _print(summary: dict[str, Any]) -> None:
@@ -99,10 +115,9 @@ def _print(summary: dict[str, Any]) -> None:
         fields.append(("gains", "TX {tx_gain_db:g} dB, RX {rx_gain_db:g} dB".format(**settings)))
     if "tx_antenna" in settings and "rx_antenna" in settings:
         fields.append(("ports", "TX {tx_antenna}, RX {rx_antenna}".format(**settings)))
-    if summary["rx_dbfs"] is not None:
-        level = f"{summary['rx_dbfs']:.1f} dBFS"
-        if summary["noise_dbfs"] is not None:
-            level += f", {summary['rx_dbfs'] - summary['noise_dbfs']:.1f} dB above the noise floor"
-        fields.append(("RX level", level))
+    if (reference := settings.get("reference_channel")) is not None:
+        fields.append(("reference", f"RX {reference}, saved as the last row of TX"))
+    levels = summary.get("channels", [summary])
+    fields += level_fields([(each["rx_dbfs"], each["noise_dbfs"]) for each in levels])
     fields.append(("next", f"sdrsic cancel {shlex.quote(summary['file'])}"))
     print_fields(f"Saved {summary['file']}", fields)

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from sdrsic.cli.capture import level_fields
 from sdrsic.cli.output import print_fields, warn
 from sdrsic.cli.radio_options import RadioOptions
 from sdrsic.errors import InputError, RadioError
@@ -67,8 +68,12 @@ def _found(name: str, scan: Callable[[], list[str]]) -> list[tuple[str, str]]:
 
 
 def _self_test(options: RadioOptions) -> None:
+    import numpy as np
+
     from sdrsic.radio.checks import dead_rail, heard_dbfs, known_level_dbfs
+    from sdrsic.radio.levels import unheard_message
     from sdrsic.radio.pluto.radio import PlutoRadio
+    from sdrsic.recording.signal import channels_of
 
     with options.open() as device:
         identity = device.meta.get("device", {})
@@ -78,14 +83,17 @@ def _self_test(options: RadioOptions) -> None:
         if rows:
             print_fields("Device", rows)
         sent = device.meta.get("sent", {}).get("samples", 0)  # It may begin with a long pause.
-        capture = device.capture(min(max(_TEST_SAMPLES, sent), _MOST_TEST_SAMPLES))
+        capture = device.capture(
+            min(max(_TEST_SAMPLES, sent), _MOST_TEST_SAMPLES // options.settings.open_channels)
+        )
 
-    if fault := dead_rail(capture.tx, capture.rx):
-        raise RadioError(fault)
-    rx_dbfs = heard_dbfs(capture.tx, capture.rx)
-    level = f"{rx_dbfs:.1f} dBFS"
-    if (noise_dbfs := known_level_dbfs(capture.noise)) is not None:
-        level += f", {rx_dbfs - noise_dbfs:.1f} dB above the noise floor"
+    if unheard := capture.meta.get("unheard_ports"):
+        raise RadioError(unheard_message(unheard))
+    levels_dbfs = []
+    for rx, noise in zip(np.atleast_2d(capture.rx), channels_of(capture.noise), strict=True):
+        if fault := dead_rail(capture.tx, rx):
+            raise RadioError(fault)
+        levels_dbfs.append((heard_dbfs(capture.tx, rx), known_level_dbfs(noise[:])))
     settings = [
         (name, f"{value:.10g}" if isinstance(value, float) else str(value))
         for name, value in capture.meta["settings"].items()
@@ -95,5 +103,5 @@ def _self_test(options: RadioOptions) -> None:
     warnings = capture.meta.get("warnings", [])
     verdict = "passed" + (", with warnings" if warnings else "")
     simulated = " (simulated)" if capture.meta["simulated"] else ""
-    print_fields(f"RF loopback {verdict}{simulated}", [("RX level", level)])
+    print_fields(f"RF loopback {verdict}{simulated}", level_fields(levels_dbfs))
     warn(*warnings)

@@ -138,7 +138,7 @@ class RadioOptions:
                 suffix = "G" if name == "frequency" and value_hz < 10 else "M"
                 yield f"--{name} {value_hz:g} is in Hz. Did you mean {value_hz:g}{suffix}?"
 
-    @cached_property  # A sweep opens the radio many times, and should warn once.
+    @cached_property  # A sweep opens the radio many times, as one station, and warns once.
     def settings(self) -> "RadioSettings":
         from sdrsic.radio import RadioSettings
 
@@ -147,7 +147,7 @@ class RadioOptions:
                 raise InputError(f"{flag} must be a number of dB, not {gain_db}.")
         warn(*self._unit_hints())
         send, send_rate_hz = self._waveform()
-        return RadioSettings(
+        settings = RadioSettings(
             sample_rate_hz=self.sample_rate,
             frequency_hz=self.frequency,
             bandwidth_hz=self.bandwidth,
@@ -163,6 +163,7 @@ class RadioOptions:
             send=send,
             send_rate_hz=send_rate_hz,
         )
+        return settings if (self.radio or "").lower() == "twin" else settings.with_identity()
 
     def open(
         self, twin: "TwinOptions | None" = None, *, streaming: bool = False, **changes: Any

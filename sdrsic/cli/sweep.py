@@ -53,7 +53,7 @@ def command(
 ) -> None:
     """Step the TX gain upwards, and measure what each canceller leaves."""
     from sdrsic.recording import save
-    from sdrsic.run.sweep import Sweep, measure, parse_gains_db
+    from sdrsic.run.sweep import Sweep, measure_channels, parse_gains_db
 
     if radio.tx_gain is None:
         raise InputError("say which gains: --tx-gain FIRST:LAST:STEP in dB, like -40:-10:5.")
@@ -80,12 +80,12 @@ def command(
                     continue
                 if keep:
                     save(capture, kept[gain_db], overwrite=force)
-                row, meta = measure(gain_db, capture), capture.meta
+                new, meta = measure_channels(gain_db, capture), capture.meta
                 with uninterrupted():  # After every step, so that no end loses the rows so far.
-                    write_text(output, as_csv([*rows, row]), overwrite=force or bool(rows))
-                    rows.append(row)
-                if not as_json:
-                    _print_row(row, _title(meta) if len(rows) == 1 else None)
+                    write_text(output, as_csv(rows + new), overwrite=force or bool(rows))
+                    rows += new
+                for row in () if as_json else new:
+                    _print_row(row, _title(meta) if row is rows[0] else None)
     except (KeyboardInterrupt, Terminated, SdrsicError) as stop:
         if not rows:
             raise
@@ -136,8 +136,9 @@ def _title(meta: dict[str, Any]) -> str:
 
 
 def _print_row(row: "Row", title: str | None) -> None:
+    heading, channel = ("RX", str(row["channel"])) if "channel" in row else ("", "")
     if title:
         print(f"{title}: gains in dB, levels in dBFS")
-        print("".join(f"{heading:>9}" for heading in _COLUMNS.values()))
+        print(heading + "".join(f"{name:>9}" for name in _COLUMNS.values()))
     cells = ("-" if row[key] is None else f"{row[key]:.1f}" for key in _COLUMNS)
-    print("".join(f"{cell:>9}" for cell in cells), flush=True)
+    print(channel.rjust(len(heading)) + "".join(f"{cell:>9}" for cell in cells), flush=True)

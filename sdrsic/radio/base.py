@@ -90,7 +90,7 @@ class RadioSettings:
 
     def with_identity(self) -> "RadioSettings":
         """These settings with a seed and an address, drawn where they were left open."""
-        seed = secrets.randbits(32) if self.seed is None else self.seed
+        seed = _fresh_seed() if self.seed is None else self.seed
         drawn = b"\x02" + hashlib.sha256(str(seed).encode()).digest()[:5]  # Local, and no group.
         return replace(self, seed=seed, address=self.address or drawn.hex(":"))
 
@@ -108,6 +108,10 @@ class RadioSettings:
         if self.reference_channel is not None:
             sent = np.vstack([sent, received[self.reference_channel]])
         return sent[0] if len(sent) == 1 else sent, self.antenna_rows(received)
+
+
+def _fresh_seed() -> int:
+    return secrets.randbits(32)
 
 
 def _checked_address(text: str) -> str:

@@ -69,8 +69,16 @@ def floor_of(silent: np.ndarray) -> Floor:
     return Floor(noise, float(busy.mean()), to_db(powers[busy].mean() / quiet_power))
 
 
+def noise_of(floors: list[Floor]) -> np.ndarray:
+    """A row for each, cut to one length."""
+    samples = min(len(floor.noise) for floor in floors)
+    return np.stack([floor.noise[:samples] for floor in floors])
+
+
 def window_powers(samples: np.ndarray, length: int = _WINDOW_SAMPLES) -> np.ndarray:
-    """The mean power, without DC, of each whole window."""
+    """The mean power, without DC, of each whole window, summed over any rows."""
+    if samples.ndim > 1:
+        return np.asarray(sum(window_powers(row, length) for row in samples))
     length = min(length, len(samples))
     windows = samples[: len(samples) // length * length].reshape(-1, length)
     return (np.abs(windows - samples.mean()) ** 2).mean(axis=1).astype(float)

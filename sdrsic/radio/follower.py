@@ -50,16 +50,20 @@ def burst_starts(burst: np.ndarray, rx: np.ndarray, noise_power: float) -> Itera
 class Follower:
     """Knows `offset`, such that RX at position p echoes `loop[(p - offset) % period]`.
 
-    Time stamps cannot vouch for it: TX may slip unreported, and some radios have none.
+    Time stamps cannot vouch for it: TX may slip unreported, and some radios have none. All
+    channels slip together, so it follows one `pair`: that row of RX, in that row of `loop`.
     """
 
-    def __init__(self, loop: np.ndarray, longest_samples: int = 0) -> None:
-        self.period = len(loop)
-        self.offset = 0
+    def __init__(
+        self, loop: np.ndarray, longest_samples: int = 0, pair: tuple[int, int] = (0, 0)
+    ) -> None:
+        rows = np.atleast_2d(loop)
+        self.period, self.offset = rows.shape[1], 0
+        self.rx_row, self._tx_row = pair
         # Unrolled past its end, so that a block's stretch is a slice and not a copy.
-        self._loop = looped(loop, 0, self.period + longest_samples + 2)
-        self._mean = loop.mean()
-        self._least_energy = 0.3 * SEGMENT_SAMPLES * float(np.var(loop))
+        self._loop = looped(rows, 0, self.period + longest_samples + 2)
+        self._mean = rows[self._tx_row].mean()
+        self._least_energy = 0.3 * SEGMENT_SAMPLES * float(np.var(rows[self._tx_row]))
         self._taps: np.ndarray | None = None
         # The last segment of TX and RX known to be good, and how the two compared.
         self._last: tuple[np.ndarray, np.ndarray] | None = None
@@ -70,7 +74,8 @@ class Follower:
         self.offset, self._last = offset, None
 
     def tx_for(self, position: int, samples: int) -> np.ndarray:
-        return self._sent(position + LAG_SAMPLES, samples)
+        """A row for each transmitter."""
+        return self._rows(position + LAG_SAMPLES - self.offset, samples)
 
     def holds(self, position: int, rx: np.ndarray) -> bool:
         """Whether `rx`, a whole number of segments, goes on from the last without a slip."""
@@ -117,7 +122,7 @@ class Follower:
         spans = [range(onset, onset + _SHORT_LOOK)]
         spans += [range(at, at + _LONG_LOOK) for at in (onset, onset + _LONG_LOOK) if at < len(rx)]
         centre = -expected % self.period - self.period * (_MOST_DELAYS // self.period + 2)
-        tx = Looped(self._loop[: self.period], self.period + len(rx) - centre + _MOST_DELAYS)
+        tx = Looped(self._stretch(0, self.period), self.period + len(rx) - centre + _MOST_DELAYS)
         searches = [range(centre - _NEAR_SAMPLES, centre + _NEAR_SAMPLES)] if near else []
         low, high = centre - self.period // 2 - 1, centre + self.period // 2 + 1
         searches += [
@@ -201,8 +206,13 @@ class Follower:
         return self._stretch(position - self.offset, samples)
 
     def _stretch(self, start: int, samples: int) -> np.ndarray:
-        view = self._loop[start % self.period :][:samples]
-        return view if len(view) == samples else looped(self._loop[: self.period], start, samples)
+        return np.asarray(self._rows(start, samples)[self._tx_row])
+
+    def _rows(self, start: int, samples: int) -> np.ndarray:
+        view = self._loop[:, start % self.period :][:, :samples]
+        if view.shape[1] == samples:
+            return view
+        return looped(self._loop[:, : self.period], start, samples)
 
 
 def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sdrsic.errors import InputError
 from sdrsic.radio.base import RadioSettings
+from sdrsic.recording.signal import length_of, span_of
 from sdrsic.units import to_db
 
 MOST_SAMPLES = 1 << 26  # It is held in memory several times over, at 0.5 GB each.
@@ -54,8 +55,8 @@ def own_waveform(settings: RadioSettings, most_samples: int = MOST_SAMPLES) -> O
     if settings.send is None:
         return None
     try:
-        length = (getattr(settings.send, "shape", None) or [len(settings.send)])[-1]
-    except TypeError:
+        length = length_of(settings.send)
+    except (TypeError, IndexError):
         length = None
     if length is None or isinstance(settings.send, str | bytes):
         raise InputError("send takes an array of samples; read a file with sdrsic.load first.")
@@ -64,7 +65,7 @@ def own_waveform(settings: RadioSettings, most_samples: int = MOST_SAMPLES) -> O
             f"the waveform to send is too long: it has {length:,} samples, and this radio loops at "
             f"most {most_samples:,}. Cut it shorter."
         )
-    given = np.asarray(settings.send[:])
+    given = span_of(settings.send, 0, length)
     rows = len(settings.antenna_channels)
     if given.shape != ((rows, length) if rows > 1 else (length,)) or given.dtype.kind not in "iufc":
         kind = "a 1-D array of numbers" if rows == 1 else f"{rows} rows of numbers, one for each TX"

@@ -19,12 +19,26 @@ _CANCELLERS = {
 
 
 def sweep_figure(rows: list[dict[str, Any]], title: str) -> "Figure":
-    """Levels on the left. On the right the far end's SINR where it is known, else cancellation."""
+    """Levels on the left. On the right the far end's SINR where it is known, else cancellation.
 
+    Each RX has its own pair of panels.
+    """
+    channels = list(dict.fromkeys(row.get("channel") for row in rows))
+    figure, axes = new_figure(len(channels), 2, sharex=True)
+    for channel, (levels, depths) in zip(channels, np.reshape(axes, (-1, 2)), strict=True):
+        _draw([row for row in rows if row.get("channel") == channel], levels, depths)
+        for panel in () if channel is None else (levels, depths):
+            panel.set_title(f"RX {channel}: {panel.get_title()[0].lower()}{panel.get_title()[1:]}")
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _draw(rows: list[dict[str, Any]], levels: Any, depths: Any) -> None:
     def column(name: str) -> np.ndarray:
         return np.array([row[name] for row in rows], float)  # None becomes NaN, a break in a line.
 
-    figure, (levels, depths) = new_figure(1, 2, sharex=True)
     in_dbm = rows[0]["tx_power_dbm"] is not None
     tx_db = column("tx_power_dbm" if in_dbm else "tx_gain_db")
     # Levels are restated at the first RX gain, so that a lower one later makes no step in them.
@@ -51,7 +65,3 @@ def sweep_figure(rows: list[dict[str, Any]], title: str) -> "Figure":
         depths.set(title="How deep each cancels", ylabel="cancellation (dB)")
     for panel in (levels, depths):
         panel.set_xlabel("TX power (dBm)" if in_dbm else "TX gain (dB)")
-    handles, labels = levels.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
-    figure.suptitle(title, parse_math=False)
-    return figure

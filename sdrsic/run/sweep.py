@@ -104,6 +104,13 @@ class Sweep:
             return radio.capture(self.samples)
 
 
+def measure_channels(gain_db: float, capture: Capture) -> list[Row]:
+    """A row for each RX, which names its channel if there are several."""
+    if capture.rx.ndim == 1:
+        return [measure(gain_db, capture)]
+    return [{"channel": k} | measure(gain_db, capture.channel(k)) for k in range(len(capture.rx))]
+
+
 def measure(gain_db: float, capture: Capture) -> Row:
     """One row of the table. A canceller that cannot find TX in RX leaves its cells None."""
     settings = capture.meta["settings"]

@@ -32,3 +32,16 @@ KINDS = {
     "keyed carrier": _turning(_N * 0.05) * (_N % 10_000 < 7000),
     "bursts": np.concatenate([np.zeros(21_000, "c8"), _qpsk(750)]),
 }
+
+
+def joint_above_noise_db(tx, rx, noise, reach=3):
+    """For each RX, what plain least squares on every row of TX leaves, over the noise."""
+    terms, rx = [np.ones(tx.shape[-1])], np.atleast_2d(rx)
+    for x in np.atleast_2d(tx).astype(complex):
+        lags = sum(abs(np.correlate(y[400:3400] - y.mean(), x[400:3000], "valid")) for y in rx)
+        shifts = np.argmax(lags) + np.arange(-reach, reach + 1)
+        terms += [np.roll(b, k) for b in (x, x.conj(), x * abs(x) ** 2) for k in shifts]
+    basis, target = np.array(terms).T[400:-reach], rx.T[400:-reach]
+    weights = np.linalg.solve(basis.conj().T @ basis, basis.conj().T @ target)
+    left = np.mean(abs(target - basis @ weights) ** 2, axis=0)
+    return 10 * np.log10(left / np.var(noise, axis=-1))

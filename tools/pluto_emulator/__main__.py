@@ -20,6 +20,9 @@ def main() -> None:
     )
     add = parser.add_argument
     add("--port", type=int, default=30432, help="default 30432; 0 takes any free one")
+    add("--channels", type=int, choices=(1, 2), default=1, help="2 is a rev. C in 2r2t mode")
+    add("--coupler", action="store_true", help="2r2t, with RX 1 on a coupler behind TX 0")
+    add("--tx-noise", type=float, metavar="DBC", help="the transmitter's own noise, like -45")
     add("--attenuator", type=float, default=30.0, metavar="DB", help="from TX to RX; default 30")
     add(
         "--phase-noise",
@@ -40,6 +43,9 @@ def main() -> None:
     if not (0 <= given.attenuator <= 200 and 0 <= given.linewidth <= 1e6 and given.seed >= 0):
         parser.error("--attenuator takes 0 to 200, --linewidth 0 to 1e6, and --seed 0 or more")
     bench = Bench(
+        channels=given.channels,
+        coupler=given.coupler,
+        tx_noise_dbc=given.tx_noise,
         phase_noise_deg=given.phase_noise,
         far_end_dbm=given.far_end,
         far_end_mbps=given.far_end_rate,

@@ -11,6 +11,7 @@ BLOCK_FAULTS = {
     "stall": "a block never comes",
     "disconnect": "every connection drops; new ones work",
     "unplug": "every connection drops for good",
+    "no-second-cable": "nothing reaches the second RX",
     "no-cable": "nothing joins TX to RX",
     "bit-errors": "the lowest bit of some samples flips",
     "dead-rail": "RX's I is zero",
@@ -21,7 +22,7 @@ STATE_FAULTS = {
     "no-memory": "buffers of over 65,536 samples are refused",
     "stuck-lo": "the TX LO ignores what is written to it",
     "leftovers": "an earlier program left tones, RF loopback and FPGA filters on, and the LO off",
-    "two-channel": "the rate stops at 30.72 MS/s, and a second TX has a gain of its own",
+    "two-channel": "the same as --channels 2",
     "bare": "the firmware has only the attributes that pyadi-iio itself needs",
     "switched-off": "the other attributes are listed, but answer 'no such device'",
     "no-loopback": "the digital loopback can be selected, but does nothing",
@@ -32,6 +33,9 @@ FAULTS = BLOCK_FAULTS | STATE_FAULTS
 
 @dataclass(frozen=True, kw_only=True)
 class Bench:
+    channels: int = 1  # 2 is a rev. C in 2r2t mode.
+    coupler: bool = False  # The second RX is on a coupler behind the first TX.
+    tx_noise_dbc: float | None = None
     attenuator_db: float = 30.0
     phase_noise_deg: float = 0.37  # RMS of each synthesizer: the AD9361's figure at 2.4 GHz.
     linewidth_hz: float = 0.0  # Of each LO, as if it ran free.
@@ -47,6 +51,10 @@ class Bench:
     def __post_init__(self) -> None:
         if self.fault is not None and self.fault not in FAULTS:
             raise ValueError(f"no fault is called {self.fault!r}")
+
+    @property
+    def two_channels(self) -> bool:
+        return self.channels == 2 or self.coupler or self.fault == "two-channel"
 
     def fault_in_block(self, index: int) -> str | None:
         due = index >= self.after and (self.times is None or index < self.after + self.times)

@@ -8,19 +8,17 @@ from tools.pluto_emulator.bench import Bench
 
 _LOWEST_RATE_HZ = 25e6 / 12  # The FIR's decimation divides it further.
 _GAIN_TABLES = ((1.3e9, (-1, 73)), (4e9, (-3, 71)))
-_OVERFLOW = 0x4
+_OVERFLOW, _UNDERFLOW = 0x4, 0x1
 _RECALIBRATION_HZ = 100e6
 
 
 class Chip:
     def __init__(self, bench: Bench) -> None:
-        self._fault = bench.fault
-        self.values = c.NEEDED | c.OPTIONAL
-        if bench.fault == "two-channel":
-            self.values[c.TX2_GAIN] = self.values[c.TX_GAIN]
+        self._fault, self.channels = bench.fault, 1 + bench.two_channels
+        self.values = c.NEEDED | c.OPTIONAL | (c.SECOND_CHANNEL if bench.two_channels else {})
         self.keys = list(c.NEEDED if bench.fault == "bare" else self.values)
         self.divided: set[c.Key] = set()  # The FPGA's divide-by-8 filters that are on.
-        self.overflow = False
+        self.overflow = self.underflow = False
         self.tunings = 0
         # Where TX has calibrated itself, which it does near full power whatever its gain.
         self.calibrations_hz: list[float] = []
@@ -47,6 +45,8 @@ class Chip:
             return f"FIR Rx: {len(self.fir()[1])},{self.fir()[0]}"
         if key == c.REGISTER:
             return hex(_OVERFLOW * self.overflow)
+        if key == c.DAC_REGISTER:
+            return hex(_UNDERFLOW * self.underflow)
         if key in c.FPGA_RATES:
             return str(rate // 8 if key in self.divided else rate)
         if key[2] == "hardwaregain_available":
@@ -76,16 +76,17 @@ class Chip:
         """What reads back once `text` is written."""
         if key == c.FIR:
             return text
-        if key == c.GAIN_MODE:
+        if key in (c.GAIN_MODE, c.GAIN2_MODE):
             self._require(text in ("manual", "slow_attack", "fast_attack", "hybrid"))
             return text
-        if key == c.REGISTER:
-            written = [int(word, 0) for word in text.split()[1:]]
-            self.overflow &= not (written and written[0] & _OVERFLOW)
+        if key in (c.REGISTER, c.DAC_REGISTER):
+            written = sum(int(word, 0) for word in text.split()[1:2])
+            self.overflow &= not (key == c.REGISTER and written & _OVERFLOW)
+            self.underflow &= not (key == c.DAC_REGISTER and written & _UNDERFLOW)
             return text
         value = float(text)
         if key == c.RATE:
-            highest_hz = 30.72e6 if self._fault == "two-channel" else 61.44e6
+            highest_hz = 30.72e6 if self.channels == 2 else 61.44e6
             self._require(_LOWEST_RATE_HZ // self.fir()[0] <= value <= highest_hz)
         elif key in c.FPGA_RATES:
             self.divided -= {key}
@@ -97,9 +98,10 @@ class Chip:
         elif key in (c.TX_GAIN, c.TX2_GAIN):
             self._require(-89.75 <= value <= 0)
             return f"{math.ceil(4 * value) / 4:.6f} dB"
-        elif key == c.RX_GAIN:
+        elif key in (c.RX_GAIN, c.RX2_GAIN):
             least, most = self._gain_table()
-            self._require(least <= value <= most and self.values[c.GAIN_MODE] == "manual")
+            manual = self.values[(*key[:2], "gain_control_mode")] == "manual"
+            self._require(least <= value <= most and manual)
             return f"{int(value):.6f} dB"
         return text
 
@@ -111,7 +113,8 @@ class Chip:
         self.values[key] = str(int(frequency_hz) // 2 * 2)
         self.tunings += 1
         if self._gain_table() != table:
-            self.values[c.RX_GAIN] = f"{self._gain_table()[1]:.6f} dB"
+            for gain in (c.RX_GAIN, c.RX2_GAIN)[: self.channels]:
+                self.values[gain] = f"{self._gain_table()[1]:.6f} dB"
         return self.values[key]
 
     def _gain_table(self) -> tuple[int, int]:

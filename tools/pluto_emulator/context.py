@@ -16,11 +16,12 @@ FIR_ON = (PHY, "INPUT out", "voltage_filter_fir_en")
 FIR = (PHY, "", "filter_fir_config")
 GAIN_MODE = (PHY, RX, "gain_control_mode")
 RX_GAIN, TX_GAIN = (PHY, RX, "hardwaregain"), (PHY, TX, "hardwaregain")
-TX2_GAIN = (PHY, "OUTPUT voltage1", "hardwaregain")
+RX2_GAIN, TX2_GAIN = ((PHY, f"{way} voltage1", "hardwaregain") for way in ("INPUT", "OUTPUT"))
+GAIN2_MODE = (PHY, "INPUT voltage1", "gain_control_mode")
 RX_HZ, TX_HZ = (PHY, RX_LO, "frequency"), (PHY, TX_LO, "frequency")
 TX_LO_OFF = (PHY, TX_LO, "powerdown")
 LOOPBACK = (PHY, "DEBUG", "loopback")
-REGISTER = (ADC, "DEBUG", "direct_reg_access")
+REGISTER, DAC_REGISTER = ((device, "DEBUG", "direct_reg_access") for device in (ADC, DAC))
 FPGA_RATES = [(ADC, RX, "sampling_frequency"), (DAC, TX, "sampling_frequency")]
 
 NEEDED: dict[Key, str] = {
@@ -44,9 +45,17 @@ OPTIONAL: dict[Key, str] = {
     TX_LO_OFF: "0",
     LOOPBACK: "0",
     REGISTER: "0x0",
+    DAC_REGISTER: "0x0",
     **dict.fromkeys(TRACKING, "1"),
     **dict.fromkeys(FPGA_RATES, ""),
     **{(DAC, tone, "scale"): "0.000000" for tone in TONES},
+}
+SECOND_CHANNEL: dict[Key, str] = {  # In 2r2t mode.
+    GAIN2_MODE: NEEDED[GAIN_MODE],
+    RX2_GAIN: NEEDED[RX_GAIN],
+    TX2_GAIN: NEEDED[TX_GAIN],
+    **{(DAC, f"OUTPUT altvoltage{n}", "raw"): "1" for n in range(4, 8)},
+    **{(DAC, f"OUTPUT altvoltage{n}", "scale"): "0.000000" for n in range(4, 8)},
 }
 
 _NAMES = {PHY: "ad9361-phy", DAC: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"}
@@ -64,7 +73,7 @@ def describe(keys: list[Key]) -> bytes:
         channels: dict[str, Element] = {}
         if device in _STREAMS:
             way, layout = _STREAMS[device]
-            for index in "01":
+            for index in "0123" if TX2_GAIN in keys else "01":
                 channel = channels[f"{way} voltage{index}"] = _channel(
                     parent, way, f"voltage{index}"
                 )

@@ -80,6 +80,7 @@ class Session(socketserver.StreamRequestHandler):
         self._queued: list[Path] = []
         self._buffer_bytes = 0
         self._cyclic = False
+        self._channels = [0]
         with self.server.lock:
             self.server.sessions.add(self)
         try:
@@ -149,15 +150,18 @@ class Session(socketserver.StreamRequestHandler):
 
     def _on_open(self, device: str, samples: str, mask: str, mode: str = "") -> int:
         radio = self.server
+        offered = {0x3: [0]} | ({0xC: [1], 0xF: [0, 1]} if radio.chip.channels == 2 else {})
         with radio.lock:
-            if device not in (c.ADC, c.DAC) or int(mask, 16) != 3 or int(samples) % 2:
+            if device not in (c.ADC, c.DAC) or int(mask, 16) not in offered or int(samples) % 2:
                 return -errno.EINVAL
             if device in radio.holders or (device == c.DAC and radio.bench.fault == "busy"):
                 return -errno.EBUSY
-            if int(samples) > (1 << 16 if radio.bench.fault == "no-memory" else _MOST_SAMPLES):
+            self._channels, self._mask = offered[int(mask, 16)], mask.encode()
+            size = int(samples) * len(self._channels)
+            if size > (1 << 16 if radio.bench.fault == "no-memory" else _MOST_SAMPLES):
                 return -errno.ENOMEM
             radio.holders[device] = self
-            self._buffer_bytes, self._cyclic = 4 * int(samples), mode == "CYCLIC"
+            self._buffer_bytes, self._cyclic = 4 * size, mode == "CYCLIC"
             if device == c.ADC:  # RX starts now, and fills its queue with the present signal.
                 self._queued = [path_now(radio.chip, radio.loop, radio.bench)] * radio.rx_queue
         return 0
@@ -174,10 +178,15 @@ class Session(socketserver.StreamRequestHandler):
             return -errno.EBUSY
         self.wfile.write(b"0\n")
         counts = np.frombuffer(self.rfile.read(int(length)), "<i2") >> 4  # The DAC has 12 bits.
+        given = (
+            (counts.astype(np.float32) / 2048).view(np.complex64).reshape(-1, len(self._channels))
+        )
+        rows = np.zeros((self.server.chip.channels, len(given)), np.complex64)
+        rows[self._channels] = given.T
         with self.server.lock:
             # A single push is over before any RX block starts, so only a loop is heard.
             if self._cyclic and self._holds(device, length) and len(counts):
-                self.server.loop = (counts.astype(np.float32) / 2048).view(np.complex64)
+                self.server.loop = rows[0] if len(rows) == 1 else rows
         return int(length)
 
     def _on_readbuf(self, device: str, length: str) -> bytes | int:
@@ -194,17 +203,19 @@ class Session(socketserver.StreamRequestHandler):
                 radio.drop_connections()
             if fault in ("disconnect", "unplug", "stall"):
                 return b""
-            samples = int(length) // (8 if fault == "short-read" else 4)
+            samples = int(length) // (8 if fault == "short-read" else 4) // len(self._channels)
             path = self._queued.pop() if self._queued else None
             path = path or path_now(radio.chip, radio.loop, radio.bench)
-            data = path.receive(radio.clock, samples, fault, radio.rng).tobytes()
+            data = path.receive(radio.clock, samples, fault, radio.rng)[:, self._channels].tobytes()
             radio.blocks = [*radio.blocks[-99:], (radio.clock, path)]
             radio.clock += samples
             if not self._queued:  # The signal goes on while USB carries the block.
-                download = samples * max(0, path.twin.rate_hz / _USB_SAMPLES_PER_S - 1)
+                download = samples * max(
+                    0, len(self._channels) * path.twin.rate_hz / _USB_SAMPLES_PER_S - 1
+                )
                 radio.clock += int(download) + int(radio.rng.integers(1, 50_000))
                 radio.chip.overflow = True
-        return b"%d\n00000003\n%b" % (len(data), data) + b"0\n" * (fault == "short-read")
+        return b"%d\n%b\n%b" % (len(data), self._mask, data) + b"0\n" * (fault == "short-read")
 
     def _holds(self, device: str, length: str) -> bool:
         return self.server.holders.get(device) is self and 0 < int(length) <= self._buffer_bytes

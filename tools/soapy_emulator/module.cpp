@@ -1,9 +1,11 @@
 // A SoapySDR device with TX cabled to RX, for trying sdrsic without a radio. See docs/emulators.md.
+#include <SoapySDR/Logger.hpp>
 #include <SoapySDR/Registry.hpp>
 #include <SoapySDR/Time.hpp>
 
 #include <chrono>
 #include <condition_variable>
+#include <memory>
 
 #include "rf_path.hpp"
 #include "settings.hpp"
@@ -23,11 +25,18 @@ public:
         return !p.hasTime || (p.timeNeedsStream && !active[RX]) ? 0 : nanoseconds(now());
     }
 
-    Stream *setupStream(int way, const std::string &asked, const std::vector<size_t> &,
+    Stream *setupStream(int way, const std::string &asked, const std::vector<size_t> &listed,
                         const Kwargs &keys) override {
         Lock lock(mutex);
         if (unplugged) throw std::runtime_error("No such device");
         if (asked != format()) throw std::runtime_error("only " + format() + " is offered");
+        takeChannels(way, listed.empty() ? std::vector<size_t>{0} : listed);
+        const auto says = [&](const char *key, const char *value) {
+            return keys.count(key) && keys.at(key) == value;
+        };
+        hasMeta[way] = !p.twoNeedMeta || channels[way].size() < 2 || says("meta", "meta");
+        skipsCalibration[way] = says("skipCal", "true");
+        calibrationDue |= way == TX && p.calibratesAtItsGain;
         if (way == TX) log("tx_stream", 1);
         if (way == RX) rxSetUp = true;
         if (p.buffersFromStreamArgs) {
@@ -41,25 +50,33 @@ public:
 
     void closeStream(Stream *stream) override {
         Lock lock(mutex);
-        if (direction(stream) == RX) return void(rxSetUp = false);
+        channels[direction(stream)].clear();
+        if (direction(stream) == RX) return void(rxSetUp = lateTx = false);
+        if (p.closingTxStopsTwoRx && channels[RX].size() == 2) log("rx_disabled", 1);
         path.cutOff(now());
         waiting.clear();
         inBurst = false;
-        txEnd = 0;
+        txEnd = droppedUntil = 0;
         log("tx_stream", 0);
     }
 
     size_t getStreamMTU(Stream *stream) const override { return p.mtu[direction(stream)]; }
 
-    int activateStream(Stream *stream, int flags, long long, size_t) override {
+    int activateStream(Stream *stream, int flags, long long timeNs, size_t) override {
         Lock lock(mutex);
-        if (flags) return SOAPY_SDR_NOT_SUPPORTED;
         const int way = direction(stream);
+        const bool timed = way == RX && p.twoNeedTimedStart && flags == SOAPY_SDR_HAS_TIME;
+        if (flags && !timed) return SOAPY_SDR_NOT_SUPPORTED;
+        if (way == RX && p.twoNeedTimedStart && channels[RX].size() == 2 && !timed)
+            throw std::runtime_error("stream now on multiple channels will fail to time align");
+        if (timed && ticks(timeNs) <= now()) return SOAPY_SDR_STREAM_ERROR;
         active[way] = true;
-        if (way == RX) rxNext = now();
-        if (way == TX && p.burstsOnActivation) {
-            const std::vector<Sample> calibration(4000, {0.5f, 0});
-            path.send(now() + 1000, calibration.data(), calibration.size(), drive(), true);
+        if (way == RX) rxNext = timed ? ticks(timeNs) : now();
+        const bool calibrates = calibrationDue && !skipsCalibration[way];
+        if (calibrates) calibrate();
+        if (p.calibratesAtItsGain ? calibrates : way == TX && p.burstsOnActivation) {
+            const std::vector<Sample> tone(4000, {0.5f, 0});
+            for (size_t k : channels[TX]) path.send(k, now() + 1000, tone.data(), tone.size(), drive(k));
         }
         return 0;
     }
@@ -76,10 +93,11 @@ public:
         flags = 0;
         if (unplugged) throw std::runtime_error("No such device");
         if (fault == "timeouts" && ++calls[RX] % 5 == 0) return p.ignoresTimeout ? 0 : -1;
+        if (lateTx && rxNext >= lateTxAt) return lateTx = false, SOAPY_SDR_OVERFLOW;
         Tick count = portion(RX, asked);
         if (faultTick > rxNext) count = std::min(count, faultTick - rxNext);
         else if (const int code = injectFault()) return code;
-        if (rateHz[RX] > p.linkHz && (sinceLoss += count) > p.mtu[RX] / 2) {
+        if (rateHz[RX] > linkHz() && (sinceLoss += count) > p.mtu[RX] / 2) {
             sinceLoss = 0;
             if (const int code = lose(5003)) return code;
         }
@@ -92,21 +110,8 @@ public:
                                          : std::min(deadline, when(rxNext + count)));
             if ((count = std::min(count, now() - rxNext)) <= 0) return SOAPY_SDR_TIMEOUT;
         }
-        // TX reaches +20 dBm, and RX fills at 0 dBm at its lowest gain; its noise figure is 8 dB.
-        const double rxDb = effectiveDb(RX) - p.gainDb[RX].low;
-        const double pathDb = 20 - lossDb - portLossDb(TX) - portLossDb(RX);
-        const float thermal = amplitude(-166 + 10 * std::log10(rateHz[RX]) + rxDb);
-        converted[RX].resize(integers ? count : 0);
-        auto *samples = integers ? converted[RX].data() : static_cast<Sample *>(buffers[0]);
-        path.setPhaseNoise(oneSynthesizer() ? 0 : phaseNoiseDeg, rateHz[RX]);
-        path.moveEchoEvery(Tick(echoEveryS * rateHz[RX]));
-        path.receive(rxNext, samples, count,
-                     {amplitude(pathDb + rxDb), float(noiseScale) * std::hypot(thermal, 3e-4f),
-                      amplitude(neighbourDbm + rxDb), rails[0], rails[1]});
-        auto *counts = static_cast<std::complex<short> *>(buffers[0]);
-        for (const Sample value : converted[RX])
-            *counts++ = {short(value.real() * fullScale[RX]), short(value.imag() * fullScale[RX])};
-        if (p.hasTime) flags = SOAPY_SDR_HAS_TIME, timeNs = nanoseconds(rxNext);
+        receive(buffers, count);
+        if (p.hasTime) flags = SOAPY_SDR_HAS_TIME, timeNs = hasMeta[RX] ? nanoseconds(rxNext) : 0;
         rxNext += count;
         if (!paced) clockMoved.notify_all();
         return int(count);
@@ -118,17 +123,26 @@ public:
         const auto deadline = Clock::now() + microseconds(p.ignoresTimeout ? 5000000 : timeoutUs);
         if (unplugged) return p.failedWrite;
         if (fault == "timeouts" && ++calls[TX] % 5 == 0) return p.ignoresTimeout ? 0 : -1;
-        if (!inBurst) {
-            const bool timed = p.hasTime && flags & SOAPY_SDR_HAS_TIME && fault != "ignores_time";
-            if (timed && fault == "refuses_time") return SOAPY_SDR_NOT_SUPPORTED;
-            if (const int code = beginBurst(timed, timeNs)) return code;
+        const bool stamped = p.hasTime && flags & SOAPY_SDR_HAS_TIME && fault != "ignores_time";
+        if (stamped && fault == "refuses_time") return SOAPY_SDR_NOT_SUPPORTED;
+        if (stamped && p.lateShowsInRx && ticks(timeNs) < txEnd) return SOAPY_SDR_TIME_ERROR;
+        if (!inBurst) beginBurst(stamped, timeNs), burstIsTimed = stamped;
+        if (burstIsTimed && !stamped) log("unstamped_write", 1);
+        if (stamped && !late && ticks(timeNs) != txEnd) {
+            log("stamp_jump", ticks(timeNs) - txEnd);
+            if (!p.ignoresStampsInBurst) txEnd = ticks(timeNs);
         }
         Tick count = portion(TX, asked);
         if (p.sendsWholeBlocks) count = std::min<Tick>(count, p.mtu[TX] - waiting.size());
         if (armed && txEnd - burstStart >= faultAt) {
             if (fault == "failed_write") return fire(), p.failedWrite;
             if (fault == "tx_stall") fire(), stalled[TX] = true;
-            if (fault == "underflow") fire(), txEnd += faultLength, report(TX, SOAPY_SDR_UNDERFLOW);
+            if (fault == "underflow") fire(), runDry(txEnd + faultLength, stamped);
+            if (fault == "slow_write") {  // The call takes so long that its samples are late.
+                const Tick until = txEnd + faultLength;
+                fire(), sleep(lock, Clock::now() + std::chrono::nanoseconds(nanoseconds(until - now())));
+                clockFloor = until;
+            }
         }
         if (stalled[TX]) return sleep(lock, Clock::now() + microseconds(20000)), SOAPY_SDR_TIMEOUT;
         count = std::min(count, p.buffer[TX] / 2);
@@ -138,22 +152,21 @@ public:
             const auto room = paced ? when(txEnd + count - p.buffer[TX]) : deadline;
             clockMoved.wait_until(lock, std::min(deadline, room));
         }
-        converted[TX].resize(integers ? count : 0);
-        const auto *counts = static_cast<const std::complex<short> *>(buffers[0]);
-        for (Sample &value : converted[TX])
-            value = Sample(counts->real(), counts->imag()) / fullScale[TX], counts++;
-        const auto *samples =
-            integers ? converted[TX].data() : static_cast<const Sample *>(buffers[0]);
         const bool ends = flags & SOAPY_SDR_END_BURST && count == Tick(asked);
+        const Sample *samples[2] = {};
+        for (size_t k = 0; k < channels[TX].size(); k++) samples[k] = asFloats(k, buffers[k], count);
         if (p.sendsWholeBlocks) {
-            waiting.insert(waiting.end(), samples, samples + count);
+            waiting.insert(waiting.end(), samples[0], samples[0] + count);
             if (ends) waiting.resize(p.mtu[TX]);
-            if (Tick(waiting.size()) == p.mtu[TX]) emit(waiting.data(), p.mtu[TX]), waiting.clear();
+            const Sample *block = waiting.data();
+            if (Tick(waiting.size()) == p.mtu[TX]) emit(&block, p.mtu[TX], false), waiting.clear();
         } else if (!late) {
-            emit(samples, count);
+            emit(samples, count, stamped);
         }
-        for (Tick n = std::max<Tick>(0, count - 3); n < count; n++)
-            trailingZeros = samples[n] == Sample() ? trailingZeros + 1 : 0;
+        for (Tick n = std::max<Tick>(0, count - 3); n < count; n++) {
+            const bool silent = samples[0][n] == Sample() && (!samples[1] || samples[1][n] == Sample());
+            trailingZeros = silent ? trailingZeros + 1 : 0;
+        }
         if (ends) {
             inBurst = false;
             report(TX, p.underflowsWhenIdle ? SOAPY_SDR_UNDERFLOW : 0);
@@ -166,8 +179,8 @@ public:
         Lock lock(mutex);
         auto &queue = status[direction(stream)];
         if (!p.hasStatus[direction(stream)]) return SOAPY_SDR_NOT_SUPPORTED;
-        if (queue.empty()) return SOAPY_SDR_TIMEOUT;
-        const int code = queue.front();
+        if (queue.empty() || queue.front().second > now()) return SOAPY_SDR_TIMEOUT;
+        const int code = queue.front().first;
         queue.pop_front();
         flags = code ? 0 : SOAPY_SDR_END_BURST;
         return code;
@@ -177,16 +190,21 @@ private:
     static constexpr Tick never = 1LL << 62, epoch = 123456789;
 
     int direction(Stream *stream) const { return int(reinterpret_cast<bool *>(stream) - active); }
-    float drive() const { return amplitude(effectiveDb(TX) - p.gainDb[TX].high); }
-    double effectiveDb(int way) const {
-        return std::isnan(stuckDb[way]) ? gainDb[way] : stuckDb[way];
+    Drive drive(size_t channel) const {
+        const float imbalance = (calibrated ? 1 : 3) * (channel ? -0.7f : 1);
+        return {amplitude(effectiveDb(TX, channel) - p.gainDb[TX].high), imbalance, txNoise, p.clampsTx};
     }
+    double effectiveDb(int way, size_t channel) const {
+        return std::isnan(stuckDb[way]) ? gainDb[way][channel] : stuckDb[way];
+    }
+    double linkHz() const { return channels[RX].size() == 2 ? p.twoChannelHz : p.linkHz; }
+    Tick ticks(long long timeNs) const { return SoapySDR::timeNsToTicks(timeNs, rateHz[RX]); }
     long long nanoseconds(Tick tick) const { return SoapySDR::ticksToTimeNs(tick, rateHz[RX]); }
 
     // The virtual clock moves only as RX is read, so a busy machine changes no result.
     Tick now() const {
         const std::chrono::duration<double> age = Clock::now() - opened;
-        return paced ? epoch + Tick(age.count() * rateHz[RX]) : rxNext;
+        return paced ? epoch + Tick(age.count() * rateHz[RX]) : std::max(rxNext, clockFloor);
     }
 
     Clock::time_point when(Tick tick) const {
@@ -202,8 +220,8 @@ private:
         return std::min(Tick(asked), longest);
     }
 
-    void report(int way, int code) {
-        if (p.hasStatus[way] && status[way].size() < 1000) status[way].push_back(code);
+    void report(int way, int code, Tick at = 0) {
+        if (p.hasStatus[way] && status[way].size() < 1000) status[way].emplace_back(code, at);
     }
 
     void fire() {
@@ -217,7 +235,8 @@ private:
         rxNext += count;
         report(RX, SOAPY_SDR_OVERFLOW);
         log("rx_lost", count);
-        if (p.stopsOnOverflow) active[RX] = false;
+        if (p.twoNeedTimedStart && channels[RX].size() == 2) rxNext += Tick(0.01 * rateHz[RX]);
+        else if (p.stopsOnOverflow) active[RX] = false;
         return p.readReportsLoss ? SOAPY_SDR_OVERFLOW : 0;
     }
 
@@ -230,36 +249,115 @@ private:
         return SOAPY_SDR_TIMEOUT;
     }
 
-    int beginBurst(bool timed, long long timeNs) {
-        burstStart = timed ? SoapySDR::timeNsToTicks(timeNs, rateHz[RX]) : now() + 3001;
+    void takeChannels(int way, const std::vector<size_t> &listed) {
+        if (listed.back() >= p.channels || (p.streamsFromZero && listed.front() != 0))
+            throw std::runtime_error("setupStream invalid channel selection");
+        const size_t otherWay = channels[1 - way].size();
+        if (p.twoNeedTwo && otherWay && otherWay != listed.size())
+            throw std::runtime_error("2 RX 1 TX and 1 RX 2 TX configurations not possible");
+        if (listed.size() == 2 && clockHz > p.twoChannelHz) {
+            if (clockIsFixed || rateHz[way] > p.twoChannelHz)
+                throw std::runtime_error("the master clock rate exceeds 30.72 MHz for 2 channels");
+            while (clockHz > p.twoChannelHz) clockHz /= 2;
+        }
+        if (way == TX && p.sendsUnopenedTx && listed.front() != 0) log("tx_uninitialised", 1);
+        channels[way] = listed;
+    }
+
+    // The gain under which it fails is unknown, so by default it never does.
+    void calibrate() {
+        calibrationDue = false;
+        const double gain = gainDb[TX][channels[TX].back()];
+        log("calibration", gain);
+        if (gain >= number("calibrates_from_db", -INFINITY)) calibrated = true;
+        else SoapySDR::log(SOAPY_SDR_ERROR, "Tx Calibration: MCU error 5 (Loopback signal weak)");
+    }
+
+    // TX reaches +20 dBm, and RX fills at 0 dBm at its lowest gain; its noise figure is 8 dB.
+    Levels levelsOf(size_t rx) const {
+        const double rxDb = effectiveDb(RX, rx) - p.gainDb[RX].low;
+        const float thermal = amplitude(-166 + 10 * std::log10(rateHz[RX]) + rxDb);
+        const bool onCoupler = rx == coupler;
+        Levels levels{rx, {}, float(noiseScale) * std::hypot(thermal, 3e-4f),
+                      onCoupler ? 0 : amplitude(neighbourDbm + rxDb), rails[0], rails[1], onCoupler};
+        for (size_t tx : {0, 1}) {
+            const double pairDb = onCoupler ? couplerDb : tx == rx ? lossDb[rx] : lossDb[rx] + crossDb;
+            levels.gains[tx] = amplitude(20 - pairDb - portLossDb(TX, tx) - portLossDb(RX, rx) + rxDb);
+        }
+        return levels;
+    }
+
+    void receive(void *const *buffers, Tick count) {
+        std::vector<Levels> levels;
+        Sample *samples[2] = {};
+        for (size_t k = 0; k < channels[RX].size(); k++) {
+            levels.push_back(levelsOf(channels[RX][k]));
+            converted[RX][k].resize(integers ? count : 0);
+            samples[k] = integers ? converted[RX][k].data() : static_cast<Sample *>(buffers[k]);
+        }
+        path.setPhaseNoise(oneSynthesizer() ? 0 : phaseNoiseDeg, rateHz[RX]);
+        path.moveEchoEvery(Tick(echoEveryS * rateHz[RX]));
+        path.receive(rxNext, samples, count, levels);
+        for (size_t k = 0; k < levels.size(); k++) {
+            auto *counts = static_cast<std::complex<short> *>(buffers[k]);
+            for (const Sample value : converted[RX][k])
+                *counts++ = {short(value.real() * fullScale[RX]), short(value.imag() * fullScale[RX])};
+        }
+    }
+
+    const Sample *asFloats(size_t k, const void *buffer, Tick count) {
+        if (!integers) return static_cast<const Sample *>(buffer);
+        converted[TX][k].resize(count);
+        const auto *counts = static_cast<const std::complex<short> *>(buffer);
+        for (Sample &value : converted[TX][k])
+            value = Sample(counts->real(), counts->imag()) / fullScale[TX], counts++;
+        return converted[TX][k].data();
+    }
+
+    void beginBurst(bool timed, long long timeNs) {
+        burstStart = timed ? ticks(timeNs) : now() + 3001;
         armed = faultsLeft > 0;
-        late = timed && burstStart < now();
-        if (armed && timed && fault == "late") fire(), late = true;
-        if (late && p.writeReportsLate) return SOAPY_SDR_TIME_ERROR;
-        if (late) report(TX, SOAPY_SDR_TIME_ERROR);
+        late = armed && timed && fault == "late";
+        if (late) fire(), reportLate(SOAPY_SDR_TIME_ERROR, 0);
         late |= timed && fault == "drops_timed";  // without a word
         const bool hitsRx = fault == "overflow" || fault == "corrupt" || fault == "unplug" ||
                             fault == "rx_stall";
         faultTick = armed && hitsRx ? burstStart + faultAt : never;
         txEnd = burstStart;
         inBurst = true;
-        log(timed ? "timed_burst" : "burst", gainDb[TX]);
-        return 0;
+        log(timed ? "timed_burst" : "burst", gainDb[TX][channels[TX].front()]);
     }
 
-    void emit(const Sample *samples, Tick count) {
-        if (txEnd < now()) {  // TX ran dry, and carries on from now.
-            txEnd = now();
-            report(TX, SOAPY_SDR_UNDERFLOW);
-            log("tx_underflow", 1);
+    void reportLate(int code, Tick at) {
+        if (p.lateShowsInRx) lateTx = true, lateTxAt = at;
+        else report(TX, code, at);
+    }
+
+    // TX has nothing to send until `until`. Stamped samples are dropped; others come that much later.
+    void runDry(Tick until, bool stamped) {
+        if (stamped) droppedUntil = until + (p.ignoresStampsInBurst ? p.mtu[TX] : 0);
+        if (stamped) reportLate(txEnd == burstStart ? SOAPY_SDR_TIME_ERROR : SOAPY_SDR_UNDERFLOW, txEnd);
+        else report(TX, SOAPY_SDR_UNDERFLOW), txEnd = until;
+    }
+
+    void emit(const Sample *const *samples, Tick count, bool stamped) {
+        if (txEnd < now()) runDry(now(), stamped), log("tx_underflow", 1);
+        const Tick dropped = std::clamp(droppedUntil - txEnd, Tick(0), count);
+        for (size_t k = 0; k < channels[TX].size() && dropped < count; k++) {
+            const size_t channel = channels[TX][k];
+            path.send(channel, txEnd + dropped, samples[k] + dropped, count - dropped, drive(channel));
         }
-        path.send(txEnd, samples, count, drive(), p.clampsTx);
+        if (airFile) std::fwrite(samples[0] + dropped, sizeof(Sample), count - dropped, airFile.get());
         txEnd += count;
     }
 
     const bool paced = text("clock", "virtual") == "paced";
     const bool integers = format() == "CS16";
-    const double lossDb = number("loss_db", 20), noiseScale = number("noise", 1);
+    const double lossDb[2] = {number("loss_db", 20), number("loss2_db", number("loss_db", 20))};
+    const double crossDb = number("cross_db", 10), couplerDb = number("coupler_db", 5);
+    const size_t coupler = number("coupler", 2);
+    const double noiseScale = number("noise", 1);
+    const float txNoise = amplitude(number("tx_noise_dbfs", -INFINITY));
     const double phaseNoiseDeg = number("phase_noise_deg", 0.37);  // the AD9361's, at 2.4 GHz
     const double neighbourDbm = number("neighbour_dbm", -INFINITY);
     const double echoEveryS = number("echo_every_s", 0);
@@ -269,8 +367,14 @@ private:
     const Clock::time_point opened = Clock::now();
     std::condition_variable clockMoved;
     RfPath path{Tick(number("delay", 37)), text("far_end", "")};
-    std::vector<Sample> waiting, converted[2];
-    std::deque<int> status[2];
+    const std::unique_ptr<FILE, int (*)(FILE *)> airFile{
+        args.count("air") ? std::fopen(args.at("air").c_str(), "wb") : nullptr, std::fclose};
+    std::vector<size_t> channels[2];
+    std::vector<Sample> waiting, converted[2][2];
+    std::deque<std::pair<int, Tick>> status[2];  // each code, and when it shows
+    Tick droppedUntil = 0, clockFloor = 0, lateTxAt = 0;
+    bool hasMeta[2] = {}, skipsCalibration[2] = {}, lateTx = false, burstIsTimed = false;
+    bool calibrationDue = false, calibrated = !p.calibratesAtItsGain;
     Tick rxNext = epoch, txEnd = 0, burstStart = 0, sinceLoss = 0, calls[2] = {};
     bool active[2] = {}, stalled[2] = {};
     bool inBurst = false, late = false, armed = false, unplugged = false;

@@ -19,10 +19,12 @@ struct Personality {
     bool hasLockSensor = false;
     bool hasStatus[2] = {true, false};
     bool readReportsLoss = true;    // otherwise only the stamps or the RX status show it
-    bool writeReportsLate = false;  // otherwise the write succeeds and the status tells
+    bool lateShowsInRx = false;     // as an overflow with no jump in time, and not in TX's status
+    bool ignoresStampsInBurst = false;  // and an underflow costs the next packet too
     bool clampsTx = false;          // otherwise full scale wraps round
     bool timeNeedsStream = false;   // hardware time reads 0 until RX runs
     bool burstsOnActivation = false;
+    bool calibratesAtItsGain = false;  // on activation, unless skipCal; a failure is only logged
     bool underflowsWhenIdle = false;  // TX reports one once its queue is empty, burst or not
     bool sendsWholeBlocks = false;  // a part of an MTU waits for the rest, or for END_BURST
     bool ignoresTimeout = false;
@@ -34,6 +36,14 @@ struct Personality {
     bool keepsStatus = false;        // a new stream inherits what the last left unread
     double masterClockHz = 0;        // at power-on, where rates are a clock over a whole number
     size_t channels = 1;
+    bool streamsFromZero = false;     // only the channel lists [0] and [0, 1]
+    bool sendsUnopenedTx = false;     // channel 1 puts channel 0 on the link too, uninitialised
+    bool twoNeedTwo = false;          // two channels one way and one the other are refused
+    bool twoNeedTimedStart = false;   // of RX
+    bool twoNeedMeta = false;         // without meta=meta, every read claims the same time
+    bool closingTxStopsTwoRx = false;
+    double twoChannelHz = 1e9;        // the most that the master clock, or else the link, then takes
+    std::string name = "emulator";
     int failedWrite = SOAPY_SDR_STREAM_ERROR;
     long long mtu[2] = {4096, 4096};
     long long longestCall = 1 << 30;
@@ -56,6 +66,9 @@ inline Personality personality(const std::string &name) {
         p.burstsOnActivation = true;  // it calibrates whenever a stream is set up
         p.stopsOnOverflow = true;     // as under UHD 4.0 and 4.1
         p.masterClockHz = 16e6;
+        p.name = "B210";
+        p.ignoresStampsInBurst = p.twoNeedTwo = p.twoNeedTimedStart = true;
+        p.twoChannelHz = 30.72e6;
         p.channels = 2;
         p.mtu[0] = p.mtu[1] = 2040;
         p.gainStepDb = 0.25;
@@ -75,7 +88,8 @@ inline Personality personality(const std::string &name) {
         p.antennas[0] = {"A"};
         p.antennas[1] = {"A_BALANCED"};
     } else if (name == "lime") {  // a LimeSDR-USB
-        p.sharesSynthesizer = p.scalesRails = true;
+        p.name = "LimeSDR-USB";
+        p.sharesSynthesizer = p.scalesRails = p.calibratesAtItsGain = p.sendsUnopenedTx = true;
         p.channels = 2;
         p.hasLockSensor = p.hasStatus[1] = p.timeNeedsStream = p.burstsOnActivation = true;
         p.readReportsLoss = false;
@@ -89,7 +103,10 @@ inline Personality personality(const std::string &name) {
         p.portBandsHz = {{"BAND1", {30e6, 1.9e9}}, {"BAND2", {2e9, 2.6e9}}, {"LNAH", {2e9, 2.6e9}},
                          {"LNAL", {700e6, 900e6}}, {"LNAW", {700e6, 2.6e9}}};
     } else if (name == "bladerf") {  // a 2.0 micro
-        p.writeReportsLate = p.rxGainNeedsStream = p.buffersFromStreamArgs = true;
+        p.name = "bladerf2";
+        p.streamsFromZero = p.twoNeedMeta = p.closingTxStopsTwoRx = true;
+        p.twoChannelHz = 20e6;
+        p.lateShowsInRx = p.rxGainNeedsStream = p.buffersFromStreamArgs = true;
         p.channels = 2;
         p.gainDb[0] = {-23.75, 66};
         p.gainDb[1] = {-15, 60};

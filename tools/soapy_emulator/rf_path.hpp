@@ -1,5 +1,5 @@
-// From the DAC to the ADC: I/Q imbalance, amplifier, a complex channel, phase noise, a
-// neighbour, DC, noise, 12 bits.
+// From the DACs to the ADCs: I/Q imbalance, amplifier, TX noise, a complex channel for each pair,
+// phase noise, a neighbour, DC, noise, 12 bits.
 #pragma once
 #include <algorithm>
 #include <cmath>
@@ -14,9 +14,17 @@ using Tick = long long;
 
 inline float amplitude(double levelDb) { return float(std::pow(10, levelDb / 20)); }
 
-// Amplitudes, against the ADC's full scale.
+// One TX. `gain` is 1 at its highest. `imbalance` is 1 for an image at -32 dB.
+struct Drive {
+    float gain, imbalance, noise;
+    bool clamps;
+};
+
+// One RX: amplitudes, against the ADC's full scale. `gains` are from each TX.
 struct Levels {
-    float gain, noise, neighbour, railI, railQ;
+    size_t channel;
+    float gains[2], noise, neighbour, railI, railQ;
+    bool onCoupler;  // It then hears no echo, neighbour or far end.
 };
 
 class RfPath {
@@ -28,23 +36,32 @@ public:
             farEnd.push_back(value);
     }
 
-    // Put samples on the air from `start` on. `drive` is 1 at the highest TX gain.
-    void send(Tick start, const Sample *samples, Tick count, float drive, bool clamps) {
+    // Put samples on the air from `start` on.
+    void send(size_t channel, Tick start, const Sample *samples, Tick count, const Drive tx) {
+        auto &air = airs[channel];
+        const float drive = tx.gain, skew = 0.015f * tx.imbalance, tilt = 0.02f * tx.imbalance;
+        const bool clamps = tx.clamps;
         air.push_back({start, count, std::vector<float>(2 * count)});
         const float *__restrict in = reinterpret_cast<const float *>(samples);
         float *__restrict re = air.back().planes.data(), *__restrict im = re + count;
         const float compression = 0.03f + 0.25f * drive * drive;  // the mixer's, and the PA's
         for (Tick n = 0; n < count; n++) {
             const float i = dac(in[2 * n], clamps), q = dac(in[2 * n + 1], clamps);
-            const float a = 1.02f * i + 0.015f * q, b = 0.98f * q + 0.015f * i;  // image: -32 dB
+            const float a = (1 + tilt) * i + skew * q, b = (1 - tilt) * q + skew * i;
             const float bend = compression * (a * a + b * b);
             re[n] = drive * (a - bend * (a - 0.3f * b));
             im[n] = drive * (b - bend * (b + 0.3f * a));
         }
+        for (Tick done = 0; done < 2 * count && tx.noise; done += stride) {
+            const float *noise = gaussians();
+            for (Tick n = 0; n < std::min(stride, 2 * count - done); n++)
+                air.back().planes[done + n] += drive * tx.noise * noise[n];
+        }
     }
 
     void cutOff(Tick from) {
-        for (auto &piece : air) piece.kept = std::clamp(from - piece.start, Tick(0), piece.count);
+        for (auto &air : airs)
+            for (auto &piece : air) piece.kept = std::clamp(from - piece.start, Tick(0), piece.count);
     }
 
     // Two synthesizers of `degrees` rms each, whose noise is flat up to an assumed 100 kHz.
@@ -68,10 +85,11 @@ public:
     // A reflector, 20 dB down, jumps to another distance after each `samples`; 0 for none.
     void moveEchoEvery(Tick samples) { echoPeriod = samples; }
 
-    // What the ADC gives from `start` on.
-    void receive(Tick start, Sample *samples, Tick count, const Levels &levels) {
+    // What each ADC gives from `start` on.
+    void receive(Tick start, Sample *const *samples, Tick count, const std::vector<Levels> &levels) {
         for (Tick done = 0; done < count; done += stride)
-            render(start + done, samples + done, std::min(stride, count - done), levels);
+            for (size_t k = 0; k < levels.size(); k++)
+                render(start + done, samples[k] + done, std::min(stride, count - done), levels[k]);
     }
 
 private:
@@ -111,7 +129,7 @@ private:
     }
 
     // Copy what is on the air from `first` to `last`.
-    void gather(Tick first, Tick last, float *re, float *im) const {
+    static void gather(const std::deque<Piece> &air, Tick first, Tick last, float *re, float *im) {
         for (const auto &piece : air) {
             if (piece.start >= last) break;
             const Tick from = std::max(first, piece.start);
@@ -123,6 +141,42 @@ private:
         }
     }
 
+    // Add what one RX hears of one TX.
+    void couple(size_t tx, Tick start, Tick count, const Levels &levels, float *__restrict heardRe,
+                float *__restrict heardIm) {
+        auto &air = airs[tx];
+        const Tick first = start - delay - (taps - 1), last = start + count - delay;
+        while (!air.empty() && air.front().start + air.front().count <= first - farthestEcho)
+            air.pop_front();
+        if (air.empty()) return;
+        float re[stride + taps] = {}, im[stride + taps] = {};
+        gather(air, first, last, re, im);
+        if (echoPeriod && !levels.onCoupler) {
+            float echoRe[stride + taps] = {}, echoIm[stride + taps] = {};
+            const Tick lag = farthestEcho - 10 * (start / echoPeriod % 4);
+            gather(air, first - lag, last - lag, echoRe, echoIm);
+            for (Tick n = 0; n < last - first; n++)
+                re[n] -= 0.1f * echoIm[n], im[n] += 0.1f * echoRe[n];
+        }
+        static constexpr Sample responses[5][taps] = {  // by RX and then TX, and last a coupler's
+            {{0.08f, -0.05f}, {0.62f, 0.74f}, {-0.15f, 0.12f}, {0.02f, -0.04f}},
+            {{-0.03f, 0.06f}, {0.21f, 0.1f}, {-0.8f, 0.52f}, {0.11f, 0.09f}},
+            {{0.05f, 0.02f}, {-0.12f, 0.2f}, {0.35f, -0.88f}, {-0.1f, -0.13f}},
+            {{-0.06f, -0.09f}, {-0.9f, 0.33f}, {0.1f, 0.19f}, {0.04f, 0.01f}},
+            {{}, {0.28f, -0.96f}, {}, {}}};
+        float tapRe[taps], tapIm[taps];
+        for (Tick k = 0; k < taps; k++) {
+            const Sample tap = responses[levels.onCoupler ? 4 : 2 * levels.channel + tx][k];
+            tapRe[k] = levels.gains[tx] * tap.real(), tapIm[k] = levels.gains[tx] * tap.imag();
+        }
+        for (Tick n = 0; n < count; n++)
+            for (Tick k = 0; k < taps; k++) {
+                const Tick m = n + taps - 1 - k;
+                heardRe[n] += tapRe[k] * re[m] - tapIm[k] * im[m];
+                heardIm[n] += tapRe[k] * im[m] + tapIm[k] * re[m];
+            }
+    }
+
     void render(Tick start, Sample *samples, Tick count, const Levels levels) {
         float spread[stride];
         const float crowded = std::hypot(levels.noise, levels.neighbour);
@@ -132,44 +186,25 @@ private:
         }
         const float *__restrict cosine = &cosines[start % turnsLength];
         const float *__restrict sine = &sines[start % turnsLength];
-        float re[stride + taps] = {}, im[stride + taps] = {};
-        const Tick first = start - delay - (taps - 1), last = start + count - delay;
-        while (!air.empty() && air.front().start + air.front().count <= first - farthestEcho)
-            air.pop_front();
-        gather(first, last, re, im);
-        if (echoPeriod) {
-            float echoRe[stride + taps] = {}, echoIm[stride + taps] = {};
-            const Tick lag = farthestEcho - 10 * (start / echoPeriod % 4);
-            gather(first - lag, last - lag, echoRe, echoIm);
-            for (Tick n = 0; n < last - first; n++)
-                re[n] -= 0.1f * echoIm[n], im[n] += 0.1f * echoRe[n];
-        }
+        float heardRe[stride] = {}, heardIm[stride] = {};
+        for (size_t tx : {0, 1}) couple(tx, start, count, levels, heardRe, heardIm);
         Sample other[stride] = {};
-        for (Tick n = 0; n < count && !farEnd.empty(); n++)
+        for (Tick n = 0; n < count && !farEnd.empty() && !levels.onCoupler; n++)
             other[n] = farEnd[(start + n) % farEnd.size()];
-        static constexpr float tapRe[taps] = {0.08f, 0.62f, -0.15f, 0.02f};
-        static constexpr float tapIm[taps] = {-0.05f, 0.74f, 0.12f, -0.04f};
         const float *__restrict noiseRe = gaussians(), *__restrict noiseIm = gaussians();
         float *__restrict out = reinterpret_cast<float *>(samples);
         for (Tick n = 0; n < count; n++) {
-            float a = 0, b = 0;
-            for (Tick k = 0; k < taps; k++) {
-                const Tick m = n + taps - 1 - k;
-                a += tapRe[k] * re[m] - tapIm[k] * im[m];
-                b += tapRe[k] * im[m] + tapIm[k] * re[m];
-            }
+            const float a = heardRe[n], b = heardIm[n];
             const float c = a * cosine[n] - b * sine[n], d = a * sine[n] + b * cosine[n];
-            const float i = levels.gain * 1.005f * c + spread[n] * noiseRe[n] + 0.004f
-                            + other[n].real();
-            const float q = levels.gain * (0.995f * d + 0.004f * c) + spread[n] * noiseIm[n] - 0.003f
-                            + other[n].imag();
+            const float i = 1.005f * c + spread[n] * noiseRe[n] + 0.004f + other[n].real();
+            const float q = 0.995f * d + 0.004f * c + spread[n] * noiseIm[n] - 0.003f + other[n].imag();
             out[2 * n] = limit(std::rint(levels.railI * i * 2048)) * (1.f / 2048);
             out[2 * n + 1] = limit(std::rint(levels.railQ * q * 2048)) * (1.f / 2048);
         }
     }
 
     const Tick delay;  // from the DAC to the channel's first tap
-    std::deque<Piece> air;
+    std::deque<Piece> airs[2];
     std::vector<Sample> farEnd;
     Tick echoPeriod = 0;
     std::minstd_rand random{1};

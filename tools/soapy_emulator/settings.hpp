@@ -21,22 +21,24 @@ public:
         const Names faults = {"none", "overflow", "corrupt", "underflow", "late", "failed_write",
                               "timeouts", "short", "rx_stall", "tx_stall", "unplug", "busy",
                               "unlocked", "unequal_rates", "ignores_time", "refuses_time",
-                              "drops_timed", "dead_i", "dead_q"};
+                              "drops_timed", "dead_i", "dead_q", "rx_unlocked", "slow_write"};
         if (!std::count(faults.begin(), faults.end(), fault))
             throw std::runtime_error("there is no fault called " + fault);
         if (fault == "busy") throw std::runtime_error("Device or resource busy");
-        for (int way : {TX, RX}) antenna[way] = p.antennas[way].front();
-        // As the last user may have left it: loud. A bare driver has no control to turn it down.
-        gainDb[TX] = p.hasOptionalCalls ? p.gainDb[TX].high : 50;
-        gainDb[RX] = p.hasOptionalCalls ? p.gainDb[RX].low : 35;
-        if (p.rxGainNeedsStream) gainDb[RX] = p.gainDb[RX].high;
-        log("open", gainDb[TX]);
+        for (int channel : {0, 1}) {
+            for (int way : {TX, RX}) antenna[way][channel] = p.antennas[way].front();
+            // As the last user may have left it: loud. A bare driver has no control to turn it down.
+            gainDb[TX][channel] = p.hasOptionalCalls ? p.gainDb[TX].high : 50;
+            gainDb[RX][channel] = p.hasOptionalCalls ? p.gainDb[RX].low : 35;
+            if (p.rxGainNeedsStream) gainDb[RX][channel] = p.gainDb[RX].high;
+        }
+        log("open", gainDb[TX][0]);
     }
 
-    ~Settings() override { log("close", gainDb[TX]); }
+    ~Settings() override { log("close", *std::max_element(gainDb[TX], gainDb[TX] + p.channels)); }
 
     std::string getDriverKey() const override { return "sdrsic_emulator"; }
-    std::string getHardwareKey() const override { return text("name", "emulator"); }
+    std::string getHardwareKey() const override { return text("name", p.name); }
     Kwargs getHardwareInfo() const override { return {{"simulated", "true"}}; }
     size_t getNumChannels(int) const override { return p.channels; }
     bool getFullDuplex(int, size_t) const override { return p.fullDuplex; }
@@ -47,8 +49,12 @@ public:
     }
 
     Names listAntennas(int way, size_t) const override { return optional(p.antennas[way]); }
-    std::string getAntenna(int way, size_t) const override { return optional(antenna[way]); }
-    void setAntenna(int way, size_t, const std::string &name) override { antenna[way] = name; }
+    std::string getAntenna(int way, size_t channel) const override {
+        return optional(antenna[way][channel]);
+    }
+    void setAntenna(int way, size_t channel, const std::string &name) override {
+        antenna[way][channel] = name;
+    }
 
     void setGainMode(int, size_t, bool automatic) override {
         if (!p.hasOptionalCalls) throw std::runtime_error("not implemented");
@@ -62,15 +68,16 @@ public:
     }
 
     Range getGainRange(int way, size_t) const override { return optional(range(p.gainDb[way])); }
-    double getGain(int way, size_t) const override { return optional(gainDb[way]); }
+    double getGain(int way, size_t channel) const override { return optional(gainDb[way][channel]); }
     void setGain(int way, size_t channel, double value) override {
         Lock lock(mutex);
         if (!p.hasOptionalCalls || (way == RX && p.rxGainNeedsStream && !rxSetUp)) return;
-        if (channel) return log(way == TX ? "tx2_gain" : "rx2_gain", value);  // It has no cable.
         const double stepped = std::round(value / p.gainStepDb) * p.gainStepDb;
-        gainDb[way] = std::clamp(stepped, p.gainDb[way].low, p.gainDb[way].high);
-        if (value <= p.gainDb[way].low) gainDb[way] = p.gainDb[way].low;
-        log(way == TX ? "tx_gain" : "rx_gain", gainDb[way]);
+        double &gain = gainDb[way][channel];
+        gain = std::clamp(stepped, p.gainDb[way].low, p.gainDb[way].high);
+        if (value <= p.gainDb[way].low) gain = p.gainDb[way].low;
+        static constexpr const char *events[2][2] = {{"tx_gain", "tx2_gain"}, {"rx_gain", "rx2_gain"}};
+        log(events[way][channel], gain);
     }
 
     RangeList getFrequencyRange(int, size_t) const override { return ranges(p.frequencyHz); }
@@ -80,6 +87,9 @@ public:
     }
 
     double getMasterClockRate() const override { return clockHz; }
+    void setMasterClockRate(double value) override {
+        if (clockHz) clockHz = value, clockIsFixed = true;
+    }
     RangeList getSampleRateRange(int, size_t) const override {
         if (!clockHz) return ranges(p.rateHz);
         RangeList rates;  // Only what the present clock gives.
@@ -92,7 +102,7 @@ public:
         return optional(rateHz[way] * (1 + 1e-6 * number("rate_error_ppm", 0)));
     }
     void setSampleRate(int way, size_t, double value) override {
-        if (clockHz && !args.count("master_clock_rate")) {  // The clock follows the rate.
+        if (clockHz && !clockIsFixed) {  // The clock follows the rate.
             if (value > p.rateHz.high) throw std::runtime_error("rate exceeds maximum tick rate");
             for (clockHz = value; 2 * clockHz <= p.rateHz.high && clockHz < 256 * value;)
                 clockHz *= 2;
@@ -111,16 +121,17 @@ public:
         return p.hasLockSensor ? Names{"lo_locked"} : Names{};
     }
     std::string readSensor(int way, size_t, const std::string &) const override {
-        return fault == "unlocked" || (way == RX && oneSynthesizer()) ? "false" : "true";
+        const bool rxIsOff = fault == "rx_unlocked" || oneSynthesizer();
+        return fault == "unlocked" || (way == RX && rxIsOff) ? "false" : "true";
     }
 
 protected:
     bool oneSynthesizer() const { return p.sharesSynthesizer && frequencyHz[TX] == frequencyHz[RX]; }
 
     // The loss on a port outside the band that it is matched for is a guess.
-    double portLossDb(int way) const {
-        if (antenna[way] == "NONE") return 200;
-        const auto band = p.portBandsHz.find(antenna[way]);
+    double portLossDb(int way, size_t channel) const {
+        if (antenna[way][channel] == "NONE") return 200;
+        const auto band = p.portBandsHz.find(antenna[way][channel]);
         if (band == p.portBandsHz.end()) return 0;
         return band->second.low <= frequencyHz[way] && frequencyHz[way] <= band->second.high ? 0 : 15;
     }
@@ -149,9 +160,10 @@ protected:
     Personality p;
     const std::string fault;
     mutable std::mutex mutex;
-    std::string antenna[2];
-    double gainDb[2], frequencyHz[2] = {}, rateHz[2] = {1e6, 1e6}, bandwidthHz[2] = {};
+    std::string antenna[2][2];  // by direction, then channel
+    double gainDb[2][2], frequencyHz[2] = {}, rateHz[2] = {1e6, 1e6}, bandwidthHz[2] = {};
     double clockHz = number("master_clock_rate", p.masterClockHz);
+    bool clockIsFixed = args.count("master_clock_rate");
     float rails[2] = {float(fault != "dead_i"), float(fault != "dead_q")};  // RX's gains of I and Q
     bool rxSetUp = false;
 
@@ -163,6 +175,7 @@ private:
         }
         if (args.count("mtu")) base.mtu[TX] = base.mtu[RX] = base.longestCall = number("mtu", 0);
         base.buffer[TX] = number("tx_buffer", base.buffer[TX]);
+        base.channels = std::min<size_t>(base.channels, number("channels", 2));
         return base;
     }
 

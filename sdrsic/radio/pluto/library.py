@@ -5,13 +5,11 @@ import importlib
 import importlib.metadata
 import os
 import re
-import tempfile
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 from sdrsic.errors import InputError, RadioError
+from sdrsic.radio.library_log import held_lines
 
 URI_VARIABLE = "SDRSIC_PLUTO_URI"
 USUAL_URI = "ip:192.168.2.1"
@@ -21,7 +19,6 @@ _GET_LIBIIO = (
     "Homebrew or Analog Devices"
 )
 _LIBRARY_LINE = re.compile(rb"^(ERROR|WARNING): .*\n?", re.MULTILINE)
-_stderr_diverted = threading.Lock()
 
 
 def choose_uri(uri: str | None) -> str:
@@ -99,27 +96,6 @@ def scan() -> list[str]:
     return [f"--uri {uri}  ({description})" for uri, description in found.items()]
 
 
-@contextmanager
-def quiet_library() -> Iterator[None]:
-    """Keep libiio's own lines off stderr, where they would bury our message.
-
-    Whatever other threads write meanwhile is passed on afterwards.
-    """
-    with ExitStack() as stack:
-        if _stderr_diverted.acquire(blocking=False):
-            stack.callback(_stderr_diverted.release)
-            try:
-                held = stack.enter_context(tempfile.TemporaryFile(buffering=0))
-                real = stack.enter_context(os.fdopen(os.dup(2), "wb"))
-            except OSError:
-                pass  # No stderr, or nowhere to divert it: the lines are only a nuisance.
-            else:
-
-                @stack.callback
-                def restore() -> None:
-                    os.dup2(real.fileno(), 2)
-                    held.seek(0)
-                    real.write(_LIBRARY_LINE.sub(b"", held.read()))
-
-                os.dup2(held.fileno(), 2)
-        yield
+def quiet_library() -> AbstractContextManager[object]:
+    """Keep libiio's own lines off stderr."""
+    return held_lines(_LIBRARY_LINE)

@@ -48,9 +48,11 @@ class Attribute(NamedTuple):
 
 
 class PlutoLink:
-    def __init__(self, uri: str) -> None:
+    """Samples have a row for each of `channels`, which is 1 or 2."""
+
+    def __init__(self, uri: str, channels: int = 1) -> None:
         iio, adi = library.load()
-        self.uri = uri
+        self.uri, self.channels = uri, channels
         self.lost = self._closed = False
         self._lock = threading.RLock()
         try:
@@ -64,12 +66,18 @@ class PlutoLink:
                 f"the device at {uri} is no working Pluto: it has no {absent[0]}. Check --uri; if "
                 "it is a Pluto, power it off and on."
             )
+        if channels > 1 and context.find_device(ADC).find_channel("voltage3") is None:
+            del context  # A traceback would keep the radio claimed.
+            raise InputError(
+                f"the Pluto at {uri} runs one channel. One of rev. C or D has a second: log in to "
+                "it, run `fw_setenv compatible ad9361` and `fw_setenv mode 2r2t`, and reboot it."
+            )
         self.identity: dict[str, str] = {"description": context.description, **context.attrs}
         with self._call("opening it"):
-            self._sdr: Any = adi.Pluto(context)
+            self._sdr: Any = (adi.Pluto if channels == 1 else adi.ad9361)(context)
 
     def get(self, name: str) -> Any:
-        """A property of `adi.Pluto`."""
+        """A property of `adi.Pluto`, or with two channels of `adi.ad9361`."""
         with self._call(f"reading {name}"):
             return getattr(self._sdr, name)
 
@@ -112,9 +120,8 @@ class PlutoLink:
         """Repeat `waveform`, which must lie on the DAC's grid, until `stop_cyclic`."""
         with self._call("starting TX"):
             self._sdr.tx_destroy_buffer()
-            self._sdr.tx_enabled_channels = [0]
             self._sdr.tx_cyclic_buffer = True
-            self._sdr.tx(waveform * _TX_FULL_SCALE)
+            self._push(waveform)
 
     def stop_cyclic(self) -> None:
         with self._call("stopping TX"):
@@ -127,15 +134,15 @@ class PlutoLink:
             timeout_s = TIMEOUT_S + 3 * samples / min(sample_rate_hz, _USB_RATE_HZ)
             with suppress(OSError):
                 self._sdr.ctx.set_timeout(round(1000 * timeout_s))
-            self._sdr.rx_enabled_channels = [0]
+            self._sdr.rx_enabled_channels = list(range(self.channels))
             self._sdr.rx_buffer_size = samples + samples % 2  # Buffers align to 8 bytes.
             try:
-                counts = self._sdr.rx()
+                counts = np.atleast_2d(self._sdr.rx())
             finally:
                 self._sdr.rx_destroy_buffer()
-        if len(counts) < samples:
-            raise BrokenBlock(f"it sent {len(counts)} of {samples} samples")
-        return counts[:samples].astype(np.complex64) / np.float32(_RX_FULL_SCALE)
+        if counts.shape[1] < samples:
+            raise BrokenBlock(f"it sent {counts.shape[1]} of {samples} samples")
+        return counts[:, :samples].astype(np.complex64) / np.float32(_RX_FULL_SCALE)
 
     def close(self) -> None:
         """Free the buffers and then the context; in the other order libiio crashes."""
@@ -145,6 +152,11 @@ class PlutoLink:
                 self._sdr.tx_destroy_buffer()
                 self._sdr.rx_destroy_buffer()
                 self._sdr = None
+
+    def _push(self, rows: np.ndarray) -> None:
+        counts = rows * _TX_FULL_SCALE
+        self._sdr.tx_enabled_channels = list(range(self.channels))
+        self._sdr.tx(counts[0] if self.channels == 1 else list(counts))
 
     def _device(self, name: str) -> Any:
         """Keep it in no variable that a traceback could hold: it would keep the radio claimed."""

@@ -12,6 +12,13 @@ from sdrsic.errors import InputError, RadioError
 from sdrsic.radio import checks
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.follower import Follower
+from sdrsic.radio.levels import (
+    channel_warnings,
+    coupled_powers,
+    likely_pairs,
+    rx_gain_for,
+    unheard_ports,
+)
 from sdrsic.radio.pluto.library import choose_uri
 from sdrsic.radio.pluto.link import BrokenBlock, LinkLost, PlutoLink
 from sdrsic.radio.pluto.setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
@@ -36,14 +43,12 @@ _ATTEMPTS = 3
 _LIVE_ATTEMPTS = 12  # Once the cable has proved good, a neighbour is the likelier cause.
 _SETTLE_S = 0.05
 _FIRST_RX_GAIN_DB, _MOST_RX_GAIN_DB = 30.0, 60.0
-_TARGET_DBFS = -18.0
 _LEAST_NOISE_DBFS = -71.5  # Any less rarely moves the ADC, whose rounding then goes unseen.
-_MOST_PEAK_DBFS, _BACK_OFF_DB = -3.0, 6.0
 _PORTS = "the Pluto's TX port to its RX port"
 
 
 class _Reading(NamedTuple):
-    """Contiguous RX whose first sample answers sample `position` of the looping waveform."""
+    """Contiguous rows of RX, whose first sample answers sample `position` of the loop."""
 
     rx: np.ndarray
     position: int
@@ -59,24 +64,27 @@ class PlutoRadio:
 
     def __init__(self, settings: RadioSettings, uri: str | None = None) -> None:
         check_settings(settings)
-        self._settings = settings
-        self._waveform = Waveform(settings, MAX_SAMPLES)
-        own = self._waveform.own
-        if own is not None and len(own) % 2 and 2 * len(own) > MAX_SAMPLES:
+        self._settings = settings = settings.with_identity()
+        self._most_samples = MAX_SAMPLES // settings.open_channels
+        self._waveform = Waveform(settings, self._most_samples)
+        length = 0 if self._waveform.own is None else self._waveform.own.shape[1]
+        if length % 2 and 2 * length > self._most_samples:
             raise InputError(
-                f"the waveform to send has {len(own):,} samples, and a Pluto loops one so long "
+                f"the waveform to send has {length:,} samples, and a Pluto loops one so long "
                 "only if the number is even. Add or remove a sample."
             )
         self._rng = np.random.default_rng(settings.seed)
         (self._test_rng,) = spawn(self._rng, 1)
         self._settled = self._closed = False
-        self._floor: checks.Floor | None = None
+        self._floors: list[checks.Floor] = []
+        self._pair = likely_pairs(settings)[0]
+        self._unheard: list[str] = []
         self._level_warnings: list[str] = []
-        self._setup = PlutoSetup(PlutoLink(choose_uri(uri)))
+        self._setup = PlutoSetup(PlutoLink(choose_uri(uri), settings.open_channels), settings)
         self._link = self._setup.link
         atexit.register(self.close)  # A buffer still open at exit crashes libiio.
         try:
-            self._setup.apply(settings)
+            self._setup.apply()
             check_rate(settings, self.sample_rate_hz)
         except BaseException:
             self.close()
@@ -102,48 +110,51 @@ class PlutoRadio:
             "settings": {
                 **self._setup.read_back,
                 "oversampling": oversampling_for(self.sample_rate_hz),
-                "seed": self._settings.seed,
+                **self._settings.meta,
             },
             "gaps": [],
             "warnings": self._waveform.warnings + self._setup.warnings + self._level_warnings,
+            **({"unheard_ports": self._unheard} if self._unheard else {}),
             **self._waveform.meta,
         }
 
     def capture(self, samples: int) -> Capture:
-        if not 0 < samples <= MAX_SAMPLES:
-            raise InputError(f"--samples is {samples}; a Pluto takes 1 to {MAX_SAMPLES}.")
+        if not 0 < samples <= self._most_samples:
+            raise InputError(f"--samples is {samples}; a Pluto takes 1 to {self._most_samples}.")
         loop = self._waveform.loop(max(samples, _SHORT_SAMPLES), self._rng, self.sample_rate_hz)
         if self._waveform.own is None:
             # One period holds the capture, so that its end is new to a fit on its start. The loop
             # pauses before it repeats, so RX starts from silence just as `tx` does.
-            padded = min(MAX_SAMPLES, 8 * -(-(len(loop) + _PAUSE_SAMPLES) // 8))
-            loop = np.pad(loop, (0, padded - len(loop)))
-        period, follower = len(loop), Follower(loop)
-        length = period + max(samples, _SHORT_SAMPLES)
+            padded = min(self._most_samples, 8 * -(-(loop.shape[1] + _PAUSE_SAMPLES) // 8))
+            loop = np.pad(loop, ((0, 0), (0, padded - loop.shape[1])))
         self._settle()
+        period, follower = loop.shape[1], Follower(loop, pair=self._pair)
+        length = period + max(samples, _SHORT_SAMPLES)
         with self._transmitting(loop):
             self._link.take_overflow_flag()
             reading = self._retrying(lambda: self._read_following(follower, length))
             overflow = self._link.take_overflow_flag()
         start = (-reading.position - LAG_SAMPLES) % period
-        rx = reading.rx[start : start + samples].copy()
+        received = reading.rx[:, start : start + samples].copy()
+        tx, rx = self._settings.tx_and_rx(looped(loop, 0, samples), received)
         noise = self.noise()
-        self._judge_levels(loop, reading.rx)
+        self._judge_levels(loop, reading)
         meta = {**self.meta, "period_samples": period, "overflow_flag": overflow}
-        return Capture(looped(loop, 0, samples), rx, self.sample_rate_hz, noise, meta=meta)
+        return Capture(tx, rx, self.sample_rate_hz, noise, meta=meta)
 
     def noise(self) -> np.ndarray:
         if self._setup.keyed:
             raise RadioError("cannot record the noise floor while blocks() is transmitting.")
         self._settle()
-        self._floor = checks.floor_of(self._retrying(lambda: self._read(checks.LISTEN_SAMPLES)))
-        return self._floor.noise
+        silent = self._retrying(lambda: self._read(checks.LISTEN_SAMPLES))
+        self._floors = [checks.floor_of(row) for row in silent]
+        return self._settings.antenna_rows(checks.noise_of(self._floors))
 
     def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
         """Separate blocks, each matched to its own stretch of the loop."""
         self.noise()
         loop = self._waveform.loop(LIVE_PERIOD_SAMPLES, self._rng, self.sample_rate_hz)
-        follower = Follower(loop)
+        follower = Follower(loop, pair=self._pair)
         size = BLOCK_SAMPLES + self._waveform.longest_pause_samples  # Or it may hold nothing.
         last = None
         try:
@@ -151,11 +162,12 @@ class PlutoRadio:
                 while not self._closed:
                     attempts = _ATTEMPTS if last is None else _LIVE_ATTEMPTS
                     now = self._retrying(lambda: self._read_following(follower, size), attempts)
-                    tx = looped(loop, now.position + LAG_SAMPLES, size)
                     if last is None:
-                        self._judge_levels(tx, now.rx)
-                    lost = self._lost_between(last, now, len(loop)) if last else 0
-                    yield Block(tx, now.rx, lost, aligned=last is None, received_s=now.received_s)
+                        self._judge_levels(loop, now)
+                    sent = looped(loop, now.position + LAG_SAMPLES, size)
+                    tx, rx = self._settings.tx_and_rx(sent, now.rx)
+                    lost = self._lost_between(last, now, follower.period) if last else 0
+                    yield Block(tx, rx, lost, aligned=last is None, received_s=now.received_s)
                     last = now
         except LinkLost:
             if not self._closed:  # Otherwise another thread closed the radio under us.
@@ -163,7 +175,10 @@ class PlutoRadio:
 
     def check_digital_loopback(self) -> str:
         """Send frames round inside the chip with TX muted; say how it went, or raise RadioError."""
-        waveform = make_waveform(_SHORT_SAMPLES, self._rng, self.sample_rate_hz)
+        rows = range(self._link.channels)
+        waveform = np.stack(
+            [make_waveform(_SHORT_SAMPLES, self._rng, self.sample_rate_hz) for _ in rows]
+        )
         if not self._link.set_optional(LOOPBACK, 1):  # Never 2, which retransmits what it receives.
             return "not offered by this firmware"
         try:
@@ -174,19 +189,19 @@ class PlutoRadio:
             with suppress(LinkLost):
                 self._link.set_optional(LOOPBACK, 0)
         follower = Follower(waveform)
-        follower.find(0, rx)
-        changed = np.count_nonzero(rx != looped(waveform, -follower.offset, len(rx)))
-        if changed > len(rx) // 2:  # Not stray errors: the mode is ignored, or is not bit-exact.
+        follower.find(0, rx[0])
+        changed = np.count_nonzero(rx != looped(waveform, -follower.offset, _SHORT_SAMPLES))
+        if changed > rx.size // 2:  # Not stray errors: the mode is ignored, or is not bit-exact.
             self._setup.warnings.append(
                 "the digital loopback did not return our samples, so only the RF loopback counts."
             )
             return "inconclusive: our samples did not come back as sent"
         if changed:
             raise RadioError(
-                f"the Pluto's digital loopback changed {changed} of {len(rx)} samples. Power it "
+                f"the Pluto's digital loopback changed {changed} of {rx.size} samples. Power it "
                 "off and on, or try a lower --sample-rate."
             )
-        return f"passed: {len(rx):,} samples came back exactly"
+        return f"passed: {rx.size:,} samples came back exactly"
 
     def close(self) -> None:
         with uninterrupted():
@@ -206,8 +221,11 @@ class PlutoRadio:
         test = self._waveform.loudest.burst(0, _SHORT_SAMPLES, self._test_rng, self.sample_rate_hz)
         with self._transmitting(test):
             if self._settings.rx_gain_db is None:
-                self._choose_rx_gain(test)
-                time.sleep(_SETTLE_S)
+                self._choose_rx_gain(test, self._settings.antenna_channels)
+            if (reference := self._settings.reference_channel) is not None:
+                self._choose_rx_gain(test, [reference])
+            if len(test) > 1:
+                self._choose_pair(test)
             if not self._settings.keep_tracking:
                 self._setup.set_tracking(False)
         self._settled = True
@@ -215,10 +233,10 @@ class PlutoRadio:
     @contextmanager
     def _transmitting(self, loop: np.ndarray) -> Iterator[None]:
         gain_db = self._settings.tx_gain_db
-        repeats = -(-_SHORT_SAMPLES // len(loop))
-        repeats += repeats * len(loop) % 2  # Buffers align to 8 bytes.
+        repeats = -(-_SHORT_SAMPLES // loop.shape[1])
+        repeats += repeats * loop.shape[1] % 2  # Buffers align to 8 bytes.
         try:
-            self._link.start_cyclic(np.tile(loop, repeats))
+            self._link.start_cyclic(self._for_every_tx(np.tile(loop, repeats)))
             self._setup.key(DEFAULT_TX_GAIN_DB if gain_db is None else gain_db)
             time.sleep(_SETTLE_S)
             yield
@@ -236,20 +254,29 @@ class PlutoRadio:
                     if not self._link.lost:
                         self._link.stop_cyclic()
 
-    def _choose_rx_gain(self, tx: np.ndarray) -> None:
+    def _for_every_tx(self, sent: np.ndarray) -> np.ndarray:
+        """With zeros for the reference channel's."""
+        silent = self._settings.reference_channel
+        return sent if silent is None else np.insert(sent, silent, 0, axis=0)
+
+    def _choose_rx_gain(self, tx: np.ndarray, channels: list[int]) -> None:
+        def receive_at(gain_db: float) -> tuple[np.ndarray, np.ndarray]:
+            self._setup.set_rx_gain(gain_db, channels)
+            return tx, self._retrying(lambda: self._read(_SHORT_SAMPLES))[channels]
+
         least_db, most_db = self._setup.rx_gains_db
-        gain_db = _FIRST_RX_GAIN_DB
-        for _ in range(5):
-            self._setup.set_rx_gain(gain_db)
-            rx = self._retrying(lambda: self._read(_SHORT_SAMPLES))
-            headroom_db = _MOST_PEAK_DBFS - checks.peak_dbfs(rx)  # For pulses and neighbours.
-            if headroom_db < 0:  # Never go back up there. Clipping hides how far over it is.
-                most_db = gain_db - _BACK_OFF_DB
-            step_db = min(_TARGET_DBFS - checks.heard_dbfs(tx, rx), headroom_db)
-            better_db = max(min(gain_db + step_db, most_db, _MOST_RX_GAIN_DB), least_db)
-            if abs(better_db - gain_db) < 2:
-                return
-            gain_db = better_db
+        rx_gain_for(receive_at, _FIRST_RX_GAIN_DB, least_db, min(most_db, _MOST_RX_GAIN_DB))
+        time.sleep(_SETTLE_S)
+
+    def _choose_pair(self, tx: np.ndarray) -> None:
+        """Follow whichever RX and TX are coupled most, however the cables run."""
+        rx = self._retrying(lambda: self._read(_SHORT_SAMPLES))
+
+        def power(pair: tuple[int, int]) -> float:
+            found = Follower(tx, pair=pair).find(0, rx[pair[0]])
+            return found.power if found else 0.0
+
+        self._pair = max(likely_pairs(self._settings), key=power)
 
     def _retrying(self, read: Callable[[], T], attempts: int = _ATTEMPTS) -> T:
         for _ in range(attempts - 1):
@@ -264,35 +291,38 @@ class PlutoRadio:
             ) from None
 
     def _read(self, samples: int) -> np.ndarray:
-        return self._link.receive(_STALE_SAMPLES + samples, self.sample_rate_hz)[_STALE_SAMPLES:]
+        rx = self._link.receive(_STALE_SAMPLES + samples, self.sample_rate_hz)
+        return rx[:, _STALE_SAMPLES:]
 
     def _read_following(self, follower: Follower, samples: int) -> _Reading:
         """Read a block, find it in the loop, and check that it follows the loop throughout."""
         asked_s = time.monotonic()
         rx = self._read(samples + 2 * _MARGIN_SAMPLES)
         received_s = time.monotonic()
-        found = follower.find(0, rx)
+        found = follower.find(0, rx[follower.rx_row])
         if found is None:
-            raise checks.WaveformMissing(
-                _PORTS, crowded=bool(self._floor and self._floor.busy_share)
-            )
+            raise checks.WaveformMissing(_PORTS, crowded=any(f.busy_share for f in self._floors))
         if not found.whole:
             raise BrokenBlock("samples were lost in the middle of it")
-        kept = rx[_MARGIN_SAMPLES:-_MARGIN_SAMPLES]
+        kept = rx[:, _MARGIN_SAMPLES:-_MARGIN_SAMPLES]
         return _Reading(kept, _MARGIN_SAMPLES - follower.offset, asked_s, received_s)
 
     def _lost_between(self, last: _Reading, now: _Reading, period: int) -> int:
         """The loop gives the count modulo its period, and the host's clock the whole periods."""
-        in_loop = (now.position - last.position - len(last.rx)) % period
-        by_clock = (now.asked_s - last.asked_s) * self.sample_rate_hz - len(last.rx)
+        in_loop = (now.position - last.position - last.rx.shape[1]) % period
+        by_clock = (now.asked_s - last.asked_s) * self.sample_rate_hz - last.rx.shape[1]
         return in_loop + max(0, round((by_clock - in_loop) / period)) * period
 
-    def _judge_levels(self, tx: np.ndarray, rx: np.ndarray) -> None:
-        assert self._floor
-        warnings = checks.level_warnings(tx, rx, self._floor.noise)
-        if not warnings and checks.level_dbfs(self._floor.noise) < _LEAST_NOISE_DBFS:
+    def _judge_levels(self, loop: np.ndarray, reading: _Reading) -> None:
+        settings, floors, rx = self._settings, self._floors, reading.rx
+        tx = looped(loop, reading.position, rx.shape[1])
+        if len(rx) > 1:
+            self._unheard = unheard_ports(settings, tx, coupled_powers(tx, rx))
+        warnings = channel_warnings(settings, tx, rx, floors, self._unheard)
+        noise_dbfs = min(checks.level_dbfs(floors[k].noise) for k in settings.antenna_channels)
+        if not warnings and noise_dbfs < _LEAST_NOISE_DBFS:
             warnings.append(
                 "with TX silent the noise is under one step of the ADC, so the recorded floor is "
                 "too low. For a true one, lower --tx-gain and raise --rx-gain."
             )
-        self._level_warnings = warnings + self._floor.warnings + self._waveform.blind_spots
+        self._level_warnings = warnings + self._waveform.blind_spots

@@ -15,15 +15,15 @@ MUTED_DB = -89.75
 DEFAULT_TX_GAIN_DB = -20.0  # About -25 dBm with our waveform.
 LOOPBACK = Attribute(PHY, None, False, "loopback")
 
-_DEFAULT_RATE_HZ, _FALLBACK_RATE_HZ = 40_000_000, 20_000_000
+_DEFAULT_RATE_HZ, _TWO_CHANNEL_RATE_HZ = 40_000_000, 20_000_000
 _RATES_HZ = (521e3, 61.44e6)
 _BANDWIDTHS_HZ = (200e3, 56e6)
 _TX_BANDWIDTH_LIMIT_HZ = 40_000_000
 _RX_GAINS_DB = (-1.0, 62.0)  # What every band's table covers, for firmware that does not say.
 _FIRMWARE_RX_QUEUE = 4
 
-_TX_GAIN, _RX_GAIN = "tx_hardwaregain_chan0", "rx_hardwaregain_chan0"
-_TX2_GAIN = Attribute(PHY, "voltage1", True, "hardwaregain")  # Only with two channels enabled.
+_TX_GAIN, _RX_GAIN = "tx_hardwaregain_chan{}", "rx_hardwaregain_chan{}"
+_TX2_GAIN = Attribute(PHY, "voltage1", True, "hardwaregain")  # In 2r2t mode, even if unused.
 _TX_LO_OFF = Attribute(PHY, "altvoltage1", True, "powerdown")
 _RX_LO_OFF = Attribute(PHY, "altvoltage0", True, "powerdown")
 _LO_RANGE = Attribute(PHY, "altvoltage0", True, "frequency_available")
@@ -52,25 +52,30 @@ def check_settings(settings: RadioSettings) -> None:
                 f"{flag} {value / scale:g} is out of range: a Pluto takes {low / scale:g} to "
                 f"{high / scale:g} {unit}."
             )
+    if settings.open_channels > 2:
+        raise InputError(
+            f"these options need {settings.open_channels} channels, and a Pluto has two at most. "
+            "Give --channels 2, or --reference-channel 1."
+        )
     if settings.tx_antenna or settings.rx_antenna:
         raise InputError(
-            "a Pluto has one TX and one RX port; leave out --tx-antenna, --rx-antenna."
+            "a Pluto has no ports to choose from; leave out --tx-antenna, --rx-antenna."
         )
 
 
 class PlutoSetup:
     """`read_back` holds each setting as the radio reports it, never as it was asked for."""
 
-    def __init__(self, link: PlutoLink) -> None:
-        self.link = link
+    def __init__(self, link: PlutoLink, settings: RadioSettings) -> None:
+        self.link, self._settings = link, settings
         self.read_back: dict[str, Any] = {}
         self.warnings: list[str] = []
         self.rx_gains_db = _RX_GAINS_DB
         self.keyed = False  # Whether TX may be on the air.
         self._tracking_found: dict[Attribute, str] = {}
 
-    def apply(self, settings: RadioSettings) -> None:
-        link = self.link
+    def apply(self) -> None:
+        link, settings = self.link, self._settings
         self.mute()
         link.set_optional(LOOPBACK, 0)
         for oscillator in (_TX_LO_OFF, _RX_LO_OFF):
@@ -81,10 +86,11 @@ class PlutoSetup:
         self._tune(settings.frequency_hz or DEFAULT_FREQUENCY_HZ)
         self._set_rate(settings.asked_rate_hz)
         self._set_bandwidth(settings.bandwidth_hz)
-        link.set("gain_control_mode_chan0", "manual")
-        self.read_back["gain_control"] = mode = link.get("gain_control_mode_chan0").strip()
-        if mode != "manual":
-            raise _not_taken("manual RX gain", mode)
+        for name in (f"gain_control_mode_chan{k}" for k in range(link.channels)):
+            link.set(name, "manual")
+            self.read_back["gain_control"] = mode = link.get(name).strip()
+            if mode != "manual":
+                raise _not_taken("manual RX gain", mode)
         self.rx_gains_db = self._range(_RX_GAIN_RANGE) or _RX_GAINS_DB
         if settings.rx_gain_db is not None:
             self.set_rx_gain(settings.rx_gain_db)
@@ -93,7 +99,8 @@ class PlutoSetup:
                 self._tracking_found[loop] = found
         self.set_tracking(True)
 
-    def set_rx_gain(self, gain_db: float) -> None:
+    def set_rx_gain(self, gain_db: float, channels: list[int] | None = None) -> None:
+        """Of `channels`, or else of the antennas'."""
         low, high = self.rx_gains_db
         refusal = (
             f"--rx-gain {gain_db:g} is out of range: at this frequency the Pluto takes {low:g} to "
@@ -102,8 +109,10 @@ class PlutoSetup:
         # The driver may clamp a gain outside its table, without a word.
         if self.rx_gains_db is not _RX_GAINS_DB and not low <= gain_db <= high:
             raise InputError(refusal)
-        self.link.set(_RX_GAIN, round(gain_db), if_refused=refusal)
-        self.read_back["rx_gain_db"] = self._confirm(_RX_GAIN, round(gain_db), 1.0)
+        for k in channels or self._settings.antenna_channels:
+            self.link.set(_RX_GAIN.format(k), round(gain_db), if_refused=refusal)
+            key = "reference_gain_db" if k == self._settings.reference_channel else "rx_gain_db"
+            self.read_back[key] = self._confirm(_RX_GAIN.format(k), round(gain_db), 1.0)
 
     def set_tracking(self, running: bool) -> None:
         for loop in self._tracking_found:
@@ -114,15 +123,17 @@ class PlutoSetup:
         """Raise TX to `gain_db`, or the step below: the driver would round towards more power."""
         stepped_db = math.floor(4 * gain_db) / 4
         self.keyed = True
-        self.link.set(_TX_GAIN, stepped_db)
-        self.read_back["tx_gain_db"] = self._confirm(_TX_GAIN, stepped_db, 0.25)
+        for name in map(_TX_GAIN.format, self._settings.antenna_channels):
+            self.link.set(name, stepped_db)
+            self.read_back["tx_gain_db"] = self._confirm(name, stepped_db, 0.25)
 
     def mute(self) -> None:
         """With no buffer the DAC plays its tone generators, so those are zeroed too."""
-        self.link.set(_TX_GAIN, MUTED_DB)
-        self._confirm(_TX_GAIN, MUTED_DB, 1.0)
-        self.keyed = False
+        self.link.set(_TX_GAIN.format(0), MUTED_DB)
         self.link.set_optional(_TX2_GAIN, str(MUTED_DB))
+        for name in map(_TX_GAIN.format, range(self.link.channels)):
+            self._confirm(name, MUTED_DB, 1.0)
+        self.keyed = False
         for tone in _TONES:
             self.link.set_optional(tone, 0)
 
@@ -131,7 +142,7 @@ class PlutoSetup:
         self._wind_down()
         if self.link.lost:
             with suppress(RadioError):
-                self.link = PlutoLink(self.link.uri)
+                self.link = PlutoLink(self.link.uri, self.link.channels)
                 self._wind_down()
 
     def _wind_down(self) -> None:
@@ -152,7 +163,8 @@ class PlutoSetup:
             link.close()
 
     def _set_rate(self, asked_hz: float | None) -> None:
-        rate_hz = round(asked_hz or _DEFAULT_RATE_HZ)
+        usual_hz = _DEFAULT_RATE_HZ if self.link.channels == 1 else _TWO_CHANNEL_RATE_HZ
+        rate_hz = round(asked_hz or usual_hz)
         refusal = (
             f"the Pluto refused {rate_hz / 1e6:g} MS/s. Choose another --sample-rate; with two "
             "channels enabled, its limit is 30.72M."
@@ -163,7 +175,7 @@ class PlutoSetup:
             if asked_hz is not None:
                 raise
             self.warnings.append("this Pluto refuses 40 MS/s, so it runs at 20: no oversampling.")
-            rate_hz = _FALLBACK_RATE_HZ
+            rate_hz = _TWO_CHANNEL_RATE_HZ
             self.link.set("sample_rate", rate_hz)
         actual_hz = self._confirm("sample_rate", rate_hz, 1e-4 * rate_hz)
         self.read_back["sample_rate_hz"] = actual_hz

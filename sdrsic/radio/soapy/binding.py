@@ -81,6 +81,7 @@ _DEVICE_CALLS: dict[str, tuple[Any, ...]] = {
     "setBandwidth": (c_int, *_PORT, c_double),
     "getBandwidth": (c_double, *_PORT),
     "getBandwidthRange": (_RANGES, *_PORT, _COUNT),
+    "setMasterClockRate": (c_int, c_double),
     "getMasterClockRate": (c_double,),
     "hasHardwareTime": (c_bool, c_char_p),
     "getHardwareTime": (c_time, c_char_p),
@@ -216,42 +217,52 @@ class Device:
 
 
 class Stream:
-    """One direction of one channel, in complex64. Use it from one thread at a time."""
+    """One direction of `channels`, in complex64. Use it from one thread at a time.
 
-    def __init__(self, device: Device, direction: int, channel: int, args: dict[str, str]) -> None:
-        self._device = device
-        self._full_scale = _integer_full_scale(device, direction, channel)
+    Samples have a row for each of `used`. The other channels send zeros, or are thrown away.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        direction: int,
+        channels: list[int],
+        args: dict[str, str],
+        used: list[int] | None = None,
+    ) -> None:
+        self._device, self._channels, self._used = device, channels, used or channels
+        self._full_scale = _integer_full_scale(device, direction, channels[0])
         layout = "CS16" if self._full_scale else "CF32"
+        listed = (c_size_t * len(channels))(*channels)
         self._handle = device.call(
-            "setupStream", direction, layout, c_size_t(channel), 1, _as_kwargs(args)
+            "setupStream", direction, layout, listed, len(channels), _as_kwargs(args)
         )
-        self._has_status = True
+        self._has_status, self._idle = True, np.zeros(0, np.float32)
         self.mtu_samples: int = device.ask("getStreamMTU", self._handle, default=0)
 
-    def activate(self) -> int:
-        """Start now, for good. Timed starts are left alone: every driver treats them its way."""
-        return int(self._call("activateStream", 0, 0, 0))
+    def activate(self, time_ns: int | None = None) -> int:
+        """Start for good, now or at `time_ns`."""
+        return int(self._call("activateStream", HAS_TIME * (time_ns is not None), time_ns or 0, 0))
 
     def read(self, into: np.ndarray, timeout_s: float) -> tuple[int, int, int]:
         """Returns a count or an error code, the flags, and the first sample's time in ns."""
         if not into.flags.writeable:
             raise ValueError("cannot receive into a read-only array")
-        flags, time_ns, parts = c_int(), c_time(), _parts(into)
-        wire = np.empty(len(parts), np.int16) if self._full_scale else parts
-        count = self._call("readStream", _address(wire), len(into), flags, time_ns, _us(timeout_s))
+        flags, time_ns, parts = c_int(), c_time(), self._parts(into)
+        wire = np.empty(parts.shape, np.int16) if self._full_scale else parts
+        buffers, samples = self._buffers(wire), into.shape[1]
+        count = self._call("readStream", buffers, samples, flags, time_ns, _us(timeout_s))
         if self._full_scale and count > 0:
-            parts[: 2 * count] = wire[: 2 * count] / np.float32(self._full_scale)
+            parts[:, : 2 * count] = wire[:, : 2 * count] / np.float32(self._full_scale)
         return count, flags.value, time_ns.value
 
     def write(self, samples: np.ndarray, flags: int, time_ns: int, timeout_s: float) -> int:
         """Returns how many samples were taken, or an error code."""
-        wire = _parts(samples)
+        wire = self._parts(samples)
         if self._full_scale:
             wire = np.rint(wire * self._full_scale).astype(np.int16)
-        buffer = _address(wire)
-        return int(
-            self._call("writeStream", buffer, len(samples), c_int(flags), time_ns, _us(timeout_s))
-        )
+        buffers, count = self._buffers(wire), samples.shape[1]
+        return int(self._call("writeStream", buffers, count, c_int(flags), time_ns, _us(timeout_s)))
 
     def errors(self) -> list[int]:
         """The error codes reported since the last call. It does not wait."""
@@ -274,6 +285,19 @@ class Stream:
             self._device.ask("deactivateStream", handle, 0, 0)
             self._device.ask("closeStream", handle)
 
+    def _parts(self, rows: np.ndarray) -> np.ndarray:
+        has_rows = rows.shape[:-1] == (len(self._used),)
+        if rows.dtype != np.complex64 or not has_rows or not rows[0].flags.c_contiguous:
+            raise ValueError("a stream buffer must be a contiguous complex64 row for each channel")
+        return rows.view(np.float32)
+
+    def _buffers(self, wire: np.ndarray) -> "ctypes.Array[c_void_p]":
+        if self._used != self._channels and len(self._idle) < wire.shape[1]:
+            self._idle = np.zeros(wire.shape[1], np.float32)
+        rows = dict(zip(self._used, wire, strict=True))
+        addresses = (rows.get(k, self._idle).__array_interface__["data"][0] for k in self._channels)
+        return (c_void_p * len(self._channels))(*addresses)
+
     def _call(self, name: str, *arguments: Any) -> Any:
         if self._handle is _CLOSED:
             raise RadioError("the stream is closed.")
@@ -295,16 +319,6 @@ def _integer_full_scale(device: Device, direction: int, channel: int) -> float |
     scale = c_double()
     native = device.ask("getNativeStreamFormat", direction, channel, scale)
     return scale.value if native == "CS16" and 1 < scale.value <= 2**15 else 2**15
-
-
-def _parts(samples: np.ndarray) -> np.ndarray:
-    if samples.dtype != np.complex64 or samples.ndim != 1 or not samples.flags.c_contiguous:
-        raise ValueError("a stream buffer must be a contiguous 1-D complex64 array")
-    return samples.view(np.float32)
-
-
-def _address(array: np.ndarray) -> c_void_p:
-    return c_void_p(array.__array_interface__["data"][0])
 
 
 def _raise_if_thrown(loaded: ctypes.CDLL) -> None:

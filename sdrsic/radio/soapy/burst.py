@@ -8,6 +8,7 @@ import numpy as np
 from sdrsic.radio import checks
 from sdrsic.radio.continuity import SEGMENT_SAMPLES, judge
 from sdrsic.radio.follower import burst_starts
+from sdrsic.radio.levels import coupled_powers, likely_pairs
 from sdrsic.radio.soapy.binding import OVERFLOW
 from sdrsic.radio.soapy.duplex import running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, Mistimed, broken_by
@@ -25,17 +26,34 @@ _PLAINLY_HEARD = 10.0  # Times the noise.
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """`rx` is `None` where the waveform did not come back. `retries` holds why attempts failed.
+    """`tx` has a row for each transmitter; `rx` and `floors` have one for each open RX.
 
-    `delay_samples` is from the DAC to the ADC, which only a timed burst can measure.
+    `powers` are those of each TX (a column) in each RX (a row), and `None` where the
+    waveform did not come back; `rx` is then only a sample of what was heard. `delay_samples` is
+    from the DAC to the ADC, which only a timed burst can measure. `retries` says why attempts
+    failed.
     """
 
     tx: np.ndarray
-    rx: np.ndarray | None
-    floor: checks.Floor
-    delay_samples: int | None
+    rx: np.ndarray
+    floors: list[checks.Floor]
     retries: tuple[str, ...]
-    power: float = 0.0  # Of our own signal in `rx`.
+    powers: np.ndarray | None = None
+    pair: tuple[int, int] = (0, 0)  # The loudest (RX, TX), of the antennas.
+    delay_samples: int | None = None
+
+    @property
+    def heard(self) -> bool:
+        return self.powers is not None
+
+    @property
+    def floor(self) -> checks.Floor:
+        return self.floors[self.pair[0]]
+
+    @property
+    def power(self) -> float:
+        """Of our own signals, in the RX that `floor` is for."""
+        return 0.0 if self.powers is None else float(self.powers[self.pair[0]].sum())
 
 
 class _Exchange(NamedTuple):
@@ -44,7 +62,7 @@ class _Exchange(NamedTuple):
     `doubt` is a fault that the device reported, and that counts only if the samples bear it out.
     """
 
-    floor: checks.Floor
+    floors: list[checks.Floor]
     heard: np.ndarray
     gap: Broken | None
     doubt: Broken | None
@@ -65,10 +83,10 @@ def send_burst(
     waveform = source.burst(skipped, length, rng, frontend.rate_hz)
     for _ in range(_TRIES_IN_A_CROWD):
         burst = _send_whole(frontend, waveform, skipped, samples)
-        if burst.rx is not None or not burst.floor.busy_share:
+        if burst.heard or not burst.floor.busy_share:
             break
     frontend.timed_tx_heard |= burst.delay_samples is not None
-    if burst.rx is None and frontend.timed_tx and not frontend.timed_tx_heard:
+    if not burst.heard and frontend.timed_tx and not frontend.timed_tx_heard:
         frontend.timed_tx = False
         burst = _send_whole(frontend, waveform, skipped, samples)
         # One at the edge of hearing says nothing against the clock.
@@ -78,18 +96,24 @@ def send_burst(
 
 def _send_whole(frontend: Frontend, waveform: np.ndarray, skipped: int, samples: int) -> Burst:
     """A burst that breaks is sent again, a bounded number of times."""
-    sent = waveform[skipped:-LAG_SAMPLES]
+    sent = waveform[:, skipped:-LAG_SAMPLES]
     retries: list[str] = []
     while True:
         try:
             exchange = _exchange(frontend, waveform, len(retries))
-            found, power = _place(frontend, waveform, skipped, exchange)
-            if found is None:
-                return Burst(sent[:samples], None, exchange.floor, None, tuple(retries))
+            pairs = likely_pairs(frontend.settings)
+            if not (placed := _place(frontend, waveform, skipped, exchange, pairs)):
+                rx = exchange.heard[:, _BEFORE_SAMPLES + skipped :][:, :samples]
+                return Burst(sent[:, :samples], rx, exchange.floors, tuple(retries), pair=pairs[0])
+            found, power = placed
+            powers = np.array([[power]])
+            if len(exchange.heard) > 1:
+                powers = coupled_powers(sent, exchange.heard[:, found:][:, : sent.shape[1]])
+            pair = max(pairs, key=powers.__getitem__)
             delay = found - skipped - _BEFORE_SAMPLES if exchange.timed else None
             lag = delay if delay is not None and 0 <= delay <= _SHORT_DELAY_SAMPLES else LAG_SAMPLES
-            rx = exchange.heard[found - lag :][:samples]
-            return Burst(sent[:samples], rx, exchange.floor, delay, tuple(retries), power)
+            tx, rx = sent[:, :samples], exchange.heard[:, found - lag :][:, :samples]
+            return Burst(tx, rx, exchange.floors, tuple(retries), powers, pair, delay)
         except Broken as fault:
             retries.append(fault.cause)
             if len(retries) == ATTEMPTS:
@@ -99,12 +123,21 @@ def _send_whole(frontend: Frontend, waveform: np.ndarray, skipped: int, samples:
 
 
 def _place(
-    frontend: Frontend, waveform: np.ndarray, skipped: int, exchange: _Exchange
-) -> tuple[int | None, float]:
+    frontend: Frontend,
+    waveform: np.ndarray,
+    skipped: int,
+    exchange: _Exchange,
+    pairs: list[tuple[int, int]],
+) -> tuple[int, float] | None:
     """Where sample `skipped` was heard, and how loud. Raises unless all after it was heard too."""
-    floor, heard, gap, doubt, _ = exchange
-    sent, fault = waveform[skipped:-LAG_SAMPLES], gap
-    for start in burst_starts(waveform, heard, floor.power):
+    floors, rows, gap, doubt, _ = exchange
+    fault = gap
+    candidates = (
+        (start, waveform[tx, skipped:-LAG_SAMPLES], rows[rx])
+        for rx, tx in pairs
+        for start in burst_starts(waveform[tx], rows[rx], floors[rx].power)
+    )
+    for start, sent, heard in candidates:
         found = start + skipped
         overlap = min(len(sent), len(heard) - found)
         if found < LAG_SAMPLES or overlap < SEGMENT_SAMPLES:
@@ -122,24 +155,24 @@ def _place(
         fault = doubt or Broken("samples went missing unreported, leaving a gap")
     if fault:
         raise fault
-    return None, 0.0
+    return None
 
 
 def _exchange(frontend: Frontend, waveform: np.ndarray, attempt: int) -> _Exchange:
-    silent = np.empty((4, checks.LISTEN_SAMPLES // 4), np.complex64)
+    samples = waveform.shape[1]
     with running(frontend, attempt) as duplex:
-        for part in silent:  # Gaps between the parts do no harm.
+        silent = duplex.buffer(checks.LISTEN_SAMPLES)
+        for part in np.hsplit(silent, 4):  # Gaps between the parts do no harm.
             duplex.receive(part)
         start = duplex.transmit(waveform)
-        length = _BEFORE_SAMPLES + len(waveform) + duplex.longest_delay_samples
-        heard = np.empty(length, np.complex64)
+        heard = duplex.buffer(_BEFORE_SAMPLES + samples + duplex.longest_delay_samples)
         duplex.skip_to(start)
         if duplex.position != start:
             raise broken_by(OVERFLOW, "RX")
-        count, gap = duplex.receive_until_gap(heard[_BEFORE_SAMPLES:])
-        if gap and count < len(waveform):
+        count, gap = duplex.receive_until_gap(heard[:, _BEFORE_SAMPLES:])
+        if gap and count < samples:
             raise gap
         doubt = duplex.finish()
-    floor = checks.floor_of(silent.ravel())
-    heard[:_BEFORE_SAMPLES] = np.resize(floor.noise, _BEFORE_SAMPLES)
-    return _Exchange(floor, heard[: _BEFORE_SAMPLES + count], gap, doubt, duplex.timed)
+    floors = [checks.floor_of(row) for row in silent]
+    heard[:, :_BEFORE_SAMPLES] = [np.resize(floor.noise, _BEFORE_SAMPLES) for floor in floors]
+    return _Exchange(floors, heard[:, : _BEFORE_SAMPLES + count], gap, doubt, duplex.timed)

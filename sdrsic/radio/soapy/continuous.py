@@ -13,7 +13,7 @@ from sdrsic.radio.base import Block
 from sdrsic.radio.checks import WaveformMissing, first_above
 from sdrsic.radio.continuity import SEGMENT_SAMPLES
 from sdrsic.radio.follower import Follower
-from sdrsic.radio.soapy.burst import warm_up_samples
+from sdrsic.radio.soapy.burst import Burst, warm_up_samples
 from sdrsic.radio.soapy.duplex import Duplex, running
 from sdrsic.radio.soapy.faults import ATTEMPTS, Broken
 from sdrsic.radio.soapy.frontend import Frontend
@@ -31,12 +31,13 @@ _Received = tuple[int, np.ndarray, float]  # position, samples, time of arrival
 
 
 def stream_blocks(
-    frontend: Frontend, loop: np.ndarray, noise_power: float, pause_samples: int
+    frontend: Frontend, loop: np.ndarray, burst: Burst, pause_samples: int
 ) -> Generator[Block, None, None]:
     """Send `loop` and yield what comes back. A broken run is restarted, and counted as lost."""
     size = 1 << min(max(round(math.log2(_BLOCK_S * frontend.rate_hz)), 14), 18)
-    follower = Follower(loop, size + SEGMENT_SAMPLES)
-    waveform = np.tile(loop, -(-PERIOD_SAMPLES // len(loop)))  # Short writes cost too much.
+    follower = Follower(loop, size + SEGMENT_SAMPLES, burst.pair)
+    noise_power = burst.floor.power
+    waveform = np.tile(loop, -(-PERIOD_SAMPLES // loop.shape[1]))  # Short writes cost too much.
     patience = _MOST_REJECTED + 3 * math.ceil(pause_samples / size)
     failures, last_s = 0, None
     while True:
@@ -67,7 +68,8 @@ def _pair(
     """Yield the blocks that hold our waveform from end to end; the others count as lost."""
     end = offset = None
     rejected, held_before, found = 0, False, False
-    for position, rx, received_s in received:
+    for position, rows, received_s in received:
+        rx = rows[follower.rx_row]
         held = follower.holds(position, rx)
         # The block before must hold too, as the last of a slip is too short to show in this one.
         usable, held_before = held and held_before, held
@@ -86,8 +88,8 @@ def _pair(
             # The waveform jumping ahead is RX loss that no stamp showed. Falling back is TX's.
             ahead = (offset - follower.offset) % follower.period
             lost = position - end + (ahead if ahead < follower.period // 2 else 0)
-        tx = follower.tx_for(position, size)
-        yield Block(tx, rx[:size], lost, follower.offset == offset, received_s)
+        tx, rx = frontend.settings.tx_and_rx(follower.tx_for(position, size), rows[:, :size])
+        yield Block(tx, rx, lost, follower.offset == offset, received_s)
         end, offset, rejected, found = position + size, follower.offset, 0, False
 
 
@@ -112,12 +114,12 @@ def _reading(duplex: Duplex, start: int, size: int, depth: int) -> Iterator[Iter
     def read() -> None:
         try:
             duplex.skip_to(start)
-            overlap = np.empty(0, np.complex64)
+            overlap = duplex.buffer(0)
             while not stopping.is_set():
-                samples = np.empty(size + SEGMENT_SAMPLES, np.complex64)
-                samples[: len(overlap)] = overlap
-                position = duplex.receive(samples, filled=len(overlap))
-                overlap = samples[size:]
+                samples = duplex.buffer(size + SEGMENT_SAMPLES)
+                samples[:, : overlap.shape[1]] = overlap
+                position = duplex.receive(samples, filled=overlap.shape[1])
+                overlap = samples[:, size:]
                 hand_over((position, samples, time.monotonic()))
         except Exception as error:
             duplex.stop_sending()

@@ -16,6 +16,7 @@ _STREAM_PREFIX = "sdrsic_stream_"
 # for. These make it about 100. A driver ignores the keys that it does not know.
 _USB_FRAMES = 1024
 _STREAM_BUFFERS = {"buffers": "256", "buflen": "8192"}
+_STREAM_STAMPS = {"meta": "meta"}  # Without it, a bladeRF stamps only a single channel.
 _USB_LIMIT = Path("/sys/module/usbcore/parameters/usbfs_memory_mb")
 _USB_FRAMES_A_MB = 56  # Each way, at 8 kB a frame, which leaves an eighth for other transfers.
 _open_devices: set[frozenset[tuple[str, str]]] = set()
@@ -58,7 +59,8 @@ def parse_arguments(text: str) -> Arguments:
             f"--args has no key {next(iter(own))}; ours are sdrsic_channel, sdrsic_settle_s, "
             "sdrsic_link_hz and sdrsic_stream_KEY."
         )
-    return Arguments(given, int(channel or 0), settle_s, link_hz, _STREAM_BUFFERS | streams)
+    streams = _STREAM_BUFFERS | _STREAM_STAMPS | streams
+    return Arguments(given, int(channel or 0), settle_s, link_hz, streams)
 
 
 def _number(own: dict[str, str], name: str, *, most: float) -> float | None:

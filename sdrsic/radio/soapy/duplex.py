@@ -55,7 +55,11 @@ class Duplex:
         self._started_s = time.monotonic()
         self._sender: sender.Sender | None = None
         self._receiving = self._ended_abruptly = False
-        self._scratch = np.empty(1 << 16, np.complex64)
+        self._scratch = self.buffer(1 << 16)
+
+    def buffer(self, samples: int) -> np.ndarray:
+        """Room for that many samples of each RX."""
+        return np.empty((self._frontend.settings.open_channels, samples), np.complex64)
 
     def start(self) -> None:
         frontend = self._frontend
@@ -65,7 +69,8 @@ class Duplex:
                     self._streams[way] = frontend.open_stream(way)
             # No sooner, or a bladeRF drops RX's. No later, as a LimeSDR calibrates on activation.
             frontend.apply_gains()
-            codes = [stream.activate() for stream in self._streams.values()]
+            with uninterrupted(), frontend.calibrating():
+                codes = [self._streams[binding.TX].activate(), self._start_rx()]
         except binding.DriverError as error:
             raise RadioError(
                 f"cannot start the radio's streams: {error}. Check that it is still connected and "
@@ -79,6 +84,17 @@ class Duplex:
         self.skip_to(settle_samples // 2)
         frontend.stop_dc_tracking()
         self.skip_to(settle_samples)
+
+    def _start_rx(self) -> int:
+        """At once where that is allowed, since every driver treats a timed start its own way."""
+        device, stream = self._frontend.device, self._streams[binding.RX]
+        try:
+            return stream.activate()
+        except binding.DriverError:
+            if len(self._frontend.channels.streamed) == 1 or not device.ask("hasHardwareTime", ""):
+                raise
+        # UHD starts several channels only at a time. Setting the streams up rewrote its clock.
+        return stream.activate(device.call("getHardwareTime", "") + round(self._lead_s * 1e9))
 
     def transmit(self, waveform: np.ndarray, *, loop: bool = False) -> int:
         """Start sending. Returns the position at which it begins, or the earliest that it can."""
@@ -126,7 +142,7 @@ class Duplex:
     def skip_to(self, position: int) -> None:
         """Throw RX away up to `position`. Gaps do not matter here, so one may lead past it."""
         while self.position < position:
-            self._read(self._scratch[: position - self.position])
+            self._read(self._scratch[:, : position - self.position])
         self._streams[binding.RX].errors()
 
     def receive(self, into: np.ndarray, *, filled: int = 0) -> int:
@@ -135,21 +151,21 @@ class Duplex:
         The first `filled` are there already. A gap starts it afresh.
         """
         gaps = 0
-        while filled < len(into):
-            count, gap = self._read(into[filled:])
+        while filled < into.shape[1]:
+            count, gap = self._read(into[:, filled:])
             if gap:
                 if (gaps := gaps + 1) > _MANY_GAPS:
                     raise broken_by(gap, "RX")
-                into[:count], filled = into[filled : filled + count], 0
+                into[:, :count], filled = into[:, filled : filled + count], 0
             filled += count
         self._streams[binding.RX].errors()
-        return self.position - len(into)
+        return self.position - filled
 
     def receive_until_gap(self, into: np.ndarray) -> tuple[int, Broken | None]:
         """Fill `into` up to the first gap. Returns how far that was, and the gap's cause."""
         filled = 0
-        while filled < len(into):
-            count, gap = self._read(into[filled:])
+        while filled < into.shape[1]:
+            count, gap = self._read(into[:, filled:])
             if gap:
                 return filled, broken_by(gap, "RX")
             filled += count
@@ -185,7 +201,7 @@ class Duplex:
             if self._sender and self._sender.running:
                 self._frontend.device.abandon()
             else:
-                for stream in self._streams.values():
+                for stream in reversed(self._streams.values()):  # Closing TX stops a bladeRF's RX.
                     stream.close()
 
     def _end_burst(self, sending: sender.Sender) -> None:
@@ -206,8 +222,9 @@ class Duplex:
         """Read some samples. Returns their count, and the code of a loss before them, or 0."""
         if self._sender:
             room = self._sender.room(self.position)
-            into = into[:room]
+            into = into[:, :room]
         gap, loss, deadline_s = 0, 0, time.monotonic() + sender.STALL_S
+        expected = self.position
         while True:
             if self._sender and self._sender.failure:
                 raise self._sender.failure
@@ -215,9 +232,14 @@ class Duplex:
             count, loss = self._read_once(into)
             gap = gap or loss
             if count:
-                return count, gap
+                if gap != binding.OVERFLOW or not self._stamp or self._stamp[1] != expected:
+                    return count, gap
+                # An overflow with no jump in time is how a bladeRF says that TX was late.
+                if self._sender and self.timed:
+                    self._sender.was_late(binding.TIME_ERROR)
+                return count, 0
             if lost_before and not loss:  # Under UHD 4.0 and 4.1, an overflow stops a B2xx.
-                self._streams[binding.RX].activate()
+                self._start_rx()
             if time.monotonic() > deadline_s:
                 self._receiving = False
                 raise broken_by(gap, "RX") if gap else link_lost("RX gives no samples (timeout)")

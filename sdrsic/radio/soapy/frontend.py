@@ -5,13 +5,17 @@ left out gives zero or an empty list, which here means "unknown".
 """
 
 import math
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import DEFAULT_FREQUENCY_HZ, RadioSettings
+from sdrsic.radio.library_log import held_lines
 from sdrsic.radio.soapy.binding import RX, TX, Device, DriverError, Range, Stream
+from sdrsic.radio.soapy.channels import b210_clock_hz, choose_channels
 from sdrsic.radio.soapy.device import Arguments
 from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ
 
@@ -22,6 +26,7 @@ _LOCK_TIMEOUT_S = 1.0
 _SETTLE_S = 0.05
 _SAME_RATE = 1e-5  # A LimeSDR reads back what its PLL makes, a hair off what was asked.
 _SECOND_LOCK_S = 0.1
+_FAILED_CALIBRATION = re.compile(rb"^.*[TR]x [Cc]alibration: MCU error.*\n?", re.MULTILINE)
 _DEAD_PORTS = ("NONE", "CAL", "LB1", "LB2")
 # The first port here that a radio has, and whose band holds the carrier. In full duplex a USRP
 # receives on RX2 whatever was chosen. The rest are a LimeSDR's, which opens on LNAL and BAND1.
@@ -36,23 +41,34 @@ _PORT_BANDS_HZ = {
 
 
 class Frontend:
-    """One TX and one RX channel, tuned and locked, with TX at its lowest gain."""
+    """The channels in use, tuned alike and locked, with every TX at its lowest gain.
+
+    The antenna channels share `gains_db`, and settings are read back from the first of them.
+    """
 
     def __init__(self, device: Device, settings: RadioSettings, arguments: Arguments) -> None:
-        self.device, self.channel = device, arguments.channel
+        self.device = device
         self.settle_s = _SETTLE_S if arguments.settle_s is None else arguments.settle_s
         self.warnings: list[str] = []
         self.extra_delay_samples = 0  # For a device that proves slower than any we know.
         # Ends the run under way, should a signal have come just before its own clean-up.
         self.stop_run: Callable[[], None] | None = None
-        self._settings, self._arguments = settings, arguments
+        self.settings, self._arguments = settings, arguments
         self.hardware: dict[str, str] = {
             "driver": device.ask("getDriverKey") or arguments.driver,
             "hardware": device.ask("getHardwareKey", default=""),
         } | device.ask("getHardwareInfo", default={})
-        self._require_full_duplex()
-        self.gain_ranges_db = {way: self._gain_range(way) for way in (TX, RX)}
-        self._mute_every_channel()
+        self._all_tx = range(device.call("getNumChannels", TX))
+        self._tx_ranges_db = {k: self._gain_range(TX, k) for k in self._all_tx}
+        self.mute()
+        # A bladeRF takes no list that lacks channel 0. A LimeSDR would send it uninitialised.
+        name, from_zero = self.hardware["hardware"] or arguments.driver, self._is("lime", "blade")
+        self.channels = choose_channels(
+            device, settings, arguments.channel, name, from_zero=from_zero
+        )
+        self.channel = self.channels.used[TX][0]
+        self._read_gain_ranges()
+        self.calibration_due = False
         self.timed_tx = bool(device.ask("hasHardwareTime", ""))
         self.stamped_rx = False  # Then the radio itself shows any loss.
         self.timed_tx_heard = False  # A driver may have a clock, and yet drop what is timed by it.
@@ -64,13 +80,13 @@ class Frontend:
         self._set_bandwidth()
         self._set_antenna(TX, "--tx-antenna", settings.tx_antenna)
         self._set_antenna(RX, "--rx-antenna", settings.rx_antenna)
-        self._ask("setGainMode", RX, False)
-        # A bladeRF's range moves with the carrier.
-        self.gain_ranges_db = {way: self._gain_range(way) for way in (TX, RX)}
+        self._try("setGainMode", RX, False)
+        self._read_gain_ranges()  # A bladeRF's move with the carrier.
         self._check_gain(RX, "--rx-gain", settings.rx_gain_db)
         self.mute()
         self.gains_db = {TX: settings.tx_gain_db, RX: settings.rx_gain_db}
-        self._gains_read_db: dict[int, float | None] = {TX: None, RX: None}
+        self.reference_gain_db = (self.gain_ranges_db[RX] or Range(0, 0)).minimum
+        self._gains_read_db: dict[str, float | None] = {}
         self._wait_for_lock()
         self._read_once = self._read_fixed_settings()
 
@@ -81,61 +97,67 @@ class Frontend:
 
     def read_back(self) -> dict[str, Any]:
         """The settings as the device reports them. Those that it does not report are left out."""
-        gains = {"tx_gain_db": self._gains_read_db[TX], "rx_gain_db": self._gains_read_db[RX]}
-        settings = self._read_once | gains | {"timed_tx": self.timed_tx}
+        settings = self._read_once | self._gains_read_db | {"timed_tx": self.timed_tx}
         return {name: value for name, value in settings.items() if value is not None}
 
     def open_stream(self, way: int) -> Stream:
-        return Stream(self.device, way, self.channel, self._arguments.for_streams)
+        """A LimeSDR calibrates only when that is due, so that its I/Q image then stays put."""
+        skips = {"skipCal": "true"} if self._is("lime") and not self.calibration_due else {}
+        keys = skips | self._arguments.for_streams
+        return Stream(self.device, way, self.channels.streamed, keys, self.channels.used[way])
+
+    @contextmanager
+    def calibrating(self) -> Iterator[None]:
+        """While the streams start. A LimeSDR that fails to calibrate says so only in its log."""
+        with held_lines(_FAILED_CALIBRATION) as lines:
+            yield
+        self.calibration_due = False
+        if lines:
+            self._warn(
+                "the radio could not calibrate itself at these gains, so its I/Q image and carrier "
+                "leak are uncorrected. Raise --tx-gain, and add as much attenuation."
+            )
 
     def apply_gains(self) -> None:
         """Set `gains_db`. Only while TX is idle: a change on the air can spike to full power."""
         for way, gain_db in self.gains_db.items():
             if gain_db is None:
                 continue
-            self._set("setGain", way, "gain", gain_db)
+            self._set("setGain", way, "gain", gain_db, channels=self.channels.used[TX])
             read_db = self._ask("getGain", way)
             if not read_db and not self.gain_ranges_db[way]:
                 continue
-            self._gains_read_db[way] = read_db
-            chosen = (self._settings.tx_gain_db, self._settings.rx_gain_db)[way] is not None
+            self._gains_read_db[f"{_NAMES[way].lower()}_gain_db"] = read_db
+            chosen = (self.settings.tx_gain_db, self.settings.rx_gain_db)[way] is not None
             if chosen and read_db is not None and abs(read_db - gain_db) > 1:
                 self._warn(f"{_NAMES[way]} gain reads back as {read_db:g} dB, not {gain_db:g}.")
+        if (reference := self.channels.reference) is not None and self.gain_ranges_db[RX]:
+            self._set("setGain", RX, "gain", self.reference_gain_db, channels=[reference])
+            self._gains_read_db["reference_gain_db"] = self.device.ask("getGain", RX, reference)
 
     def mute(self) -> None:
-        if limits := self.gain_ranges_db[TX]:
-            self._ask("setGain", TX, limits.minimum)
-        elif self._settings.tx_gain_db is not None:  # The best that an unknown scale allows.
-            self._ask("setGain", TX, min(0.0, self._settings.tx_gain_db))
+        """Every TX, used or not: a LimeSDR powers them all up."""
+        for channel, limits in self._tx_ranges_db.items():
+            if limits:
+                self.device.ask("setGain", TX, channel, limits.minimum)
+            elif self.settings.tx_gain_db is not None:  # The best that an unknown scale allows.
+                self.device.ask("setGain", TX, channel, min(0.0, self.settings.tx_gain_db))
 
     def stop_dc_tracking(self) -> None:
         """I/Q tracking runs on, since SoapySDR's C interface has no working call to stop it."""
-        if not self._settings.keep_tracking:
-            self._ask("setDCOffsetMode", RX, False)
+        if not self.settings.keep_tracking:
+            self._try("setDCOffsetMode", RX, False)
 
-    def _mute_every_channel(self) -> None:
-        self.mute()
-        for other in set(range(self.device.call("getNumChannels", TX))) - {self.channel}:
-            limits = self.device.ask("getGainRange", TX, other)
-            if limits and limits.minimum < limits.maximum:  # A LimeSDR powers them all up.
-                self.device.ask("setGain", TX, other, limits.minimum)
+    def _is(self, *kinds: str) -> bool:
+        names = self._arguments.driver + self.hardware["driver"] + self.hardware["hardware"]
+        return any(kind in names.lower() for kind in kinds)
 
-    def _require_full_duplex(self) -> None:
-        name = self.hardware["hardware"] or self.hardware["driver"]
-        fix = "Use a full-duplex radio, such as a USRP, LimeSDR, bladeRF or Pluto."
-        for way in (TX, RX):
-            count = self.device.call("getNumChannels", way)
-            if not count:
-                raise RadioError(f"this radio ({name}) has no {_NAMES[way]} channel. {fix}")
-            if self.channel >= count:
-                raise InputError(f"sdrsic_channel must be below {count} on this radio ({name}).")
-        if not all(self._ask("getFullDuplex", way, default=True) for way in (TX, RX)):
-            raise RadioError(
-                f"this radio ({name}) is half-duplex: it cannot receive while it sends. {fix}"
-            )
+    def _read_gain_ranges(self) -> None:
+        self._tx_ranges_db = {k: self._gain_range(TX, k) for k in self._all_tx}
+        self.gain_ranges_db = {way: self._gain_range(way, self.channel) for way in (TX, RX)}
 
-    def _gain_range(self, way: int) -> Range | None:
-        limits: Range | None = self._ask("getGainRange", way)
+    def _gain_range(self, way: int, channel: int) -> Range | None:
+        limits: Range | None = self.device.ask("getGainRange", way, channel)
         return limits if limits and limits.minimum < limits.maximum else None
 
     def _check_gain(self, way: int, flag: str, gain_db: float | None) -> None:
@@ -155,8 +177,7 @@ class Frontend:
         """A radio with no clock cannot say that it lost samples, so its limit is checked first."""
         if self._arguments.link_hz:
             return self._arguments.link_hz
-        names = self._arguments.driver + self.hardware["driver"] + self.hardware["hardware"]
-        if "pluto" in names.lower():  # Firmware can add a clock, but no faster USB.
+        if self._is("pluto"):  # Firmware can add a clock, but no faster USB.
             return _PLUTO_LINK_HZ
         if self.timed_tx:
             return math.inf
@@ -164,7 +185,7 @@ class Frontend:
 
     def _set_rate(self) -> float:
         limit_hz = self._link_limit_hz()
-        asked_hz = self._settings.asked_rate_hz
+        asked_hz = self.settings.asked_rate_hz
         if asked_hz is None:
             fast = limit_hz >= CHANNEL_WIDTH_HZ and (self.timed_tx or self._arguments.link_hz)
             asked_hz = CHANNEL_WIDTH_HZ if fast else min(_SLOW_LINK_RATE_HZ, limit_hz)
@@ -180,7 +201,7 @@ class Frontend:
         listed = self._ranges("getSampleRateRange", RX)
         nearest_hz = _span(listed).clip(asked_hz) if listed else asked_hz
         if refusal or not math.isclose(nearest_hz, asked_hz, rel_tol=_SAME_RATE):
-            if self._settings.asked_rate_hz is not None:
+            if self.settings.asked_rate_hz is not None:
                 why = refusal or f"it covers {_in_millions(_span(listed))} MS/s"
                 raise InputError(
                     f"this radio cannot run at {asked_hz / 1e6:g} MS/s: {why}. Choose another "
@@ -203,8 +224,13 @@ class Frontend:
     def _try_rate(self, rate_hz: float) -> str | None:
         """Returns the driver's complaint, if it has one."""
         try:
+            if len(self.channels.streamed) > 1 and self._is("b210"):
+                clock_hz = b210_clock_hz(rate_hz)
+                if "master_clock_rate" not in self._arguments.for_driver:
+                    self.device.call("setMasterClockRate", clock_hz)
             for way in (RX, TX, RX, TX):  # Twice: one direction can move a clock that both share.
-                self.device.call("setSampleRate", way, self.channel, rate_hz)
+                for channel in self.channels.streamed:
+                    self.device.call("setSampleRate", way, channel, rate_hz)
         except DriverError as error:
             return str(error)
         return None
@@ -227,7 +253,7 @@ class Frontend:
             )
 
     def _set_bandwidth(self) -> None:
-        asked_hz = self._settings.bandwidth_hz
+        asked_hz = self.settings.bandwidth_hz
         if asked_hz:
             self._require_within("getBandwidthRange", "--bandwidth", asked_hz)
         for way in (TX, RX):
@@ -235,7 +261,7 @@ class Frontend:
                 self._set("setBandwidth", way, "bandwidth", asked_hz)
             else:
                 ranges = self._ranges("getBandwidthRange", way)
-                self._ask("setBandwidth", way, _nearest(ranges, self.rate_hz))
+                self._try("setBandwidth", way, _nearest(ranges, self.rate_hz))
 
     def _set_antenna(self, way: int, flag: str, asked: str | None) -> None:
         ports = self._ask("listAntennas", way, default=[])
@@ -263,7 +289,8 @@ class Frontend:
         if not ways and self._arguments.settle_s is None:
             time.sleep(_LOCK_TIMEOUT_S)
         # At one frequency a LimeSDR runs RX on TX's synthesizer, and RX's own never locks.
-        shared = TX in ways and self._ask("getFrequency", TX) == self._ask("getFrequency", RX)
+        alike = self._ask("getFrequency", TX) == self._ask("getFrequency", RX)
+        shared = self._is("lime") and TX in ways and alike
         for way in ways:
             excused = shared and way == RX
             deadline_s = time.monotonic() + (_SECOND_LOCK_S if excused else _LOCK_TIMEOUT_S)
@@ -288,9 +315,9 @@ class Frontend:
             "tx_antenna": self._ask("getAntenna", TX) or None,
             "rx_antenna": self._ask("getAntenna", RX) or None,
             "master_clock_hz": self.device.ask("getMasterClockRate") or None,
-            "channel": self.channel,
-            "keep_tracking": self._settings.keep_tracking,
-            "seed": self._settings.seed,
+            "channel": self._arguments.channel,
+            "keep_tracking": self.settings.keep_tracking,
+            **self.settings.meta,
         }
 
     def _require_within(self, query: str, flag: str, value_hz: float) -> None:
@@ -309,9 +336,16 @@ class Frontend:
     def _ask(self, name: str, way: int, *values: Any, default: Any = None) -> Any:
         return self.device.ask(name, way, self.channel, *values, default=default)
 
-    def _set(self, name: str, way: int, what: str, *values: Any) -> None:
+    def _try(self, name: str, way: int, *values: Any) -> None:
+        for channel in self.channels.streamed:
+            self.device.ask(name, way, channel, *values)
+
+    def _set(
+        self, name: str, way: int, what: str, *values: Any, channels: list[int] | None = None
+    ) -> None:
         try:
-            self.device.call(name, way, self.channel, *values)
+            for channel in channels or self.channels.streamed:
+                self.device.call(name, way, channel, *values)
         except DriverError as error:
             raise RadioError(
                 f"the radio refused the {_NAMES[way]} {what} {values[0]}: {error}. Try another "

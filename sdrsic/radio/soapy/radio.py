@@ -9,7 +9,8 @@ import numpy as np
 
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import Block, RadioSettings
-from sdrsic.radio.checks import WaveformMissing, level_warnings
+from sdrsic.radio.checks import WaveformMissing, noise_of
+from sdrsic.radio.levels import channel_warnings, unheard_ports
 from sdrsic.radio.send import check_rate
 from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.burst import SHORTEST_SAMPLES, Burst, send_burst
@@ -35,6 +36,7 @@ class SoapyRadio:
 
     def __init__(self, settings: RadioSettings, args: str) -> None:
         arguments = parse_arguments(args)
+        settings = settings.with_identity()
         self._settings, self._args = settings, args
         self._waveform = Waveform(settings)
         # Apart, so that a seed gives the same frames however many test bursts were needed.
@@ -62,8 +64,10 @@ class SoapyRadio:
     def meta(self) -> dict[str, Any]:
         frontend, burst = self._frontend, self._burst
         warnings = self._waveform.warnings + frontend.warnings
-        if burst and burst.rx is not None:
-            warnings += level_warnings(burst.tx, burst.rx, burst.floor.noise) + burst.floor.warnings
+        unheard = []
+        if burst and burst.powers is not None:
+            unheard = unheard_ports(self._settings, burst.tx, burst.powers)
+            warnings += channel_warnings(self._settings, burst.tx, burst.rx, burst.floors, unheard)
             if not frontend.stamped_rx:
                 warnings += self._waveform.blind_spots
             if burst.retries:
@@ -78,6 +82,7 @@ class SoapyRadio:
             "loop_delay_samples": burst.delay_samples if burst else None,
             "gaps": [],
             "warnings": warnings,
+            **({"unheard_ports": unheard} if unheard else {}),
             **self._waveform.meta,
         }
 
@@ -93,7 +98,7 @@ class SoapyRadio:
         if self._burst is None:
             self._capture(self._waveform.loudest, SHORTEST_SAMPLES, self._test_rng)
         assert self._burst
-        return self._burst.floor.noise
+        return self._settings.antenna_rows(noise_of(self._burst.floors))
 
     def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
         self.noise()  # It settles the gains, and checks the cable.
@@ -102,10 +107,10 @@ class SoapyRadio:
             self._loop = self._waveform.loop(PERIOD_SAMPLES, self._rng, self.sample_rate_hz)
         elif self._waveform.own is None:
             # Go on elsewhere, so that a fit on the last run is not scored on the same samples.
-            self._loop = np.roll(self._loop, PERIOD_SAMPLES * 3 // 8)
+            self._loop = np.roll(self._loop, PERIOD_SAMPLES * 3 // 8, axis=1)
         assert self._burst
         pause = self._waveform.longest_pause_samples
-        self._stream = stream_blocks(self._frontend, self._loop, self._burst.floor.power, pause)
+        self._stream = stream_blocks(self._frontend, self._loop, self._burst, pause)
         return self._stream
 
     def close(self) -> None:
@@ -124,12 +129,14 @@ class SoapyRadio:
         if self._burst is None:
             frontend.gains_db = {binding.TX: asked.tx_gain_db, binding.RX: asked.rx_gain_db}
             choose_gains(frontend, self._waveform, self._test_rng)
+            frontend.calibration_due = True
         burst = send_burst(frontend, source, samples, rng)
-        if burst.rx is None:
+        if not burst.heard:
             raise WaveformMissing(frontend.ports, crowded=bool(burst.floor.busy_share))
         frontend.timed_tx &= burst.delay_samples is not None
         self._burst = burst
-        return Capture(burst.tx, burst.rx, self.sample_rate_hz, burst.floor.noise, meta=self.meta)
+        tx, rx = asked.tx_and_rx(burst.tx, burst.rx)
+        return Capture(tx, rx, self.sample_rate_hz, self.noise(), meta=self.meta)
 
     def _make_idle(self) -> None:
         if self._closed:

@@ -16,7 +16,7 @@ _LEAST_CHUNK, _MOST_CHUNK = 8192, 131072
 _SMALL_MARGIN, _LEAST_MARGIN = 4096, 256
 _STATUS_SAMPLES = 1 << 16  # Between polls, each of which costs a bladeRF two USB round trips.
 _PLUTO_PUSH_FAILED = 3  # That driver returns a log level, which reads as three samples written.
-_TAIL = np.zeros(256, np.complex64)  # A bladeRF holds its last sample on the DAC.
+_TAIL_SAMPLES = 256  # Of zeros. A bladeRF holds its last sample on the DAC.
 
 
 class _Bell:
@@ -99,6 +99,10 @@ class Sender:
                     raise link_lost("TX takes no more samples")
         return self.end - self._margin - position if self.running else None
 
+    def was_late(self, code: int) -> None:
+        """The device says that it lacked samples, or dropped some."""
+        self.failure = self.failure or broken_by(code, "TX")
+
     def check(self) -> Broken | None:
         """Once the thread has ended, raise whatever it met or the device has reported since.
 
@@ -118,7 +122,9 @@ class Sender:
             except Exception as error:
                 self.failure = error
             if self.end > self.start:
-                self._write(_TAIL, binding.END_BURST)
+                self._write(
+                    np.zeros((len(self._waveform), _TAIL_SAMPLES), np.complex64), binding.END_BURST
+                )
         except Exception as error:
             self.failure = self.failure or error
         finally:
@@ -127,7 +133,7 @@ class Sender:
 
     def _send_waveform(self) -> None:
         self._stream.errors()  # Whatever an idle TX has reported is not about this burst.
-        length, polled = len(self._waveform), self.end
+        length, polled = self._waveform.shape[1], self.end
         while self._loop or self.end - self.start < length:
             while not self._stopping and self.end - self._heard > self._most_ahead:
                 self._read.wait()
@@ -136,7 +142,9 @@ class Sender:
             # Long writes are cheap, but must stay well inside what the device is seen to buffer.
             chunk = (self.end - self._heard) // 4 // _LEAST_CHUNK * _LEAST_CHUNK
             first = (self.end - self.start) % length
-            self._write(self._waveform[first:][: min(max(chunk, _LEAST_CHUNK), _MOST_CHUNK)], 0)
+            self._write(
+                self._waveform[:, first:][:, : min(max(chunk, _LEAST_CHUNK), _MOST_CHUNK)], 0
+            )
             # Polled from this thread, since a bladeRF's status queue has no lock.
             if self.end - polled >= _STATUS_SAMPLES:
                 polled = self.end
@@ -145,10 +153,10 @@ class Sender:
 
     def _write(self, samples: np.ndarray, flags: int) -> None:
         since_s = time.monotonic()
-        while len(samples):
+        while samples.size:
             timing = 0 if self._time_ns is None else binding.HAS_TIME
             # A device with a tiny buffer may wait for room for the whole of a write.
-            piece = samples[: 2 * _LEAST_MARGIN] if self._margin == _LEAST_MARGIN else samples
+            piece = samples[:, : 2 * _LEAST_MARGIN] if self._margin == _LEAST_MARGIN else samples
             count = self._stream.write(piece, flags | timing, self._time_ns or 0, self._timeout_s)
             if count in (0, binding.TIMEOUT):
                 if self._stopping and (not flags or time.monotonic() - since_s > STALL_S / 4):
@@ -159,11 +167,11 @@ class Sender:
                 self.refused_time |= bool(timing) and count == binding.NOT_SUPPORTED
                 raise broken_by(count, "TX")
             # A single 3 may be a true count. If not, the hole that it leaves shows in RX.
-            suspect = not self._timed and count == _PLUTO_PUSH_FAILED < len(samples)
+            suspect = not self._timed and count == _PLUTO_PUSH_FAILED < samples.shape[1]
             self._suspect_writes = self._suspect_writes + 1 if suspect else 0
             if self._suspect_writes > 2:
                 raise broken_by(binding.STREAM_ERROR, "TX")
-            self._time_ns, samples = None, samples[count:]
+            self._time_ns, samples = None, samples[:, count:]
             self.end += count
             self._idle_s = 0.0
             self._sent.ring()

@@ -25,7 +25,8 @@ def wait_for(condition):
 def assert_released(emulator):
     wait_for(lambda: not emulator.sessions)
     assert not emulator.radiating
-    assert emulator.chip.number(c.TX_GAIN) == -89.75
+    for gain in (c.TX_GAIN, c.TX2_GAIN)[: emulator.chip.channels]:
+        assert emulator.chip.number(gain) == -89.75
     assert emulator.chip.number(c.TX_LO_OFF) == (
         emulator.bench.fault not in ("bare", "switched-off")
     )

@@ -36,9 +36,9 @@ def test_an_exception_in_the_driver_keeps_its_text_and_does_not_linger(device):
 
 
 def test_buffers_that_c_would_misread_are_refused(device):
-    stream = binding.Stream(device, binding.RX, 0, {})
-    good = np.zeros(64, np.complex64)
-    for bad in (good.astype(complex), good[::2], good.reshape(8, 8)):
+    stream = binding.Stream(device, binding.RX, [0], {})
+    good = np.zeros((1, 64), np.complex64)
+    for bad in (good.astype(complex), good[:, ::2], good[0], good.reshape(8, 8)):
         with pytest.raises(ValueError, match="contiguous"):
             stream.read(bad, 0)
     good.flags.writeable = False
@@ -47,7 +47,7 @@ def test_buffers_that_c_would_misread_are_refused(device):
 
 
 def test_nothing_runs_on_a_closed_stream_or_device(device):
-    stream = binding.Stream(device, binding.RX, 0, {})
+    stream = binding.Stream(device, binding.RX, [0], {})
     for thing, use in ((stream, stream.activate), (device, lambda: device.call("getDriverKey"))):
         thing.close()
         thing.close()

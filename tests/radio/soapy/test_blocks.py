@@ -44,7 +44,7 @@ def test_the_blocks_on_both_sides_of_a_gap_are_whole(bench, like, fault):
     if fault == "overflow":  # The count must lead from one block's TX to the other's.
         loop = np.tile(radio._loop, 2).tobytes()
         first, second = (loop.index(block.tx.tobytes()) // 8 for block in (before, after))
-        assert (second - first - len(before.tx) - after.lost_samples) % len(radio._loop) == 0
+        assert (second - first - len(before.tx) - after.lost_samples) % radio._loop.size == 0
         assert after.lost_samples >= 5003
 
 

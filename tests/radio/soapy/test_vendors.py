@@ -8,9 +8,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from sdrsic.errors import RadioError
 from sdrsic.radio import RadioSettings
-from sdrsic.radio.soapy import binding, device
+from sdrsic.radio.soapy import binding, device, frontend
 from tests.radio.soapy.bench import above_noise_db
+from tests.radio.waveforms import joint_above_noise_db
 
 SAMPLES = 40_000
 
@@ -71,6 +73,45 @@ def test_a_default_rate_that_a_fixed_clock_cannot_make_is_not_replaced_in_silenc
 def test_a_lime_on_one_synthesizer_needs_only_txs_lock(bench):
     with bench.open("lime") as radio:
         assert radio._frontend.device.call("readChannelSensor", 1, 0, "lo_locked") == "false"
+
+
+def test_only_a_lime_is_excused_an_unlocked_rx(bench, monkeypatch):
+    monkeypatch.setattr(frontend, "_LOCK_TIMEOUT_S", 0.01)
+    with pytest.raises(RadioError, match="RX synthesizer does not lock"):
+        captured(bench, "uhd", fault="rx_unlocked")
+
+
+def test_a_lime_calibrates_once_at_the_gain_that_it_ends_with(bench):
+    with bench.open("lime", RadioSettings(sample_rate_hz=2e6), calibrates_from_db=0) as radio:
+        capture = radio.capture(SAMPLES)
+        next(radio.blocks())
+    assert min(bench.values("timed_burst")) < 0
+    assert bench.values("calibration") == [capture.meta["settings"]["tx_gain_db"]]
+    assert capture.meta["warnings"] == []
+
+
+def test_a_limes_failed_calibration_is_announced(bench, capfd):
+    (warning,) = captured(bench, "lime", calibrates_from_db=30).meta["warnings"]
+    assert "could not calibrate" in warning
+    assert capfd.readouterr().err == ""
+
+
+def test_a_bladerfs_overflow_with_no_jump_in_time_is_late_tx(bench):
+    capture = captured(bench, "bladerf", fault="late", times=99)
+    assert_good(capture)
+    assert capture.meta["warnings"] == [
+        "it took 4 attempts, because the TX burst reached the radio late."
+    ]
+    assert (len(bench.values("timed_burst")), len(bench.values("burst"))) == (3, 1)
+
+
+@pytest.mark.parametrize("like", ["bladerf", "lime", "uhd"])
+def test_the_second_channel_works_alone(bench, like):
+    capture = captured(bench, like, sdrsic_channel=1)
+    assert abs(joint_above_noise_db(capture.tx, capture.rx, capture.noise)) < 0.3
+    assert np.var(capture.rx) > 1000 * np.var(capture.noise)
+    assert len(set(bench.values("tx_gain"))) == 1  # The first stays turned down.
+    assert not bench.values("tx_uninitialised")
 
 
 @pytest.mark.parametrize("like", ["uhd", "bladerf"])
@@ -144,7 +185,7 @@ def test_a_lime_mini_chooses_its_own_ports(bench):
 
 def test_the_other_tx_channel_is_turned_down_too(bench):
     captured(bench, "lime")
-    assert bench.values("tx2_gain") == [-12]
+    assert set(bench.values("tx2_gain")) == {-12}
 
 
 def test_a_b2xx_that_stops_at_an_overflow_is_started_again_within_the_run(bench):
