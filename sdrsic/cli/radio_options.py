@@ -183,4 +183,8 @@ class RadioOptions:
             )
         model = twin.settings() if twin and name == "twin" else None
         settings = replace(self.settings, **changes)
+        if self.streams and name == "pluto":  # Before it has sent anything.
+            from sdrsic.radio.pluto.duplex import check_stream_rate
+
+            check_stream_rate(settings, settings.sample_rate_hz)
         return open_radio(name, settings, uri=self.uri, args=self.args, twin=model)

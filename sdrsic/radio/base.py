@@ -100,6 +100,11 @@ class RadioSettings:
             received = np.delete(received, self.reference_channel, axis=0)
         return received[0] if len(received) == 1 else received
 
+    def for_every_tx(self, sent: np.ndarray) -> np.ndarray:
+        """The antenna channels' rows, with one of zeros for the reference channel."""
+        silent = self.reference_channel
+        return sent if silent is None else np.insert(sent, silent, 0, axis=0)
+
     def tx_and_rx(self, sent: np.ndarray, received: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`tx` and `rx` as a block or a capture holds them: a reference RX is TX's last row.
 

@@ -12,6 +12,8 @@ from sdrsic.radio.continuity import REACH, SEGMENT_SAMPLES, Continuity, judge
 from sdrsic.radio.send import looped
 from sdrsic.radio.waveform import LAG_SAMPLES
 
+ON_AIR = 0.3  # Of TX's usual power.
+
 _SHORT_LOOK, _LOOK, _LONG_LOOK = 1 << 13, 1 << 15, 1 << 17  # Samples of RX.
 _MOST_DELAYS = 1 << 20  # In one look, which bounds its memory.
 _NEAR_SAMPLES = 1 << 14
@@ -63,7 +65,7 @@ class Follower:
         # Unrolled past its end, so that a block's stretch is a slice and not a copy.
         self._loop = looped(rows, 0, self.period + longest_samples + 2)
         self._mean = rows[self._tx_row].mean()
-        self._least_energy = 0.3 * SEGMENT_SAMPLES * float(np.var(rows[self._tx_row]))
+        self._least_energy = ON_AIR * SEGMENT_SAMPLES * float(np.var(rows[self._tx_row]))
         self._taps: np.ndarray | None = None
         # The last segment of TX and RX known to be good, and how the two compared.
         self._last: tuple[np.ndarray, np.ndarray] | None = None
@@ -76,6 +78,14 @@ class Follower:
     def tx_for(self, position: int, samples: int) -> np.ndarray:
         """A row for each transmitter."""
         return self._rows(position + LAG_SAMPLES - self.offset, samples)
+
+    def kept(self, position: int, samples: int) -> range:
+        """Which samples of a block that holds are for the caller."""
+        return range(samples)
+
+    def is_over(self, position: int) -> bool:
+        """Whether all that TX will send has been heard."""
+        return False
 
     def holds(self, position: int, rx: np.ndarray) -> bool:
         """Whether `rx`, a whole number of segments, goes on from the last without a slip."""
@@ -121,16 +131,18 @@ class Follower:
         # In a tone or a sweep the short look is wrong now and then, but `judge` sees that.
         spans = [range(onset, onset + _SHORT_LOOK)]
         spans += [range(at, at + _LONG_LOOK) for at in (onset, onset + _LONG_LOOK) if at < len(rx)]
-        centre = -expected % self.period - self.period * (_MOST_DELAYS // self.period + 2)
-        tx = Looped(self._stretch(0, self.period), self.period + len(rx) - centre + _MOST_DELAYS)
+        tx, origin, centre, every = self._searched(expected, len(rx))
         searches = [range(centre - _NEAR_SAMPLES, centre + _NEAR_SAMPLES)] if near else []
-        low, high = centre - self.period // 2 - 1, centre + self.period // 2 + 1
-        searches += [
-            range(at, min(at + _MOST_DELAYS, high)) for at in range(low, high, _MOST_DELAYS)
-        ]
+        searches += [every[at : at + _MOST_DELAYS] for at in range(0, len(every), _MOST_DELAYS)]
         for span, delays in itertools.product(spans, searches):
             if (delay := _delay(tx, rx, span, delays, centre)) is not None:
-                yield -delay
+                yield origin - delay
+
+    def _searched(self, expected: int, samples: int) -> tuple[Source, int, int, range]:
+        """TX, the index of its first sample, the delay that `expected` means, and all to try."""
+        centre = -expected % self.period - self.period * (_MOST_DELAYS // self.period + 2)
+        tx = Looped(self._stretch(0, self.period), self.period + samples - centre + _MOST_DELAYS)
+        return tx, 0, centre, range(centre - self.period // 2 - 1, centre + self.period // 2 + 1)
 
     def _same_channel(self, start: int, rx: np.ndarray, at: int) -> int | None:
         """The shift that makes the channel look as it first did, so that a canceller's fit holds.

@@ -6,6 +6,7 @@ import queue
 import threading
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,13 @@ class TxQueue:
         self.sent_samples = self.inserted_zeros = self.underruns = 0
         self.clipped_samples = self.invalid_samples = 0
         self.dropped_samples = 0  # Counted by the radio: taken from here, but too late for the air.
+        self.ahead_samples = 0  # For a radio that wants more than two takes read ahead.
         self._source = [source] if isinstance(source, np.ndarray) else source
         # Each count has one writer, so there is no lock that Ctrl-C could leave held.
         self._pieces: queue.SimpleQueue[tuple[np.ndarray, float] | None] = queue.SimpleQueue()
         self._wanted: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._rest: tuple[np.ndarray, float] | None = None
-        self._channels = self._read_samples = self._ahead_samples = 0
+        self._channels = self._read_samples = self._taken_samples = 0
         self._ended = self._closed = self._late = False
         self._delay_sum_s = self._most_delay_s = 0.0
 
@@ -62,7 +64,7 @@ class TxQueue:
         will hold them before they are on the air.
         """
         block, filled = np.empty((self._channels, samples), np.complex64), 0
-        deadline_s, self._ahead_samples = time.monotonic() + wait_s, 2 * samples
+        deadline_s, self._taken_samples = time.monotonic() + wait_s, samples
         while filled < samples and (piece := self._rest or self._next(deadline_s)):
             given, read_s = piece
             count = min(given.shape[1], samples - filled)
@@ -102,9 +104,10 @@ class TxQueue:
         }
 
     def warnings(self) -> list[str]:
+        late = "zeros were sent while the source of TX, or this computer, was late"
         counted = {
-            "zeros were sent while the source of TX was late": self.inserted_zeros,
-            "TX samples reached the radio too late to be sent. Lengthen --tx-queue, or lower "
+            late: self.inserted_zeros,
+            "TX samples may have reached the radio too late. Lengthen --tx-queue, or lower "
             "--sample-rate": self.dropped_samples,
             "TX samples were clipped to full scale. Keep I and Q within 1": self.clipped_samples,
             "TX samples were not finite, and were sent as zeros": self.invalid_samples,
@@ -150,7 +153,8 @@ class TxQueue:
             self._pieces.put(None)
 
     def _is_full(self) -> bool:
-        return not self._closed and self._read_samples - self.sent_samples >= self._ahead_samples
+        most_samples = max(self.ahead_samples, 2 * self._taken_samples, 1)
+        return not self._closed and self._read_samples - self.sent_samples >= most_samples
 
     def _rows_of(self, block: ArrayLike) -> np.ndarray:
         given = np.asarray(block)
@@ -194,6 +198,7 @@ def read_cf32(path: Path, channels: int = 1) -> Iterator[np.ndarray]:
         with io.FileIO(os.dup(0) if from_stdin else path) as pipe:
             if pipe.isatty():
                 raise InputError(f"{name} is a terminal; pipe a program's raw cf32 into it.")
+            _enlarge(pipe)
             while data := pipe.read(_PIECE_SAMPLES * frame_bytes):
                 data = rest + data
                 samples = len(data) // frame_bytes
@@ -206,3 +211,11 @@ def read_cf32(path: Path, channels: int = 1) -> Iterator[np.ndarray]:
             f"{name} ended {len(rest)} bytes into a sample of {frame_bytes}, which was not sent. "
             "Its writer broke off, or does not write raw cf32."
         )
+
+
+def _enlarge(pipe: io.FileIO) -> None:
+    """Linux's usual 64 kB are 0.4 ms at 20 MS/s, and each read costs a turn at the interpreter."""
+    with suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIECE_SAMPLES * _SAMPLE_BYTES)

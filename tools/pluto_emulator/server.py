@@ -13,6 +13,7 @@ from tools.pluto_emulator import context as c
 from tools.pluto_emulator.bench import Bench
 from tools.pluto_emulator.chip import Chip
 from tools.pluto_emulator.rf import Path, path_now
+from tools.pluto_emulator.stream import Stream
 
 _MOST_SAMPLES = 1 << 24
 _MOST_TEXT_BYTES = 1 << 16
@@ -34,7 +35,9 @@ class Emulator(socketserver.ThreadingTCPServer):
         self.sessions: set[Session] = set()
         self.holders: dict[str, Session] = {}  # Who has each device's buffer.
         self.loop: np.ndarray | None = None
-        self.rx_queue = 4
+        self.stream: Stream | None = None
+        self.tx_queue = self.rx_queue = 4
+        self.rx_samples = 0
         self.clock = 0
         self.unplugged = False
         self.rng = np.random.default_rng(self.bench.seed)
@@ -42,6 +45,7 @@ class Emulator(socketserver.ThreadingTCPServer):
         self.writes: list[tuple[c.Key, str]] = []
         self.blocks: list[tuple[int, Path]] = []
         self.block_count = 0
+        self.pushes: list[np.ndarray] = []
 
     def __enter__(self) -> Self:
         # The first block imports and compiles, which on a busy host outlasts a client's timeout.
@@ -59,7 +63,7 @@ class Emulator(socketserver.ThreadingTCPServer):
         """Whether anything but the LO's leakage leaves the TX port."""
         chip = self.chip
         tones = any(chip.number((c.DAC, tone, "scale")) for tone in c.TONES)
-        source = self.loop is not None or tones or chip.number(c.LOOPBACK) == 2
+        source = self.loop is not None or bool(self.stream) or tones or chip.number(c.LOOPBACK) == 2
         return source and not chip.number(c.TX_LO_OFF)
 
     def drop_connections(self) -> None:
@@ -100,7 +104,9 @@ class Session(socketserver.StreamRequestHandler):
     def close_buffer(self) -> None:
         holders = self.server.holders
         if holders.get(c.DAC) is self:
-            self.server.loop = None
+            self.server.loop = self.server.stream = None
+        if holders.get(c.ADC) is self:
+            self.server.rx_samples = 0
         self.server.holders = {device: who for device, who in holders.items() if who is not self}
 
     def _answer(self, command: str, words: list[str]) -> bytes:
@@ -144,8 +150,8 @@ class Session(socketserver.StreamRequestHandler):
         with self.server.lock:
             if device in self.server.holders:
                 return -errno.EBUSY
-            if device == c.ADC:
-                self.server.rx_queue = min(max(int(count), 1), 64)
+            queue = "rx_queue" if device == c.ADC else "tx_queue"
+            setattr(self.server, queue, min(max(int(count), 1), 64))
         return 0
 
     def _on_open(self, device: str, samples: str, mask: str, mode: str = "") -> int:
@@ -164,6 +170,7 @@ class Session(socketserver.StreamRequestHandler):
             self._buffer_bytes, self._cyclic = 4 * size, mode == "CYCLIC"
             if device == c.ADC:  # RX starts now, and fills its queue with the present signal.
                 self._queued = [path_now(radio.chip, radio.loop, radio.bench)] * radio.rx_queue
+                radio.rx_samples = int(samples) * radio.rx_queue
         return 0
 
     def _on_close(self, _device: str) -> int:
@@ -172,9 +179,10 @@ class Session(socketserver.StreamRequestHandler):
         return 0
 
     def _on_writebuf(self, device: str, length: str) -> int:
+        radio = self.server
         if device != c.DAC or not self._holds(device, length):
             return -errno.EBADF
-        if self.server.loop is not None:
+        if radio.loop is not None:
             return -errno.EBUSY
         self.wfile.write(b"0\n")
         counts = np.frombuffer(self.rfile.read(int(length)), "<i2") >> 4  # The DAC has 12 bits.
@@ -183,10 +191,15 @@ class Session(socketserver.StreamRequestHandler):
         )
         rows = np.zeros((self.server.chip.channels, len(given)), np.complex64)
         rows[self._channels] = given.T
-        with self.server.lock:
-            # A single push is over before any RX block starts, so only a loop is heard.
-            if self._cyclic and self._holds(device, length) and len(counts):
-                self.server.loop = rows[0] if len(rows) == 1 else rows
+        with radio.lock:
+            if not (self._holds(device, length) and len(counts)):
+                return int(length)
+            if self._cyclic:
+                radio.loop = rows[0] if len(rows) == 1 else rows
+            else:
+                radio.stream = radio.stream or Stream(radio.chip, radio.bench, radio.rng)
+                radio.stream.push(rows, len(self._channels), radio.tx_queue, radio.rx_samples)
+                radio.pushes = [*radio.pushes[-255:], rows]
         return int(length)
 
     def _on_readbuf(self, device: str, length: str) -> bytes | int:
@@ -204,18 +217,22 @@ class Session(socketserver.StreamRequestHandler):
             if fault in ("disconnect", "unplug", "stall"):
                 return b""
             samples = int(length) // (8 if fault == "short-read" else 4) // len(self._channels)
-            path = self._queued.pop() if self._queued else None
-            path = path or path_now(radio.chip, radio.loop, radio.bench)
-            data = path.receive(radio.clock, samples, fault, radio.rng)[:, self._channels].tobytes()
-            radio.blocks = [*radio.blocks[-99:], (radio.clock, path)]
-            radio.clock += samples
-            if not self._queued:  # The signal goes on while USB carries the block.
-                download = samples * max(
-                    0, len(self._channels) * path.twin.rate_hz / _USB_SAMPLES_PER_S - 1
-                )
-                radio.clock += int(download) + int(radio.rng.integers(1, 50_000))
-                radio.chip.overflow = True
+            read = radio.stream.read if radio.stream else self._separate_block
+            data = read(samples, fault)[:, self._channels].tobytes()
         return b"%d\n%b\n%b" % (len(data), self._mask, data) + b"0\n" * (fault == "short-read")
+
+    def _separate_block(self, samples: int, fault: str | None) -> np.ndarray:
+        radio = self.server
+        path = self._queued.pop() if self._queued else None
+        path = path or path_now(radio.chip, radio.loop, radio.bench)
+        counts = path.receive(radio.clock, samples, fault, radio.rng)
+        radio.blocks = [*radio.blocks[-99:], (radio.clock, path)]
+        radio.clock += samples
+        if not self._queued:  # The signal goes on while USB carries the block.
+            load = len(self._channels) * path.twin.rate_hz / _USB_SAMPLES_PER_S
+            radio.clock += int(samples * max(0, load - 1)) + int(radio.rng.integers(1, 50_000))
+            radio.chip.overflow = True
+        return counts
 
     def _holds(self, device: str, length: str) -> bool:
         return self.server.holders.get(device) is self and 0 < int(length) <= self._buffer_bytes

@@ -15,6 +15,7 @@ from sdrsic.system.interrupts import uninterrupted
 
 PHY, ADC, DAC = "ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc"
 TIMEOUT_S = 3.0
+FIRMWARE_BUFFERS = 4
 
 _TX_FULL_SCALE = 2**15  # The DAC takes the top 12 of 16 bits.
 _RX_FULL_SCALE = 2**11
@@ -104,9 +105,11 @@ class PlutoLink:
             return True
         return False
 
-    def set_rx_queue(self, blocks: int) -> None:
-        with self._optional("sizing its RX queue"):
-            self._device(ADC).set_kernel_buffers_count(blocks)
+    def set_queues(self, tx_buffers: int = FIRMWARE_BUFFERS, rx_buffers: int = 1) -> None:
+        """Only while no buffer is open. One RX buffer holds no samples older than it is."""
+        for device, buffers in ((DAC, tx_buffers), (ADC, rx_buffers)):
+            with self._optional("sizing its queues"):
+                self._device(device).set_kernel_buffers_count(buffers)
 
     def take_overflow_flag(self) -> bool | None:
         """Read and clear the FPGA's sticky flag. It does not say where samples were lost."""
@@ -117,18 +120,25 @@ class PlutoLink:
         return None
 
     def start_cyclic(self, waveform: np.ndarray) -> None:
-        """Repeat `waveform`, which must lie on the DAC's grid, until `stop_cyclic`."""
+        """Repeat `waveform`, which must lie on the DAC's grid, until `stop_buffers`."""
         with self._call("starting TX"):
             self._sdr.tx_destroy_buffer()
             self._sdr.tx_cyclic_buffer = True
             self._push(waveform)
 
-    def stop_cyclic(self) -> None:
+    def push(self, rows: np.ndarray) -> None:
+        """Send `rows` once, after those pushed before. It waits while the queue is full."""
+        with self._call("sending"):
+            self._push(rows)
+
+    def stop_buffers(self) -> None:
         with self._call("stopping TX"):
             self._sdr.tx_destroy_buffer()
+            self._sdr.rx_destroy_buffer()
+            self._sdr.tx_cyclic_buffer = False
 
-    def receive(self, samples: int, sample_rate_hz: float) -> np.ndarray:
-        """One block from a new buffer, since an old one may have older samples queued."""
+    def receive(self, samples: int, sample_rate_hz: float, *, goes_on: bool = False) -> np.ndarray:
+        """One block. Unless RX `goes_on`, the next is from a new buffer, with no older samples."""
         with self._call("receiving", timeout=BrokenBlock):
             # The daemon gets half of this, and has to fill and send the whole block in it.
             timeout_s = TIMEOUT_S + 3 * samples / min(sample_rate_hz, _USB_RATE_HZ)
@@ -139,7 +149,8 @@ class PlutoLink:
             try:
                 counts = np.atleast_2d(self._sdr.rx())
             finally:
-                self._sdr.rx_destroy_buffer()
+                if not goes_on:
+                    self._sdr.rx_destroy_buffer()
         if counts.shape[1] < samples:
             raise BrokenBlock(f"it sent {counts.shape[1]} of {samples} samples")
         return counts[:, :samples].astype(np.complex64) / np.float32(_RX_FULL_SCALE)

@@ -19,10 +19,13 @@ from sdrsic.radio.levels import (
     rx_gain_for,
     unheard_ports,
 )
+from sdrsic.radio.pluto.duplex import TX_QUEUE_S, Duplex, check_stream_rate
 from sdrsic.radio.pluto.library import choose_uri
 from sdrsic.radio.pluto.link import BrokenBlock, LinkLost, PlutoLink
 from sdrsic.radio.pluto.setup import DEFAULT_TX_GAIN_DB, LOOPBACK, PlutoSetup, check_settings
 from sdrsic.radio.send import check_rate, looped
+from sdrsic.radio.streaming import Broken, Run, Streaming
+from sdrsic.radio.tx_history import HistoryFollower, TxHistory
 from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.radio.waveform import LAG_SAMPLES, Waveform, make_waveform, oversampling_for
 from sdrsic.recording.capture import Capture
@@ -78,6 +81,7 @@ class PlutoRadio:
         self._settled = self._closed = False
         self._floors: list[checks.Floor] = []
         self._pair = likely_pairs(settings)[0]
+        self._follower: Follower | None = None
         self._unheard: list[str] = []
         self._level_warnings: list[str] = []
         self._setup = PlutoSetup(PlutoLink(choose_uri(uri), settings.open_channels), settings)
@@ -151,27 +155,56 @@ class PlutoRadio:
         return self._settings.antenna_rows(checks.noise_of(self._floors))
 
     def blocks(self, send: TxQueue | None = None) -> Iterator[Block]:
-        """Separate blocks, each matched to its own stretch of the loop."""
+        if send:
+            check_stream_rate(self._settings, self.sample_rate_hz)
         self.noise()
         loop = self._waveform.loop(LIVE_PERIOD_SAMPLES, self._rng, self.sample_rate_hz)
-        follower = Follower(loop, pair=self._pair)
-        size = BLOCK_SAMPLES + self._waveform.longest_pause_samples  # Or it may hold nothing.
-        last = None
+        if not (send and self._follower):
+            self._follower = Follower(loop, pair=self._pair)
         try:
-            with self._transmitting(loop):
-                while not self._closed:
-                    attempts = _ATTEMPTS if last is None else _LIVE_ATTEMPTS
-                    now = self._retrying(lambda: self._read_following(follower, size), attempts)
-                    if last is None:
-                        self._judge_levels(loop, now)
-                    sent = looped(loop, now.position + LAG_SAMPLES, size)
-                    tx, rx = self._settings.tx_and_rx(sent, now.rx)
-                    lost = self._lost_between(last, now, follower.period) if last else 0
-                    yield Block(tx, rx, lost, aligned=last is None, received_s=now.received_s)
-                    last = now
+            if send:
+                yield from self._streamed(send, loop, self._follower)
+            else:
+                yield from self._separate_blocks(loop, self._follower)
         except LinkLost:
             if not self._closed:  # Otherwise another thread closed the radio under us.
                 raise
+
+    def _streamed(
+        self, send: TxQueue, test_frames: np.ndarray, looping: Follower
+    ) -> Iterator[Block]:
+        rate_hz, noise_power = self.sample_rate_hz, self._floors[self._pair[0]].power
+        streaming = Streaming(self._settings, rate_hz, noise_power, _PORTS)
+        send.start(len(test_frames), TX_QUEUE_S)
+
+        @contextmanager
+        def start_run(_fault: Broken | None, _failures: int) -> Iterator[Run]:
+            history = TxHistory(send, test_frames, rate_hz)
+            with self._transmitting(None):
+                duplex = Duplex(self._link, history, self._settings)
+                with streaming.reading(duplex.receive, duplex.backlog_samples) as received:
+                    follower = HistoryFollower(history, looping, stamped=False)
+                    yield follower, received, duplex.queue_samples
+
+        yield from streaming.blocks(start_run)
+        if send.failure:
+            raise send.failure
+
+    def _separate_blocks(self, loop: np.ndarray, follower: Follower) -> Iterator[Block]:
+        """Each is matched to its own stretch of the loop."""
+        size = BLOCK_SAMPLES + self._waveform.longest_pause_samples  # Or it may hold nothing.
+        last = None
+        with self._transmitting(loop):
+            while not self._closed:
+                attempts = _ATTEMPTS if last is None else _LIVE_ATTEMPTS
+                now = self._retrying(lambda: self._read_following(follower, size), attempts)
+                if last is None:
+                    self._judge_levels(loop, now)
+                sent = looped(loop, now.position + LAG_SAMPLES, size)
+                tx, rx = self._settings.tx_and_rx(sent, now.rx)
+                lost = self._lost_between(last, now, follower.period) if last else 0
+                yield Block(tx, rx, lost, aligned=last is None, received_s=now.received_s)
+                last = now
 
     def check_digital_loopback(self) -> str:
         """Send frames round inside the chip with TX muted; say how it went, or raise RadioError."""
@@ -231,12 +264,13 @@ class PlutoRadio:
         self._settled = True
 
     @contextmanager
-    def _transmitting(self, loop: np.ndarray) -> Iterator[None]:
+    def _transmitting(self, loop: np.ndarray | None) -> Iterator[None]:
         gain_db = self._settings.tx_gain_db
-        repeats = -(-_SHORT_SAMPLES // loop.shape[1])
-        repeats += repeats * loop.shape[1] % 2  # Buffers align to 8 bytes.
         try:
-            self._link.start_cyclic(self._for_every_tx(np.tile(loop, repeats)))
+            if loop is not None:
+                repeats = -(-_SHORT_SAMPLES // loop.shape[1])
+                repeats += repeats * loop.shape[1] % 2  # Buffers align to 8 bytes.
+                self._link.start_cyclic(self._settings.for_every_tx(np.tile(loop, repeats)))
             self._setup.key(DEFAULT_TX_GAIN_DB if gain_db is None else gain_db)
             time.sleep(_SETTLE_S)
             yield
@@ -252,12 +286,8 @@ class PlutoRadio:
                     self._setup.mute()
                 finally:
                     if not self._link.lost:
-                        self._link.stop_cyclic()
-
-    def _for_every_tx(self, sent: np.ndarray) -> np.ndarray:
-        """With zeros for the reference channel's."""
-        silent = self._settings.reference_channel
-        return sent if silent is None else np.insert(sent, silent, 0, axis=0)
+                        self._link.stop_buffers()
+                        self._link.set_queues()
 
     def _choose_rx_gain(self, tx: np.ndarray, channels: list[int]) -> None:
         def receive_at(gain_db: float) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import DEFAULT_FREQUENCY_HZ, RadioSettings
-from sdrsic.radio.pluto.link import ADC, DAC, PHY, Attribute, PlutoLink
+from sdrsic.radio.pluto.link import ADC, DAC, FIRMWARE_BUFFERS, PHY, Attribute, PlutoLink
 from sdrsic.wlan.phy import CHANNEL_WIDTH_HZ
 
 MUTED_DB = -89.75
@@ -20,7 +20,6 @@ _RATES_HZ = (521e3, 61.44e6)
 _BANDWIDTHS_HZ = (200e3, 56e6)
 _TX_BANDWIDTH_LIMIT_HZ = 40_000_000
 _RX_GAINS_DB = (-1.0, 62.0)  # What every band's table covers, for firmware that does not say.
-_FIRMWARE_RX_QUEUE = 4
 
 _TX_GAIN, _RX_GAIN = "tx_hardwaregain_chan{}", "rx_hardwaregain_chan{}"
 _TX2_GAIN = Attribute(PHY, "voltage1", True, "hardwaregain")  # In 2r2t mode, even if unused.
@@ -80,7 +79,7 @@ class PlutoSetup:
         link.set_optional(LOOPBACK, 0)
         for oscillator in (_TX_LO_OFF, _RX_LO_OFF):
             link.set_optional(oscillator, 0)
-        link.set_rx_queue(1)
+        link.set_queues()
         # Tuning comes first. It can reset the RX gain, and a new rate or bandwidth makes TX
         # calibrate itself, near full power, on whatever frequency it is at.
         self._tune(settings.frequency_hz or DEFAULT_FREQUENCY_HZ)
@@ -153,10 +152,10 @@ class PlutoSetup:
         link = self.link
         try:
             attempt(self.mute)
-            attempt(link.stop_cyclic)
+            attempt(link.stop_buffers)
             attempt(link.set_optional, _TX_LO_OFF, 1)  # Until then the carrier leaks out.
             attempt(link.set_optional, LOOPBACK, 0)
-            attempt(link.set_rx_queue, _FIRMWARE_RX_QUEUE)
+            attempt(link.set_queues, FIRMWARE_BUFFERS, FIRMWARE_BUFFERS)
             for loop, found in self._tracking_found.items():
                 attempt(link.set_optional, loop, found)
         finally:

@@ -11,8 +11,9 @@ from sdrsic.radio.follower import burst_starts
 from sdrsic.radio.levels import coupled_powers, likely_pairs
 from sdrsic.radio.soapy.binding import OVERFLOW
 from sdrsic.radio.soapy.duplex import running
-from sdrsic.radio.soapy.faults import ATTEMPTS, Broken, Mistimed, broken_by
+from sdrsic.radio.soapy.faults import Mistimed, broken_by
 from sdrsic.radio.soapy.frontend import Frontend
+from sdrsic.radio.streaming import ATTEMPTS, Broken
 from sdrsic.radio.waveform import LAG_SAMPLES, Waveform
 
 SHORTEST_SAMPLES = 1 << 14

@@ -12,9 +12,13 @@ from fractions import Fraction
 import numpy as np
 
 from sdrsic.errors import RadioError
+from sdrsic.radio.follower import Follower
 from sdrsic.radio.soapy import binding, sender
-from sdrsic.radio.soapy.faults import Broken, broken_by, link_lost
+from sdrsic.radio.soapy.faults import broken_by, link_lost
 from sdrsic.radio.soapy.frontend import Frontend
+from sdrsic.radio.soapy.stream_sender import StreamSender
+from sdrsic.radio.streaming import Broken
+from sdrsic.radio.tx_history import TxHistory
 from sdrsic.system.interrupts import uninterrupted
 
 _READ_TIMEOUT_S = 0.1  # Ctrl-C waits for a read to end.
@@ -52,6 +56,7 @@ class Duplex:
         # The last stamp, with its position. Times count from it and not from the first, because a
         # LimeSDR stamps at the rate asked for, which is a hair off the rate that it reads back.
         self._stamp: tuple[int, int] | None = None
+        self._first_stamp: tuple[int, int] | None = None
         self._started_s = time.monotonic()
         self._sender: sender.Sender | None = None
         self._receiving = self._ended_abruptly = False
@@ -98,27 +103,36 @@ class Duplex:
 
     def transmit(self, waveform: np.ndarray, *, loop: bool = False) -> int:
         """Start sending. Returns the position at which it begins, or the earliest that it can."""
-        start, time_ns = self.position, None
+        schedule = self._schedule()
+        self._sender = sender.Sender(self._streams[binding.TX], waveform, schedule, loop=loop)
+        self._sender.begin()
+        return schedule.start
+
+    def transmit_stream(self, history: TxHistory, follower: Follower) -> int:
+        """The same for samples that are sent once."""
+        schedule = self._schedule()
+        follower.expect(schedule.start)
+        self._sender = StreamSender(
+            self._streams[binding.TX], schedule, history, follower, self.now
+        )
+        self._sender.begin()
+        return schedule.start
+
+    @property
+    def can_time_tx(self) -> bool:
+        """A clock is of no use if RX is not stamped by it."""
+        return self._frontend.timed_tx and self._stamp is not None
+
+    def _schedule(self) -> sender.Schedule:
         self._frontend.stamped_rx = self._stamp is not None
-        if self._stamp is None:  # A clock is of no use if RX is not stamped by it.
-            self._frontend.timed_tx = False
-        elif self._frontend.timed_tx:
-            self.timed = True
-            start += self.backlog_samples() + round(self._lead_s * self._rate_hz)
-            stamp_ns, stamp_position = self._stamp
-            time_ns = stamp_ns + round((start - stamp_position) / self._samples_per_ns)
-        self._sender = sender.Sender(
-            self._streams[binding.TX],
-            waveform,
-            loop=loop,
-            start=start,
-            time_ns=time_ns,
+        self._frontend.timed_tx = self.timed = self.can_time_tx
+        return sender.Schedule(
+            self.now() + round(self._lead_s * self._rate_hz) if self.timed else self.position,
+            self._time_at if self.timed else None,
             timeout_s=self._lead_s + _READ_TIMEOUT_S,
             margin_samples=self.mtu_samples,
             most_ahead_samples=round(_MOST_AHEAD_S * self._rate_hz),
         )
-        self._sender.begin()
-        return start
 
     @property
     def mtu_samples(self) -> int:
@@ -130,14 +144,19 @@ class Duplex:
         queued = 4 * self.mtu_samples + round(2 * self._lead_s * self._rate_hz)
         return self._frontend.extra_delay_samples + (_TIMED_DELAY_SAMPLES if self.timed else queued)
 
+    def now(self) -> int:
+        """The position that the ADC has reached by the radio's clock, or else the last one read."""
+        position = self.position
+        if not self.can_time_tx:
+            return position
+        now = self._position_at(self._frontend.device.ask("getHardwareTime", "", default=0))
+        # A clock so far ahead is not the stamps' clock.
+        return max(now, position) if now - position <= 2 * self._rate_hz else position
+
     def backlog_samples(self) -> int:
         """About how many samples the device has taken that we have not read yet."""
-        now = round((time.monotonic() - self._started_s) * self._rate_hz)
-        if self._frontend.timed_tx and self._stamp:
-            now = self._position_at(self._frontend.device.ask("getHardwareTime", "", default=0))
-            if now - self.position > 2 * self._rate_hz:  # That clock is not the stamps' clock.
-                return 0
-        return max(0, now - self.position)
+        by_host = round((time.monotonic() - self._started_s) * self._rate_hz)
+        return max(0, (self.now() if self.can_time_tx else by_host) - self.position)
 
     def skip_to(self, position: int) -> None:
         """Throw RX away up to `position`. Gaps do not matter here, so one may lead past it."""
@@ -256,9 +275,9 @@ class Duplex:
         first = self.position
         if flags & binding.HAS_TIME:
             first = self._position_at(time_ns)
-            self._stamp = time_ns, first
             if first < self.position:
                 raise Broken("the radio's time stamps ran backwards", "Reconnect the radio.")
+            self._note_stamp(time_ns, first)
         lost = first != self.position or self._ended_abruptly
         self._ended_abruptly = bool(flags & binding.END_ABRUPT)  # The loss follows these samples.
         self.position = first + count
@@ -267,3 +286,16 @@ class Duplex:
     def _position_at(self, time_ns: int) -> int:
         stamp_ns, stamp_position = self._stamp or (time_ns, self.position)
         return stamp_position + round((time_ns - stamp_ns) * self._samples_per_ns)
+
+    def _time_at(self, position: int) -> int:
+        assert self._stamp
+        stamp_ns, stamp_position = self._stamp
+        return stamp_ns + round((position - stamp_position) / self._samples_per_ns)
+
+    def _note_stamp(self, time_ns: int, position: int) -> None:
+        """Take the rate that the stamps show, or each write would overlap the last by a sample."""
+        self._stamp = time_ns, position
+        first_ns, first_position = self._first_stamp = self._first_stamp or self._stamp
+        samples, took_ns = position - first_position, time_ns - first_ns
+        if samples and abs(samples / self._samples_per_ns - took_ns) > 1:  # Past their rounding.
+            self._samples_per_ns = Fraction(samples, took_ns)

@@ -2,25 +2,9 @@
 
 from sdrsic.errors import RadioError
 from sdrsic.radio.soapy import binding
+from sdrsic.radio.streaming import Broken
 
-ATTEMPTS = 4
-
-_KEEP_UP = (
-    "The link or this computer does not keep up: lower --sample-rate, use USB 3 or a faster "
-    "network, or close other programs."
-)
 _CHECK_LINK = "Check its cable and power, then try again."
-
-
-class Broken(RadioError):
-    """Samples were lost or sent at the wrong time."""
-
-    def __init__(self, cause: str, fix: str = _KEEP_UP) -> None:
-        super().__init__(f"{cause}. {fix}")
-        self.cause, self.fix = cause, fix
-
-    def for_good(self) -> RadioError:
-        return RadioError(f"gave up after {ATTEMPTS} attempts: {self.cause}. {self.fix}")
 
 
 class Mistimed(Broken):

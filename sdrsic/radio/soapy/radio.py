@@ -10,6 +10,8 @@ import numpy as np
 from sdrsic.errors import InputError, RadioError
 from sdrsic.radio.base import Block, RadioSettings
 from sdrsic.radio.checks import WaveformMissing, noise_of
+from sdrsic.radio.continuity import SEGMENT_SAMPLES
+from sdrsic.radio.follower import Follower
 from sdrsic.radio.levels import channel_warnings, unheard_ports
 from sdrsic.radio.send import check_rate
 from sdrsic.radio.soapy import binding
@@ -19,6 +21,7 @@ from sdrsic.radio.soapy.device import opened, parse_arguments
 from sdrsic.radio.soapy.faults import link_lost
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.soapy.levels import choose_gains
+from sdrsic.radio.streaming import Streaming
 from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.radio.waveform import Waveform
 from sdrsic.recording.capture import Capture
@@ -43,6 +46,7 @@ class SoapyRadio:
         self._rng, self._test_rng = spawn(np.random.default_rng(settings.seed), 2)
         self._burst: Burst | None = None
         self._loop: np.ndarray | None = None
+        self._follower: Follower | None = None
         self._stream: Generator[Block, None, None] | None = None
         self._closed = False
         with ExitStack() as stack:
@@ -110,7 +114,12 @@ class SoapyRadio:
             self._loop = np.roll(self._loop, PERIOD_SAMPLES * 3 // 8, axis=1)
         assert self._burst
         pause = self._waveform.longest_pause_samples
-        self._stream = stream_blocks(self._frontend, self._loop, self._burst, pause)
+        frontend, burst = self._frontend, self._burst
+        streaming = Streaming(self._settings, frontend.rate_hz, burst.floor.power, frontend.ports)
+        if not (send and self._follower):
+            longest = streaming.block_samples + SEGMENT_SAMPLES
+            self._follower = Follower(self._loop, longest, burst.pair)
+        self._stream = stream_blocks(frontend, streaming, self._loop, self._follower, pause, send)
         return self._stream
 
     def close(self) -> None:

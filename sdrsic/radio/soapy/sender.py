@@ -3,11 +3,14 @@
 import queue
 import threading
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from sdrsic.radio.soapy import binding
-from sdrsic.radio.soapy.faults import Broken, broken_by, link_lost
+from sdrsic.radio.soapy.faults import broken_by, link_lost
+from sdrsic.radio.streaming import Broken
 from sdrsic.system.interrupts import uninterrupted
 
 STALL_S = 2.0  # A stream that moves no sample for this long is dead.
@@ -37,32 +40,36 @@ class _Bell:
         return True
 
 
-class Sender:
-    """Sends `waveform` as one burst, once or round and round, from RX position `start` on.
+class Schedule(NamedTuple):
+    """A burst begins at RX position `start`. `time_ns` gives the stamp of any position.
 
-    Without `time_ns` the burst goes out at once, and `start` is only the earliest it can be.
+    Without it the burst goes out at once, and `start` is only the earliest it can be.
+    """
+
+    start: int
+    time_ns: Callable[[int], int] | None
+    timeout_s: float
+    margin_samples: int
+    most_ahead_samples: int
+
+
+class Sender:
+    """Sends the rows of `waveform` as one burst, once or round and round.
+
+    Every write is stamped, or a radio that ran dry would carry on out of step with RX.
     """
 
     def __init__(
-        self,
-        stream: binding.Stream,
-        waveform: np.ndarray,
-        *,
-        loop: bool,
-        start: int,
-        time_ns: int | None,
-        timeout_s: float,
-        margin_samples: int,
-        most_ahead_samples: int,
+        self, stream: binding.Stream, waveform: np.ndarray, schedule: Schedule, *, loop: bool
     ) -> None:
-        self.start = self.end = self._heard = start
+        self.start = self.end = self._heard = self._earliest = schedule.start
         self.failure: Exception | None = None
-        self.refused_time = False
+        self.refused_time = self._writing = False
         self._stream, self._waveform, self._loop = stream, waveform, loop
-        self._time_ns, self._timeout_s = time_ns, timeout_s
-        self._timed = time_ns is not None
-        self._margin = max(margin_samples, _LEAST_CHUNK)
-        self._most_ahead = max(most_ahead_samples, 4 * self._margin)
+        self._time_ns, self._timeout_s = schedule.time_ns, schedule.timeout_s
+        self._timed = schedule.time_ns is not None
+        self._margin = max(schedule.margin_samples, _LEAST_CHUNK)
+        self._most_ahead = max(schedule.most_ahead_samples, 4 * self._margin)
         self._suspect_writes, self._idle_s = 0, 0.0
         self._stopping = self.running = False
         self._sent, self._read = _Bell(), _Bell()
@@ -87,12 +94,12 @@ class Sender:
 
         Real time keeps that order by itself, but a simulator's clock runs as fast as it is read.
         """
-        self._heard = max(self.start, position)
+        self._heard = max(self._earliest, position)
         self._read.ring()
         while self.running and self.end - self._margin <= position:
             # No progress may mean that the device's TX buffer is smaller than our margin.
             patience_s = 0.03 if self._margin > _SMALL_MARGIN else 0.25
-            if not self._sent.wait(patience_s):
+            if not self._sent.wait(patience_s) and self._writing:
                 self._margin = _narrower(self._margin)
                 self._idle_s += patience_s
                 if self._idle_s > STALL_S:
@@ -122,9 +129,7 @@ class Sender:
             except Exception as error:
                 self.failure = error
             if self.end > self.start:
-                self._write(
-                    np.zeros((len(self._waveform), _TAIL_SAMPLES), np.complex64), binding.END_BURST
-                )
+                self._end_burst()
         except Exception as error:
             self.failure = self.failure or error
         finally:
@@ -151,13 +156,17 @@ class Sender:
                 self._check_status()
         self._check_status()
 
+    def _end_burst(self) -> None:
+        tail = np.zeros((len(self._waveform), _TAIL_SAMPLES), np.complex64)
+        self._write(tail, binding.END_BURST)
+
     def _write(self, samples: np.ndarray, flags: int) -> None:
-        since_s = time.monotonic()
+        since_s, timing = time.monotonic(), binding.HAS_TIME * self._timed
         while samples.size:
-            timing = 0 if self._time_ns is None else binding.HAS_TIME
+            self._writing, time_ns = True, self._time_ns(self.end) if self._time_ns else 0
             # A device with a tiny buffer may wait for room for the whole of a write.
             piece = samples[:, : 2 * _LEAST_MARGIN] if self._margin == _LEAST_MARGIN else samples
-            count = self._stream.write(piece, flags | timing, self._time_ns or 0, self._timeout_s)
+            count = self._stream.write(piece, flags | timing, time_ns, self._timeout_s)
             if count in (0, binding.TIMEOUT):
                 if self._stopping and (not flags or time.monotonic() - since_s > STALL_S / 4):
                     return
@@ -171,10 +180,13 @@ class Sender:
             self._suspect_writes = self._suspect_writes + 1 if suspect else 0
             if self._suspect_writes > 2:
                 raise broken_by(binding.STREAM_ERROR, "TX")
-            self._time_ns, samples = None, samples[:, count:]
-            self.end += count
-            self._idle_s = 0.0
-            self._sent.ring()
+            samples = samples[:, count:]
+            self._wrote(count)
+
+    def _wrote(self, samples: int) -> None:
+        self.end += samples
+        self._idle_s, self._writing = 0.0, False
+        self._sent.ring()
 
     def _check_status(self) -> None:
         if codes := self._stream.errors():

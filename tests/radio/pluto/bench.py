@@ -30,5 +30,5 @@ def assert_released(emulator):
     assert emulator.chip.number(c.TX_LO_OFF) == (
         emulator.bench.fault not in ("bare", "switched-off")
     )
-    assert emulator.rx_queue == 4
+    assert emulator.rx_queue == emulator.tx_queue == 4
     assert all(emulator.chip.number(loop) for loop in c.TRACKING)

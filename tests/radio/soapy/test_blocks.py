@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from sdrsic.errors import RadioError
-from sdrsic.radio import RadioSettings
-from sdrsic.radio.soapy import continuous
+from sdrsic.radio import RadioSettings, streaming
 from sdrsic.radio.waveform import LAG_SAMPLES
 from sdrsic.system.threads import in_background
 from tests.radio.soapy.bench import DRIVERS, above_noise_db
@@ -78,7 +77,7 @@ def test_a_fit_that_outlasts_the_stream_leaves_the_switch_interval_as_it_was(ben
 
 
 def test_a_slow_consumer_drops_blocks_and_counts_them(bench, monkeypatch):
-    monkeypatch.setattr(continuous, "QUEUE_S", 0.02)
+    monkeypatch.setattr(streaming, "QUEUE_S", 0.02)
     with bench.open("uhd", SLOW, clock="paced") as radio:
         noise, blocks = radio.noise(), radio.blocks()
         next(blocks)
@@ -90,9 +89,9 @@ def test_a_slow_consumer_drops_blocks_and_counts_them(bench, monkeypatch):
 
 
 def test_streaming_gives_up_if_no_run_gets_going(bench):
-    with bench.open("uhd", SLOW, fault="underflow", at=40_000, times=99) as radio:
+    with bench.open("uhd", SLOW, fault="failed_write", at=40_000, times=99) as radio:
         blocks = radio.blocks()
-        with pytest.raises(RadioError, match="4 attempts: TX ran out"):
+        with pytest.raises(RadioError, match="4 attempts: the radio.s TX stream failed"):
             next(blocks)
     bench.assert_silent("uhd")
 
