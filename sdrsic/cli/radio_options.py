@@ -1,6 +1,7 @@
 """The options that choose a radio and set it up."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
@@ -95,6 +96,8 @@ class RadioOptions:
     def tx_queue(self) -> "TxQueue | None":
         if not (self.send and self.streams):
             return None
+        if str(self.send) == "-" and os.isatty(0):
+            raise InputError("stdin is a terminal; pipe a program's raw cf32 into --send -.")
         from sdrsic.radio.tx_queue import TxQueue, read_cf32
 
         blocks = read_cf32(self.send, len(self.settings.antenna_channels))

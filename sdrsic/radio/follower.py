@@ -16,7 +16,7 @@ ON_AIR = 0.3  # Of TX's usual power.
 
 _SHORT_LOOK, _LOOK, _LONG_LOOK = 1 << 13, 1 << 15, 1 << 17  # Samples of RX.
 _MOST_DELAYS = 1 << 20  # In one look, which bounds its memory.
-_NEAR_SAMPLES = 1 << 14
+_NEAR_SAMPLES = (1 << 14, 1 << 18)  # A few lost packets, and a host that looked away.
 _SAME_GAIN = 0.25
 _SAME_SHAPE = 0.95  # A slip of one sample gives 0.9 on twice oversampled frames.
 _LOUDER = 1.5  # A segment this much louder than usual holds someone else's packet.
@@ -132,7 +132,7 @@ class Follower:
         spans = [range(onset, onset + _SHORT_LOOK)]
         spans += [range(at, at + _LONG_LOOK) for at in (onset, onset + _LONG_LOOK) if at < len(rx)]
         tx, origin, centre, every = self._searched(expected, len(rx))
-        searches = [range(centre - _NEAR_SAMPLES, centre + _NEAR_SAMPLES)] if near else []
+        searches = [range(centre - reach, centre + reach) for reach in _NEAR_SAMPLES if near]
         searches += [every[at : at + _MOST_DELAYS] for at in range(0, len(every), _MOST_DELAYS)]
         for span, delays in itertools.product(spans, searches):
             if (delay := _delay(tx, rx, span, delays, centre)) is not None:

@@ -73,6 +73,10 @@ class TxHistory:
         self.send.dropped_samples += max(span.stop - counted, 0) * (self.first is not None)
         self._doubts.append(span)
 
+    def is_forgotten(self, start: int) -> bool:
+        """Or soon will be. RX that waited through gaps can be older than its queue is long."""
+        return start < self.end - self._most_samples + _SEARCHED_SAMPLES // 2
+
     def is_doubted(self, start: int, stop: int) -> bool:
         return any(span.start < stop and start < span.stop for span in self._doubts.copy())
 
@@ -98,9 +102,17 @@ class HistoryFollower(Follower):
         super().__init__(history.test_frames[:, :SEGMENT_SAMPLES], pair=pair)
         self.period, self._mean, self._taps = _NEVER_REPEATS, 0j, looping._taps
         self._history, self._stamped, self._test_gain = history, stamped, 0.0
+        self._first_offset = 0
+
+    @property
+    def slip_samples(self) -> int:
+        """How far TX has fallen back against RX since it was first found."""
+        return self.offset - self._first_offset if self._history.aligned else 0
 
     def holds(self, position: int, rx: np.ndarray) -> bool:
         history, start = self._history, position - self.offset
+        if history.is_forgotten(start):
+            return False
         if self._stamped and history.aligned:
             return not history.is_doubted(start, start + len(rx))
         powers = window_powers(self._stretch(start, len(rx)), SEGMENT_SAMPLES)
@@ -118,7 +130,8 @@ class HistoryFollower(Follower):
     def kept(self, position: int, samples: int) -> range:
         history, start = self._history, position + LAG_SAMPLES - self.offset
         if not history.aligned:
-            history.aligned, self._test_gain = True, self._power_gain
+            self._first_offset, self._test_gain = self.offset, self._power_gain
+            history.aligned = True
         history.needed_from = start - _SEARCHED_SAMPLES
         if history.first is None:
             return range(0)

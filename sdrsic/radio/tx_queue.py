@@ -134,8 +134,9 @@ class TxQueue:
             self._wanted.put(None)
 
     def _read(self) -> None:
+        self._wanted.get()  # Samples read before the radio is ready would only grow old.
         try:
-            for block in self._source:
+            for block in () if self._closed else self._source:
                 rows = self._rows_of(block)
                 for first in range(0, rows.shape[1], _PIECE_SAMPLES):
                     piece = self._made_safe(rows[:, first : first + _PIECE_SAMPLES])
@@ -196,8 +197,6 @@ def read_cf32(path: Path, channels: int = 1) -> Iterator[np.ndarray]:
     try:
         # Unbuffered: a thread that waits inside Python's own stdin would hang the exit.
         with io.FileIO(os.dup(0) if from_stdin else path) as pipe:
-            if pipe.isatty():
-                raise InputError(f"{name} is a terminal; pipe a program's raw cf32 into it.")
             _enlarge(pipe)
             while data := pipe.read(_PIECE_SAMPLES * frame_bytes):
                 data = rest + data

@@ -41,9 +41,10 @@ def oversampling_for(sample_rate_hz: float) -> int:
 
 def to_dac(samples: np.ndarray) -> np.ndarray:
     """Round to 12 bits, with I and Q short of full scale (1.0)."""
-    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
-    steps = np.clip(np.rint(parts * np.float32(_DAC_STEPS)), 1 - _DAC_STEPS, _DAC_STEPS - 1)
-    return (steps / np.float32(_DAC_STEPS)).view(np.complex64)
+    steps = np.ascontiguousarray(samples, np.complex64).view(np.float32) * np.float32(_DAC_STEPS)
+    np.clip(np.rint(steps, out=steps), 1 - _DAC_STEPS, _DAC_STEPS - 1, out=steps)
+    steps *= np.float32(1 / _DAC_STEPS)
+    return steps.view(np.complex64)
 
 
 def make_waveform(

@@ -12,13 +12,12 @@ from fractions import Fraction
 import numpy as np
 
 from sdrsic.errors import RadioError
-from sdrsic.radio.follower import Follower
 from sdrsic.radio.soapy import binding, sender
 from sdrsic.radio.soapy.faults import broken_by, link_lost
 from sdrsic.radio.soapy.frontend import Frontend
 from sdrsic.radio.soapy.stream_sender import StreamSender
 from sdrsic.radio.streaming import Broken
-from sdrsic.radio.tx_history import TxHistory
+from sdrsic.radio.tx_history import HistoryFollower, TxHistory
 from sdrsic.system.interrupts import uninterrupted
 
 _READ_TIMEOUT_S = 0.1  # Ctrl-C waits for a read to end.
@@ -108,7 +107,7 @@ class Duplex:
         self._sender.begin()
         return schedule.start
 
-    def transmit_stream(self, history: TxHistory, follower: Follower) -> int:
+    def transmit_stream(self, history: TxHistory, follower: HistoryFollower) -> int:
         """The same for samples that are sent once."""
         schedule = self._schedule()
         follower.expect(schedule.start)

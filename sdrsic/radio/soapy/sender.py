@@ -96,7 +96,7 @@ class Sender:
         """
         self._heard = max(self._earliest, position)
         self._read.ring()
-        while self.running and self.end - self._margin <= position:
+        while self.running and self._on_air_until - self._margin <= position:
             # No progress may mean that the device's TX buffer is smaller than our margin.
             patience_s = 0.03 if self._margin > _SMALL_MARGIN else 0.25
             if not self._sent.wait(patience_s) and self._writing:
@@ -104,7 +104,11 @@ class Sender:
                 self._idle_s += patience_s
                 if self._idle_s > STALL_S:
                     raise link_lost("TX takes no more samples")
-        return self.end - self._margin - position if self.running else None
+        return max(self._on_air_until - self._margin - position, 1) if self.running else None
+
+    @property
+    def _on_air_until(self) -> int:
+        return self.end
 
     def was_late(self, code: int) -> None:
         """The device says that it lacked samples, or dropped some."""

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable
 
-from sdrsic.radio.follower import Follower
 from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.faults import broken_by
 from sdrsic.radio.soapy.sender import Schedule, Sender
-from sdrsic.radio.tx_history import TxHistory
+from sdrsic.radio.tx_history import HistoryFollower, TxHistory
 
 _WRITES_IN_QUEUE = 16
 _LEAST_WRITE, _MOST_WRITE = 2048, 1 << 16  # Samples.
@@ -26,7 +25,7 @@ class StreamSender(Sender):
         stream: binding.Stream,
         schedule: Schedule,
         history: TxHistory,
-        follower: Follower,
+        follower: HistoryFollower,
         now: Callable[[], int],
     ) -> None:
         super().__init__(stream, history.test_frames, schedule, loop=True)
@@ -45,14 +44,13 @@ class StreamSender(Sender):
         if code not in (binding.UNDERFLOW, binding.TIME_ERROR):
             self.failure = self.failure or broken_by(code, "TX")
         elif self._timed and self._heard > self._resumed:  # Else it is of the pause that we made.
-            self._doubt(min(self._on_time, self._heard) - self._chunk, self._heard + self._chunk)
+            self._doubt(self._on_time - self._chunk, min(self._now() + self._chunk, self.end))
 
     def _send_waveform(self) -> None:
-        history = self._history
+        history, fullest = self._history, self._most_ahead - self._chunk
         self._stream.errors()
         while history.last is None and not self.failure:
-            # RX that was lost unseen has brought the air nearer than its position says.
-            while not self._stopping and self._is_full(min(self._follower.offset - self.start, 0)):
+            while not self._stopping and self._on_air_until - self._heard > fullest:
                 self._read.wait()
             if self._stopping:
                 return
@@ -65,17 +63,18 @@ class StreamSender(Sender):
                 self.was_late(code)
             self._on_time = heard
 
-    def _is_full(self, slipped_samples: int) -> bool:
-        return self.end + slipped_samples + self._chunk - self._heard > self._most_ahead
+    @property
+    def _on_air_until(self) -> int:
+        return self.end + self._follower.slip_samples
 
     def _skip_if_late(self) -> int:
         """Returns for how many samples TX stays silent."""
-        now, before = self._now(), self.end
+        asked_s, now, before = time.monotonic(), self._now(), self.end
         if self.end - now < _GUARD * self._margin:
             self._due = 0.0, 0
             self._end_burst()
             self.end = self._resumed = max(self.end, now) + self._most_ahead // 2
-        self._due = time.monotonic() + (self.end - now) / self._history.rate_hz, self.end
+        self._due = asked_s + (self.end - now) / self._history.rate_hz, self.end
         return self.end - before
 
     def _wrote(self, samples: int) -> None:
