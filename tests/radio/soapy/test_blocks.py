@@ -91,7 +91,7 @@ def test_a_slow_consumer_drops_blocks_and_counts_them(bench, monkeypatch):
 def test_streaming_gives_up_if_no_run_gets_going(bench):
     with bench.open("uhd", SLOW, fault="failed_write", at=40_000, times=99) as radio:
         blocks = radio.blocks()
-        with pytest.raises(RadioError, match="4 attempts: the radio.s TX stream failed"):
+        with pytest.raises(RadioError, match="4 attempts: the radio's TX stream failed"):
             next(blocks)
     bench.assert_silent("uhd")
 
