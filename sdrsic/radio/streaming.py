@@ -146,6 +146,7 @@ class Streaming:
                     position = receive(rows, overlap.shape[1])
                     overlap = rows[:, size:]
                     hand_over((position, rows, time.monotonic()))
+                raise RadioError("the radio is closed; open it again.")
             except Exception as error:
                 blocks.put(error)
 

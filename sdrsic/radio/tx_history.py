@@ -9,7 +9,7 @@ from collections import deque
 
 import numpy as np
 
-from sdrsic.core.samples import Source
+from sdrsic.dsp.samples import Source
 from sdrsic.radio.checks import window_powers
 from sdrsic.radio.continuity import SEGMENT_SAMPLES, Continuity
 from sdrsic.radio.follower import ON_AIR, Follower

@@ -11,7 +11,7 @@ import pytest
 
 import sdrsic
 from sdrsic.cli.live_view import describe
-from sdrsic.radio.soapy import continuous
+from sdrsic.radio import streaming
 from sdrsic.run.pace import try_out
 from tests.radio.soapy.bench import DRIVERS, ROOT, above_noise_db, bench  # noqa: F401
 from tests.stderr import without_compile_note
@@ -66,7 +66,7 @@ def test_a_recording_keeps_its_gap_and_replays_alike(bench, cli, tmp_path):
 
 
 def test_what_came_before_a_lost_link_is_kept(bench, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(continuous, "QUEUE_S", 0.1)  # Or the lead-in may read ahead into the fault.
+    monkeypatch.setattr(streaming, "QUEUE_S", 0.1)  # Or the lead-in may read ahead into the fault.
     path = tmp_path / "live.npz"
     flags = bench.flags("lime", fault="unplug", at=2_400_000)
     run = cli("live", *flags, *SLOW, "--algorithm", "alms", "--record", path, "--json")

@@ -1,5 +1,6 @@
 """Streamed TX on both drivers: what is on the air, and that each block's TX says so."""
 
+import itertools
 import threading
 from contextlib import closing, contextmanager
 
@@ -159,6 +160,14 @@ def test_a_source_that_fails_is_heard_out_and_then_raised(opened, like):
     with opened(like) as radio, pytest.raises(BrokenPipeError):
         blocks.extend(radio.blocks(TxQueue(source())))
     assert np.array_equal(without_zeros(joined(blocks)[0]), without_zeros(SIGNAL[:5000]))
+
+
+@pytest.mark.parametrize("like", ["lime", "native"])
+def test_closing_the_radio_silences_a_stream_that_was_left_open(opened, like):
+    with opened(like) as radio, closing(TxQueue(itertools.repeat(SIGNAL))) as send:
+        blocks = radio.blocks(send)
+        assert next(blocks).tx.any() or send.inserted_zeros
+    assert not [thread for thread in threading.enumerate() if thread.name == "sdrsic-rx"]
 
 
 def test_a_pluto_refuses_a_rate_that_usb_cannot_carry_before_it_sends():

@@ -3,7 +3,7 @@
 import atexit
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -82,6 +82,7 @@ class PlutoRadio:
         self._floors: list[checks.Floor] = []
         self._pair = likely_pairs(settings)[0]
         self._follower: Follower | None = None
+        self._reading = ExitStack()  # Holds a stream's thread, which must end before its buffers.
         self._unheard: list[str] = []
         self._level_warnings: list[str] = []
         self._setup = PlutoSetup(PlutoLink(choose_uri(uri), settings.open_channels), settings)
@@ -166,7 +167,7 @@ class PlutoRadio:
                 yield from self._streamed(send, loop, self._follower)
             else:
                 yield from self._separate_blocks(loop, self._follower)
-        except LinkLost:
+        except RadioError:
             if not self._closed:  # Otherwise another thread closed the radio under us.
                 raise
 
@@ -180,11 +181,11 @@ class PlutoRadio:
         @contextmanager
         def start_run(_fault: Broken | None, _failures: int) -> Iterator[Run]:
             history = TxHistory(send, test_frames, rate_hz)
-            with self._transmitting(None):
+            with self._transmitting(None), self._reading:
                 duplex = Duplex(self._link, history, self._settings)
-                with streaming.reading(duplex.receive, duplex.backlog_samples) as received:
-                    follower = HistoryFollower(history, looping, stamped=False)
-                    yield follower, received, duplex.queue_samples
+                reading = streaming.reading(duplex.receive, duplex.backlog_samples)
+                follower = HistoryFollower(history, looping, stamped=False)
+                yield follower, self._reading.enter_context(reading), duplex.queue_samples
 
         yield from streaming.blocks(start_run)
         if send.failure:
@@ -242,6 +243,7 @@ class PlutoRadio:
                 return
             self._closed = True
             atexit.unregister(self.close)
+            self._reading.close()
             already_reported = self._link.lost
             self._setup.release()
         if self._setup.keyed and not already_reported:
