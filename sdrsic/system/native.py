@@ -5,6 +5,7 @@ to a C function, and its machine code is kept on disk; later runs hand that to L
 """
 
 import contextlib
+import ctypes
 import hashlib
 import os
 from collections.abc import Callable, Iterable
@@ -20,7 +21,7 @@ from sdrsic.system.atomic import atomic_write
 
 _NAME = "sdrsic_entry"
 _DIGEST_BYTES = 32
-_OWN_SOURCES = "lanes.py", "memory.py", "native.py", "pointers.py", "vectors.py"
+_OWN_SOURCES = "inlining.py", "lanes.py", "memory.py", "native.py", "pointers.py", "vectors.py"
 
 
 def _host() -> tuple[str, str]:
@@ -44,10 +45,10 @@ def digest(sources: Iterable[Path]) -> str:
     return key.hexdigest()[:24]
 
 
-def load(prototype: Any, version: str, entry: Callable[[], tuple[Any, Any]]) -> Any:
-    """A ctypes function of this `prototype`, from the cache if that holds this `version`.
+def load(version: str, arguments: int, source: Callable[[], Any]) -> Any:
+    """A C function of so many 64-bit integers, which releases the GIL.
 
-    Otherwise `entry` is called, for the Python function to compile and its numba signature.
+    Unless the cache holds this `version`, `source` is called for the Python function to compile.
     """
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
@@ -58,42 +59,37 @@ def load(prototype: Any, version: str, entry: Callable[[], tuple[Any, Any]]) -> 
     code = next(filter(None, map(_read, paths)), None)
     if code is None:
         jit.announce()
-        owner, code = _compile(machine, *entry())
-        if code is None:
-            return _callable(prototype, owner.address, owner)
-        any(_write(path, code) for path in paths)
+        code, stands_alone = _compile(machine, source())
+        if stands_alone:
+            any(_write(path, code) for path in paths)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return _callable(prototype, engine.get_function_address(_NAME), engine)
-
-
-def _callable(prototype: Any, address: int, owner: Any) -> Any:
-    function = prototype(address)
-    function.owner = owner  # The machine code lives only as long as its owner.
+    prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments))
+    function: Any = prototype(engine.get_function_address(_NAME))
+    function.engine = engine  # The machine code lives only as long as that.
     return function
 
 
-def _compile(machine: Any, function: Any, signature: Any) -> tuple[Any, bytes | None]:
-    """The compiled function, and its machine code if that stands alone."""
-    import numba
+def _compile(machine: Any, function: Any) -> tuple[bytes, bool]:
+    """Its machine code, and whether that needs nothing from numba's run time."""
+    from sdrsic.system.inlining import as_c_function
 
-    compiled = numba.cfunc(signature, error_model="numpy")(function)
-    module = llvm.parse_assembly(compiled.inspect_llvm())
+    module, *callees = map(llvm.parse_assembly, as_c_function(function, _NAME))
+    for callee in callees:
+        for value in (*callee.functions, *callee.global_variables):
+            if value.linkage == llvm.Linkage.external and not value.is_declaration:
+                value.linkage = "weak_odr"  # numba's helpers each bring their own callees.
+        module.link_in(callee)
     for value in (*module.functions, *module.global_variables):
-        if value.name == compiled.native_name:
-            value.name = _NAME
-        elif not value.is_declaration:
+        if not (value.is_declaration or value.name == _NAME):
             value.linkage = "internal"
-    # With one way in, the optimiser sees that nothing raises, and drops the calls into Python.
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(3))
+    options = llvm.create_pipeline_tuning_options(3)
+    options.loop_vectorization = False  # The loops that matter are in vectors already.
+    builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
-    needed = [
-        value for value in (*module.functions, *module.global_variables) if value.is_declaration
-    ]
-    if any(not value.name.startswith("llvm.") for value in needed):
-        return compiled, None
-    return compiled, machine.emit_object(module)
+    needed = [each for each in (*module.functions, *module.global_variables) if each.is_declaration]
+    return machine.emit_object(module), all(each.name.startswith("llvm.") for each in needed)
 
 
 def _cache_folders() -> list[Path]:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -12,17 +13,21 @@ Pointer = Any
 _I32 = ir.IntType(32)
 
 
-def _pointing(element: Any) -> Any:
-    pointer = types.CPointer(element)
-
+def _address_as(kind: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(pointer))
+        return builder.inttoptr(args[0], context.get_value_type(kind))
 
-    return intrinsic(lambda _, address: (pointer(types.int64), emit))
+    return intrinsic(lambda _, address: (kind(types.int64), emit))
 
 
-# An address as a pointer.
-floats_at, samples_at, integers_at = map(_pointing, (types.float32, types.complex64, types.int64))
+def record_at(dtype: np.dtype) -> Any:
+    """A function from an address to the record of this `dtype` that lies there."""
+    return _address_as(from_dtype(dtype))
+
+
+floats_at, samples_at, integers_at = (
+    _address_as(types.CPointer(each)) for each in (types.float32, types.complex64, types.int64)
+)
 
 
 @intrinsic

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import numba
-
+from sdrsic.system.inlining import inlined
 from sdrsic.system.lanes import filler, greater, lane, lesser, loader, sqrt, store, total
 from sdrsic.system.native import WIDE, WIDTH
 from sdrsic.system.pointers import Pointer
 
-inlined = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 load, load_wide = loader(WIDTH), loader(WIDE)
 eight, narrow, wide = filler(8), filler(WIDTH), filler(WIDE)
 

@@ -1,5 +1,7 @@
 """The compiled block kernel against NumPy."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -145,8 +147,11 @@ def test_a_curve_continues_a_cubic_and_a_limiter_exactly():
     np.testing.assert_allclose(limiter.gain(beyond), 2 / beyond, atol=1e-3)
 
 
-def test_the_machine_code_stands_alone():
-    assert "numba" not in type(native.block_kernel().owner).__module__
+def test_the_machine_code_stands_alone_and_so_is_kept():
+    native.block_kernel()
+    code = "import sys, sdrsic.core.kernels.native as n; n.block_kernel(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
+    assert b"numba" not in loaded.stdout.split()
 
 
 @given(ratios_db=st.lists(st.floats(-20, 6), min_size=64, max_size=64))
@@ -154,5 +159,5 @@ def test_the_cusum_keeps_64_sub_blocks_under_1_db_of_harm(ratios_db):
     state, energy = SimpleNamespace(cusum=0.0, bypassed=False), 0.0
     for ratio in 10 ** (np.array(ratios_db) / 10):
         energy += 1 if state.bypassed else ratio
-        update_cusum.py_func(state, ratio, 1.0, True)
+        update_cusum(state, ratio, 1.0, True)
     assert energy < 64 * 1.26

@@ -2,7 +2,6 @@
 
 import logging
 import struct
-from ctypes import c_void_p
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -43,8 +42,10 @@ class BlockLms(Guarded):
         self._plan, self._state = self._program.plan, self._program.state
         self._arrays, self._notes = self._program.arrays, np.zeros((), _NOTES)
         self._levels, self._call = self._arrays["levels"], bytearray(layout.CALL.itemsize)
-        records = self._plan, self._state, np.frombuffer(self._call)
-        self._records = tuple(c_void_p(record.ctypes.data) for record in records)
+        self._call_address, self._plan_address = (
+            np.frombuffer(self._call).ctypes.data,
+            self._plan.ctypes.data,
+        )
         known = model.fitted_samples
         each = model.residual_power / known if known else 1 / len(model.taps)
         for name, taps in zip(_WEIGHT_ERRORS.values(), ("linear_taps", "other_taps"), strict=True):
@@ -135,8 +136,8 @@ class BlockLms(Guarded):
             self._evaluate_custom(tx, stop)
         in_place = stop - start >= _LONG_SAMPLES and not stop % BLOCK
         feeds = tx.feed(start - self._behind, stop + self._ahead) + rx.feed(start, stop, in_place)
-        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, stop - start)
-        reply = self._kernel(*self._records)
+        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, stop - start, self._plan_address)
+        reply = self._kernel(self._call_address)
         status = reply % BLOCK
         self.position += reply - status
         if status:
@@ -171,8 +172,8 @@ class BlockLms(Guarded):
         self._plan["priming"] = True
         tx.settle()
         feeds = tx.feed(start - self._behind, self.position + self._ahead) + _NO_FEED
-        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, samples)
-        self._kernel(*self._records)
+        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, samples, self._plan_address)
+        self._kernel(self._call_address)
         state[...], self._plan["priming"], self._primed = now, False, True
 
     def _evaluate_custom(self, tx: History, stop: int) -> None:

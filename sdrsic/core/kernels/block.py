@@ -6,9 +6,6 @@ A block is filtered with fixed weights, so it vectorises over time.
 import math
 from typing import Any
 
-import numba
-from numba import types
-
 from sdrsic.core.kernels import layout, phase, update
 from sdrsic.core.kernels.basis import run_program
 from sdrsic.core.kernels.feed import SAMPLE_BYTES, begin, fetch, samples_of
@@ -17,24 +14,25 @@ from sdrsic.core.kernels.layout import BLOCK, CALL, PLAN, STATE, VOLATILE_FLOATS
 from sdrsic.core.kernels.timing import follow_timing
 from sdrsic.core.kernels.trackers import track
 from sdrsic.core.tuning import TUNING
-from sdrsic.system.pointers import Pointer, floats_at, integers_at, samples_at
+from sdrsic.system.pointers import Pointer, floats_at, integers_at, record_at, samples_at
 from sdrsic.system.vectors import copy, inlined
 
 _GUARD, _PHASE = TUNING.filtering.guard, TUNING.filtering.phase_tracking
 _TIMING = TUNING.filtering.timing
 
-SIGNATURE = types.int64(*(types.CPointer(numba.from_dtype(kind)) for kind in (PLAN, STATE, CALL)))
+_call_at, _plan_at, _state_at = map(record_at, (CALL, PLAN, STATE))
 
 
-def entry(plans: Pointer, states: Pointer, calls: Pointer) -> int:
+def entry(address: int) -> int:
     """Returns the samples done in whole blocks, plus the reason to stop: less than a block.
 
     An incomplete last block gets the residual that it will have once whole, and changes nothing.
     """
-    plan, call = numba.carray(plans, 1)[0], numba.carray(calls, 1)[0]
+    call = _call_at(address)
+    plan = _plan_at(call.plan)
     begin(call.tx, plan.tx_behind + BLOCK + plan.tx_ahead)
     begin(call.rx, BLOCK)
-    reply = _run(plan, numba.carray(states, 1)[0], call)
+    reply = _run(plan, _state_at(plan.work), call)
     fetch(call.tx, call.tx.count)
     fetch(call.rx, call.rx.count)
     return reply

@@ -44,7 +44,7 @@ def _record(*groups: tuple[str, str]) -> np.dtype:
 # the caller's `block`, and are to be copied to their `place`.
 FEED = _record(("i8", "first block place count"))
 # One call's arguments. `block` and `out` are arrays, given as `memory.SAMPLES_FIELD` explains.
-CALL = np.dtype([("tx", FEED), ("rx", FEED), ("out", "i8"), ("samples", "i8")])
+CALL = np.dtype([("tx", FEED), ("rx", FEED), ("out", "i8"), ("samples", "i8"), ("plan", "i8")])
 
 # What Python sets. `index` and `work` are addresses; most other integers are offsets into them.
 PLAN = _record(

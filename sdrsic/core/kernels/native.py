@@ -1,6 +1,5 @@
 """Loading the block kernel, which is compiled only when its source has changed."""
 
-import ctypes
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,13 +12,12 @@ from sdrsic.system import native
 def block_kernel() -> Any:
     """`sdrsic.core.kernels.block.entry`, as a C function that releases the GIL."""
 
-    def entry() -> tuple[Any, Any]:
+    def source() -> Any:
         from sdrsic.core.kernels import block  # Late, since it imports numba.
 
-        return block.entry, block.SIGNATURE
+        return block.entry
 
-    prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3)
-    return native.load(prototype, fingerprint(), entry)
+    return native.load(fingerprint(), 1, source)
 
 
 @cache
