@@ -58,7 +58,7 @@ class BlockLms(Guarded):
         model = model if model.at_sample == position else model.at(position)
         if not self._settings.policy.starts_from_fit:
             model = with_gain_in_weights(model)
-        self.position, self.alarm_at, self._primed = position, None, False
+        self.position, self._primed = position, False
         self._adopt_delay(model)
         table_rad = model.cfo_rad * (abs(model.cfo_rad) > _T.trackers.slow_cfo_rad)
         phasors = np.exp(1j * table_rad * np.arange(BLOCK + 1))
@@ -78,13 +78,13 @@ class BlockLms(Guarded):
 
         names = *_WEIGHT_ERRORS.values(), "phase_blocks"
         kept = {name: self._state[name].item() for name in names}
-        self._state[...] = np.zeros((), layout.STATE)
+        self._clear_state()
         _fill(
             self._state, **kept, gain=model.gain, image=model.image, dc=model.dc,
             cfo_rad=model.cfo_rad - table_rad, lo_phasor=np.exp(1j * model.lo_phase_rad),
             timing=model.timing_samples, clock_rate=1e-6 * model.clock_offset_ppm,
             block=position // BLOCK, fitted_blocks=(fitted_until - position) // BLOCK,
-            noise=model.residual_power, alarm_level=np.inf, since_jump=BLOCK, jump_tokens=1,
+            noise=model.residual_power, since_jump=BLOCK, jump_tokens=1,
             usual_saving=_T.jumps.first_usual_ratio * model.residual_power,
         )  # fmt: skip
 

@@ -45,6 +45,13 @@ class Guarded:
             "alarm_db": finite_db(self._state["alarm_level"] * self._model.rx_rms**2),
         }
 
+    def _clear_state(self) -> None:
+        state, self.alarm_at = self._state, None
+        state[...] = np.zeros((), state.dtype)
+        state["alarm_level"] = math.inf
+        for name in ("mean_rx", "last_rx", "earlier_rx", "lasting_rx"):
+            state[name] = 1  # As in the fit.
+
     def _raise_alarm(self) -> None:
         self.alarm_at = self.position - ALARM_BLOCKS * BLOCK + int(self._state["onset_offset"])
 

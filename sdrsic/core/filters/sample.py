@@ -50,8 +50,8 @@ class SampleFilter(Guarded):
         self._model = with_gain_in_weights(model.at(position))
         self.position, self.lookahead_samples = position, self._model.lookahead_samples
         self._write_weights(self._model.weights.astype(complex))
-        self._state[...], self._energies[:] = np.zeros((), STATE), 0
-        self.watch(np.inf)
+        self._energies[:] = 0
+        self._clear_state()
 
     def allow(self, *, learn: bool, guard: bool) -> None:
         super().allow(learn=learn, guard=guard)

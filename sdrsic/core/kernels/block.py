@@ -11,6 +11,7 @@ from sdrsic.core.kernels.basis import run_program
 from sdrsic.core.kernels.feed import SAMPLE_BYTES, begin, fetch, samples_of
 from sdrsic.core.kernels.guard import raises_alarm
 from sdrsic.core.kernels.layout import BLOCK, CALL, PLAN, STATE, VOLATILE_FLOATS
+from sdrsic.core.kernels.limiter import write_out
 from sdrsic.core.kernels.timing import follow_timing
 from sdrsic.core.kernels.trackers import track
 from sdrsic.core.tuning import TUNING
@@ -66,7 +67,7 @@ def _cancel(
     plan: Any, state: Any, work: Pointer, index: Pointer,
     call: Any, out: Pointer, first: int, whole: bool,
 ) -> int:  # fmt: skip
-    residual, received, predicted = track(plan, state, work, index, call, out, first)
+    residual, received, predicted = track(plan, state, work, index, call, first)
     if not residual < math.inf:
         return layout.NOT_FINITE
     gain_power, level = state.gain.real**2 + state.gain.imag**2, residual / BLOCK
@@ -84,9 +85,10 @@ def _cancel(
             phase.collect(plan, state, work)
     if plan.learns and plan.tracks_phase:
         phase.measure(plan, work, gain_power)
-        residual = phase.correct(plan, state, work, out, first)
+        residual = phase.correct(plan, state, work)
         if whole:
             phase.remember(plan, work)
+    write_out(plan, state, work, samples_at(call.rx.first), out, first)
     if not whole:
         return layout.DONE
 

@@ -3,7 +3,7 @@
 The guard is a CUSUM test: Page, "Continuous inspection schemes", Biometrika 41, 1954. With r the
 residual's energy over RX's in a sub-block, S <- max(S + (r - 1/r) / 2 - allowance, 0); that
 increment is our own. RX bypasses the canceller from when S passes a threshold until it is zero
-again. Meanwhile the filter runs on unseen, so it comes back as soon as it helps.
+again. Meanwhile the filter runs on unseen, with no allowance: it comes back as soon as it helps.
 """
 
 from typing import Any
@@ -24,7 +24,8 @@ def update_cusum(state: Any, residual: float, rx: float, on_air: bool) -> None:
         return
     ratio = (residual + 1e-30) / (rx + 1e-30)
     if ratio > 1 + _T.allowance_share or on_air or not state.bypassed:
-        statistic = state.cusum + (ratio - 1 / ratio) / 2 - _T.allowance_share
+        allowance = 0.0 if state.bypassed else _T.allowance_share
+        statistic = state.cusum + (ratio - 1 / ratio) / 2 - allowance
         state.cusum = min(max(statistic, 0.0), _T.most_statistic)
     state.bypassed = state.cusum > (0.0 if state.bypassed else _T.threshold)
 

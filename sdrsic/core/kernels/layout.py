@@ -69,6 +69,7 @@ STATE = _record(
     ("c16", "gain image dc lo_phasor"),
     ("f8", "cfo_rad mean_cfo_rad noise jump_tokens usual_saving timing clock_rate phase_excess"),
     ("f8", "cusum alarm_level last_level earlier_level"),
+    ("f8", "excess kept saved mean_rx last_rx earlier_rx lasting_rx"),  # The limiter's.
     ("f8", "alpha moves correlation most_correlation step_linear step_rest"),
     ("f8", "weight_error_linear weight_error_rest variance_linear variance_rest"),
     ("i8", "block calm_blocks skipping_blocks fitted_blocks tracked_sub_blocks since_jump"),

@@ -10,7 +10,7 @@ theirs, and a Wiener gain shrinks phi by that. This use of the in-phase part is 
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import BLOCK, PHASE_BATCH, PHASE_TAPS, ROW, SUB_BLOCK
+from sdrsic.core.kernels.layout import BLOCK, PHASE_BATCH, PHASE_TAPS, ROW
 from sdrsic.core.kernels.rows import get, put
 from sdrsic.core.tuning import TUNING
 from sdrsic.system.lanes import conj, greater, imag, joined, power, real, store, total
@@ -31,7 +31,7 @@ def measure(plan: Any, work: Pointer, gain_power: float) -> None:
 
 
 @inlined
-def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> float:
+def correct(plan: Any, state: Any, work: Pointer) -> float:
     """Take the predicted phase error out of the residual. Returns the energy left."""
     predicted, leakage = plan.scratch, plan.phase_rows + 2 * ROW
     for i in range(0, BLOCK, WIDE):
@@ -45,7 +45,7 @@ def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> f
 
     usual, lasting = plan.phase_power, state.phase_excess
     allowed = _T.recent_noise_ratio * plan.phase_noise
-    unscale, left, leaked = 1 / plan.rx_scale, narrow(0.0), narrow(0.0)
+    left = leaked = narrow(0.0)
     for i in range(0, BLOCK, WIDTH):
         phase, recent = load(work, predicted + i), load(work, leakage + i)
         leaked += recent
@@ -59,8 +59,6 @@ def correct(plan: Any, state: Any, work: Pointer, out: Pointer, first: int) -> f
         e += conj(joined(imag(v), real(v))) * phase  # Less j v phase.
         put(work, plan.error + i, e)
         left += power(e)
-        if not work[plan.gains + 4 * (i // SUB_BLOCK) + 2]:
-            store(out, first + i, e * unscale)
     beyond = total(leaked) / BLOCK - _T.block_noise_ratio * plan.phase_noise
     state.phase_excess = max(beyond, min(lasting * _T.excess_memory, _T.most_excess_ratio * usual))
     return total(left)

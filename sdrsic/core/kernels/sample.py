@@ -5,6 +5,7 @@ from numba import float64
 
 from sdrsic.core.kernels.guard import raises_alarm, update_cusum
 from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK
+from sdrsic.core.kernels.limiter import admits, end_sub_block
 from sdrsic.core.tuning import TUNING
 from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import filler, lane, loader, store, sums
@@ -132,12 +133,14 @@ def monitor(
     for n in range(len(rx)):
         at, error = (start + n) % BLOCK, out[n] / rx_rms
         work[at], work[ROW + at] = error.real, error.imag
-        residual, received = residual + abs(error) ** 2, received + abs(rx[n] / rx_rms) ** 2
-        if state.bypassed:
+        e, r = abs(error) ** 2, abs(rx[n] / rx_rms) ** 2
+        residual, received = residual + e, received + r
+        if guards and (not admits(state, r if state.bypassed else e, r) or state.bypassed):
             out[n] = rx[n]
         if (at + 1) % SUB_BLOCK == 0:
             if guards:
                 update_cusum(state, residual, received, True)
+                end_sub_block(state, residual, received)
             residual, received, block = 0.0, 0.0, block + residual
         if at + 1 == BLOCK:
             state.block = (start + n) // BLOCK

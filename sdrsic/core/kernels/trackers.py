@@ -11,14 +11,14 @@ its moves into a carrier frequency offset, as a second-order phase-locked loop.
 import math
 from typing import Any
 
-from sdrsic.core.kernels import jumps, step_bank
+from sdrsic.core.kernels import jumps, layout, step_bank
 from sdrsic.core.kernels.feed import fetch
 from sdrsic.core.kernels.guard import update_cusum
-from sdrsic.core.kernels.layout import BLOCK, FOLLOW_BUT_IMAGE, STEP_IN_USE, SUB_BLOCK, TRACKERS
+from sdrsic.core.kernels.layout import BLOCK, STEP_IN_USE, SUB_BLOCK, TRACKERS
 from sdrsic.core.kernels.rows import combine, get, put, rotate
 from sdrsic.core.tuning import TUNING
 from sdrsic.system import lanes
-from sdrsic.system.lanes import imag, joined, lane, load_few, power, real, store, sums, total
+from sdrsic.system.lanes import imag, joined, lane, load_few, power, real, sums, total
 from sdrsic.system.memory import LINE_SAMPLES
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer, prefetch, samples_at
@@ -28,12 +28,10 @@ _T, _GUARD, _JUMPS = TUNING.filtering.trackers, TUNING.filtering.guard, TUNING.f
 
 
 @inlined
-def track(
-    plan: Any, state: Any, work: Pointer, index: Pointer, call: Any, out: Pointer, first: int
-) -> Any:
+def track(plan: Any, state: Any, work: Pointer, index: Pointer, call: Any, first: int) -> Any:
     """One block. Returns the energies of the residual, of RX and of the prediction.
 
-    `plan.gains` gets each sub-block's gain, and whether it was bypassed.
+    `plan.gains` gets each sub-block's gain, whether it is bypassed, and RX's energy.
     """
     residual = received = predicted = 0.0
     rx, y, phasors = samples_at(call.rx.first), plan.filtered, plan.cfo_phasors
@@ -45,14 +43,12 @@ def track(
         if phasors:
             rotate(work, plan.rotated + start, y + start, SUB_BLOCK, phasors + start, 1 + 0j)
         work[at], work[at + 1], work[at + 2] = state.gain.real, state.gain.imag, state.bypassed
-        totals, rr = _subtract(plan, state, work, rx, out, first, start)
+        totals, rr = _subtract(plan, state, work, rx, first, start)
+        work[at + 3] = rr
         vv, ee = lane(totals, 6), lane(totals, 7)
         residual, received, predicted = residual + ee, received + rr, predicted + vv
         if not residual < math.inf:
             break
-        if state.bypassed:
-            for i in range(first + start, first + start + SUB_BLOCK, WIDTH):
-                store(out, i, load(rx, i))
         gain_power = state.gain.real**2 + state.gain.imag**2
         if plan.learns and plan.follows:
             saved = jumps.correct(plan, state, totals, gain_power)
@@ -75,11 +71,9 @@ def _phasor(angle_rad: float) -> complex:
 
 
 @inlined
-def _subtract(
-    plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, first: int, start: int
-) -> Any:
+def _subtract(plan: Any, state: Any, work: Pointer, rx: Pointer, first: int, start: int) -> Any:
     """Returns the sums of e conj(v), e v and e (two parts each), |v|^2 and |e|^2; and of |rx|^2."""
-    scale, unscale, dc, image = plan.rx_scale, 1 / plan.rx_scale, state.dc, state.image
+    scale, dc, image = plan.rx_scale, state.dc, state.image
     slope = complex(-state.gain.imag, state.gain.real) * state.cfo_rad
     gain = load(work, plan.ramp) * slope + state.gain
     y, kept_v, error = plan.rotated if plan.cfo_phasors else plan.filtered, plan.v, plan.error
@@ -100,7 +94,6 @@ def _subtract(
         sample = load(rx, first + i) * scale
         e = sample - predicted
         put(work, error + i, e)
-        store(out, first + i, e * unscale)
         if keeps_v:
             put(work, kept_v + i, v)
         if follows:
@@ -122,7 +115,8 @@ def _saturated(plan: Any, values: Any) -> Any:
 @inlined
 def _follow(plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float) -> None:
     vv, ee = lane(totals, 6), lane(totals, 7)
-    per_vv = 1 / max(vv, _T.least_tx_share * SUB_BLOCK * gain_power)
+    # The bank is linear in the gain's relative moves, which dividing by ee keeps under mu.
+    per_vv = 1 / max(max(vv, ee), _T.least_tx_share * SUB_BLOCK * gain_power)
     explained = (lane(totals, 0) ** 2 + lane(totals, 1) ** 2) * per_vv
     explained = max(explained, (lane(totals, 4) ** 2 + lane(totals, 5) ** 2) * (1 / SUB_BLOCK))
     noise = max(ee - explained, _T.least_noise_share * ee) * (1 / SUB_BLOCK) + 1e-16
@@ -130,7 +124,9 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float
     # only as it becomes the norm, by when the losses have had time to choose slower candidates.
     state.noise += (min(noise, _T.noise_rise_ratio * state.noise) - state.noise) * _T.noise_step
     # Weights that move along slopes could run away against the image, each undoing the other.
-    follows = min(plan.follows, FOLLOW_BUT_IMAGE) if state.alpha else plan.follows
+    follows = min(plan.follows, layout.FOLLOW_BUT_IMAGE) if state.alpha else plan.follows
+    if state.bypassed:  # On unrelated RX the gain would shrink, until the guard saw no harm.
+        follows = layout.FOLLOW_CARRIER
     followed = load_few(work, plan.followed + TRACKERS * follows)
     trackers = load_few(work, plan.ramp)  # The first four act on v, and the rest on a constant.
     energy = lanes.where_less(trackers, 4, vv, SUB_BLOCK)
@@ -149,7 +145,7 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float
     deviation = state.cfo_rad + phase * (1 / SUB_BLOCK) - state.mean_cfo_rad
     state.mean_cfo_rad += deviation / min(state.tracked_sub_blocks, _T.mean_cfo_sub_blocks)
     loop = work[plan.bank + STEP_IN_USE + 1] * plan.cfo_step
-    state.cfo_rad += 0.0 if state.alpha else phase * loop
+    state.cfo_rad += 0.0 if state.alpha or state.bypassed else phase * loop
     step_bank.update(plan, work, totals, energy, rate * followed, followed * (1 / noise), moved)
     if state.tracked_sub_blocks % _T.choice_sub_blocks == 0:
         step_bank.choose(plan, work, state.noise / gain_power)

@@ -18,6 +18,16 @@ class Guard(NamedTuple):
     diverged_ratio: float = 1e6  # A residual this far above the loudest RX will not come back.
 
 
+class Limiter(NamedTuple):
+    allowed_ratio: float = 1.05  # 0.2 dB of the 1 dB that 4,096 samples may be louder than RX.
+    slack_samples: float = 256  # Enough for a far end that fades against the leak: another 0.25 dB.
+    mean_samples: float = 2048  # RX's mean is over so many, so a burst gains an eighth at most.
+    saved_share: float = 1 / 8  # Of what it has just removed, which a packet's start may put back.
+    saved_memory: float = 0.5  # A sub-block.
+    sample_ratio: float = 4  # One sample may have twice the amplitude of RX's...
+    peak_ratio: float = 16  # ...and four times its rms more, which Gaussian signals never need.
+
+
 class Jumps(NamedTuple):
     false_alarm_probability: float = 1e-7  # That a sub-block of noise passes for a jump.
     explained_shares: tuple[float, float] = 0.5, 0.99  # Limits on the threshold that follows.
@@ -140,6 +150,7 @@ class Rls(NamedTuple):
 
 class Filtering(NamedTuple):
     guard: Guard = Guard()
+    limiter: Limiter = Limiter()
     jumps: Jumps = Jumps()
     trackers: Trackers = Trackers()
     timing: Timing = Timing()

@@ -1,0 +1,81 @@
+"""The guard's limiter, which passes a sample of RX wherever the residual would be too loud.
+
+The CUSUM needs a sub-block to act. This bounds the harm at every sample, by Lindley's recursion on
+the powers e and r of the residual and of RX, and feeds nothing back. The bound is our own:
+
+    excess <- max(excess + e - 1.05 r, 0)  <=  256 min(RX's lasting power, max(r, kept))
+
+So no span of the output has more energy than 1.05 times RX's, plus that slack. Without one, a far
+end would be cut whenever it happened to oppose the leak. `kept` is the power that has lately been
+in both the residual and RX: when the leak vanishes, neither it nor r leaves room for the model.
+As a packet starts there is no lasting power yet, so a share of what was just `saved` adds to it.
+"""
+
+from typing import Any
+
+from sdrsic.core.kernels.layout import BLOCK, SUB_BLOCK
+from sdrsic.core.kernels.rows import get
+from sdrsic.core.tuning import TUNING
+from sdrsic.system.lanes import exceeds, greater, power, store, total
+from sdrsic.system.native import WIDTH
+from sdrsic.system.pointers import Pointer
+from sdrsic.system.vectors import inlined, load, narrow
+
+_T = TUNING.filtering.limiter
+
+
+@inlined
+def admits(state: Any, e: float, r: float) -> bool:
+    """Whether a sample of the residual may go out, in place of RX's."""
+    earned = _T.slack_samples * state.lasting_rx + _T.saved_share * state.saved
+    slack = min(earned, _T.slack_samples * max(r, state.kept))
+    peak = _T.sample_ratio * r + _T.peak_ratio * max(state.mean_rx, state.last_rx) + state.saved
+    added = e - _T.allowed_ratio * r
+    admitted = added <= 0 or (state.excess + added <= slack and e <= peak)
+    state.excess = max(state.excess + (added if admitted else r - _T.allowed_ratio * r), 0.0)
+    state.kept += min(e, r) * (1 / SUB_BLOCK)
+    state.saved = max(state.saved + r - e, 0.0)
+    return admitted
+
+
+@inlined
+def end_sub_block(state: Any, ee: float, rr: float) -> None:
+    """A peak may touch two sub-blocks, so only a power that three have had counts as lasting."""
+    level = rr * (1 / SUB_BLOCK)
+    state.mean_rx += (level - state.mean_rx) * (SUB_BLOCK / _T.mean_samples)
+    state.lasting_rx = min(min(state.mean_rx, level), min(state.last_rx, state.earlier_rx))
+    state.last_rx, state.earlier_rx = level, state.last_rx
+    state.kept, state.saved = min(ee, rr) * (1 / SUB_BLOCK), state.saved * _T.saved_memory
+
+
+@inlined
+def write_out(plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, first: int) -> None:
+    """The block's residual, in RX's units, or RX itself wherever the guard says so."""
+    scale, unscale = plan.rx_scale, 1 / plan.rx_scale
+    for start in range(0, BLOCK, SUB_BLOCK):
+        notes, energy, peak = plan.gains + start // (SUB_BLOCK // 4), narrow(0.0), narrow(0.0)
+        bypassed = work[notes + 2]
+        for i in range(start, start + SUB_BLOCK, WIDTH):
+            e = get(work, plan.error + i)
+            energy, peak = energy + power(e), greater(peak, power(e))
+            store(out, first + i, load(rx, first + i) if bypassed else e * unscale)
+        if not plan.guards:
+            continue
+        ee, rr = total(energy), work[notes + 3]
+        # Nearly always, the sub-block would be admitted even if RX were silent in it.
+        safe = state.excess + ee <= _T.slack_samples * min(state.lasting_rx, state.kept)
+        if bypassed:
+            state.excess = max(state.excess + rr - _T.allowed_ratio * rr, 0.0)
+        elif safe and not exceeds(peak, _T.peak_ratio * state.mean_rx):
+            state.excess = max(state.excess + ee - _T.allowed_ratio * rr, ee)  # At the most.
+            state.saved = max(state.saved + rr - ee, 0.0)
+        else:
+            for n in range(first + start, first + start + SUB_BLOCK):
+                if not admits(state, _power(out[n], scale), _power(rx[n], scale)):
+                    out[n] = rx[n]
+        end_sub_block(state, ee, rr)
+
+
+@inlined
+def _power(sample: complex, scale: float) -> float:
+    return (sample.real * scale) ** 2 + (sample.imag * scale) ** 2
