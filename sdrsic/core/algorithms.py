@@ -27,7 +27,8 @@ def _rls(model: Model, settings: FilterSettings) -> AdaptiveFilter:
 def _textbook_lms(model: Model, settings: FilterSettings) -> AdaptiveFilter:
     from sdrsic.core.filters.textbook import TextbookLms, WhitenedTextbookLms
 
-    return (WhitenedTextbookLms if settings.whitened else TextbookLms)(model, settings)
+    general = settings.whitened or len(model.references) > 1
+    return (WhitenedTextbookLms if general else TextbookLms)(model, settings)
 
 
 _LMS = Policy()

@@ -22,6 +22,7 @@ class History:
     def __init__(self, dtype: DTypeLike, start: int = 0, room: int = 0) -> None:
         self.oldest = self.stop = start
         self._borrowed: np.ndarray | None = None
+        self._fed: np.ndarray | None = None
         self._allocate(room + 16 * _SLACK, dtype)
         self._begin_at(start)
 
@@ -65,6 +66,7 @@ class History:
         self.stop, self._borrowed = stop, block
 
     def settle(self) -> None:
+        self._fed = None
         if (block := self._borrowed) is not None:
             # If nothing older is kept, the same memory serves again, and is still in the cache.
             if self.oldest >= self.stop - len(block):
@@ -102,7 +104,7 @@ class History:
         seam = self.stop - len(block)
         if in_place and seam <= start and stop <= self.stop:
             return block.ctypes.data + (start - seam) * size, 0, 0, 0
-        self._borrowed = None
+        self._borrowed, self._fed = None, block  # A view would be freed before it is copied.
         return address + start * size, id(block) + SAMPLES_FIELD, address + seam * size, len(block)
 
     def _move(self, start: int, stop: int) -> None:

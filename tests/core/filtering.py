@@ -1,15 +1,29 @@
 """Running an adaptive filter by itself, with no supervisor."""
 
+import itertools
+
 import numpy as np
 
 from sdrsic.core.filters.base import SPARE_SAMPLES
+from sdrsic.core.filters.block_lms import BlockLms
 from sdrsic.dsp.history import History
 
 
-def run_filter(adaptive, tx, rx):
-    dtype = np.complex64 if type(adaptive).__name__ == "BlockLms" else complex
-    histories = [History.of(each.astype(dtype), 0) for each in (tx, rx)]
-    out = np.empty(len(rx) + SPARE_SAMPLES, dtype)
-    while not adaptive.run(*histories, len(rx), out[adaptive.position :]):
-        pass
-    return out[: len(rx)]
+def run_filter(adaptive, tx, rx, sizes=(1 << 30,)):
+    """Lends it RX and each row of TX in blocks of those `sizes`, as a stream does."""
+    dtype = np.complex64 if isinstance(adaptive, BlockLms) else complex
+    streams = [each.astype(dtype) for each in (rx, *np.atleast_2d(tx))]
+    received, *sent = histories = [History(dtype) for _ in streams]
+    out, sizes = np.empty(len(rx) + SPARE_SAMPLES, dtype), itertools.cycle(sizes)
+    residual = np.empty(len(rx), dtype)
+    while (start := received.stop) < len(rx):
+        stop = min(start + next(sizes), len(rx))
+        for history, stream in zip(histories, streams, strict=True):
+            ahead = 0 if history is received else adaptive.lookahead_samples + 2
+            history.borrow(stream[history.stop : stop + ahead if stop < len(rx) else None])
+        while not adaptive.run(tuple(sent), received, stop, out[adaptive.position :]):
+            pass
+        for history in histories:
+            history.settle()
+        residual[start:stop] = out[start:stop]  # A later call works an incomplete block out again.
+    return residual

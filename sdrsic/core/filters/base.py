@@ -8,6 +8,8 @@ import numpy as np
 from sdrsic.core.model import Model
 from sdrsic.dsp.history import History
 
+Histories = History | tuple[History, ...]  # TX: one for each of its rows.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:
@@ -59,7 +61,7 @@ class AdaptiveFilter(Protocol):
 
     def allow(self, *, learn: bool, guard: bool) -> None: ...
 
-    def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
+    def run(self, tx: Histories, rx: History, stop: int, out: np.ndarray) -> bool:
         """Write the residual from `position` on into `out`, which has `SPARE_SAMPLES` to spare.
 
         Returns whether it got to `stop`. Even so, `position` may stay a little short of that: those
@@ -91,7 +93,7 @@ def with_gain_in_weights(model: Model) -> Model:
     return replace(model, weights=model.weights * model.gain, gain=1.0)
 
 
-def warm_up(adaptive: AdaptiveFilter, tx: History, rx: History, stop: int) -> None:
+def warm_up(adaptive: AdaptiveFilter, tx: Histories, rx: History, stop: int) -> None:
     """Run a filter up to `stop`, for what it learns and for its levels."""
     out = np.empty(stop - adaptive.position + SPARE_SAMPLES, complex)
     while not adaptive.run(tx, rx, stop, out):

@@ -1,13 +1,14 @@
 """Block LMS-Newton with its trackers: sets the kernel up, runs it, and reads what it has learnt."""
 
 import logging
-import struct
 from dataclasses import astuple, replace
+from functools import partial
+from struct import Struct
 from typing import Any
 
 import numpy as np
 
-from sdrsic.core.filters.base import FilterSettings, with_gain_in_weights
+from sdrsic.core.filters.base import FilterSettings, Histories, with_gain_in_weights
 from sdrsic.core.filters.guarded import Guarded, finite_db
 from sdrsic.core.filters.phase_noise import PhaseLearner
 from sdrsic.core.filters.plan import plan_for
@@ -31,7 +32,6 @@ _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
 _CHANGING_PLAN = ("tracks_phase", "phase_batch", "phase_stride", "cfo_block_phasor")
 _TRACKERS = "amplitude", "phase", "image_i", "image_q", "dc_i", "dc_q"
 _NO_FEED = 0, 0, 0, 0
-_pack_call = struct.Struct(f"{layout.CALL.itemsize // 8}q").pack_into  # Quicker than NumPy.
 
 
 class BlockLms(Guarded):
@@ -41,11 +41,11 @@ class BlockLms(Guarded):
         self._settings, self._program = settings, Program(model)
         self._plan, self._state = self._program.plan, self._program.state
         self._arrays, self._notes = self._program.arrays, np.zeros((), _NOTES)
-        self._levels, self._call = self._arrays["levels"], bytearray(layout.CALL.itemsize)
-        self._call_address, self._plan_address = (
-            np.frombuffer(self._call).ctypes.data,
-            self._plan.ctypes.data,
-        )
+        self._levels, self._tx_rows = self._arrays["levels"], self._program.tx_rows
+        size = layout.CALL.itemsize + layout.FEED.itemsize * int(self._plan["feeds"])
+        self._call, self._plan_address = bytearray(size), self._plan.ctypes.data
+        self._plan["call"] = np.frombuffer(self._call).ctypes.data
+        self._pack_call = partial(Struct(f"{size // 8}q").pack_into, self._call, 0)  # It is quick.
         known = model.fitted_samples
         each = model.residual_power / known if known else 1 / len(model.taps)
         for name, taps in zip(_WEIGHT_ERRORS.values(), ("linear_taps", "other_taps"), strict=True):
@@ -128,23 +128,26 @@ class BlockLms(Guarded):
         known = tracked > self._model.fitted_samples and (fitted or abs(mean) * tracked > 2 * np.pi)
         return mean if known else fitted
 
-    def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
+    def run(self, tx: Histories, rx: History, stop: int, out: np.ndarray) -> bool:
+        tx = tx if isinstance(tx, tuple) else (tx,)
         if not self._primed:
             self._prime(tx, out)
         start = self.position
         if self._program.custom:
-            self._evaluate_custom(tx, stop)
+            self._evaluate_custom(tx, start, stop)
         in_place = stop - start >= _LONG_SAMPLES and not stop % BLOCK
-        feeds = tx.feed(start - self._behind, stop + self._ahead) + rx.feed(start, stop, in_place)
-        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, stop - start, self._plan_address)
-        reply = self._kernel(self._call_address)
+        feeds: tuple[int, ...] = rx.feed(start, stop, in_place)
+        for row in self._tx_rows:
+            feeds += tx[row].feed(start - self._behind, stop + self._ahead)
+        self._pack_call(id(out) + SAMPLES_FIELD, stop - start, *feeds)
+        reply = self._kernel(self._plan_address)
         status = reply % BLOCK
         self.position += reply - status
         if status:
             self._attend(status, tx, rx)
         return not status
 
-    def _attend(self, status: int, tx: History, rx: History) -> None:
+    def _attend(self, status: int, tx: tuple[History, ...], rx: History) -> None:
         at = self.position
         if status == layout.ALARM:
             self._raise_alarm()
@@ -161,24 +164,28 @@ class BlockLms(Guarded):
                 "damaged or misread samples do. Check the sample type, or cut that part out."
             )
 
-    def _prime(self, tx: History, out: np.ndarray) -> None:
+    def _prime(self, tx: tuple[History, ...], out: np.ndarray) -> None:
         """A long filter needs the spectra of the blocks before the first."""
         self._kernel = block_kernel()  # Not sooner: a model that is only read needs no compiler.
         samples, state = BLOCK * self._program.priming_blocks, self._state
         now, start = state.copy(), self.position - samples
+        if self._program.custom and samples:
+            self._evaluate_custom(tx, start, self.position)
         state["block"] -= self._program.priming_blocks
         state["timing"] -= state["clock_rate"] * samples
         state["lo_phasor"] *= np.exp(-1j * self._model.lo_offset_rad * samples)
         self._plan["priming"] = True
-        tx.settle()
-        feeds = tx.feed(start - self._behind, self.position + self._ahead) + _NO_FEED
-        _pack_call(self._call, 0, *feeds, id(out) + SAMPLES_FIELD, samples, self._plan_address)
-        self._kernel(self._call_address)
+        feeds: tuple[int, ...] = _NO_FEED
+        for row in self._tx_rows:
+            tx[row].settle()
+            feeds += tx[row].feed(start - self._behind, self.position + self._ahead)
+        self._pack_call(id(out) + SAMPLES_FIELD, samples, *feeds)
+        self._kernel(self._plan_address)
         state[...], self._plan["priming"], self._primed = now, False, True
 
-    def _evaluate_custom(self, tx: History, stop: int) -> None:
+    def _evaluate_custom(self, tx: tuple[History, ...], start: int, stop: int) -> None:
         """The kernel cannot call a user's functions, so it is handed their values."""
-        evaluate, span = self.model.basis_over(tx, self.position, stop)
+        evaluate, span = self.model.basis_over(tx, start, stop)
         rows = np.array([evaluate(signal) for signal in self._program.custom], np.complex64)
         self._custom = np.pad(rows, ((0, 0), (2 * BLOCK, 2 * BLOCK)))
         self._plan["custom"] = self._custom[0, 2 * BLOCK + span.start :].ctypes.data

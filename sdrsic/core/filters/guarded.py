@@ -61,10 +61,11 @@ class Guarded:
         first = self.position - delay - greatest
         return tx[first : stop - delay - least], first
 
-    def _require_finite(self, tx: History, rx: History, stop: int) -> None:
+    def _require_finite(self, tx: tuple[History, ...], rx: History, stop: int) -> None:
         """For when the residual up to `stop` is not finite: a bad sample may be why."""
         require_finite("RX", rx[self.position : stop], self.position)
-        require_finite("TX", *self._sent(tx, stop))
+        for row in tx:
+            require_finite("TX", *self._sent(row, stop))
 
 
 def finite_db(power: Any) -> float | None:

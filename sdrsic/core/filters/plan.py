@@ -49,8 +49,6 @@ def _trackers(model: Model, settings: FilterSettings) -> dict[str, float]:
 def _scales(model: Model) -> dict[str, float | complex]:
     rails = zip(("least_i", "greatest_i", "least_q", "greatest_q"), model.rails or (), strict=False)
     return {
-        "tx_scale": 1 / model.tx_rms,
-        "tx_imag_scale": (-1 if model.swapped else 1) / model.tx_rms,
         "tx_limit": model.tx_limit or np.inf,
         "resamples": model.resampler_half_taps,
         "lo_block_phasor": np.exp(1j * model.lo_offset_rad * BLOCK),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.filters.base import FilterSettings, with_gain_in_weights
+from sdrsic.core.filters.base import FilterSettings, Histories, with_gain_in_weights
 from sdrsic.core.filters.guarded import Guarded
 from sdrsic.core.kernels import sample
 from sdrsic.core.kernels.layout import BLOCK, LOGGED_BLOCKS, ROW, STATE
@@ -57,11 +57,13 @@ class SampleFilter(Guarded):
         super().allow(learn=learn, guard=guard)
         self._learns, self._guards = learn, guard
 
-    def run(self, tx: History, rx: History, stop: int, out: np.ndarray) -> bool:
+    def run(self, tx: Histories, rx: History, stop: int, out: np.ndarray) -> bool:
         start, supervised = self.position, self.settings.policy.supervised
         # An alarm stops it at the end of a block, however the stream was cut.
         end = min(stop, start + (BLOCK - start % BLOCK if supervised else self._chunk))
-        tx.settle()  # Now, or it would be converted both here and for the history.
+        tx = tx if isinstance(tx, tuple) else (tx,)
+        for row in tx:
+            row.settle()  # Now, or it would be converted both here and for the history.
         # numba would compile its kernels again for a read-only or strided array.
         received, out = np.require(rx[start:end], complex, ["C", "W"]), out[: end - start]
         memory = [(values, values.copy()) for values in (self.weights, *self.learnt().values())]
@@ -95,7 +97,7 @@ class SampleFilter(Guarded):
         return monitor | {"weights": self.weights}
 
     @one_thread()
-    def _filter(self, tx: History, rx: np.ndarray, out: np.ndarray) -> None:
+    def _filter(self, tx: tuple[History, ...], rx: np.ndarray, out: np.ndarray) -> None:
         """Write the residual into `out`, as it is before the guard."""
         model, span = self._model, (self.position, self.position + len(rx))
         rows, gains = model.regressors(tx, *span).T @ self._transform, model.gains(*span)

@@ -19,7 +19,7 @@ _PAD = 8
 
 
 class WhitenedTextbookLms(SampleFilter):
-    """The recursion on Phi x, where the model's `whitening` is the paper's Phi."""
+    """The recursion on Phi x for any taps, where the model's `whitening` is the paper's Phi."""
 
     advice = "the step is too large. Use a smaller one, or leave textbook mode."
 
@@ -32,7 +32,7 @@ class WhitenedTextbookLms(SampleFilter):
 
 
 class TextbookLms(SampleFilter):
-    """The recursion on x itself, which a kernel reads in place, with `weights` on I and on Q."""
+    """The recursion on one row of x, read in place, with `weights` on its I and its Q."""
 
     advice = (
         "the step is too large for this input. Use a smaller one, turn pre-whitening on, or leave "
@@ -71,8 +71,8 @@ class TextbookLms(SampleFilter):
         paper = (both[self._slots] + self._units * both[self._slots + 1]) / 2
         return paper * imd_gains(self._model, self.settings.imd_gain)
 
-    def _filter(self, tx: History, rx: np.ndarray, out: np.ndarray) -> None:
-        sent, _ = self._sent(tx, self.position + len(rx))
+    def _filter(self, tx: tuple[History, ...], rx: np.ndarray, out: np.ndarray) -> None:
+        sent, _ = self._sent(tx[0], self.position + len(rx))
         sent = np.require(sent.conj() if self._model.swapped else sent, None, ["C", "W"])
         rows = self._signals[_PAD : self._row], self._signals[self._row + _PAD :]
         sample.lay_out(sent.view(sent.real.dtype), self.settings.imd_gain, *rows)

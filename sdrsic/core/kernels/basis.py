@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 from sdrsic.core.kernels import layout
+from sdrsic.core.kernels.feed import feed_of
 from sdrsic.core.kernels.layout import BLOCK, FARROW_ROW, OPERATION_SIZE
 from sdrsic.core.kernels.rows import combine, filter_real, get, get_wide, put, rotate
 from sdrsic.core.kernels.spectra import convolve
@@ -21,9 +22,7 @@ from sdrsic.system.vectors import clipped, inlined, load, narrow, number
 
 
 @inlined
-def run_program(
-    plan: Any, state: Any, work: Pointer, index: Pointer, tx: Pointer, first: int
-) -> None:
+def run_program(plan: Any, state: Any, work: Pointer, index: Pointer, first: int) -> None:
     """`first` is the block's place in this call's TX."""
     for operation in range(plan.operation_count):
         at = plan.operations + operation * OPERATION_SIZE
@@ -38,14 +37,17 @@ def run_program(
         elif kind == layout.POWER:
             for i in range(0, length, WIDTH):
                 store(work, out + i, power(get(work, a + i)))
+        elif kind == layout.GATE:
+            for i in range(0, length, WIDTH):
+                store(work, out + i, lanes.where_less(work[b], power(get(work, a + i)), 1, 0))
         elif kind == layout.CURVE:
             _curve(work, out, length, a, b, c, d)
         elif kind == layout.SOURCE:
-            scales = plan.tx_scale, plan.tx_imag_scale
-            _unpack(work, out, length, tx, first + a, scales, plan.tx_limit)
+            tx, offset = samples_at(feed_of(plan, b).first), plan.tx_behind + first + a
+            _unpack(work, out, length, tx, offset, number(work, c), plan.tx_limit)
         elif kind == layout.CUSTOM:
             offset = first + a + b * plan.custom_stride
-            _unpack(work, out, length, samples_at(plan.custom), offset, (1.0, 1.0), math.inf)
+            _unpack(work, out, length, samples_at(plan.custom), offset, 1 + 1j, math.inf)
         elif kind == layout.RESAMPLE:
             _resample(plan, state, work, out, length, a, b, c, d)
         elif kind == layout.ROTATE:
@@ -56,12 +58,12 @@ def run_program(
 
 @inlined
 def _unpack(
-    work: Pointer, out: int, length: int, source: Pointer, first: int, scales: Any, limit: float
+    work: Pointer, out: int, length: int, source: Pointer, first: int, scale: complex, limit: float
 ) -> None:
-    """Samples into a pair of rows, each part scaled, and clipped."""
+    """Samples into a pair of rows, each part times that of `scale`, and clipped."""
     for i in range(0, length, WIDTH):
         x = load(source, first + i)
-        re, im = real(x) * scales[0], imag(x) * scales[1]
+        re, im = real(x) * scale.real, imag(x) * scale.imag
         if limit < math.inf:
             re, im = clipped(re, -limit, limit), clipped(im, -limit, limit)
         put(work, out + i, joined(re, im))

@@ -8,7 +8,7 @@ from typing import Any
 
 from sdrsic.core.kernels import layout, phase, update
 from sdrsic.core.kernels.basis import run_program
-from sdrsic.core.kernels.feed import SAMPLE_BYTES, begin, fetch, samples_of
+from sdrsic.core.kernels.feed import begin, feed_of, fetch, samples_of
 from sdrsic.core.kernels.guard import raises_alarm
 from sdrsic.core.kernels.layout import BLOCK, CALL, PLAN, STATE, VOLATILE_FLOATS
 from sdrsic.core.kernels.limiter import write_out
@@ -29,30 +29,27 @@ def entry(address: int) -> int:
 
     An incomplete last block gets the residual that it will have once whole, and changes nothing.
     """
-    call = _call_at(address)
-    plan = _plan_at(call.plan)
-    begin(call.tx, plan.tx_behind + BLOCK + plan.tx_ahead)
-    begin(call.rx, BLOCK)
-    reply = _run(plan, _state_at(plan.work), call)
-    fetch(call.tx, call.tx.count)
-    fetch(call.rx, call.rx.count)
+    plan = _plan_at(address)
+    for number in range(plan.feeds):
+        begin(feed_of(plan, number), BLOCK + (plan.tx_behind + plan.tx_ahead if number else 0))
+    reply = _run(plan, _state_at(plan.work), _call_at(plan.call))
+    fetch(plan, 1 << 62)
     return reply
 
 
 @inlined
 def _run(plan: Any, state: Any, call: Any) -> int:
     work, index, samples = floats_at(plan.work), integers_at(plan.index), call.samples
-    tx = samples_at(call.tx.first + SAMPLE_BYTES * plan.tx_behind)
-    out = samples_at(samples_of(call.out))
+    rx, out = samples_at(feed_of(plan, 0).first), samples_at(samples_of(call.out))
     for first in range(0, samples, BLOCK):
         whole = first + BLOCK <= samples
         if not whole:
             copy(work, plan.saved, 0, VOLATILE_FLOATS)
-        run_program(plan, state, work, index, tx, first)
+        run_program(plan, state, work, index, first)
         if plan.priming:
             _advance(plan, state)
             continue
-        status = _cancel(plan, state, work, index, call, out, first, whole)
+        status = _cancel(plan, state, work, index, rx, out, first, whole)
         if not whole:
             copy(work, 0, plan.saved, VOLATILE_FLOATS)
         if not whole or status == layout.NOT_FINITE:
@@ -65,9 +62,9 @@ def _run(plan: Any, state: Any, call: Any) -> int:
 @inlined
 def _cancel(
     plan: Any, state: Any, work: Pointer, index: Pointer,
-    call: Any, out: Pointer, first: int, whole: bool,
+    rx: Pointer, out: Pointer, first: int, whole: bool,
 ) -> int:  # fmt: skip
-    residual, received, predicted = track(plan, state, work, index, call, first)
+    residual, received, predicted = track(plan, state, work, index, rx, first)
     if not residual < math.inf:
         return layout.NOT_FINITE
     gain_power, level = state.gain.real**2 + state.gain.imag**2, residual / BLOCK
@@ -88,7 +85,7 @@ def _cancel(
         residual = phase.correct(plan, state, work)
         if whole:
             phase.remember(plan, work)
-    write_out(plan, state, work, samples_at(call.rx.first), out, first)
+    write_out(plan, state, work, rx, out, first)
     if not whole:
         return layout.DONE
 

@@ -6,12 +6,14 @@ for early and copied bit by bit, it arrives while the arithmetic runs.
 
 from typing import Any
 
+from sdrsic.core.kernels.layout import CALL, FEED
 from sdrsic.system.lanes import store
 from sdrsic.system.memory import LINE_BYTES
 from sdrsic.system.native import WIDTH
-from sdrsic.system.pointers import floats_at, integers_at, prefetch
+from sdrsic.system.pointers import floats_at, integers_at, prefetch, record_at
 from sdrsic.system.vectors import inlined, load
 
+_feed_at, _CALL_BYTES, _FEED_BYTES = record_at(FEED), CALL.itemsize, FEED.itemsize
 SAMPLE_BYTES = 8
 _EARLY_BYTES = 2048  # A block takes longer to cancel than main memory takes to answer.
 
@@ -22,17 +24,28 @@ def samples_of(array: int) -> int:
 
 
 @inlined
+def feed_of(plan: Any, number: int) -> Any:
+    return _feed_at(plan.call + _CALL_BYTES + number * _FEED_BYTES)
+
+
+@inlined
 def begin(feed: Any, samples: int) -> None:
     """Make sure of the first `samples` from `feed.first` on."""
     if feed.count:
         feed.block = samples_of(feed.block)
         end = feed.first + samples * SAMPLE_BYTES
-        fetch(feed, max(end + -end % LINE_BYTES - feed.place, 0) // SAMPLE_BYTES)
+        _copy(feed, max(end + -end % LINE_BYTES - feed.place, 0) // SAMPLE_BYTES)
 
 
 @inlined
-def fetch(feed: Any, samples: int) -> None:
-    """Copy so many more, or all that are left."""
+def fetch(plan: Any, samples: int) -> None:
+    """Copy so many more of every feed, or all that are left."""
+    for number in range(plan.feeds):
+        _copy(feed_of(plan, number), samples)
+
+
+@inlined
+def _copy(feed: Any, samples: int) -> None:
     samples = min(samples, feed.count)
     source, place, whole = floats_at(feed.block), floats_at(feed.place), 2 * samples & -WIDTH
     for i in range(0, whole, WIDTH):

@@ -16,7 +16,8 @@ FARROW_ROW = 48  # Room for the resampler's taps.
 
 # A program is a list of operations, each OPERATION_SIZE integers:
 # kind, output position, length, then what the kind needs.
-SOURCE, CUSTOM, RESAMPLE, ROTATE, FILTER, REAL_FILTER, LONG_FIR, PRODUCT, POWER, CURVE = range(10)
+SOURCE, CUSTOM, RESAMPLE, ROTATE, FILTER, REAL_FILTER, LONG_FIR = range(7)
+PRODUCT, POWER, GATE, CURVE = range(7, 11)
 OPERATION_SIZE = 8
 
 # Why the kernel stopped.
@@ -43,12 +44,13 @@ def _record(*groups: tuple[str, str]) -> np.dtype:
 # Where a history's samples lie, from the `first` that a call reads. The last `count` are still in
 # the caller's `block`, and are to be copied to their `place`.
 FEED = _record(("i8", "first block place count"))
-# One call's arguments. `block` and `out` are arrays, given as `memory.SAMPLES_FIELD` explains.
-CALL = np.dtype([("tx", FEED), ("rx", FEED), ("out", "i8"), ("samples", "i8"), ("plan", "i8")])
+# One call's arguments, which a feed for RX follows, and then one for each row of TX that is read.
+# `block` and `out` are arrays, given as `memory.SAMPLES_FIELD` explains.
+CALL = _record(("i8", "out samples"))
 
-# What Python sets. `index` and `work` are addresses; most other integers are offsets into them.
+# What Python sets. `index`, `work` and `call` are addresses; most other integers are offsets.
 PLAN = _record(
-    ("i8", "index work custom custom_stride tx_behind tx_ahead"),
+    ("i8", "index work call custom custom_stride feeds tx_behind tx_ahead"),
     ("i8", "operations operation_count columns column_count filter_columns"),
     ("i8", "filtered rotated v error scratch"),  # Rows.
     ("i8", "ramp cfo_phasors tracker_steps followed gains transform"),  # Tables.
@@ -57,7 +59,7 @@ PLAN = _record(
     ("i8", "bank saved levels phase_rows phase_filter phase_samples"),
     ("i8", "learns guards priming follows resamples has_rails tracks_phase"),
     ("i8", "detects_moves follows_motion skipped_blocks phase_batch phase_stride"),
-    ("f8", "tx_scale tx_imag_scale tx_limit rx_scale limit"),
+    ("f8", "tx_limit rx_scale limit"),
     ("f8", "least_i greatest_i least_q greatest_q"),
     ("f8", "fixed_step least_step harmless_share step_bound steady_noise occupancy"),
     ("f8", "cfo_step jump_share least_jump phase_power phase_noise phase_fade"),

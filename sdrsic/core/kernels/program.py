@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core import basis
-from sdrsic.core.basis import ONE, TX, AmAmPm, BasisFunction, Custom, Filter, LongFir, Product, Tap
+from sdrsic.core.basis import ONE, AmAmPm, BasisFunction, Custom, Filter, LongFir, Product, Tap
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import BLOCK, ORIGIN, ROW, SPECTRUM
 from sdrsic.core.model import Model
@@ -38,6 +38,7 @@ class Program:
         self.plan = np.zeros((), layout.PLAN)
         self.custom = [each for each in basis.in_order(model.taps) if isinstance(each, Custom)]
         self.priming_blocks = 0
+        self.tx_rows: list[int] = []  # Those that it reads, in the order of their feeds.
         self._floats(np.zeros(layout.STATE_FLOATS))
         self._named("bank", layout.BANK_FLOATS)
         self._lay_out_basis()
@@ -65,7 +66,7 @@ class Program:
             for operation in self._operations(*copy)
         ]
         plan["operations"] = self._listed([value for each in operations for value in each])
-        plan["operation_count"] = len(operations)
+        plan["operation_count"], plan["feeds"] = len(operations), 1 + len(self.tx_rows)
 
     def _lay_out_weights(self) -> None:
         model, plan = self._model, self.plan
@@ -115,8 +116,10 @@ class Program:
         greatest = -(-greatest // WIDTH) * WIDTH  # Aligned stores are faster.
         out, length = self._rows[signal, base] + ORIGIN - greatest, BLOCK + greatest - least
         inputs = [self._position(tap, base) - greatest for tap in _inputs(signal)]
-        if signal is TX:
-            return self._source(out, length, -base - greatest)
+        if isinstance(signal, basis.Reference):
+            return self._source(signal, out, length, -base - greatest)
+        if isinstance(signal, basis.Gate):
+            return [[layout.GATE, out, length, inputs[0], self._floats([signal.SILENCE])]]
         if isinstance(signal, Custom):
             return [[layout.CUSTOM, out, length, -base - greatest, self.custom.index(signal)]]
         if isinstance(signal, Filter):
@@ -146,18 +149,21 @@ class Program:
             return [[layout.LONG_FIR, out, length, source, *self._partitions(signal.coefficients)]]
         return []
 
-    def _source(self, out: int, length: int, first: int) -> list[list[int]]:
+    def _source(
+        self, reference: basis.Reference, out: int, length: int, first: int
+    ) -> list[list[int]]:
         """`first` is the row's first sample, counted from the block's."""
-        half, lo_offset_rad = self._model.resampler_half_taps, self._model.lo_offset_rad
-        operations = [[layout.SOURCE, out, length, first]]
+        model, half = self._model, self._model.resampler_half_taps
+        self.tx_rows += [reference.row] * (reference.row not in self.tx_rows)
+        scale = np.array([1, -1 if model.swapped else 1]) * reference.gain / model.tx_rms
+        raw, feed = self._row(np.zeros(ROW)) if half else out, 1 + self.tx_rows.index(reference.row)
+        source = first - half - reference.lag_samples, feed, self._floats(scale)
+        operations = [[layout.SOURCE, raw, length + 2 * half, *source]]
         if half:
-            raw, table = self._row(np.zeros(ROW)), _padded(farrow_table(half).T, layout.FARROW_ROW)
-            operations = [
-                [layout.SOURCE, raw, length + 2 * half, first - half],
-                [layout.RESAMPLE, out, length, raw, self._floats(table.T), 2 * half + 1, first],
-            ]
-        if lo_offset_rad:
-            phasors = self._row(np.exp(1j * lo_offset_rad * (first + np.arange(ROW))))
+            table = self._floats(_padded(farrow_table(half).T, layout.FARROW_ROW).T)
+            operations.append([layout.RESAMPLE, out, length, raw, table, 2 * half + 1, first])
+        if model.lo_offset_rad:
+            phasors = self._row(np.exp(1j * model.lo_offset_rad * (first + np.arange(ROW))))
             operations.append([layout.ROTATE, out, length, phasors])
         return operations
 
@@ -218,7 +224,7 @@ def _inputs(signal: BasisFunction) -> tuple[Tap, ...]:
 def _is_real(signal: BasisFunction) -> bool:
     if isinstance(signal, Product):
         return signal.right == replace(signal.left, conjugate=not signal.left.conjugate)
-    return signal is ONE
+    return signal is ONE or isinstance(signal, basis.Gate)
 
 
 def _sign(tap: Tap) -> int:

@@ -21,20 +21,20 @@ from sdrsic.system import lanes
 from sdrsic.system.lanes import imag, joined, lane, load_few, power, real, sums, total
 from sdrsic.system.memory import LINE_SAMPLES
 from sdrsic.system.native import WIDTH
-from sdrsic.system.pointers import Pointer, prefetch, samples_at
+from sdrsic.system.pointers import Pointer, prefetch
 from sdrsic.system.vectors import clipped, inlined, load, narrow, root
 
 _T, _GUARD, _JUMPS = TUNING.filtering.trackers, TUNING.filtering.guard, TUNING.filtering.jumps
 
 
 @inlined
-def track(plan: Any, state: Any, work: Pointer, index: Pointer, call: Any, first: int) -> Any:
+def track(plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, first: int) -> Any:
     """One block. Returns the energies of the residual, of RX and of the prediction.
 
     `plan.gains` gets each sub-block's gain, whether it is bypassed, and RX's energy.
     """
     residual = received = predicted = 0.0
-    rx, y, phasors = samples_at(call.rx.first), plan.filtered, plan.cfo_phasors
+    y, phasors = plan.filtered, plan.cfo_phasors
     for number in range(BLOCK // SUB_BLOCK):
         start, at = number * SUB_BLOCK, plan.gains + 4 * number
         # Filtering a sub-block at a time fills the wait for the trackers, which are scalar.
@@ -58,8 +58,7 @@ def track(plan: Any, state: Any, work: Pointer, index: Pointer, call: Any, first
         if plan.guards:
             update_cusum(state, ee, rr, vv > _GUARD.on_air_share * SUB_BLOCK * gain_power)
         state.gain *= _phasor(state.cfo_rad * SUB_BLOCK)
-        fetch(call.tx, SUB_BLOCK)
-        fetch(call.rx, SUB_BLOCK)
+        fetch(plan, SUB_BLOCK)
     return residual, received, predicted
 
 
@@ -106,10 +105,12 @@ def _subtract(plan: Any, state: Any, work: Pointer, rx: Pointer, first: int, sta
 
 @inlined
 def _saturated(plan: Any, values: Any) -> Any:
-    if plan.has_rails:
-        re = clipped(real(values), plan.least_i, plan.greatest_i)
-        return joined(re, clipped(imag(values), plan.least_q, plan.greatest_q))
-    return values * (plan.limit / lanes.greater(plan.limit, lanes.sqrt(power(values))))
+    if plan.limit:
+        values *= plan.limit / lanes.greater(plan.limit, lanes.sqrt(power(values)))
+    if not plan.has_rails:
+        return values
+    re = clipped(real(values), plan.least_i, plan.greatest_i)
+    return joined(re, clipped(imag(values), plan.least_q, plan.greatest_q))
 
 
 @inlined
