@@ -8,7 +8,8 @@ import numpy as np
 from sdrsic.model.budget import pa_drive
 from sdrsic.model.filters import IqFilters, gaussian
 from sdrsic.model.settings import TwinSettings
-from sdrsic.system.jit import inner, kernel
+from sdrsic.system.inner import inner
+from sdrsic.system.jit import kernel
 from sdrsic.system.seeds import spawn
 from sdrsic.units import from_db
 

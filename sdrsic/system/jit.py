@@ -1,5 +1,6 @@
 """How kernels are compiled: once, cached on disk, and free of the GIL."""
 
+import gc
 import logging
 from collections.abc import Callable
 from contextlib import suppress
@@ -41,14 +42,6 @@ def _forgive(cache: Any) -> None:
     cache.load_overload, cache.save_overload = load_or_forget, try_to_save
 
 
-def inner(function: F) -> F:
-    """A function that only kernels call, so it may take and give what Python has no type for."""
-    from numba.extending import register_jitable
-
-    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # Quicker to compile.
-    return cast(F, register_jitable(error_model="numpy", **unwrapped)(function))
-
-
 @cache
 def announce() -> None:
     """Say why the first run is slow. The command line shows this logger on stderr."""
@@ -60,11 +53,20 @@ def _watch_compiler() -> None:
     from numba.core import event
 
     class Listener(event.Listener):
+        """Also pauses the collector, which takes an eighth of the time and finds little."""
+
+        paused_for = None
+
         def on_start(self, started: Any) -> None:
             if started.data["dispatcher"].py_func.__module__.startswith("sdrsic."):
                 announce()
+                if gc.isenabled():
+                    self.paused_for = started.data["dispatcher"]
+                    gc.disable()
 
         def on_end(self, ended: Any) -> None:
-            pass
+            if ended.data["dispatcher"] is self.paused_for:
+                self.paused_for = None
+                gc.enable()
 
     event.register("numba:compile", Listener())
