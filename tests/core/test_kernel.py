@@ -156,7 +156,7 @@ def test_the_machine_code_stands_alone_and_so_is_kept():
 
 @given(ratios_db=st.lists(st.floats(-20, 6), min_size=64, max_size=64))
 def test_the_cusum_keeps_64_sub_blocks_under_1_db_of_harm(ratios_db):
-    state, energy = SimpleNamespace(cusum=0.0, bypassed=False), 0.0
+    state, energy = SimpleNamespace(cusum=0.0, evidence_share=1.0, bypassed=False), 0.0
     for ratio in 10 ** (np.array(ratios_db) / 10):
         energy += 1 if state.bypassed else ratio
         update_cusum(state, ratio, 1.0, True)

@@ -61,17 +61,23 @@ class AdaptiveFilter(Protocol):
 
     def allow(self, *, learn: bool, guard: bool) -> None: ...
 
-    def run(self, tx: Histories, rx: History, stop: int, out: np.ndarray) -> bool:
+    def run(
+        self, tx: Histories, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
+    ) -> bool:
         """Write the residual from `position` on into `out`, which has `SPARE_SAMPLES` to spare.
 
         Returns whether it got to `stop`. Even so, `position` may stay a little short of that: those
         samples are cancelled again by the next call, with the same result, and then learnt from.
+        `adapt` holds a float32 for each sample of RX: where that is 0 and not 1, nothing is learnt.
         """
 
     def watch(self, alarm_level: float) -> None: ...
 
     def levels(self, start: int) -> np.ndarray:
-        """Of the residual in each block from sample `start` on, as it was before the guard."""
+        """Of the residual in each block from sample `start` on, as it was before the guard.
+
+        Masked samples do not count, and a block with too few others gives NaN.
+        """
 
     def diagnostics(self) -> dict[str, Any]:
         """Its steps, offsets and levels as they stand, in a form that JSON can hold."""
@@ -93,8 +99,10 @@ def with_gain_in_weights(model: Model) -> Model:
     return replace(model, weights=model.weights * model.gain, gain=1.0)
 
 
-def warm_up(adaptive: AdaptiveFilter, tx: Histories, rx: History, stop: int) -> None:
+def warm_up(
+    adaptive: AdaptiveFilter, tx: Histories, rx: History, stop: int, adapt: History | None = None
+) -> None:
     """Run a filter up to `stop`, for what it learns and for its levels."""
     out = np.empty(stop - adaptive.position + SPARE_SAMPLES, complex)
-    while not adaptive.run(tx, rx, stop, out):
+    while not adaptive.run(tx, rx, stop, out, adapt):
         pass

@@ -13,7 +13,7 @@ from sdrsic.core.filters.guarded import Guarded, finite_db
 from sdrsic.core.filters.phase_noise import PhaseLearner
 from sdrsic.core.filters.plan import plan_for
 from sdrsic.core.kernels import layout
-from sdrsic.core.kernels.layout import BLOCK, ROW, SUB_BLOCK
+from sdrsic.core.kernels.layout import BLOCK, ROW
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.core.kernels.program import Program
 from sdrsic.core.model import DC, Model, PhaseFilter
@@ -25,11 +25,12 @@ from sdrsic.system.memory import SAMPLES_FIELD
 
 _T, _LOG = TUNING.filtering, logging.getLogger("sdrsic")
 _LONG_SAMPLES = 49_152  # Half of so much RX is forgotten at once, and need never be copied.
-_NOTES = np.dtype([("table_rad", "f8"), ("fitted_rad", "f8"), ("usual_norm", "f8")])
+_NOTES = np.dtype([("table_rad", "f8"), ("usual_norm", "f8")])
 # By their stored keys.
 _WEIGHT_ERRORS = {f"uncertainty_{group}": f"weight_error_{group}" for group in ("linear", "rest")}
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
-_CHANGING_PLAN = ("tracks_phase", "phase_batch", "phase_stride", "cfo_block_phasor")
+_CFO_PLAN = ("cfo_block_phasor", "fitted_cfo_rad", "has_cfo")
+_CHANGING_PLAN = ("tracks_phase", "phase_batch", "phase_stride", *_PHASE_PLAN, *_CFO_PLAN)
 _TRACKERS = "amplitude", "phase", "image_i", "image_q", "dc_i", "dc_q"
 _NO_FEED = 0, 0, 0, 0
 
@@ -62,10 +63,10 @@ class BlockLms(Guarded):
         self._adopt_delay(model)
         table_rad = model.cfo_rad * (abs(model.cfo_rad) > _T.trackers.slow_cfo_rad)
         phasors = np.exp(1j * table_rad * np.arange(BLOCK + 1))
-        self._notes["table_rad"], self._notes["fitted_rad"] = table_rad, model.cfo_rad
+        self._notes["table_rad"], rest_rad = table_rad, model.cfo_rad - table_rad
         _fill(self._plan, **plan_for(model, self._settings))
         table = self._program.cfo_phasors * bool(table_rad)
-        _fill(self._plan, cfo_block_phasor=phasors[-1], cfo_phasors=table)
+        _fill(self._plan, cfo_block_phasor=phasors[-1], cfo_phasors=table, fitted_cfo_rad=rest_rad)
 
         for name, values in self._arrays.items():
             if name not in ("phase_filter", "phase_samples"):
@@ -81,7 +82,8 @@ class BlockLms(Guarded):
         self._clear_state()
         _fill(
             self._state, **kept, gain=model.gain, image=model.image, dc=model.dc,
-            cfo_rad=model.cfo_rad - table_rad, lo_phasor=np.exp(1j * model.lo_phase_rad),
+            cfo_rad=rest_rad, steady_cfo_rad=rest_rad,
+            lo_phasor=np.exp(1j * model.lo_phase_rad),
             timing=model.timing_samples, clock_rate=1e-6 * model.clock_offset_ppm,
             block=position // BLOCK, fitted_blocks=(fitted_until - position) // BLOCK,
             noise=model.residual_power, since_jump=BLOCK, jump_tokens=1,
@@ -98,7 +100,7 @@ class BlockLms(Guarded):
     def allow(self, *, learn: bool, guard: bool) -> None:
         learn = learn and self._settings.policy.learns
         if self._plan["learns"] and not learn:  # Go on at the mean offset, without its jitter.
-            self._state["cfo_rad"] = self._cfo_rad() - self._notes["table_rad"]
+            self._state["cfo_rad"] = self._state["steady_cfo_rad"]
         self._plan["learns"], self._plan["guards"] = learn, guard
         super().allow(learn=learn, guard=guard)
 
@@ -112,7 +114,7 @@ class BlockLms(Guarded):
             gain=complex(state["gain"]),
             image=complex(state["image"]),
             dc=complex(state["dc"]),
-            cfo_rad=self._cfo_rad(),
+            cfo_rad=float(state["steady_cfo_rad"] + self._notes["table_rad"]),
             at_sample=self.position,
             timing_samples=float(state["timing"]),
             clock_offset_ppm=1e6 * float(state["clock_rate"]),
@@ -120,26 +122,24 @@ class BlockLms(Guarded):
             phase_filter=self._phase_filter(),
         )
 
-    def _cfo_rad(self) -> float:
-        """The fit's carrier offset, until the tracker has seen more of it, or a whole cycle."""
-        fitted = float(self._notes["fitted_rad"])
-        tracked = SUB_BLOCK * int(self._state["tracked_sub_blocks"])
-        mean = float(self._state["mean_cfo_rad"] + self._notes["table_rad"])
-        known = tracked > self._model.fitted_samples and (fitted or abs(mean) * tracked > 2 * np.pi)
-        return mean if known else fitted
-
-    def run(self, tx: Histories, rx: History, stop: int, out: np.ndarray) -> bool:
+    def run(
+        self, tx: Histories, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
+    ) -> bool:
         tx = tx if isinstance(tx, tuple) else (tx,)
         if not self._primed:
             self._prime(tx, out)
         start = self.position
         if self._program.custom:
             self._evaluate_custom(tx, start, stop)
+        mask = 0
+        if adapt is not None:
+            adapt.settle()
+            mask = adapt.feed(start, stop)[0]
         in_place = stop - start >= _LONG_SAMPLES and not stop % BLOCK
         feeds: tuple[int, ...] = rx.feed(start, stop, in_place)
         for row in self._tx_rows:
             feeds += tx[row].feed(start - self._behind, stop + self._ahead)
-        self._pack_call(id(out) + SAMPLES_FIELD, stop - start, *feeds)
+        self._pack_call(id(out) + SAMPLES_FIELD, stop - start, mask, *feeds)
         reply = self._kernel(self._plan_address)
         status = reply % BLOCK
         self.position += reply - status
@@ -179,7 +179,7 @@ class BlockLms(Guarded):
         for row in self._tx_rows:
             tx[row].settle()
             feeds += tx[row].feed(start - self._behind, self.position + self._ahead)
-        self._pack_call(id(out) + SAMPLES_FIELD, samples, *feeds)
+        self._pack_call(id(out) + SAMPLES_FIELD, samples, 0, *feeds)
         self._kernel(self._plan_address)
         state[...], self._plan["priming"], self._primed = now, False, True
 
@@ -262,7 +262,7 @@ class BlockLms(Guarded):
         return {key: self._state[name] for key, name in _WEIGHT_ERRORS.items()}
 
     def checkpoint(self) -> dict[str, np.ndarray]:
-        plan = {name: self._plan[name] for name in (*_CHANGING_PLAN, *_PHASE_PLAN)}
+        plan = {name: self._plan[name] for name in _CHANGING_PLAN}
         phase = {"phase_sums": self._phase.sums, "phase_counts": self._phase.counts}
         return self._arrays | plan | phase | {"state": self._state, "notes": self._notes}
 

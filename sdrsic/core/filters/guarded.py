@@ -7,9 +7,12 @@ import numpy as np
 
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK, LOGGED_BLOCKS
 from sdrsic.core.model import Model
+from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.history import History
 from sdrsic.dsp.samples import require_finite
 from sdrsic.units import to_db
+
+_T = TUNING.filtering.guard
 
 
 class Guarded:
@@ -48,7 +51,8 @@ class Guarded:
     def _clear_state(self) -> None:
         state, self.alarm_at = self._state, None
         state[...] = np.zeros((), state.dtype)
-        state["alarm_level"] = math.inf
+        state["alarm_level"], share = math.inf, self._model.occupancy / _T.wide_occupancy
+        state["evidence_share"] = min(max(share, _T.least_evidence_share), 1)
         for name in ("mean_rx", "last_rx", "earlier_rx", "lasting_rx"):
             state[name] = 1  # As in the fit.
 

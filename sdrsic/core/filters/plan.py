@@ -41,6 +41,8 @@ def _trackers(model: Model, settings: FilterSettings) -> dict[str, float]:
         "follows": FOLLOW_ALL if settings.policy.tracks else FOLLOW_CARRIER * apart,
         # Beside a slow tone, the DC tracker would make the loop on the carrier offset ring.
         "cfo_step": cfo_step / SUB_BLOCK * (apart or not model.tonal),
+        "has_cfo": bool(model.cfo_rad),
+        "fitted_samples": model.fitted_samples,
         "jump_share": np.clip(share, *_JUMPS.explained_shares),
         "least_jump": _JUMPS.least_change_of_tone if tone else _JUMPS.least_change,
     }

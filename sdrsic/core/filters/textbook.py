@@ -71,12 +71,14 @@ class TextbookLms(SampleFilter):
         paper = (both[self._slots] + self._units * both[self._slots + 1]) / 2
         return paper * imd_gains(self._model, self.settings.imd_gain)
 
-    def _filter(self, tx: tuple[History, ...], rx: np.ndarray, out: np.ndarray) -> None:
+    def _filter(
+        self, tx: tuple[History, ...], rx: np.ndarray, out: np.ndarray, learns: bool
+    ) -> None:
         sent, _ = self._sent(tx[0], self.position + len(rx))
         sent = np.require(sent.conj() if self._model.swapped else sent, None, ["C", "W"])
         rows = self._signals[_PAD : self._row], self._signals[self._row + _PAD :]
         sample.lay_out(sent.view(sent.real.dtype), self.settings.imd_gain, *rows)
         for row in rows:  # The last vector reads on, under a mask that would not stop a stale NaN.
             row[2 * len(sent) :][:_PAD] = 0
-        step = 2 * self._model.mu * self._learns
+        step = 2 * self._model.mu * learns
         sample.paper_lms(self._signals, self._starts, self._masks, self.weights, step, rx, out)

@@ -12,6 +12,8 @@ from sdrsic.core.kernels.feed import begin, feed_of, fetch, samples_of
 from sdrsic.core.kernels.guard import raises_alarm
 from sdrsic.core.kernels.layout import BLOCK, CALL, PLAN, STATE, VOLATILE_FLOATS
 from sdrsic.core.kernels.limiter import write_out
+from sdrsic.core.kernels.mask import apply_mask, take_mask
+from sdrsic.core.kernels.rows import block_energy
 from sdrsic.core.kernels.timing import follow_timing
 from sdrsic.core.kernels.trackers import track
 from sdrsic.core.tuning import TUNING
@@ -45,6 +47,9 @@ def _run(plan: Any, state: Any, call: Any) -> int:
         whole = first + BLOCK <= samples
         if not whole:
             copy(work, plan.saved, 0, VOLATILE_FLOATS)
+        state.adapted_share = 1.0
+        if call.mask:
+            take_mask(plan, state, work, floats_at(call.mask), first)
         run_program(plan, state, work, index, first)
         if plan.priming:
             _advance(plan, state)
@@ -67,21 +72,23 @@ def _cancel(
     residual, received, predicted = track(plan, state, work, index, rx, first)
     if not residual < math.inf:
         return layout.NOT_FINITE
-    gain_power, level = state.gain.real**2 + state.gain.imag**2, residual / BLOCK
+    gain_power, count = state.gain.real**2 + state.gain.imag**2, BLOCK * state.adapted_share
+    level = residual / count
     alarm = whole and raises_alarm(state, work, plan.levels, plan.error, level)
     if alarm:
         state.calm_blocks = state.skipping_blocks = state.fitted_blocks = 0
     dead = state.bypassed and received < _GUARD.dead_share * predicted
-    calm = level <= state.alarm_level and not dead
+    calm = count >= _GUARD.least_samples and level <= state.alarm_level and not dead
 
     if plan.learns and plan.phase_batch and whole:
         state.phase_wait -= 1
         steady = calm and not state.bypassed and state.since_jump > _PHASE.after_jump_sub_blocks
         on_air = predicted > _PHASE.on_air_share * BLOCK * gain_power
-        if state.phase_wait <= 0 and steady and on_air:
+        if state.phase_wait <= 0 and steady and on_air and count == BLOCK:
             phase.collect(plan, state, work)
     if plan.learns and plan.tracks_phase:
-        phase.measure(plan, work, gain_power)
+        phase.measure(plan, work)
+        apply_mask(plan, state, work, plan.phase_rows, 1.0)
         residual = phase.correct(plan, state, work)
         if whole:
             phase.remember(plan, work)
@@ -90,9 +97,12 @@ def _cancel(
         return layout.DONE
 
     if plan.learns and calm:
+        if count < BLOCK:  # So scaled, the gradient is unbiased, and its noise is the row's power.
+            apply_mask(plan, state, work, plan.error, 1 / state.adapted_share)
+            residual = block_energy(work, plan.error)
         _adapt(plan, state, work, index, residual / BLOCK / gain_power + 1e-30)
     if plan.learns and state.alpha:
-        update.predict(plan, work)
+        update.predict(plan, state, work)
     _advance(plan, state)
     if alarm:
         return layout.ALARM
@@ -108,7 +118,7 @@ def _adapt(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -
     skips = state.skipping_blocks > 0
     state.skipping_blocks -= skips
     if plan.follows_motion and not (skips or state.alpha):  # Slopes need the whole error.
-        update.project_out_tracked(plan, work)
+        update.project_out_tracked(plan, state, work)
     if plan.resamples or not skips:
         update.derotate_error(plan, work)
     if plan.resamples:

@@ -6,6 +6,7 @@ increment is our own. RX bypasses the canceller from when S passes a threshold u
 again. Meanwhile the filter runs on unseen, with no allowance: it comes back as soon as it helps.
 """
 
+import math
 from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK, LOGGED_BLOCKS, ROW
@@ -24,16 +25,19 @@ def update_cusum(state: Any, residual: float, rx: float, on_air: bool) -> None:
         return
     ratio = (residual + 1e-30) / (rx + 1e-30)
     if ratio > 1 + _T.allowance_share or on_air or not state.bypassed:
-        allowance = 0.0 if state.bypassed else _T.allowance_share
-        statistic = state.cusum + (ratio - 1 / ratio) / 2 - allowance
-        state.cusum = min(max(statistic, 0.0), _T.most_statistic)
+        step = (ratio - 1 / ratio) / 2 - (0.0 if state.bypassed else _T.allowance_share)
+        if step > 0 and not state.bypassed:
+            step = min(step, _T.most_statistic) * state.evidence_share
+        state.cusum = min(max(state.cusum + step, 0.0), _T.most_statistic)
     state.bypassed = state.cusum > (0.0 if state.bypassed else _T.threshold)
 
 
 @inlined
 def raises_alarm(state: Any, work: Pointer, levels: int, error: int, level: float) -> bool:
     """Log the `level` of a block's row `error`. One or two loud blocks are only a glitch."""
-    work[levels + state.block % LOGGED_BLOCKS] = level
+    enough = state.adapted_share * BLOCK >= _T.least_samples
+    work[levels + state.block % LOGGED_BLOCKS] = level if enough else math.nan
+    level = level if state.adapted_share == 1 else 0.0
     if level > state.alarm_level >= state.last_level:
         state.onset_offset, loud = 0, _T.onset_ratio * state.alarm_level
         for i in range(BLOCK - 1, -1, -1):

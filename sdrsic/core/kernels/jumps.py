@@ -16,12 +16,12 @@ _T = TUNING.filtering.jumps
 
 
 @inlined
-def correct(plan: Any, state: Any, totals: Any, gain_power: float) -> float:
+def correct(plan: Any, state: Any, totals: Any, gain_power: float, count: float) -> float:
     """Take a new gain at once if the test finds a jump. Returns the energy that saves, or zero."""
     state.since_jump += 1
     state.jump_tokens = min(state.jump_tokens + _T.tokens_per_sub_block, _T.most_tokens)
     vv, ee = lane(totals, 6), lane(totals, 7)
-    if vv < _T.least_tx_samples * gain_power:
+    if vv < _T.least_tx_samples * gain_power or count < _T.least_samples:
         return 0.0
     saved, usual = (lane(totals, 0) ** 2 + lane(totals, 1) ** 2) / vv, state.usual_saving
     state.usual_saving += (min(saved, _T.most_rise_ratio * usual + 1e-9) - usual) * _T.usual_step

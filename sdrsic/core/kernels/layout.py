@@ -45,32 +45,35 @@ def _record(*groups: tuple[str, str]) -> np.dtype:
 # the caller's `block`, and are to be copied to their `place`.
 FEED = _record(("i8", "first block place count"))
 # One call's arguments, which a feed for RX follows, and then one for each row of TX that is read.
-# `block` and `out` are arrays, given as `memory.SAMPLES_FIELD` explains.
-CALL = _record(("i8", "out samples"))
+# `block` and `out` are arrays, given as `memory.SAMPLES_FIELD` explains. `mask` is the address
+# of a float for each sample, 1 where it may be learnt from and else 0; or is 0, for all ones.
+CALL = _record(("i8", "out samples mask"))
 
 # What Python sets. `index`, `work` and `call` are addresses; most other integers are offsets.
 PLAN = _record(
     ("i8", "index work call custom custom_stride feeds tx_behind tx_ahead"),
     ("i8", "operations operation_count columns column_count filter_columns"),
-    ("i8", "filtered rotated v error scratch"),  # Rows.
+    ("i8", "filtered rotated v error scratch mask"),  # Rows.
     ("i8", "ramp cfo_phasors tracker_steps followed gains transform"),  # Tables.
     ("i8", "weights fitted change slope gradient white direction mean_gradient"),
     ("i8", "whitening colouring white_size linear_size linear_taps other_taps"),
     ("i8", "bank saved levels phase_rows phase_filter phase_samples"),
     ("i8", "learns guards priming follows resamples has_rails tracks_phase"),
-    ("i8", "detects_moves follows_motion skipped_blocks phase_batch phase_stride"),
+    ("i8", "detects_moves follows_motion skipped_blocks has_cfo phase_batch phase_stride"),
     ("f8", "tx_limit rx_scale limit"),
     ("f8", "least_i greatest_i least_q greatest_q"),
     ("f8", "fixed_step least_step harmless_share step_bound steady_noise occupancy"),
-    ("f8", "cfo_step jump_share least_jump phase_power phase_noise phase_fade"),
+    ("f8", "fitted_samples fitted_cfo_rad cfo_step jump_share least_jump"),
+    ("f8", "phase_power phase_noise phase_fade"),
     ("c16", "cfo_block_phasor lo_block_phasor"),
 )
 
 # What the kernel learns, besides its arrays. It lies in `work`, just before the bank.
 STATE = _record(
     ("c16", "gain image dc lo_phasor"),
-    ("f8", "cfo_rad mean_cfo_rad noise jump_tokens usual_saving timing clock_rate phase_excess"),
-    ("f8", "cusum alarm_level last_level earlier_level"),
+    ("f8", "cfo_rad mean_cfo_rad steady_cfo_rad timing clock_rate"),
+    ("f8", "noise jump_tokens usual_saving phase_excess adapted_share"),
+    ("f8", "cusum evidence_share alarm_level last_level earlier_level"),
     ("f8", "excess kept saved mean_rx last_rx earlier_rx lasting_rx"),  # The limiter's.
     ("f8", "alpha moves correlation most_correlation step_linear step_rest"),
     ("f8", "weight_error_linear weight_error_rest variance_linear variance_rest"),

@@ -22,8 +22,9 @@ _T = TUNING.filtering.phase_tracking
 
 
 @inlined
-def measure(plan: Any, work: Pointer, gain_power: float) -> None:
-    floor = plan.phase_fade * gain_power
+def measure(plan: Any, work: Pointer) -> None:
+    # By the block's first gain: its last depends on samples that may not have come.
+    floor = plan.phase_fade * (work[plan.gains] ** 2 + work[plan.gains + 1] ** 2)
     for i in range(0, BLOCK, WIDTH):
         v = get(work, plan.v + i)
         m = get(work, plan.error + i) * conj(v) * (1 / (power(v) + floor))

@@ -98,6 +98,7 @@ class Program:
 
     def _lay_out_trackers(self) -> None:
         plan = self.plan
+        plan["mask"] = self._floats(np.zeros(BLOCK))
         plan["ramp"] = self._floats(np.arange(WIDTH))
         plan["tracker_steps"] = self._floats(layout.TRACKER_STEPS)
         plan["followed"] = self._floats(layout.FOLLOWED)

@@ -11,7 +11,7 @@ from sdrsic.system.jit import kernel
 from sdrsic.system.lanes import filler, lane, loader, store, sums
 from sdrsic.system.pointers import on_stack
 
-_T = TUNING.filtering.rls
+_T, _GUARD = TUNING.filtering.rls, TUNING.filtering.guard
 load, doubles = loader(4), filler(4, float64)
 
 
@@ -121,29 +121,33 @@ def rls(
 
 @kernel
 def monitor(
-    states: np.ndarray, work: np.ndarray, energies: np.ndarray, start: int,
-    rx: np.ndarray, out: np.ndarray, rx_rms: float, guards: bool,
+    states: np.ndarray, work: np.ndarray, totals: np.ndarray, start: int,
+    rx: np.ndarray, out: np.ndarray, rx_rms: float, guards: bool, adapts: bool,
 ) -> bool:  # fmt: skip
     """Guard the residual in `out`, and log its levels. Returns whether its end raised the alarm.
 
-    `work` is a row for the block so far, and then the levels.
+    `work` is a row for the block so far, and then the levels. `totals` holds the energies of the
+    residual and of RX, and their samples: in the sub-block, its unmasked part, and the block's.
     """
     state, alarm = states[0], False
-    residual, received, block = energies
+    whole, part, block = totals[0], totals[1], totals[2]
     for n in range(len(rx)):
         at, error = (start + n) % BLOCK, out[n] / rx_rms
         work[at], work[ROW + at] = error.real, error.imag
         e, r = abs(error) ** 2, abs(rx[n] / rx_rms) ** 2
-        residual, received = residual + e, received + r
+        for k in range(3 if adapts else 1):
+            totals[k, 0] += e
+            totals[k, 1] += r
+            totals[k, 2] += 1
         if guards and (not admits(state, r if state.bypassed else e, r) or state.bypassed):
             out[n] = rx[n]
         if (at + 1) % SUB_BLOCK == 0:
-            if guards:
-                update_cusum(state, residual, received, True)
-                end_sub_block(state, residual, received)
-            residual, received, block = 0.0, 0.0, block + residual
+            if guards and part[2] >= _GUARD.least_samples:
+                update_cusum(state, part[0], part[1], True)
+            end_sub_block(state, whole[0], whole[1])
+            totals[:2] = 0
         if at + 1 == BLOCK:
-            state.block = (start + n) // BLOCK
-            alarm, block = raises_alarm(state, work, 2 * ROW, 0, block / BLOCK), 0.0
-    energies[0], energies[1], energies[2] = residual, received, block
+            state.block, state.adapted_share = (start + n) // BLOCK, block[2] / BLOCK
+            alarm = raises_alarm(state, work, 2 * ROW, 0, block[0] / block[2])
+            block[:] = 0
     return alarm

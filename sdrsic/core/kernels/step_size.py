@@ -51,7 +51,7 @@ def kalman_step(
     if state.fitted_blocks > 0:  # These samples are in the weights already.
         return 0.0, weight_error, variance
     gain = min(weight_error / (weight_error + count * noise), _T.largest)
-    taken = max(gain, plan.least_step, state.alpha)
+    taken = max(gain, max(plan.least_step, state.alpha) * state.adapted_share)
     for i in range(means + first, means + stop, WIDTH):
         store(work, i, load(work, i) * (1 - taken))
     return taken, weight_error * (1 - gain), variance * (1 - taken) ** 2

@@ -22,14 +22,14 @@ from sdrsic.system.lanes import imag, joined, lane, load_few, power, real, sums,
 from sdrsic.system.memory import LINE_SAMPLES
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer, prefetch
-from sdrsic.system.vectors import clipped, inlined, load, narrow, root
+from sdrsic.system.vectors import clipped, energy, inlined, load, narrow, root
 
 _T, _GUARD, _JUMPS = TUNING.filtering.trackers, TUNING.filtering.guard, TUNING.filtering.jumps
 
 
 @inlined
 def track(plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, first: int) -> Any:
-    """One block. Returns the energies of the residual, of RX and of the prediction.
+    """One block. Returns the energies of residual, RX and prediction, where the mask is 1.
 
     `plan.gains` gets each sub-block's gain, whether it is bypassed, and RX's energy.
     """
@@ -38,25 +38,31 @@ def track(plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, fir
     for number in range(BLOCK // SUB_BLOCK):
         start, at = number * SUB_BLOCK, plan.gains + 4 * number
         # Filtering a sub-block at a time fills the wait for the trackers, which are scalar.
-        columns, count = plan.columns, plan.filter_columns
-        combine(work, index, y, start, start + SUB_BLOCK, columns, plan.weights, count)
+        stop = start + SUB_BLOCK
+        combine(work, index, y, start, stop, plan.columns, plan.weights, plan.filter_columns)
         if phasors:
             rotate(work, plan.rotated + start, y + start, SUB_BLOCK, phasors + start, 1 + 0j)
         work[at], work[at + 1], work[at + 2] = state.gain.real, state.gain.imag, state.bypassed
         totals, rr = _subtract(plan, state, work, rx, first, start)
-        work[at + 3] = rr
+        work[at + 3], count = rr, float(SUB_BLOCK)
+        if not lane(totals, 7) < math.inf:
+            return math.inf, received, predicted
+        if state.adapted_share < 1:
+            count = energy(work, plan.mask + start, SUB_BLOCK)
+        if count < SUB_BLOCK:
+            totals, rr = _masked_sums(plan, work, rx, first, start)
         vv, ee = lane(totals, 6), lane(totals, 7)
         residual, received, predicted = residual + ee, received + rr, predicted + vv
-        if not residual < math.inf:
-            break
         gain_power = state.gain.real**2 + state.gain.imag**2
-        if plan.learns and plan.follows:
-            saved = jumps.correct(plan, state, totals, gain_power)
+        if not count:  # The loop's own offset jitters, and nothing would correct it.
+            state.cfo_rad = state.steady_cfo_rad
+        elif plan.learns and plan.follows:
+            saved = jumps.correct(plan, state, totals, gain_power, count)
             if not saved and rr > _GUARD.dead_share * vv:
-                _follow(plan, state, work, totals, gain_power)
+                _follow(plan, state, work, totals, gain_power, count)
             ee = max(ee - saved, 0.0)
-        if plan.guards:
-            update_cusum(state, ee, rr, vv > _GUARD.on_air_share * SUB_BLOCK * gain_power)
+        if plan.guards and count >= _GUARD.least_samples:
+            update_cusum(state, ee, rr, vv > _GUARD.on_air_share * count * gain_power)
         state.gain *= _phasor(state.cfo_rad * SUB_BLOCK)
         fetch(plan, SUB_BLOCK)
     return residual, received, predicted
@@ -78,7 +84,9 @@ def _subtract(plan: Any, state: Any, work: Pointer, rx: Pointer, first: int, sta
     y, kept_v, error = plan.rotated if plan.cfo_phasors else plan.filtered, plan.v, plan.error
     follows, clips = plan.follows, plan.has_rails or plan.limit > 0
     for_phase = plan.phase_batch and (plan.tracks_phase or state.phase_wait <= 1)
-    keeps_v = for_phase or (plan.follows_motion and not state.skipping_blocks)
+    keeps_v = (
+        for_phase or state.adapted_share < 1 or (plan.follows_motion and not state.skipping_blocks)
+    )
     by_real = by_imag = mean = narrow(0j)
     vv = ee = received = narrow(0.0)
     for i in range(start, start + SUB_BLOCK, WIDTH):
@@ -104,6 +112,20 @@ def _subtract(plan: Any, state: Any, work: Pointer, rx: Pointer, first: int, sta
 
 
 @inlined
+def _masked_sums(plan: Any, work: Pointer, rx: Pointer, first: int, start: int) -> Any:
+    """The same sums, over the samples that may be learnt from."""
+    match = image = mean = energies = narrow(0j)
+    received = narrow(0.0)
+    for i in range(start, start + SUB_BLOCK, WIDTH):
+        mask = load(work, plan.mask + i)
+        e, v = get(work, plan.error + i) * mask, get(work, plan.v + i) * mask
+        match, image, mean = match + e * lanes.conj(v), image + e * v, mean + e
+        energies += joined(power(v), power(e))
+        received += power(load(rx, first + i) * (mask * plan.rx_scale))
+    return sums((match, image, mean, energies)), total(received)
+
+
+@inlined
 def _saturated(plan: Any, values: Any) -> Any:
     if plan.limit:
         values *= plan.limit / lanes.greater(plan.limit, lanes.sqrt(power(values)))
@@ -114,13 +136,15 @@ def _saturated(plan: Any, values: Any) -> Any:
 
 
 @inlined
-def _follow(plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float) -> None:
+def _follow(
+    plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float, count: float
+) -> None:
     vv, ee = lane(totals, 6), lane(totals, 7)
     # The bank is linear in the gain's relative moves, which dividing by ee keeps under mu.
     per_vv = 1 / max(max(vv, ee), _T.least_tx_share * SUB_BLOCK * gain_power)
     explained = (lane(totals, 0) ** 2 + lane(totals, 1) ** 2) * per_vv
     explained = max(explained, (lane(totals, 4) ** 2 + lane(totals, 5) ** 2) * (1 / SUB_BLOCK))
-    noise = max(ee - explained, _T.least_noise_share * ee) * (1 / SUB_BLOCK) + 1e-16
+    noise = max(ee - explained, _T.least_noise_share * ee) / count + 1e-16
     # A burst from the far end cuts the steps at once, as a Kalman filter's would be. They recover
     # only as it becomes the norm, by when the losses have had time to choose slower candidates.
     state.noise += (min(noise, _T.noise_rise_ratio * state.noise) - state.noise) * _T.noise_step
@@ -130,11 +154,11 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float
         follows = layout.FOLLOW_CARRIER
     followed = load_few(work, plan.followed + TRACKERS * follows)
     trackers = load_few(work, plan.ramp)  # The first four act on v, and the rest on a constant.
-    energy = lanes.where_less(trackers, 4, vv, SUB_BLOCK)
+    size = lanes.where_less(trackers, 4, vv, count)
     rate = lanes.where_less(trackers, 4, per_vv, 1 / SUB_BLOCK)
     if noise > _T.burst_ratio * state.noise:
         rate *= root(_T.burst_ratio * state.noise / noise)
-    moved = step_bank.moves(plan, work, totals, energy, rate) * followed
+    moved = step_bank.moves(plan, work, totals, size, rate) * followed
     amplitude, phase = lane(moved, 0), lane(moved, 1)
     state.image += complex(lane(moved, 2), lane(moved, 3))
     state.dc += complex(lane(moved, 4), lane(moved, 5))
@@ -147,6 +171,11 @@ def _follow(plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float
     state.mean_cfo_rad += deviation / min(state.tracked_sub_blocks, _T.mean_cfo_sub_blocks)
     loop = work[plan.bank + STEP_IN_USE + 1] * plan.cfo_step
     state.cfo_rad += 0.0 if state.alpha or state.bypassed else phase * loop
-    step_bank.update(plan, work, totals, energy, rate * followed, followed * (1 / noise), moved)
+    step_bank.update(plan, work, totals, size, rate * followed, followed * (1 / noise), moved)
     if state.tracked_sub_blocks % _T.choice_sub_blocks == 0:
         step_bank.choose(plan, work, state.noise / gain_power)
+        # The fit's carrier offset stands until the loop has seen more of it, or a whole cycle.
+        seen = SUB_BLOCK * state.tracked_sub_blocks
+        sure = plan.has_cfo or abs(state.mean_cfo_rad) * seen > 2 * math.pi
+        known = sure and seen > plan.fitted_samples
+        state.steady_cfo_rad = state.mean_cfo_rad if known else plan.fitted_cfo_rad

@@ -11,6 +11,7 @@ and the repeated passes are our own.
 from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK, SUB_BLOCK
+from sdrsic.core.kernels.mask import apply_mask
 from sdrsic.core.kernels.rows import block_energy, combine, correlate, get, put
 from sdrsic.core.kernels.step_size import adapt_alpha, kalman_step
 from sdrsic.core.tuning import TUNING
@@ -23,19 +24,21 @@ _T, _MOTION = TUNING.filtering.steps, TUNING.filtering.motion
 
 
 @inlined
-def project_out_tracked(plan: Any, work: Pointer) -> None:
+def project_out_tracked(plan: Any, state: Any, work: Pointer) -> None:
     """Take out of the error its projections on DC, the prediction and its image.
 
     The trackers follow those. If the weights did too, each would undo the other's moves, and in a
     long run they would walk far apart.
     """
+    apply_mask(plan, state, work, plan.v, 1.0)
     for row in (plan.error, plan.v):
         mean = narrow(0j)
         for i in range(0, BLOCK, WIDTH):
             mean += get(work, row + i)
-        dc = total(mean) * (1 / BLOCK)
+        dc = total(mean) * (1 / (BLOCK * state.adapted_share))
         for i in range(0, BLOCK, WIDTH):
             put(work, row + i, get(work, row + i) - dc)
+        apply_mask(plan, state, work, row, 1.0)
     per_energy = 1 / (BLOCK * _power(work, plan.v))
     for mirrored in range(2):
         match = narrow(0j)
@@ -100,7 +103,7 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     # lead-in, and must not fill the mean gradient for long.
     scale = root(min(1.0, level / (size_linear + size_rest + 1e-30)))
 
-    step_linear = step_rest = plan.fixed_step
+    step_linear = step_rest = plan.fixed_step * state.adapted_share
     if not plan.fixed_step:
         noise = (plan.steady_noise or level) / BLOCK
         state.correlation = state.most_correlation = 0.0
@@ -135,10 +138,10 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
         return 0.0
     # A line search cuts the step to what this block can bear, however unlike the lead-in it is.
     combine(work, index, plan.scratch, 0, BLOCK, plan.columns, plan.direction, plan.filter_columns)
+    apply_mask(plan, state, work, plan.scratch, 1 / state.adapted_share)
     bound = 1.0 if converging else plan.step_bound
-    share = min(1.0, bound * promised / _power(work, plan.scratch))
-    beta = state.alpha**2 / (2 - state.alpha)
-    carried = beta / (largest + 1e-30)
+    share = min(1.0, bound * promised / (_power(work, plan.scratch) * state.adapted_share))
+    carried = _beta(state.alpha) / (largest + 1e-30)
     kept = _MOTION.slope_memory if state.alpha else 0.0
     for i in range(0, columns, WIDTH):
         move = load(work, plan.direction + i) * share
@@ -148,10 +151,17 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
 
 
 @inlined
-def predict(plan: Any, work: Pointer) -> None:
+def predict(plan: Any, state: Any, work: Pointer) -> None:
     """Move the weights on along their slopes, as a reflector that moves would have them."""
     for i in range(0, 2 * plan.column_count, WIDTH):
         _move(plan, work, i, load(work, plan.slope + i))
+        if not state.adapted_share:  # A line serves only so long, and nothing would correct it.
+            store(work, plan.slope + i, load(work, plan.slope + i) * (1 - _beta(state.alpha)))
+
+
+@inlined
+def _beta(alpha: float) -> float:
+    return alpha**2 / (2 - alpha)
 
 
 @inlined

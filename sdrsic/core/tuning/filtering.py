@@ -12,14 +12,18 @@ class Guard(NamedTuple):
     threshold: float = 2.0
     allowance_share: float = 0.02  # 0.09 dB. To trip on less would miss the interference's return.
     most_statistic: float = 4.0  # One sub-block with 9 dB of cancellation undoes this much.
+    # A narrower TX and a far end fade against each other for whole sub-blocks, which count less.
+    wide_occupancy: float = 0.25
+    least_evidence_share: float = 1 / 16  # So even a tone trips it within nine sub-blocks.
     on_air_share: float = 1e-3  # Of TX's usual power. Under it, TX counts as silent.
     dead_share: float = 0.1  # RX under this share of the prediction has nothing to teach.
     onset_ratio: float = 3  # The first sample so far over the alarm level is where it began.
+    least_samples: int = 16  # Where the mask leaves fewer, their level says too little.
     diverged_ratio: float = 1e6  # A residual this far above the loudest RX will not come back.
 
 
 class Limiter(NamedTuple):
-    allowed_ratio: float = 1.05  # 0.2 dB of the 1 dB that 4,096 samples may be louder than RX.
+    allowed_ratio: float = 1.12  # 0.5 dB of the 1 dB that 4,096 samples may be louder than RX.
     slack_samples: float = 256  # Enough for a far end that fades against the leak: another 0.25 dB.
     mean_samples: float = 2048  # RX's mean is over so many, so a burst gains an eighth at most.
     saved_share: float = 1 / 8  # Of what it has just removed, which a packet's start may put back.
@@ -36,6 +40,7 @@ class Jumps(NamedTuple):
     tone_samples: float = 4  # TX with no more independent samples in a sub-block is a tone.
     least_gain: float = 0.01  # In amplitude. Under it the interference has gone for good.
     least_tx_samples: float = 4  # A sub-block with less TX than so many usual ones shows no gain.
+    least_samples: int = 48  # Where the mask leaves fewer, false alarms are too likely.
     clear_ratio: float = 4  # Of the interference at its new gain, over what is left.
     unusual_ratio: float = 30  # Of what a jump saves, over what a new gain usually would.
     first_usual_ratio: float = 4  # That usual saving, over the fit's residual, until measured.
