@@ -3,9 +3,9 @@
 The CUSUM needs a sub-block to act. This bounds the harm at every sample, by Lindley's recursion on
 the powers e and r of the residual and of RX, and feeds nothing back. The bound is our own:
 
-    excess <- max(excess + e - 1.05 r, 0)  <=  256 min(RX's lasting power, max(r, kept))
+    excess <- max(excess + e - 1.12 r, 0)  <=  256 min(RX's lasting power, max(r, kept))
 
-So no span of the output has more energy than 1.05 times RX's, plus that slack. Without one, a far
+So no span of the output has more energy than 1.12 times RX's, plus that slack. Without one, a far
 end would be cut whenever it happened to oppose the leak. `kept` is the power that has lately been
 in both the residual and RX: when the leak vanishes, neither it nor r leaves room for the model.
 As a packet starts there is no lasting power yet, so a share of what was just `saved` adds to it.
@@ -64,11 +64,10 @@ def write_out(plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, f
         ee, rr = total(energy), work[notes + 3]
         # Nearly always, the sub-block would be admitted even if RX were silent in it.
         safe = state.excess + ee <= _T.slack_samples * min(state.lasting_rx, state.kept)
-        if bypassed:
-            state.excess = max(state.excess + rr - _T.allowed_ratio * rr, 0.0)
-        elif safe and not exceeds(peak, _T.peak_ratio * state.mean_rx):
-            state.excess = max(state.excess + ee - _T.allowed_ratio * rr, ee)  # At the most.
-            state.saved = max(state.saved + rr - ee, 0.0)
+        if bypassed or (safe and not exceeds(peak, _T.peak_ratio * state.mean_rx)):
+            left = rr if bypassed else ee
+            state.excess = max(state.excess + left - _T.allowed_ratio * rr, 0.0)
+            state.saved = max(state.saved + rr - left, 0.0)
         else:
             for n in range(first + start, first + start + SUB_BLOCK):
                 if not admits(state, _power(out[n], scale), _power(rx[n], scale)):
