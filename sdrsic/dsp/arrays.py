@@ -1,4 +1,9 @@
-"""Small operations on samples. All work in single precision, on values that `scaled` has read."""
+"""Small operations on samples. All work in single precision, on values that `scaled` has read.
+
+Transforms are unitary, since with its default scaling NumPy computes them in double precision.
+"""
+
+from functools import lru_cache
 
 import numpy as np
 
@@ -35,7 +40,7 @@ def effective_count(powers: np.ndarray) -> np.ndarray:
 def lag_products(values: np.ndarray, lag: int) -> np.ndarray:
     """Each sample times the conjugate of an earlier one, which a carrier offset only rotates."""
     products = values[lag:] * values[:-lag].conj()
-    return np.pad(products.astype(np.complex64), (lag, 0), "mean")
+    return np.concatenate([np.full(lag, products.mean()), products], dtype=np.complex64)
 
 
 def median(values: np.ndarray) -> float:
@@ -62,20 +67,26 @@ def derotated(rx: np.ndarray, cycles: float) -> np.ndarray:
 def peak_frequency(values: np.ndarray) -> float:
     """Where the periodogram peaks, in cycles a sample, by a parabola through three bins."""
     size = 2 << (len(values) - 1).bit_length()
-    spectrum = np.abs(np.fft.fft(values.astype(np.complex64), size))
+    spectrum = np.abs(np.fft.fft(values.astype(np.complex64), size, norm="ortho"))
     peak = int(spectrum.argmax())
     below, top, above = spectrum.take([peak - 1, peak, peak + 1], mode="wrap").tolist()
     between = 0.5 * (above - below) / (2 * top - above - below + TINY)
     return ((peak + between) / size + 0.5) % 1 - 0.5
 
 
+@lru_cache(4)
+def _hann(count: int) -> np.ndarray:
+    return np.hanning(count).astype(np.float32)
+
+
 def band_levels(values: np.ndarray) -> np.ndarray:
-    return power(_bands(centred(values) * np.hanning(len(values)))).sum(axis=1) + TINY
+    return power(_bands(centred(values) * _hann(len(values)))).sum(axis=1, dtype=float) + TINY
 
 
 def filtered(values: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """`values` with those gains in the bands of `band_levels`."""
-    return np.fft.ifft((_bands(values) * gains[:, None]).ravel())[: len(values)]
+    bands = (_bands(values) * gains[:, None]).astype(np.complex64)
+    return np.fft.ifft(bands.ravel(), norm="ortho")[: len(values)]
 
 
 def equalised(tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
@@ -86,4 +97,4 @@ def equalised(tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
 
 def _bands(values: np.ndarray) -> np.ndarray:
     size = _BANDS * fft_size(len(values) // _BANDS + 1)
-    return np.fft.fft(centred(values), size).reshape(_BANDS, -1)
+    return np.fft.fft(centred(values), size, norm="ortho").reshape(_BANDS, -1)

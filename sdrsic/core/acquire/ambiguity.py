@@ -49,7 +49,16 @@ def search(
     if min(len(span), len(tx)) < least or not delays:
         return None
     near = min(max(near, delays[0]), delays[-1])
-    return _Search(tx, rx, span, delays, least, near, conjugated).run(on_tune, likely)
+    nearby = range(max(delays.start, near - _T.near_samples), min(stop, near + _T.near_samples))
+    found = _Search(tx, rx, span, nearby, least, near, conjugated).obvious()
+    return found or _Search(tx, rx, span, delays, least, near, conjugated).run(on_tune, likely)
+
+
+def _idle_samples(tx: np.ndarray) -> int:
+    """How long it waits before it goes on the air, unless that is just a filter's rise."""
+    levels = power(tx), power(centred(tx))
+    idle = max(int((each > _ALL.onset.idle_ratio * each.mean()).argmax()) for each in levels)
+    return idle * (idle > _ALL.waveform.rise_samples)
 
 
 class _Detection(NamedTuple):
@@ -77,6 +86,20 @@ class _Search:
         self._tried: set[tuple[int, bool, bool]] = set()
         self._best: _Detection | None = None
         self._strongest = (0.0, 0, False, 0.0)  # Statistic, delay, conjugation, offset.
+
+    def obvious(self) -> Alignment | None:
+        """The usual case, in a fraction of the time: one sharp peak explains nearly all of RX."""
+        conj = self._conjugations[0]
+        shift = correlation.only_peak(self._tx.conj() if conj else self._tx, self._rx)
+        if shift is None:
+            return None
+        overlap = self._overlap(delay := self._delays[-1] - shift)
+        x, y = self._pair(delay, conj, overlap)
+        plain = (match := Match(x, y)).is_plain() and len(match.on_air) > _T.telling_samples
+        if not plain or _idle_samples(x) or match.onset() or match.refined_cycles():
+            return None
+        _log.debug("delay %d in RX %s: explains nearly all, kept", delay, self._span)
+        return Alignment(delay, conj, match.coherence(), 0.0, self._span[overlap.start])
 
     def run(self, on_tune: bool, likely: int | None) -> Alignment | None:
         if (self._sent == self._sent[0]).all():
@@ -116,14 +139,16 @@ class _Search:
         if not (found := self._best_of_all(on_tune)):
             return None
         drift = round(rate * (found.detected_from - self._span.start + delay - found.delay_samples))
-        return replace(found, delay_samples=found.delay_samples + drift)
+        delay = min(max(found.delay_samples + drift, self._delays[0]), self._delays[-1])
+        return replace(found, delay_samples=delay)
 
     def _by_distortion(self, on_tune: bool) -> Alignment | None:
         received, x = band_levels(self._rx), centred(self._sent)
+        if arrays.effective_count(received) > _T.white_share * len(received):
+            return None
         cubic = x * power(x)
         distortion = cubic - x * (np.vdot(x, cubic) / np.vdot(x, x))
-        white = arrays.effective_count(received) > _T.white_share * len(received)
-        if white or distortion.var() < _T.band_edge_ratio * cubic.var():
+        if distortion.var() < _T.band_edge_ratio * cubic.var():  # A constant envelope has none.
             return None
         # An offset is worth its search only where no station of our own kind would be.
         apart = _in_band(x[: 4 * len(self._rx)], self._rx, 0) < _ALL.correlation.others_share
@@ -206,8 +231,7 @@ class _Search:
         x, y = self._pair(delay, conj, self._overlap(delay))
         if (x == x[0]).all():
             return
-        levels = power(x), power(centred(x))
-        idle = max(int((each > _ALL.onset.idle_ratio * each.mean()).argmax()) for each in levels)
+        idle = _idle_samples(x)
         if gains is not None:
             x, y = filtered(x, gains), filtered(y, gains)
         match = best_offset(x, y)
@@ -223,7 +247,7 @@ class _Search:
     ) -> _Detection | None:
         """The match from its onset on and at its exact offset, if enough of it is left."""
         overlap, late = self._overlap(delay), match.onset()
-        start, x, y = max(late, idle * (idle > _ALL.waveform.rise_samples)), x[late:], y[late:]
+        start, x, y = max(late, idle), x[late:], y[late:]
         if len(x) < self._least:
             return None
         if late and (match := Match(x, y, match.cycles)).statistic() < _MATCH.threshold_nats:

@@ -79,6 +79,19 @@ class Correlator:
         return int(np.append(auto[1:] < auto[0] / 2, True).argmax()) + 1
 
 
+def only_peak(tx: np.ndarray, rx: np.ndarray) -> int | None:
+    """The shift along `tx` at which the loudest part of `rx` fits, if that peak has no rival."""
+    count, shifts = min(_T.probe_samples, len(rx)), len(tx) - len(rx) + 1
+    blocks = rx[: len(rx) // count * count].reshape(-1, count)
+    at, size = int(power(blocks[:, ::8]).sum(axis=1).argmax()), fft_size(count + shifts)
+    pair = tx[at * count :][: count + shifts - 1], blocks[at]
+    x, y = (np.fft.fft(centred(each), size, norm="ortho") for each in pair)
+    levels = power(np.fft.ifft(x * y.conj(), norm="ortho")[:shifts])
+    top = np.flatnonzero(levels >= levels.max() / 2)
+    sharp = 0 < top[0] <= top[-1] < min(top[0] + _T.one_peak_samples, shifts - 1)
+    return int(levels.argmax()) if sharp else None
+
+
 def limited(rx: np.ndarray) -> np.ndarray:
     """`rx` with its loud stretches turned down, so that someone else's burst counts for little."""
     rx, size = centred(rx), _T.level_samples

@@ -138,7 +138,7 @@ class Match:
         The periodogram is the finer measure, but a jump in phase moves its peak. The median phase
         step is proof against that, but within one sweep a delay looks just the same.
         """
-        cross, products = self._cross.ravel(), self._y * self._x.conj()
+        cross, count = self._cross.ravel(), len(self._x)
         times = np.add.reduceat(self.on_air, self._edges[:-1]) / np.diff(self._edges)
         extra, sigma = 0.0, np.inf
         lags = [lag for lag, cells in _OFFSET.lags if len(cross) >= cells]
@@ -149,12 +149,15 @@ class Match:
             error = 2 * median(np.abs(steps / apart - middle)) / np.sqrt(len(steps))
             if error < sigma and (lag == 1 or median(np.abs(steps)) < _OFFSET.safe_rad):
                 extra, sigma = extra + middle, error
-        count, rate = len(products), sweep_rate(self._x)
+        rate = sweep_rate(self._x)
         sigma = max(sigma, _OFFSET.sweep_error_samples * rate)
+        small = abs(self.cycles + extra) < _OFFSET.zero_sigmas * sigma
+        if small and sigma * count < _OFFSET.peak_error_turns:
+            return 0.0
         one_sweep = 0 < rate * count < _OFFSET.few_sweeps
         imprecise = max(sigma, abs(extra)) * count > _OFFSET.fine_turns
         if imprecise and len(lags) == len(_OFFSET.lags) and not one_sweep:
-            peak = arrays.peak_frequency(products)
+            peak = arrays.peak_frequency(products := self._y * self._x.conj())
             at_peak, at_extra = (abs(np.vdot(phasor(f, count), products)) for f in (peak, extra))
             steady = at_peak > _OFFSET.steady_amplitude * np.abs(cross).sum()
             agreed = abs(peak - extra) < _OFFSET.differing_sigmas * sigma

@@ -27,7 +27,7 @@ def has_carrier(tx: np.ndarray) -> bool:
 
 def spectral_lines(tx: np.ndarray) -> float:
     """How many bins of its periodogram hold its power. With few, many delays fit alike."""
-    spectrum = np.fft.fft(tx[: 1 << len(tx).bit_length() - 1])
+    spectrum = np.fft.fft(tx[: 1 << len(tx).bit_length() - 1].astype(np.complex64), norm="ortho")
     return float(effective_count(power(spectrum).astype(float)))
 
 

@@ -23,6 +23,7 @@ class Correlation(NamedTuple):
     contender_ratio: float = 0.25  # A shift that explains less, against the best, wins no tie.
     tie_sigmas: float = 4  # Shares tie within so many deviations of what noise does to them.
     one_peak_samples: int = 8  # Tied shifts this close are one peak of an oversampled TX.
+    probe_samples: int = 1024  # Enough to place a peak that explains nearly all.
     top_noises: float = 8  # A peak's top is flat to within so many times the noise,
     top_share: float = 0.01  # but never by more than this.
     faint_share: float = 0.05  # Under this, the runners-up are noise and not worth testing.
@@ -71,6 +72,7 @@ class Offset(NamedTuple):
     steady_amplitude: float = 0.9  # Of the cells' sum. A jump in phase leaves the peak less.
     off_peak_amplitude: float = 0.5  # An estimate that keeps less of the peak has missed it.
     differing_sigmas: float = 4  # Two estimates further apart disagree.
+    zero_sigmas: float = 2  # A precise estimate this small needs no second one.
     real_sigmas: float = 5  # A smaller offset is noise.
 
 
@@ -86,6 +88,7 @@ class Onset(NamedTuple):
 class Ambiguity(NamedTuple):
     telling_samples: int = 2048  # More than a WLAN preamble, which any neighbour sends too.
     least_overlap_samples: int = 16  # Two for each cell of one segment.
+    near_samples: int = 256  # Most delays lie this near the expected one, and are tried first.
     peak_samples: int = 32  # Delays further apart are rivals, not two points on one peak.
     long_lacking_share: float = 0.5  # Of the cells, which may lack TX in a long match.
     short_lacking_share: float = 0.2  # In a short one, a preamble alone could be half of them.

@@ -179,3 +179,13 @@ def test_a_narrow_stranger_is_not_taken_for_distortion(waveform, other):
     rng = np.random.default_rng(12)
     tx, rx = WAVEFORMS[waveform](rng, SAMPLES), WAVEFORMS[other](rng, SAMPLES)
     assert search(tx, rx * turning(0.3, SAMPLES) + 0.01 * white(rng, SAMPLES), SPAN, DELAYS) is None
+
+
+@pytest.mark.parametrize("waveform", ["noise", "wlan", "packets"])
+def test_the_shortcut_for_a_near_delay_agrees_with_the_whole_search(waveform):
+    rng = np.random.default_rng(13)
+    tx = WAVEFORMS[waveform](rng, SAMPLES)
+    for span, cycles in ((SPAN, 0), (range(8192), 0), (range(12_000, SAMPLES), 1e-5)):
+        rx = heard(rng, tx, 700, cycles=cycles)
+        quick, whole = (search(tx, rx, span, DELAYS, near=near) for near in (690, 0))
+        assert vars(quick) == pytest.approx(vars(whole), rel=1e-4)
