@@ -30,8 +30,8 @@ MODEL = Model(
 
 
 def received(tx, delay):
-    a, b = lag(tx[0], delay) / 2, lag(tx[1], delay - 40) * 100
-    return 0.1 * WEIGHTS @ [a, lag(a, 1), lag(b, 2), b.conj(), a * abs(b) ** 2, a != 0]
+    a, b, later = lag(tx[0], delay) / 2, *(lag(tx[1], delay - n) * 100 for n in (40, 38))
+    return 0.1 * WEIGHTS @ [a, lag(a, 1), later, b.conj(), a * abs(b) ** 2, a != 0]
 
 
 @pytest.mark.parametrize(("bits", "delay", "error_db"), [(None, 100, -105), (16, 7, -68)])
