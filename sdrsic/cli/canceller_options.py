@@ -31,14 +31,14 @@ class CancellerOptions:
         None
     )
     step: Annotated[
-        float | None, _option("--step", "FRACTION", "A fixed step, over the stability bound.")
+        float | None, _option("--step", "FRACTION", "A fixed step size, from 0 to 1 (unstable).")
     ] = None
     delay_samples: Delay = None
     lead_in_samples: Annotated[
         int | None, _option("--lead-in", "SAMPLES", "Most samples to choose the model on.")
     ] = None
     order: Annotated[
-        int | None, _option("--order", "ODD", "auto: a polynomial of this order; else chosen.")
+        int | None, _option("--order", "ODD", "The polynomial's order; else chosen, or 7.")
     ] = None
     cross_terms: Annotated[
         bool, _option("--cross-terms/--no-cross-terms", None, "auto: try products across lags.")
@@ -53,6 +53,12 @@ class CancellerOptions:
     max_weights: Annotated[
         int | None, _option("--max-weights", "COUNT", "auto: most weights, to cap its cost.")
     ] = None
+    prune_db: Annotated[
+        float | None, _option("--prune", "DB", "auto: depth to give up for speed; 0, or 0.3 live.")
+    ] = None
+    relay: Annotated[
+        bool, _option("--relay", None, "TX repeats what was received: use causal taps only.")
+    ] = False
     keep_doppler_hz: Annotated[
         float | None, _option("--keep-doppler", "HZ", "Leave echoes alone that move this fast.")
     ] = None
@@ -60,7 +66,8 @@ class CancellerOptions:
         bool, _option("--phase-tracking/--no-phase-tracking", None, "auto: follow phase noise.")
     ] = True
     basis: Annotated[
-        str | None, _option("--basis", "NAME", "ls and rls: auto, alms, anlms or linear.")
+        str | None,
+        _option("--basis", "NAME", "ls and rls: auto, alms, anlms, linear or polynomial."),
     ] = None
     forgetting: Annotated[
         float | None, _option("--forgetting", "FACTOR", "rls: forgetting factor (0.9999).")

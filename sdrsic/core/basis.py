@@ -84,6 +84,11 @@ class LongFir(BasisFunction):
     coefficients: np.ndarray
 
     @property
+    def is_tail(self) -> bool:
+        """Whether each coefficient was fitted, as an echo tail's are. Else it is slow memory."""
+        return self.name == "tail"
+
+    @property
     def inputs(self) -> tuple[Tap, ...]:
         return (self.source,)
 
@@ -242,7 +247,8 @@ def rows_of(function: BasisFunction) -> set[int]:
 class Evaluator:
     """Basis functions over one stretch, in double precision. Its sources are zero outside it."""
 
-    def __init__(self, sources: np.ndarray | Mapping[Reference, np.ndarray]) -> None:
+    def __init__(self, sources: np.ndarray | Mapping[Any, np.ndarray]) -> None:
+        self.sources: dict[BasisFunction, np.ndarray]
         self.sources = {TX: sources} if isinstance(sources, np.ndarray) else dict(sources)
         self._known: dict[BasisFunction, np.ndarray] = {
             reference: np.asarray(x, complex) for reference, x in self.sources.items()

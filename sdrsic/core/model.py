@@ -11,7 +11,9 @@ from sdrsic.core.basis import (
     TX,
     Custom,
     Evaluator,
+    Gate,
     LongFir,
+    Product,
     Reference,
     Tap,
     in_order,
@@ -29,12 +31,14 @@ def is_linear(tap: Tap) -> bool:
     return tap.signal is ONE or isinstance(tap.signal, Reference)
 
 
-def paper_taps(lags: range, imd_lags: range = range(0), image: bool = True) -> tuple[Tap, ...]:
+def paper_taps(
+    lags: range, imd_lags: range = range(0), image: bool = True, cubic: Product = CUBIC
+) -> tuple[Tap, ...]:
     """The paper's regressor [x, x_IMD, x*, x_IMD*]. With no IMD lags it is that of ALMS."""
     return tuple(
         tap
         for conjugate in (False, True)[: 1 + image]
-        for tap in taps_of(TX, lags, conjugate) + taps_of(CUBIC, imd_lags, conjugate)
+        for tap in taps_of(cubic.left.signal, lags, conjugate) + taps_of(cubic, imd_lags, conjugate)
     )
 
 
@@ -68,6 +72,7 @@ class Model:
     `at_sample`. RX saturates at an ADC's `rails` (least and greatest I, then Q), and at a `limit`
     on the magnitude.
 
+    `instrumented` weights come from instrumental variables, as a far end sends in step with TX.
     There is one of `references` for each row of TX. The delay is that of the `primary_row`.
 
     `whitening` maps the taps to uncorrelated ones of unit power. `residual_power`, relative to
@@ -95,6 +100,7 @@ class Model:
     at_sample: int = 0
     occupancy: float = 0.4
     tonal: bool = False
+    instrumented: bool = False
     tx_limit: float | None = None
     resampler_half_taps: int = 0
     timing_samples: float = 0.0
@@ -143,9 +149,12 @@ class Model:
 
     def extras(self) -> list[str]:
         """The optional parts that it has, in words."""
-        kinds = set(map(type, in_order(self.taps)))
+        kinds = set(map(type, functions := in_order(self.taps)))
+        tails = {each.is_tail for each in functions if isinstance(each, LongFir)}
         parts = {
-            "a long echo tail": LongFir in kinds,
+            "a long echo tail": True in tails,
+            "slow memory": False in tails,
+            "a gated carrier leak": Gate in kinds,
             "a function of the user's": Custom in kinds,
             "a clock offset": self.resampler_half_taps,
             "offset tuning": self.lo_offset_rad,
@@ -213,7 +222,10 @@ class Model:
     def basis_over(self, tx: Sources, start: int, stop: int) -> tuple[Evaluator, slice]:
         """The signals behind RX samples `start` to `stop`, and where those lie in them."""
         lags = [each.lag_samples for each in self.references]
-        before, after = max(self.lag_span[1] - min(lags), 0), max(max(lags) - self.lag_span[0], 0)
+        # Room for each tap's own lag too, which that of an echo's function may undo.
+        own = [0, *(tap.lag for tap in self.taps)]
+        before = max(self.lag_span[1] - min(lags), *own)
+        after = -min(self.lag_span[0] - max(lags), *own)
         return self.evaluator(tx, start - before, stop + after), slice(
             before, before + stop - start
         )

@@ -16,10 +16,10 @@ from sdrsic.core.model import Model
 from sdrsic.core.tuning import TUNING
 from sdrsic.errors import InputError
 
-BASES = ("auto", "alms", "anlms", "linear")
+BASES = ("auto", "alms", "anlms", "linear", "polynomial")
 OwnBasis = Mapping[str, tuple[Callable[[np.ndarray], np.ndarray], Iterable[int]]]
 MOST_TAPS = 256
-HIGHEST_ORDER = 21
+HIGHEST_ORDER, POLYNOMIAL_ORDER = 21, 7
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,6 +46,8 @@ class Settings:
     phase_tracking: bool = True
     keep_doppler_hz: float | None = None
     sample_rate_hz: float | None = None
+    relay: bool = False
+    prune_db: float | None = None
 
     @classmethod
     def named(cls, **values: Any) -> "Settings":
@@ -86,6 +88,8 @@ class Settings:
                 object.__setattr__(self, name, int(value))
         if self.order is not None and self.order % 2 == 0:
             raise InputError(f"order must be odd, such as {self.order + 1}.")
+        if not 0 <= (self.prune_db or 0) <= 10:
+            raise InputError(f"prune_db must be from 0 to 10, not {self.prune_db}.")
         if not 0.9 <= self.forgetting <= 1:
             raise InputError(f"forgetting must be from 0.9 to 1, not {self.forgetting}.")
         for name in ("step", "mu", "imd_gain", "keep_doppler_hz", "sample_rate_hz"):
@@ -95,12 +99,25 @@ class Settings:
         self._check_combination()
 
     def _check_combination(self) -> None:
-        shaped = self.order or self.oversample is not None
+        polynomial = self.basis_name == "polynomial"
+        shaped = (self.order and not polynomial) or self.oversample is not None
         if self.basis_name != "auto" and (shaped or not self.cross_terms or not self.iq_terms):
             raise InputError(
                 f"the {self.basis_name} basis is fixed. Order, cross terms, I/Q terms and "
                 "oversampling shape the auto basis: leave them out, or use auto."
             )
+        if polynomial and (self.imd_taps is not None or self.least_weights > 4 * MOST_TAPS):
+            raise InputError(
+                f"the polynomial basis has every term on all its taps, up to {4 * MOST_TAPS:,} "
+                "weights. Leave imd_taps out, and use a lower order or fewer taps."
+            )
+        if self.lead_in_samples and self.lead_in_samples < 3 * self.least_weights:
+            raise InputError(
+                f"too few samples: a lead-in for {self.least_weights:,} weights needs "
+                f"{3 * self.least_weights:,}. Use a longer one, or fewer taps."
+            )
+        if self.relay and (self.delay_samples or 0) < 0:
+            raise InputError("a relay's own TX cannot come before it is sent; give a delay from 0.")
         if self.basis_name == "own" and (self.textbook or self.taps or self.imd_taps):
             raise InputError("your own basis brings its lags; leave out taps and textbook mode.")
         if self.keep_doppler_hz and (self.policy.per_sample or self.step):
@@ -166,6 +183,26 @@ class Settings:
     @property
     def stream_lead_in_samples(self) -> int:
         return self.lead_in_samples or TUNING.control.schedule.lead_in_samples
+
+    @property
+    def allowed_prune_db(self) -> float:
+        return TUNING.fitting.selection.stream_prune_db if self.prune_db is None else self.prune_db
+
+    def require_references(self, count: int) -> None:
+        if count > 1 and self.textbook:
+            raise InputError("the paper's recursion has one TX channel; leave textbook mode.")
+
+    def for_a_recording(self) -> "Settings":
+        """There is no hurry, so no depth is given up for speed unless that is asked for."""
+        return replace(self, prune_db=self.prune_db or 0.0)
+
+    @property
+    def least_weights(self) -> int:
+        """For each reference, as far as the taps are given."""
+        if self.basis_name == "polynomial":
+            terms = (self.order or POLYNOMIAL_ORDER) // 2 + 1
+            return terms * (terms + 1) * (self.taps or 0)
+        return 2 * ((self.taps or 0) + (self.imd_taps or 0))
 
     @property
     def most_weights(self) -> int:

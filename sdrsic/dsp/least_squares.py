@@ -26,7 +26,7 @@ def squared_error(gram: np.ndarray, columns: np.ndarray, weights: np.ndarray) ->
     """What `weights` on `columns` leave of the target, which is the last column of `gram`."""
     full = np.zeros(len(gram), complex)
     full[columns], full[-1] = weights, -1
-    return max(float(np.vdot(full, gram @ full).real), 1e-15 * float(gram[-1, -1].real))
+    return max(float(np.vdot(full, gram @ full).real), 1e-15 * float(gram[-1, -1].real), 1e-200)
 
 
 def fit(gram: np.ndarray, columns: np.ndarray, ridge: float = RIDGE) -> np.ndarray:

@@ -103,7 +103,7 @@ def test_only_a_strong_distortion_between_samples_gets_a_long_interpolator(disto
     twice = resample(scene.tx, 60_000)
     amplified = twice * (1 - distortion * (1 + 0.5j) * np.abs(twice) ** 2)
     received = np.convolve(amplified, [0.4, 1, 0.5j, 0.2])[:60_000:2]
-    result = sdrsic.cancel(scene.capture(received))
+    result = sdrsic.cancel(scene.capture(received), prune_db=0.3)
     signals = in_order(result.canceller.model.taps)
     assert {len(each.taps) for each in signals if each.name == "x'"} == {taps}
     assert result.above_noise_db < 1

@@ -82,7 +82,7 @@ def edited(tmp_path, change, fixture=FIXTURE):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h, a: h.update(format_version=3), "Upgrade sdrsic"),
+        (lambda h, a: h.update(format_version=4), "Upgrade sdrsic"),
         (lambda h, a: h["model"]["taps"][1].update(lag=10**6), "too far out"),
         (lambda h, a: h["model"]["taps"][1].update(signal=0, lag=-4609), "too far out"),
         (lambda h, a: h["model"]["taps"][1].update(signal=99), "not a usable model"),

@@ -10,7 +10,7 @@ class Job:
     """It outlives a restart, or a radio with many gaps would never see a fit end."""
 
     def __init__(self, search: Search) -> None:
-        self.future = in_background(replace(search, tx=search.tx.copy(), rx=search.rx.copy()))
+        self.future = in_background(replace(search, histories=search.histories.copy()))
         self._shift_samples: int | None = None
 
     def restarted(self, shift_samples: int) -> None:

@@ -9,12 +9,14 @@ search, whose trial decides. Indices are those of RX, and levels are powers in i
 """
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
 
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import runs_of
 
 _T, _SCHEDULE = TUNING.control.path_change, TUNING.control.schedule
 _LEAD_IN_SAMPLES = TUNING.fitting.lead_in.usual_samples
@@ -45,6 +47,12 @@ class PathChangeDetector:
     last_check: int
     settled_at: int
     refine_at: int | None = None  # When a model from few samples is to be chosen again.
+    dropout_at: int = 0  # Where RX went dead, if the onset has since moved to where it returned.
+    logged_from: int = 0  # Where its filter started.
+    busy_until: int = 0  # Until then, a far end or the mask is taken to come and go...
+    busy_level: float = 0.0  # ...and the residual to be this loud while it is there.
+    pause_stop: int = 0  # Of the latest pause between its bursts that has been judged...
+    pause_level: float = 0.0  # ...and the level in that.
 
     @property
     def next_check(self) -> int:
@@ -55,6 +63,8 @@ class PathChangeDetector:
 
     def began(self) -> int:
         """Where the trouble started: at the alarm, or else some time before the last check."""
+        if self.dropout_at:
+            return self.dropout_at
         alarmed = self.epoch < self.onset >= self.last_check - 2 * _LEAD_IN_SAMPLES
         return self.onset if alarmed or self.last_check <= self.settled_at else self.last_check
 
@@ -77,6 +87,10 @@ class PathChangeDetector:
 
         With a `tonal` TX one loud block counts too, as where a sweep first turns round.
         """
+        self.note_bursts(levels, now)
+        if not len(levels := levels[~np.isnan(levels)]):
+            self.last_check = now
+            return False
         least = levels  # Of each run of blocks that is long enough for an alarm.
         for _ in range(min(ALARM_BLOCKS, len(levels)) - 1):
             least = np.minimum(least[1:], least[:-1])
@@ -90,14 +104,37 @@ class PathChangeDetector:
         spiked = tonal and levels.max() > _T.large_rise_ratio * self.best
         return bool(level > ratio * self.best or spiked)
 
+    def note_bursts(self, levels: np.ndarray, now: int) -> None:
+        """A block that is masked has a level of NaN, and counts as loud."""
+        if len(levels) >= _T.pause_blocks:
+            ordered = np.sort(levels)
+            low, high = float(ordered[_T.pause_blocks - 1]), float(ordered[-_T.pause_blocks])
+            if not high <= _T.pause_ratio * min(self.fitted, low):
+                self.busy_until = now + _T.busy_samples
+                self.busy_level = high if high < math.inf else sys.float_info.max
+
+    def new_pause(self, levels: np.ndarray, now: int) -> range | None:
+        """The latest stretch of these blocks without the far end, unless it has been judged.
+
+        Only there does a small change of path show: the idea of minimum statistics.
+        """
+        runs = runs_of(levels < self.busy_level / _T.pause_ratio)
+        runs = now + BLOCK * (runs[np.diff(runs)[:, 0] >= _T.pause_blocks] - len(levels))
+        if not len(runs) or runs[-1, 1] < self.pause_stop + _T.pause_blocks * BLOCK:
+            return None
+        self.pause_stop = int(runs[-1, 1])
+        return range(int(runs[-1, 0]), self.pause_stop)
+
     def could_refine(self, levels: np.ndarray, newest_rx: np.ndarray, now: int) -> bool:
         """Whether more samples, or quieter ones, have come than the model was chosen on."""
+        if np.isnan(levels[-1]):
+            return False
         if self.refine_at is not None and now >= self.refine_at:
             self.refine_at = None
             return True
         newest = levels[-_T.enough_samples // BLOCK :]
         few = len(newest) * BLOCK < _T.enough_samples
-        if few or _T.quieter_ratio * newest.mean() >= self.fitted:
+        if few or not _T.quieter_ratio * newest.mean() < self.fitted:
             return False
         if _T.quieter_ratio * newest_rx.astype(complex).var() <= self.power:  # TX is off the air.
             return False
@@ -116,5 +153,6 @@ class PathChangeDetector:
         self.best = min(self.best, level)
         lasting = self.last_check - self.onset >= _LEAD_IN_SAMPLES
         trusted = lasting or level < _T.trusted_ratio * self.usual
-        self.usual = level if trusted else self.usual
+        if trusted:
+            self.usual, self.dropout_at = level, 0
         return trusted

@@ -18,13 +18,15 @@ from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import solve
-from sdrsic.dsp.samples import Source, mean_power, require_finite
+from sdrsic.dsp.samples import Source, Sources, as_rows, mean_power, require_finite
+from sdrsic.errors import InputError
+from sdrsic.text import counted
 
 _T = TUNING.control.realignment
 
 
 def realigned(
-    model: Model, tx: Source, rx: np.ndarray, start: int, delays: tuple[int, ...]
+    model: Model, tx: Sources, rx: np.ndarray, start: int, delays: tuple[int, ...]
 ) -> Model:
     """`model` at the delay, gain and DC that best fit `rx`, which begins at sample `start`.
 
@@ -32,10 +34,14 @@ def realigned(
     """
     stop, y = start + len(rx), rx.astype(complex) / model.rx_rms
     here = replace(model.at(start), gain=1.0)
-    rotation = here.gains(start, stop)
+    raised = y / TUNING.fitting.coarse.near_saturation
+    linear = model.saturated(raised) == raised
+    linear |= linear.sum() < _T.least_samples
+    y, rotation = (y - model.image * (y - model.dc).conj())[linear], here.gains(start, stop)
 
-    def fitted(moved: Model, prediction: np.ndarray) -> tuple[float, Model]:
-        rows = np.array([prediction * rotation, np.ones(len(y))])
+    def fitted(moved: Model, prediction: np.ndarray | None = None) -> tuple[float, Model]:
+        prediction = moved.interference(tx, start, stop) if prediction is None else prediction
+        rows = np.array([(prediction * rotation)[linear], np.ones(len(y))])
         gain, dc = weights = solve(rows.conj() @ rows.T, rows.conj() @ y)
         return mean_power(y - weights @ rows), replace(moved, gain=complex(gain), dc=complex(dc))
 
@@ -46,30 +52,41 @@ def realigned(
         for shift in sorted(range(-near, near + 1), key=abs):
             phase_rad = here.lo_phase_rad - here.lo_offset_rad * shift
             moved = replace(here, delay_samples=delay + shift, lo_phase_rad=phase_rad)
-            fits.append(fitted(moved, around[near - shift :][: len(y)]))
+            fits.append(fitted(moved, around[near - shift :][: len(rx)]))
     least = min(error for error, _ in fits)
     error, best = next(fit for fit in fits if fit[0] <= _T.alike_ratio * least + 1e-12)
-    # With two sample clocks, a new stream starts anywhere between samples.
-    for step in _T.timing_steps_samples if model.resampler_half_taps else ():
-        sides = [replace(best, timing_samples=best.timing_samples + by) for by in (-step, step)]
-        early, late = (fitted(side, side.interference(tx, start, stop))[0] for side in sides)
+    # With two sample clocks a new stream starts anywhere between samples, and an LO at any phase.
+    if model.lo_offset_rad:
+        phases = best.lo_phase_rad + np.arange(0, 2 * np.pi, _T.phase_steps_rad[0])
+        tried = (fitted(replace(best, lo_phase_rad=float(each))) for each in phases)
+        error, best = min(tried, key=lambda fit: fit[0])
+    refinements = [
+        ("timing_samples", step) for step in _T.timing_steps_samples if model.resampler_half_taps
+    ]
+    refinements += [("lo_phase_rad", step) for step in _T.phase_steps_rad if model.lo_offset_rad]
+    for name, step in refinements:
+        value = getattr(best, name)
+        early, late = (fitted(replace(best, **{name: value + by}))[0] for by in (-step, step))
         vertex = step * (early - late) / max(2 * (early + late - 2 * error), 1e-30)
-        moved = replace(
-            best, timing_samples=best.timing_samples + float(np.clip(vertex, -0.5, 0.5))
-        )
-        error, best = fitted(moved, moved.interference(tx, start, stop))
+        error, best = fitted(replace(best, **{name: value + float(np.clip(vertex, -0.5, 0.5))}))
     # If RX holds no interference, it says nothing of its gain.
     return best.advanced(0) if abs(best.gain) > _T.least_gain else model
 
 
 def found_again(
-    settings: Settings, model: Model, tx: Source, rx: Source, found: Alignment, stop: int
+    settings: Settings, model: Model, tx: Sources, rx: Source, found: Alignment, stop: int
 ) -> Model:
     """`model` for a new stream, at the delay, offset and gain that the start of `rx[:stop]` shows.
 
     In textbook mode, its delay is not that of the strongest tap.
     """
-    delay, from_first_tap = found.delay_samples, settings.policy.textbook
+    if len(as_rows(tx)) != len(model.references):
+        raise InputError(
+            f"TX has {counted(len(as_rows(tx)), 'channel')}, but the model's had "
+            f"{len(model.references)}. Give the same rows, or fit a new model."
+        )
+    delay = found.delay_samples - model.references[found.reference].lag_samples
+    from_first_tap = settings.policy.textbook
     if from_first_tap:
         linear = [
             abs(w) * (tap.signal is TX) for tap, w in zip(model.taps, model.weights, strict=True)
@@ -84,8 +101,25 @@ def found_again(
         at_sample=max(found.detected_from, 0),
     )  # fmt: skip
     start = max(found.detected_from, delay + min(model.lag_span[1], _T.window_samples // 8), 0)
-    stop = min(start + _T.window_samples, stop, delay + len(tx))
-    if stop - start < _T.least_samples:
+    span = range(start, min(stop, delay + len(as_rows(tx)[0])))
+    if len(span) < _T.least_samples:
         return model
-    require_finite("RX", rx[start:stop], start)
-    return realigned(model, tx, rx[start:stop], start, (delay,))
+    first = _realigned_on(model, tx, rx, span[: _T.window_samples])
+    if model.lo_offset_rad:
+        # The image rotates at twice any error in the LO offset, and a frozen model keeps that.
+        apart = 4 * _T.window_samples
+        while len(window := span[apart:][: _T.window_samples]) == _T.window_samples:
+            expected, later = first.at(window.start), _realigned_on(first, tx, rx, window)
+            lo_rad = (later.lo_phase_rad - expected.lo_phase_rad + np.pi) % (2 * np.pi) - np.pi
+            gain_rad = np.angle(later.gain / expected.gain)
+            first = replace(
+                first, lo_offset_rad=first.lo_offset_rad + lo_rad / apart,
+                cfo_rad=first.cfo_rad + float(gain_rad) / apart,
+            )  # fmt: skip
+            apart = min(3 * apart, max(len(span) - _T.window_samples, apart + 1))
+    return first
+
+
+def _realigned_on(model: Model, tx: Sources, rx: Source, span: range) -> Model:
+    require_finite("RX", samples := rx[span.start : span.stop], span.start)
+    return realigned(model, tx, samples, span.start, (model.at(span.start).delay_samples,))

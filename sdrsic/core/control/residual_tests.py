@@ -13,24 +13,24 @@ from sdrsic.core.basis import LongFir
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.samples import Source, fft_size
+from sdrsic.dsp.samples import Source, Sources, fft_size
 
 _T, _LEAD_IN_SAMPLES = TUNING.control.residual_tests, TUNING.fitting.lead_in.usual_samples
 
 
 def is_starved(model: Model) -> bool:
     """Whether it was fitted to too few samples. A long tail has many coefficients to fit."""
-    tail = any(isinstance(tap.signal, LongFir) for tap in model.taps)
+    tail = any(isinstance(tap.signal, LongFir) and tap.signal.is_tail for tap in model.taps)
     return model.fitted_samples < (
         _LEAD_IN_SAMPLES // 2 if tail else TUNING.control.path_change.enough_samples
     )
 
 
-def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
+def is_new_to(model: Model, tx: Sources, levels: np.ndarray, now: int) -> bool:
     """Whether, in the blocks where the residual was worst, TX was unlike all that the fit saw."""
     count = model.linear_count
     linear = replace(model, taps=model.taps[:count])
-    for block in np.argsort(levels)[-_T.worst_blocks :]:
+    for block in np.argsort(np.nan_to_num(levels))[-_T.worst_blocks :]:
         start = now - BLOCK * (len(levels) - int(block))
         white = model.whitening[:count, :count] @ linear.regressors(tx, start, start + BLOCK).conj()
         if np.mean(np.abs(white) ** 2) > _T.new_leverage_ratio:
@@ -38,21 +38,25 @@ def is_new_to(model: Model, tx: Source, levels: np.ndarray, now: int) -> bool:
     return False
 
 
-def follows_tx(model: Model, tx: Source, rx: Source, window: range, beyond: int) -> bool:
-    """Whether what `model` leaves is a function of TX, and so no far end's signal.
+def follows_tx(
+    model: Model, tx: Sources, rx: Source, window: range, usable: np.ndarray, beyond: int
+) -> bool:
+    """Whether what `model` leaves of the `usable` samples is a function of TX, and so no far end.
 
     An echo shows at the same lags in both halves of the window; a far end only by chance. Lags
     nearer than `beyond` do not count.
     """
     half = min(len(window) // BLOCK * BLOCK // 2, _T.half_window_samples)
     start, lags = window.stop - 2 * half, min(TUNING.fitting.echoes.farthest_samples, 2 * half)
-    gains = model.gains(start, window.stop)
-    v, rotation = model.interference(tx, start, window.stop) * gains, gains / model.gain
-    left = (_without_drift(v, rx[start : window.stop].astype(complex)) / rotation).reshape(2, half)
-    x = model.sent(tx, start - lags, window.stop + lags)
+    gains, used = model.gains(start, window.stop), usable[-2 * half :]
+    v = model.interference(tx, start, window.stop) * gains
+    y = rx[start : window.stop].astype(complex) / model.rx_rms
+    expected = model.saturated(v + model.image * v.conj() + model.dc)
+    left = (_without_drift(expected * used, y * used) * model.gain / gains).reshape(2, half)
+    rows = (model.sent(tx, start - lags, window.stop + lags, each) for each in model.references)
     size = fft_size(half + 2 * lags)
     spectra = np.fft.fft(left, size).conj()
-    for signal in (x, x * (np.abs(x) ** 2 - 2)):
+    for signal in (each for x in rows for each in (x, x * (np.abs(x) ** 2 - 2))):
         halves = np.array([signal[: half + 2 * lags], signal[half:]])
         a, b = np.fft.ifft(np.fft.fft(halves, size) * spectra)[:, : 2 * lags + 1]
         chance = np.sqrt(np.mean(np.abs(a) ** 2) * np.mean(np.abs(b) ** 2)) + 1e-300

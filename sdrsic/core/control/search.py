@@ -9,23 +9,23 @@ time. Nothing here changes the canceller, so it can run on another thread.
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search
-from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
+from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search_references
+from sdrsic.core.control.histories import Histories
+from sdrsic.core.control.path_change import PathChangeDetector
 from sdrsic.core.control.realignment import realigned
 from sdrsic.core.control.residual_tests import follows_tx, is_new_to, is_starved
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
-from sdrsic.core.fitting.lead_in import Unfittable
+from sdrsic.core.fitting.instruments import Instruments, as_weights_see, updated
+from sdrsic.core.fitting.lead_in import Unfittable, is_new_mix
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.history import History
 from sdrsic.dsp.samples import Until
 from sdrsic.system.blas import one_thread
 from sdrsic.units import to_db
@@ -35,7 +35,7 @@ _LEAD_IN_SAMPLES = TUNING.fitting.lead_in.usual_samples
 LONGEST_WINDOW = _LEAD_IN_SAMPLES + _T.trial_samples
 _log = logging.getLogger("sdrsic")
 
-Kind = Literal["first", "moved", "changed", "refined", "extended"]
+Kind = Literal["first", "moved", "changed", "refined", "extended", "in step", "out of step"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,36 +59,53 @@ class NoWinner:
     level: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Incumbent:
-    """The `model` from before any trouble, and the `levels` of the residual's latest blocks."""
+    """The `model` from before any trouble, and the `levels` of the residual's latest blocks.
+
+    The `window` is the samples since the trouble began. Unless the model is `doubted` or
+    `refinable`, the only question is whether the far end is in step.
+    """
 
     model: Model
     detector: PathChangeDetector
     levels: np.ndarray
+    window: range
     bypassed: bool
+    doubted: bool
     refinable: bool
     farthest_delay: int
+
+    @property
+    def trial(self) -> range:
+        """The newest samples, which no shadow model sees before it is tried."""
+        return self.window[-min(len(self.window) // 4 // BLOCK * BLOCK, _T.trial_samples) :]
+
+    @property
+    def seen(self) -> range:
+        return range(self.window.start, self.trial.start)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Search:
-    """The stream up to RX sample `now`, with TX `lookahead_samples` further.
+    """The stream up to RX sample `now`. TX is `lookahead_samples` further, and by the caller's own
+    choice `lead_samples`. A model reads into that lead only if RX has got ahead of TX.
 
     With no incumbent, TX may have been detected already, at `known_delay`; and unless it `fits`,
     the search only reports what it detects. Otherwise the shadow models are, cheapest first:
 
     - "moved": the incumbent, at another delay or gain.
+    - "in step": the incumbent, updated by instrumental variables; "out of step" if it saw no need.
     - "extended": a fit on all of this path's samples, if TX is unlike what the model has seen.
     - "changed": a fit on the samples since the trouble began, if the residual follows TX.
     - "refined": the same, if more samples or quieter ones have come.
     """
 
     settings: Settings
-    tx: History
-    rx: History
+    histories: Histories
     now: int
     lookahead_samples: int = 0
+    lead_samples: int = 0
     incumbent: Incumbent | None = None
     known_delay: int | None = None
     fits: bool = True
@@ -98,42 +115,64 @@ class Search:
         return self._better(self.incumbent) if self.incumbent else self._first()
 
     @property
-    def _sent(self) -> Until:
+    def _ahead(self) -> int:
+        return 0 if self.settings.relay else max(self.lookahead_samples, self.lead_samples)
+
+    @property
+    def _sent(self) -> tuple[Until, ...]:
         """The TX that is sure to have come, however the stream was cut into blocks."""
-        return Until(self.tx, 0, self.now + self.lookahead_samples)
+        return tuple(Until(row, 0, self.now + self._ahead) for row in self.histories.tx)
 
     def _first(self) -> Winner | NoWinner:
-        settings, now = self.settings, self.now
-        lead_in = range(now)[-settings.stream_lead_in_samples :]
-        span = lead_in[-_T.first_detection_samples :]
+        settings, now, wanted = self.settings, self.now, self.settings.stream_lead_in_samples
+        lead_in = self.histories.latest(wanted, now)
+        span = self.histories.longest_usable(lead_in, _LEAST_WINDOW)[-_T.first_detection_samples :]
         known = settings.delay_samples if self.known_delay is None else self.known_delay
+        earliest = 0 if settings.relay else min(_T.earliest_delay_samples, -self._ahead)
         ranges = [
-            range(_T.earliest_delay_samples, min(most, now))
-            for most in (_T.usual_delay_samples, LONGEST_SEARCH)
+            range(earliest, min(most, now)) for most in (_T.usual_delay_samples, LONGEST_SEARCH)
         ]
         if known is not None:
-            ranges = [range(known - _T.given_slack_samples, known + _T.given_slack_samples + 1)]
-        if not (found := self._detect(span, ranges, known or 0, None)):
+            ranges = [
+                range(
+                    max(known - _T.given_slack_samples, earliest),
+                    known + _T.given_slack_samples + 1,
+                )
+            ]
+        if not (span and (found := self._detect(span, ranges, known or 0, None))):
             return NoWinner(detected=False)
         start = found.detected_from if found.detected_from > span.start else lead_in.start
         delay = found.delay_samples if settings.delay_samples is None else settings.delay_samples
         found = replace(found, delay_samples=delay, detected_from=start)
-        ready = self.fits and delay >= 0 and start <= lead_in.start + len(lead_in) // 4
-        if not (ready and (fit := self._fit(settings, found, now, at=now))):
+        # Once the mask has closed, no more may come.
+        count = self.histories.usable(range(start, now)).sum()
+        enough = 4 * count >= 3 * min(wanted, now) or (
+            lead_in.stop < now and count >= _LEAST_WINDOW
+        )
+        ready = self.fits and delay >= -self._ahead and enough
+        settings = replace(settings, lead_in_samples=max(len(lead_in), wanted))
+        if not (ready and (fit := self._fit(settings, found, lead_in.stop, at=now))):
             return NoWinner(found=found, fitted=ready and start == lead_in.start)
         # A first run may have to compile the kernel, which the caller's thread should be spared.
         adaptive = settings.make_filter(settings.starting_point(fit[0]), now - BLOCK)
         adaptive.allow(learn=False, guard=False)
-        warm_up(adaptive, self.tx, self.rx, now)
+        self._run(adaptive)
         adaptive.start(settings.starting_point(fit[0]), now)
         return Winner("first", adaptive, fit[0], start)
 
     def _better(self, old: Incumbent) -> Winner | NoWinner:
-        new_tx, detector = is_new_to(old.model, self._sent, old.levels, self.now), old.detector
+        model, detector = old.model, old.detector
         gross = TUNING.control.path_change.gross_share * detector.power
-        lost = old.bypassed or self._bar > max(gross, _T.unusual_ratio * detector.usual)
+        lost = old.bypassed or self._bar(old) > max(gross, _T.unusual_ratio * detector.usual)
+        if self.settings.policy.tracks and not old.bypassed:
+            examined = model.instrumented or self._bar(old) > _T.quieter_ratio * detector.fitted
+            if examined and (winner := self._by_instruments(old, lost)):
+                return (old.refinable and self._refitted(old, "refined", old.seen)) or winner
+        if not (old.doubted or old.refinable):
+            return NoWinner()
+        new_tx = self._is_new_mix(old) or is_new_to(model, self._sent, old.levels, self.now)
         if lost and not new_tx:
-            if not (found := self._detect_again(old, self._seen[-_T.detection_samples :])):
+            if not (found := self._detect_again(old, old.seen[-_T.detection_samples :])):
                 return NoWinner(detected=False)
             if winner := self._moved(old, found):
                 return winner
@@ -141,89 +180,121 @@ class Search:
         for kind, span in spans:
             if winner := self._refitted(old, kind, span):
                 return winner
-        return NoWinner(fitted=bool(spans), level=float(old.levels.mean()))
+        return NoWinner(fitted=bool(spans), level=float(np.nanmean(old.levels)))
 
-    @cached_property
-    def _window(self) -> range:
-        assert self.incumbent is not None
-        onset = min(whole_blocks(self.incumbent.detector.onset), self.now - _LEAST_WINDOW)
-        return range(max(onset, self.now - LONGEST_WINDOW), self.now)
-
-    @property
-    def _trial(self) -> range:
-        """The newest samples, which no shadow model sees before it is tried."""
-        return self._window[-min(len(self._window) // 4 // BLOCK * BLOCK, _T.trial_samples) :]
-
-    @property
-    def _seen(self) -> range:
-        return range(self._window.start, self._trial.start)
-
-    @cached_property
-    def _bar(self) -> float:
+    def _bar(self, old: Incumbent) -> float:
         """The level to beat: that of the incumbent, or of doing nothing."""
-        assert self.incumbent is not None
-        nothing = self.rx[self._trial.start : self.now].astype(complex).var()
-        return float(min(self.incumbent.levels[-len(self._trial) // BLOCK :].mean(), nothing))
+        rx = self.histories.rx[old.trial.start : self.now][self.histories.usable(old.trial)]
+        return float(
+            min(np.nanmean(old.levels[-len(old.trial) // BLOCK :]), rx.astype(complex).var())
+        )
+
+    def _is_new_mix(self, old: Incumbent) -> bool:
+        if len(self.histories.tx) == 1:
+            return False
+        earliest, delay = max(old.detector.epoch, self.histories.rx.oldest), old.model.delay_samples
+        # Up to the farthest reference's lag, TX may have changed before RX did.
+        seam = old.window.start - BLOCK - max(each.lag_samples for each in old.model.references)
+        before, after = (
+            np.array([row[span.start - delay : span.stop - delay] for row in self._sent])
+            for span in (range(min(earliest, seam), seam), old.window)
+        )
+        return is_new_mix(before, after)
+
+    def _by_instruments(self, old: Incumbent, lost: bool) -> Winner | None:
+        model, span = old.model, old.window
+        instruments = Instruments(model, self._sent, span)
+        if instruments.data is None:
+            return None
+        y = as_weights_see(model, self.histories.rx[span.start : span.stop], span)
+        usable, v = (
+            self.histories.usable(span),
+            model.interference(self._sent, span.start, span.stop),
+        )
+        in_step = instruments.in_step((y - v) * usable, v)
+        if not in_step and (lost or not model.instrumented):
+            return None
+        if not model.instrumented and len(span) > 2 * _T.detection_samples:
+            model = replace(model, fitted_samples=0)  # It has long been chasing the far end.
+        model = updated(model.at(span[len(span) // 2]), instruments, y, usable).at(self.now)
+        adaptive = self.settings.make_filter(model, self.now)
+        return Winner("in step" if in_step else "out of step", adaptive, model, span.start)
 
     def _spans_to_fit(
         self, old: Incumbent, new_tx: bool, lost: bool
     ) -> Iterator[tuple[Kind, range]]:
-        model, detector = old.model, old.detector
+        model, detector, rx = old.model, old.detector, self.histories.rx
+        whole = range(max(detector.epoch, rx.oldest), old.trial.start)
         if new_tx:
-            yield "extended", range(max(detector.epoch, self.rx.oldest), self._trial.start)
+            yield "extended", whole
         kind: Kind = "refined" if new_tx or old.refinable or detector.refine_at else "changed"
+        span = whole if old.refinable and not old.doubted and self.histories.adapt else old.seen
         if old.bypassed:
-            yield kind, self._seen
+            yield kind, span
         elif self.settings.policy.tracks:  # LMS converges by itself, while its taps serve.
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
             unclear = lost and model.tonal
-            quieter = _T.quieter_ratio * self._bar < model.residual_power * detector.power
+            quieter = _T.quieter_ratio * self._bar(old) < model.residual_power * detector.power
             starved = old.refinable and (quieter or is_starved(model))
             # A stream's short first lead-in cannot show far echoes. It has seen the near ones.
             short = old.refinable and model.fitted_samples < _LEAD_IN_SAMPLES
             beyond = TUNING.fitting.echoes.far_lag_samples * short
-            if unclear or starved or follows_tx(model, self._sent, self.rx, self._window, beyond):
-                yield kind, self._seen
+            usable = self.histories.usable(old.window)
+            if unclear or starved or follows_tx(model, self._sent, rx, old.window, usable, beyond):
+                yield kind, span
 
     def _detect(
         self, span: range, ranges: Iterable[range], near: int, conjugated: bool | None
     ) -> Alignment | None:
         """TX in `rx[span]`, in the first of these ranges of delay that holds it."""
+        tx, options = self._sent, {"near": near, "conjugated": conjugated}
         for delays in dict.fromkeys(ranges):
-            if self.tx[span.start - delays.stop + 1 : span.stop + self.lookahead_samples].any():
-                found = search(self._sent, self.rx, span, delays, near=near, conjugated=conjugated)
-                if found:
-                    return found
+            sent = slice(span.start - delays.stop + 1, span.stop + self._ahead)
+            on_air = any(row[sent].any() for row in self.histories.tx)
+            if on_air and (
+                found := search_references(tx, self.histories.rx, span, delays, **options)
+            ):
+                return found
         return None
 
     def _detect_again(self, old: Incumbent, span: range) -> Alignment | None:
-        near, least = old.model.at(span.start).delay_samples, -self.lookahead_samples
-        widths = _T.near_delay_samples, old.farthest_delay
-        ranges = (range(max(near - width, least), near + width) for width in widths)
+        near, widths = (
+            old.model.at(span.start).delay_samples,
+            (_T.near_delay_samples, old.farthest_delay),
+        )
+        ranges = (range(max(near - width, -self._ahead), near + width) for width in widths)
+        span = self.histories.longest_usable(span, _LEAST_WINDOW // 2)
         return self._detect(span, ranges, near, old.model.swapped)
 
     def _fit(
         self, settings: Settings, found: Alignment, stop: int, at: int, known_ppm: float = 0.0
     ) -> tuple[Model, range] | None:
+        ahead = self.lookahead_samples
+        if found.delay_samples < -ahead:
+            ahead = min(self._ahead, _T.early_taps_samples - found.delay_samples)
         try:
             return fit_model(
-                settings, self._sent, self.rx, found, stop,
-                at=at, lookahead_samples=self.lookahead_samples, known_ppm=known_ppm,
+                settings, self._sent, self.histories.rx, found, stop,
+                at=at, lookahead_samples=ahead, known_ppm=known_ppm, adapt=self.histories.adapt,
             )  # fmt: skip
         except (Unfittable, ArithmeticError, np.linalg.LinAlgError) as error:
             _log.debug("sample %d: the fit failed: %s", self.now, error)
             return None
 
     def _moved(self, old: Incumbent, found: Alignment) -> Winner | None:
-        span = self._seen[-2 * _LEAST_WINDOW :]
-        rx, delay = self.rx[span.start : span.stop], old.model.at(span.start).delay_samples
-        moved = realigned(old.model, self._sent, rx, span.start, (delay, found.delay_samples))
+        span = self.histories.longest_usable(old.seen[-2 * _LEAST_WINDOW :], BLOCK)
+        span = span[min(max(found.detected_from - span.start, 0), len(span) - BLOCK) :]
+        delay = old.model.at(span.start).delay_samples
+        delays = delay, found.delay_samples - old.model.references[found.reference].lag_samples
+        rx = self.histories.rx[span.start : span.stop]
+        moved = realigned(old.model, self._sent, rx, span.start, delays)
         converging = not (old.bypassed or self.settings.policy.starts_from_fit)
         if converging and moved.delay_samples == delay:
             return None
         # It must do about as well as before, or the path has changed too.
         restored = _T.restored_ratio * old.detector.usual + _T.restored_share * old.detector.power
-        return self._tried("moved", moved, span.start, min(_T.moved_share * self._bar, restored))
+        most = min(_T.moved_share * self._bar(old), restored)
+        return self._tried(old, "moved", moved, span.start, most)
 
     def _refitted(self, old: Incumbent, kind: Kind, span: range) -> Winner | None:
         extends = kind == "extended"
@@ -234,34 +305,44 @@ class Search:
         # The same delay and offset serve, unless the search has found clearly different ones.
         given = self.settings.delay_samples is not None
         same = _T.same_given_delay_samples if given else _T.same_delay_samples
-        near = abs(found.delay_samples - known.delay_samples) < same
+        delay = known.delay_samples + known.references[found.reference].lag_samples
         late = not extends and found.detected_from > searched.start + BLOCK
         found = replace(
             found,
-            delay_samples=known.delay_samples if near else found.delay_samples,
+            delay_samples=delay if abs(found.delay_samples - delay) < same else found.delay_samples,
             carrier_offset_cycles=found.carrier_offset_cycles or known.carrier_offset_cycles,
-            detected_from=found.detected_from if late else span.start,
+            detected_from=found.detected_from if late and not self.histories.adapt else span.start,
         )
-        settings = replace(self.settings, lead_in_samples=len(span))
-        fit = self._fit(settings, found, span.stop, self._trial.start, known.clock_offset_ppm)
+        settings = replace(
+            self.settings, lead_in_samples=max(len(span), self.settings.least_weights * 3)
+        )
+        fit = self._fit(settings, found, span.stop, old.trial.start, known.clock_offset_ppm)
         if fit is None:
             return None
         model, used = fit
         share = _T.changed_share if kind == "changed" else _T.refined_share
         if extends:
-            if model.residual_power * model.rx_rms**2 > share * old.levels.mean():
+            if model.residual_power * model.rx_rms**2 > share * np.nanmean(old.levels):
                 return None
             share = _T.extended_share * (_T.tone_slack_ratio if model.tonal else 1)
-        return self._tried(kind, model, used.start, share * self._bar)
+        elif model.instrumented and known.instrumented and old.refinable:
+            share = _T.in_step_share
+        return self._tried(old, kind, model, used.start, share * self._bar(old))
 
-    def _tried(self, kind: Kind, model: Model, since: int, most: float) -> Winner | None:
-        if model.at(self.now).lookahead_samples > self.lookahead_samples:
+    def _tried(
+        self, old: Incumbent, kind: Kind, model: Model, since: int, most: float
+    ) -> Winner | None:
+        if model.at(self.now).lookahead_samples > max(self._ahead, self.lookahead_samples):
             return None
-        adaptive = self.settings.make_filter(model, self._trial.start)
-        warm_up(adaptive, self.tx, self.rx, self.now)
-        level = float(adaptive.levels(self._trial.start).mean())
+        adaptive = self.settings.make_filter(model, old.trial.start)
+        adaptive.allow(learn=not model.instrumented, guard=True)
+        self._run(adaptive)
+        level = float(np.nanmean(adaptive.levels(old.trial.start)))
         _log.debug(
             "sample %d: a %s model leaves %.1f dB and needs %.1f, so it is %s",
             self.now, kind, to_db(level), to_db(most), "kept" if level < most else "dropped",
         )  # fmt: skip
         return Winner(kind, adaptive, adaptive.model, since) if level < most else None
+
+    def _run(self, adaptive: AdaptiveFilter) -> None:
+        warm_up(adaptive, self.histories.tx, self.histories.rx, self.now, self.histories.adapt)

@@ -1,41 +1,46 @@
 """Feeds the adaptive filter from blocks of any length, and stops wherever the supervisor asks."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.supervisor import Supervisor
 from sdrsic.core.filters.base import SPARE_SAMPLES
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.history import History
 from sdrsic.dsp.samples import require_finite
+from sdrsic.errors import InputError
+from sdrsic.text import counted
 
+MOST_BACKLOG_SAMPLES = 1 << 24  # Of TX without its RX, or the reverse: 128 MB.
 _PIECE_SAMPLES = 1 << 16  # A longer block is taken in pieces, which stay in the cache.
 _TRIM_SAMPLES = 1 << 15
 
 
 class Stream:
-    """The two histories, and how many samples of residual have been `emitted`.
+    """One RX channel, and how many samples of its residual have been `emitted`.
 
-    RX passes unchanged while there is no filter, and before TX is first detected.
+    RX passes unchanged while there is no filter, and before TX is first detected. What is `held`
+    has been emitted, but waits for the other RX channels.
     """
 
     def __init__(self, settings: Settings, background: bool) -> None:
         self.dtype = np.dtype(complex if settings.policy.per_sample else np.complex64)
-        self.tx, self.rx = History(self.dtype), History(self.dtype)
-        self.supervisor = Supervisor(settings, background, self.tx, self.rx)
+        self.supervisor = Supervisor(settings, background, Histories(self.dtype))
         self.emitted = self._trim_at = 0
+        self.held = np.zeros(0, self.dtype)
 
     def restart(
         self, model: Model | None = None, detected_from: int = 0, fitted_until: int = 0
     ) -> None:
-        self.tx.clear()
-        self.rx.clear()
+        if model and len(model.references) != len(self.supervisor.histories.tx):
+            self.supervisor.histories = Histories(self.dtype, len(model.references))
+        self.supervisor.histories.clear()
         self.emitted = self._trim_at = 0
+        self.held = self.held[:0]
         self.supervisor.restart(model, detected_from, fitted_until)
-
-    def use(self, tx: History, rx: History) -> None:
-        self.tx, self.rx = self.supervisor.tx, self.supervisor.rx = tx, rx
 
     @property
     def lookahead_samples(self) -> int:
@@ -44,63 +49,96 @@ class Stream:
 
     @property
     def status(self) -> tuple[str, str]:
-        model, stop = self.supervisor.filter and self.supervisor.trusted, self.tx.stop
+        model = self.supervisor.trusted if self.supervisor.filter else None
         idle = TUNING.control.schedule.idle_samples + max(model.delay_samples if model else 0, 0)
-        starts = (max(stop - count, self.tx.oldest) for count in (64, idle))  # A glance may do.
-        if stop >= (idle if model else 1) and not any(
-            self.tx[start:stop].any() for start in starts
-        ):
+        tx = self.supervisor.histories.tx
+        stop = len(tx[0])
+        starts = (max(stop - count, tx[0].oldest) for count in (64, idle))  # A glance may do.
+        on_air = (row[start:stop].any() for start in starts for row in tx)
+        if stop >= (idle if model else 1) and not any(on_air):
             return "waiting", "TX is silent"
         return self.supervisor.status
 
-    def process(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
+    def process(
+        self, tx: Sequence[np.ndarray], rx: np.ndarray, adapt: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`tx` is its rows."""
+        histories = self.supervisor.histories
+        if len(tx) != len(histories.tx):
+            histories = self._with_rows(len(tx))
+        lead = histories.tx[0].stop - histories.rx.stop
+        if abs(lead) > MOST_BACKLOG_SAMPLES and lead * (len(tx[0]) - len(rx)) > 0:
+            raise _too_far_ahead(lead)
         if len(rx) > _PIECE_SAMPLES:
-            return self._in_pieces(tx, rx)
+            return self._in_pieces(tx, rx, adapt, lead + len(tx[0]) - len(rx))
+        if adapt is not None or histories.adapt is not None:
+            histories.add_mask(adapt, len(rx))
         try:
-            self.tx.borrow(tx)
-            self.rx.borrow(rx)
+            for history, block in zip(histories.tx, tx, strict=False):
+                history.borrow(block)
+            histories.rx.borrow(rx)
             return self._drain(self.supervisor.background)
         finally:
             if self.emitted > self._trim_at:
                 self._trim_at = self.emitted + _TRIM_SAMPLES
                 self.supervisor.trim(self.emitted - SPARE_SAMPLES)
-            self.tx.settle()
-            self.rx.settle()
+            for history in histories.tx:
+                history.settle()
+            histories.rx.settle()
 
     def flush(self) -> np.ndarray:
         return self._drain(True)
 
-    def _in_pieces(self, tx: np.ndarray, rx: np.ndarray) -> np.ndarray:
-        residual, done = np.empty(self.rx.stop + len(rx) - self.emitted, self.dtype), 0
+    def _with_rows(self, rows: int) -> Histories:
+        old = self.supervisor.histories
+        if self.supervisor.filter or len(old.tx[0]) or len(old.rx):
+            raise InputError(
+                f"TX has {counted(rows, 'channel')}, but this canceller's has {len(old.tx)}. "
+                "Give the same rows each time, or call reset()."
+            )
+        self.supervisor.settings.require_references(rows)
+        self.supervisor.histories = Histories(self.dtype, rows)
+        return self.supervisor.histories
+
+    def _in_pieces(
+        self, tx: Sequence[np.ndarray], rx: np.ndarray, adapt: np.ndarray | None, lead: int
+    ) -> np.ndarray:
+        """TX stays as far ahead as the caller's `lead`."""
+        histories, lead = (
+            self.supervisor.histories,
+            min(lead, TUNING.control.search.far_delay_samples),
+        )
+        residual, done = np.empty(histories.rx.stop + len(rx) - self.emitted, self.dtype), 0
         for start in range(0, len(rx), _PIECE_SAMPLES):
-            piece = rx[start : start + _PIECE_SAMPLES]
-            wanted = self.rx.stop + len(piece) + self.lookahead_samples - self.tx.stop
-            count = max(wanted, 0) if start + len(piece) < len(rx) else len(tx)
-            out, tx = self.process(tx[:count], piece), tx[count:]
+            piece = slice(start, start + _PIECE_SAMPLES)
+            wanted = len(histories.rx) + _PIECE_SAMPLES + max(self.lookahead_samples, lead)
+            count = max(wanted - len(histories.tx[0]), 0) if piece.stop < len(rx) else len(tx[0])
+            mask = None if adapt is None else adapt[piece]
+            out = self.process([row[:count] for row in tx], rx[piece], mask)
             residual[done : done + len(out)] = out
-            done += len(out)
+            done, tx = done + len(out), [row[count:] for row in tx]
         return residual[:done]
 
     def _drain(self, whole: bool) -> np.ndarray:
         """The residual of every RX sample whose TX has come; with `whole`, of all."""
-        supervisor, tx, rx, emitted = self.supervisor, self.tx, self.rx, self.emitted
-        adaptive, memory = supervisor.filter, supervisor.memory
+        supervisor, emitted, histories = self.supervisor, self.emitted, self.supervisor.histories
+        adaptive, memory, tx, rx = supervisor.filter, supervisor.memory, histories.tx, histories.rx
         first = at = adaptive.position if adaptive and adaptive.position < emitted else emitted
         out = np.empty(rx.stop - first + SPARE_SAMPLES, self.dtype)
         # A small block spends half its time here, so this loop does without min() and max().
         try:
             while True:
-                sent = tx.stop - self.lookahead_samples
+                ahead = adaptive.lookahead_samples if adaptive else 0
+                sent = tx[0].stop - memory.lead_samples - ahead
                 stop, check = rx.stop if whole or sent > rx.stop else sent, supervisor.next_check
                 stop = check if check < stop else stop
                 if adaptive is None or at < adaptive.position:
-                    at = self._pass(
-                        out[at - first :], at, min(stop, adaptive.position if adaptive else stop)
-                    )
+                    until = min(stop, adaptive.position) if adaptive else stop
+                    at = self._pass(out[at - first :], at, until)
                     reached = at >= stop
                 else:
                     rest = out[at - first :] if at > first else out
-                    reached = stop <= at or adaptive.run(tx, rx, stop, rest)
+                    reached = stop <= at or adaptive.run(tx, rx, stop, rest, histories.adapt)
                     if at < memory.detected_from:
                         self._pass(rest, at, min(memory.detected_from, stop))
                     at = adaptive.position
@@ -110,7 +148,7 @@ class Stream:
                 elif reached:
                     break
         except Exception:  # The weights are unharmed, but the cause must not be met again.
-            self.use(History(self.dtype), History(self.dtype))
+            supervisor.histories = Histories(self.dtype, len(tx))
             self.restart()
             raise
         stop = at if at > stop else stop
@@ -120,6 +158,43 @@ class Stream:
     def _pass(self, out: np.ndarray, start: int, stop: int) -> int:
         if stop <= start:
             return start
-        out[: stop - start] = self.rx[start:stop]
+        out[: stop - start] = self.supervisor.histories.rx[start:stop]
         require_finite("RX", out[: stop - start], start)
         return stop
+
+
+def _too_far_ahead(lead: int) -> InputError:
+    ahead, behind = ("TX", "RX") if lead > 0 else ("RX", "TX")
+    return InputError(
+        f"{ahead} is {abs(lead):,} samples ahead of {behind}, and at most {MOST_BACKLOG_SAMPLES:,} "
+        f"are kept waiting. Give it the {behind} that goes with them, or call restart()."
+    )
+
+
+def process_together(
+    streams: Sequence[Stream], tx: Sequence[np.ndarray], rx: np.ndarray, adapt: np.ndarray | None
+) -> np.ndarray:
+    """A row of residual for each stream. An error in one restarts all, to keep them aligned."""
+    before = [stream.supervisor.memory for stream in streams]
+    try:
+        masks = [None] * len(rx) if adapt is None else adapt
+        rows = [s.process(tx, row, mask) for s, row, mask in zip(streams, rx, masks, strict=True)]
+    except Exception:
+        if any(
+            each.supervisor.memory is not old for each, old in zip(streams, before, strict=True)
+        ):
+            for stream in streams:
+                stream.restart()
+        raise
+    return in_common(streams, rows)
+
+
+def in_common(streams: Sequence[Stream], rows: list[np.ndarray]) -> np.ndarray:
+    """As much of each stream's new residual as all of them have."""
+    rows = [
+        np.append(s.held, row) if len(s.held) else row for s, row in zip(streams, rows, strict=True)
+    ]
+    count = min(map(len, rows))
+    for stream, row in zip(streams, rows, strict=True):
+        stream.held = row[count:]
+    return np.array([row[:count] for row in rows])

@@ -1,7 +1,9 @@
 """The state machine that decides when to search, fit, adapt and realign.
 
     SEARCHING --> GATHERING --> WARMING_UP --> TRACKING <--> BYPASSED
-                                        `----> FIXED
+                                        |         ^
+                                        v         v
+                                      FIXED    IN_STEP
 
 An adaptive filter follows a path that moves, but not lost samples, or a path that needs other taps.
 So when the path-change detector has doubts, a search offers shadow models. Every decision falls at
@@ -14,9 +16,12 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
+
 from sdrsic.core.acquire import LONGEST_SEARCH
 from sdrsic.core.basis import FARTHEST_LAG
 from sdrsic.core.control.events import Event
+from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.job import Job
 from sdrsic.core.control.path_change import PathChangeDetector, backed_off, whole_blocks
 from sdrsic.core.control.residual_tests import is_starved
@@ -26,7 +31,6 @@ from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.history import History
 
 _T, _LEAD_IN = TUNING.control.schedule, TUNING.fitting.lead_in
 _MOST_EVENTS = 1000
@@ -40,6 +44,7 @@ class State(Enum):
     FIXED = auto()  # Frozen, or a filter that is left to itself.
     TRACKING = auto()  # It adapts, under the path-change detector.
     BYPASSED = auto()  # The same, but the guard lets RX pass.
+    IN_STEP = auto()  # The far end's frames start with ours: only instrumental variables learn.
 
 
 WITHOUT_MODEL = State.SEARCHING, State.GATHERING
@@ -59,6 +64,7 @@ class Memory:
     settling_samples: int = _T.settling_samples
     back_off_samples: int = 0
     next_search: int = 0
+    out_of_step_samples: int = 0  # Examined since the far end was last seen in step.
 
 
 class Supervisor:
@@ -71,8 +77,8 @@ class Supervisor:
     trusted: Model
     detector: PathChangeDetector
 
-    def __init__(self, settings: Settings, background: bool, tx: History, rx: History) -> None:
-        self.settings, self.background, self.tx, self.rx = settings, background, tx, rx
+    def __init__(self, settings: Settings, background: bool, histories: Histories) -> None:
+        self.settings, self.background, self.histories = settings, background, histories
         self.filter: AdaptiveFilter | None = None
         self.state, self.frozen, self.saved = State.SEARCHING, False, False
         self._job: Job | None = None
@@ -121,8 +127,8 @@ class Supervisor:
             return "waiting", "TX is not heard in RX"
         if delay is None:
             return "fitting", "the model has stopped fitting, so RX passes"
-        if delay < 0:
-            return "waiting", f"RX runs {-delay:,} samples ahead of TX; delay RX, or call fit()"
+        if delay < -self._lead_samples:
+            return "waiting", f"RX runs {-delay:,} samples ahead of TX; keep TX that far ahead"
         return "fitting", f"TX is heard {delay:,} samples late, and a first model is on its way"
 
     def check(self, now: int) -> None:
@@ -143,15 +149,20 @@ class Supervisor:
         oldest = now - max(kept, settings.lead_in_samples or 0)
         delay = model.delay_samples if model else settings.delay_samples or 0
         slipped = int(1e-6 * abs(model.clock_offset_ppm * (now - model.at_sample))) if model else 0
-        self.rx.forget_before(now if model and not settings.policy.supervised else oldest)
-        self.tx.forget_before(
-            oldest - max(delay + slipped, 0) - self._farthest_delay - FARTHEST_LAG
-        )
+        farthest = max(delay + slipped, 0) + self._farthest_delay + 2 * FARTHEST_LAG
+        unused = model and not settings.policy.supervised
+        self.histories.forget_before(oldest - farthest, now if unused else oldest)
 
     @property
     def _farthest_delay(self) -> int:
         cancelling = self.filter and (self.memory.detected or self.memory.lead_samples)
         return TUNING.control.search.far_delay_samples if cancelling else LONGEST_SEARCH
+
+    @property
+    def _lead_samples(self) -> int:
+        """How far the caller keeps TX ahead of RX. One who gives equal blocks has no lead."""
+        lead = len(self.histories.tx[0]) - len(self.histories.rx)
+        return min(max(lead, 0), TUNING.control.search.far_delay_samples)
 
     @property
     def _adaptive(self) -> AdaptiveFilter:
@@ -165,7 +176,9 @@ class Supervisor:
 
     def _searching(self, now: int) -> Next:
         """Search ever more rarely, but at once when RX grows louder."""
-        memory, level = self.memory, self.rx[now - _T.poll_samples : now].astype(complex).var()
+        memory, newest = self.memory, range(now - _T.poll_samples, now)
+        rx = self.histories.rx[newest.start : now] * self.histories.usable(newest)
+        level = rx.astype(complex).var()
         if level > _T.louder_ratio * memory.loudest_rx:
             memory.back_off_samples = memory.next_search = 0
         memory.loudest_rx, later = max(memory.loudest_rx, float(level)), now + _T.poll_samples
@@ -187,12 +200,14 @@ class Supervisor:
         warm_at = warm_at if policy.per_sample else whole_blocks(warm_at)
         early = now < memory.detected_from and memory.detected_from > model.warmup_samples
         guards = not (self.frozen or policy.textbook or early)
-        self._adaptive.allow(learn=now >= warm_at and not self.frozen, guard=guards)
+        learns = now >= warm_at and not (self.frozen or model.instrumented)
+        self._adaptive.allow(learn=learns, guard=guards)
         self._adaptive.watch(float("inf"))
         level, later = model.residual_power * model.rx_rms**2, _T.longest_interval_samples
         self.detector = PathChangeDetector(
             power=model.rx_rms**2, fitted=level, usual=level, best=level,
             epoch=now, onset=now, last_check=now, settled_at=now + memory.settling_samples,
+            logged_from=now,
         )  # fmt: skip
         if now < warm_at:
             return State.WARMING_UP, min(warm_at, whole_blocks(now) + later)
@@ -200,7 +215,16 @@ class Supervisor:
             return State.FIXED, whole_blocks(now) + later
         if is_starved(model) and not self.saved:
             self.detector.refine_after(model.fitted_samples)
-        return State.TRACKING, self.detector.next_check
+        return self._watching(model)
+
+    def _watching(self, model: Model) -> Next:
+        if not model.instrumented:
+            return State.TRACKING, self.detector.next_check
+        now, since = self.detector.last_check, self.detector.epoch
+        interval = min(max(now - since, 2 * _T.least_window_samples), _LEAD_IN.usual_samples)
+        return State.IN_STEP, now + whole_blocks(interval) * (
+            1 + 3 * (now - since > _T.converged_samples)
+        )
 
     def _alarmed(self, now: int) -> Next:
         adaptive, detector = self._adaptive, self.detector
@@ -215,28 +239,118 @@ class Supervisor:
 
     def _tracking(self, now: int) -> Next:
         adaptive, detector, memory = self._adaptive, self.detector, self.memory
+        if adaptive.bypassed and (returned := self._after_dropout(now)):
+            return returned
+        if now < detector.next_check:
+            return self._in_a_pause(now, self._staying(now, self.state))
         levels, bypassed = adaptive.levels(detector.last_check), adaptive.bypassed
         if levels[-1] > detector.alarm_level >= levels[-ALARM_BLOCKS - 1 :].min():
             return self.state, now + ALARM_BLOCKS * BLOCK  # An alarm may be on its way.
-        if bypassed and self.state is State.TRACKING:
+        if bypassed and self.state is not State.BYPASSED:
             memory.back_off_samples = memory.next_search = 0
         risen = detector.has_risen(levels, now, self.trusted.tonal)
         adaptive.watch(detector.alarm_level)
-        stay = State.BYPASSED if bypassed else State.TRACKING, detector.next_check
+        stay = self._staying(now, State.BYPASSED if bypassed else State.TRACKING)
+        onset = min(whole_blocks(detector.onset), now - _T.least_window_samples)
+        window = range(max(onset, now - LONGEST_WINDOW), now)
+        if np.isnan(levels[-len(window) // BLOCK :]).any():
+            return self._in_a_pause(now, stay)
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
         doubted = bypassed or (risen and not self.settings.keep_doppler_hz)
-        newest = self.rx[now - _T.least_window_samples : now]
-        refinable = self.settings.policy.tracks and detector.could_refine(levels, newest, now)
-        if refinable or (doubted and now >= memory.next_search):
-            farthest, ahead = self._farthest_delay, adaptive.lookahead_samples + memory.lead_samples
-            old = Incumbent(self.trusted, replace(detector), levels, bypassed, refinable, farthest)
-            return self._search(now, stay, incumbent=old, lookahead_samples=ahead)
-        if not bypassed and detector.trusts(float(levels.mean())):
+        tracks, level = self.settings.policy.tracks, float(np.nanmean(levels))
+        newest = self.histories.rx[now - _T.least_window_samples : now]
+        refinable = tracks and detector.could_refine(levels, newest, now)
+        busy = tracks and level > TUNING.control.path_change.pause_ratio * detector.fitted
+        if refinable or ((doubted or busy) and now >= memory.next_search):
+            return self._challenge(now, stay, levels, window, doubted, refinable)
+        if not bypassed and detector.trusts(level):
             self.trusted, memory.detected = adaptive.model, True
+        return self._in_a_pause(now, stay)
+
+    def _staying(self, now: int, state: State) -> Next:
+        polls = now < self.detector.busy_until and not self.settings.keep_doppler_hz
+        review = self.detector.next_check
+        return state, min(review, now + _T.pause_poll_samples) if polls else review
+
+    def _after_dropout(self, now: int) -> Next | None:
+        """While RX is dead, as in an under-run, wait; the trouble starts anew where it ends."""
+        detector = self.detector
+        start = max(whole_blocks(detector.onset), now - _T.poll_samples, detector.logged_from)
+        rx = self.histories.rx[start:now].astype(complex).reshape(-1, BLOCK)
+        dead = np.flatnonzero(self._adaptive.levels(start) > _T.dead_ratio * rx.var(axis=1))
+        if not len(dead):
+            return None
+        end = start + BLOCK * (int(dead[-1]) + 1)
+        if end == now:
+            waited = whole_blocks((now - detector.onset) // 16)
+            return State.BYPASSED, now + min(max(waited, _T.dead_poll_samples), _T.poll_samples)
+        detector.dropout_at = detector.dropout_at or detector.onset
+        detector.alarm(end)
+        self._adaptive.watch(detector.alarm_level)
+        self.memory.back_off_samples = self.memory.next_search = 0
+        return (State.BYPASSED, detector.next_check) if detector.next_check > now else None
+
+    def _in_a_pause(self, now: int, stay: Next) -> Next:
+        """Judge the model where the far end has paused, or the mask has let RX by."""
+        detector, memory, change = self.detector, self.memory, TUNING.control.path_change
+        if now >= detector.busy_until or self.settings.keep_doppler_hz:
+            return stay
+        start = max(now - LONGEST_WINDOW, detector.logged_from)
+        levels = self._adaptive.levels(start)
+        detector.note_bursts(levels, now)
+        if not (pause := detector.new_pause(levels, now)):
+            return stay
+        levels = levels[(pause.start - start) // BLOCK : (pause.stop - start) // BLOCK]
+        level, before = float(levels.mean()), detector.pause_level
+        doubted, detector.pause_level = level > change.pause_rise_ratio * detector.fitted, level
+        newest = self.histories.rx[pause.stop - _T.least_window_samples : pause.stop]
+        refinable = self.settings.policy.tracks and detector.could_refine(levels, newest, now)
+        news = level > change.pause_rise_ratio * before
+        if refinable or (doubted and (news or now >= memory.next_search)):
+            return self._challenge(now, stay, levels, pause, doubted, refinable)
         return stay
 
+    def _in_step(self, now: int) -> Next:
+        adaptive, detector = self._adaptive, self.detector
+        if adaptive.bypassed:
+            return self._tracking(now)
+        window = range(max(whole_blocks(detector.last_check), now - LONGEST_WINDOW), now)
+        levels = adaptive.levels(window.start)
+        if len(window) < _T.least_window_samples or np.isnan(levels[-ALARM_BLOCKS:]).any():
+            return State.IN_STEP, now + _T.poll_samples
+        risen, newest = detector.has_risen(levels, now), self.histories.rx[window.start : now]
+        adaptive.watch(detector.alarm_level)
+        if refinable := detector.could_refine(levels, newest, now):
+            window = range(max(whole_blocks(detector.epoch), now - LONGEST_WINDOW), now)
+        doubted = risen and now >= self.memory.next_search
+        return self._challenge(
+            now, self._watching(self.trusted), levels, window, doubted, refinable
+        )
+
+    def _challenge(
+        self,
+        now: int,
+        stay: Next,
+        levels: np.ndarray,
+        window: range,
+        doubted: bool,
+        refinable: bool,
+    ) -> Next:
+        old = Incumbent(
+            model=self.trusted, detector=replace(self.detector), levels=levels, window=window,
+            bypassed=stay[0] is State.BYPASSED, doubted=doubted, refinable=refinable,
+            farthest_delay=self._farthest_delay,
+        )  # fmt: skip
+        ahead = self._adaptive.lookahead_samples + self.memory.lead_samples
+        return self._search(now, stay, incumbent=old, lookahead_samples=ahead)
+
     def _search(self, now: int, stay: Next, **task: Any) -> Next:
-        search = Search(settings=self.settings, tx=self.tx, rx=self.rx, now=now, **task)
+        settings = self.settings.for_a_recording() if self.memory.lead_samples else self.settings
+        until = task["incumbent"].window.stop if "incumbent" in task else now
+        lead = 0 if self.memory.lead_samples else self._lead_samples
+        search = Search(
+            settings=settings, histories=self.histories, now=until, lead_samples=lead, **task
+        )
         if not self.background:
             return self._concluded(search(), now, stay)
         self._job = Job(search)
@@ -247,7 +361,7 @@ class Supervisor:
         assert job is not None
         if not job.future.done():
             # Not again in this block: while the job runs, each stop waits for the interpreter.
-            return self.state, later + whole_blocks(self.rx.stop - now)
+            return self.state, later + whole_blocks(len(self.histories.rx) - now)
         self._job, stay = None, (self.state, later)
         outcome = job.outcome(now - _T.least_window_samples)
         return self._concluded(outcome, now, stay) if outcome else stay
@@ -270,7 +384,13 @@ class Supervisor:
                 return State.SEARCHING, stay[1]
             # Come back when there is a lead-in, unless RX is ahead of TX.
             ready = found.detected_from + self.settings.stream_lead_in_samples
-            ready = ready if found.delay_samples >= 0 and not outcome.fitted else now + wait
+            ready = (
+                ready
+                if found.delay_samples >= -self._lead_samples and not outcome.fitted
+                else now + wait
+            )
+            if self.histories.adapt:  # It is not known when the mask will have let enough by.
+                ready = now + _T.poll_samples
             return State.GATHERING, whole_blocks(max(ready, now + 1))
         if stay[0] is State.TRACKING and outcome.level is not None:
             self.detector.stands(outcome.level, outcome.fitted)
@@ -280,29 +400,39 @@ class Supervisor:
 
     def _adopted(self, winner: Winner, now: int) -> Next:
         memory, adaptive, kind = self.memory, winner.filter, winner.kind
-        if adaptive.position < now:  # It comes from the background, and must catch up in phase.
-            adaptive.allow(learn=True, guard=True)
+        if (
+            adaptive.position < now
+        ):  # It was made for an earlier sample, and must catch up in phase.
+            adaptive.allow(learn=not winner.model.instrumented, guard=True)
             adaptive.start(adaptive.model, max(adaptive.position, now - _T.least_window_samples))
-            warm_up(adaptive, self.tx, self.rx, now)
-        before = self.detector if self.filter else None
-        if before is not None:
+            warm_up(adaptive, self.histories.tx, self.histories.rx, now, self.histories.adapt)
+        before, model = self.detector if self.filter else None, winner.model
+        same = kind in ("moved", "in step", "out of step")
+        if before is not None and kind not in ("in step", "out of step"):
             self._report(winner, before.began(), now)
             brief = kind == "changed" and now < before.settled_at + memory.settling_samples
             bounds = _T.settling_samples, _T.longest_back_off_samples
             memory.settling_samples = int(backed_off(brief * memory.settling_samples, *bounds))
-        self.filter, self.trusted = adaptive, winner.model
-        self.saved &= kind == "moved"
+        examined = min(now - winner.since, LONGEST_WINDOW) * (kind == "out of step")
+        memory.out_of_step_samples = examined and memory.out_of_step_samples + examined
+        if memory.out_of_step_samples >= _T.in_step_samples:
+            adaptive.start(model := replace(adaptive.model, instrumented=False), now)
+        goes_on = before and self.state is State.IN_STEP and same
+        self.filter, self.trusted = adaptive, model
+        self.saved &= same
         memory.detected, memory.delay_samples = True, None
         memory.back_off_samples = memory.next_search = 0
         memory.tx_changes |= kind == "extended"
-        state, next_check = self._resumed(winner.model)
-        if state is not State.TRACKING:
+        state, next_check = self._resumed(model)
+        if state not in (State.TRACKING, State.IN_STEP):
             return state, next_check
         self.detector.carry_on(winner.since, before if kind == "moved" else None)
+        if before and goes_on:
+            self.detector.epoch, self.detector.refine_at = before.epoch, before.refine_at
         if kind in ("first", "extended"):
-            self.detector.refine_after(winner.model.fitted_samples)
+            self.detector.refine_after(model.fitted_samples)
         adaptive.watch(self.detector.alarm_level)
-        return state, self.detector.next_check
+        return self._watching(model)
 
     def _report(self, winner: Winner, began: int, now: int) -> None:
         before, after = self.trusted.at(winner.model.at_sample), winner.model
@@ -324,4 +454,5 @@ _HANDLERS = {
     State.FIXED: Supervisor._waiting,
     State.TRACKING: Supervisor._tracking,
     State.BYPASSED: Supervisor._tracking,
+    State.IN_STEP: Supervisor._in_step,
 }

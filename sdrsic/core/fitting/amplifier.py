@@ -19,6 +19,7 @@ from sdrsic.core.basis import (
     BasisFunction,
     Evaluator,
     Filter,
+    Reference,
     Tap,
     between_samples,
     curve_shapes,
@@ -42,9 +43,9 @@ _T = TUNING.fitting.amplifier
 class Amplifier:
     """`input_taps` and `input_weights` are a and b; `curve` is g, or None for plain |u|^2.
 
-    `offset` is added to x first. With `interpolator_taps`, the curve also acts between samples.
-    Filtering all its outputs is then the same as distorting at `phases` times the rate, filtering
-    and decimating.
+    x is the `source`, and a may read other references too: crosstalk. `offset` is added to x first.
+    With `interpolator_taps`, the curve also acts between samples. Filtering all its outputs is then
+    the same as distorting at `phases` times the rate, filtering and decimating.
     """
 
     peak: float
@@ -54,21 +55,23 @@ class Amplifier:
     interpolator_taps: int = 0
     phases: int = 2
     offset: complex = 0
+    source: Reference = TX
 
     @cached_property
     def drive(self) -> BasisFunction:
         if not any(self.input_weights) and not self.offset:
-            return TX
-        taps, weights = [Tap(TX), *self.input_taps], [1, *self.input_weights]
+            return self.source
+        taps, weights = [Tap(self.source), *self.input_taps], [1, *self.input_weights]
         if self.offset:
             taps.append(DC)
             weights.append(self.offset + self._moved_offset)
-        return Filter("u", tuple(taps), np.array(weights, complex))
+        return Filter(self.source.name.replace("x", "u"), tuple(taps), np.array(weights, complex))
 
     @property
     def _moved_offset(self) -> complex:
         pairs = zip(self.input_taps, self.input_weights, strict=True)
-        return sum(w * (self.offset.conjugate() if t.conjugate else self.offset) for t, w in pairs)
+        own = ((t, w) for t, w in pairs if t.signal is self.source)
+        return sum(w * (self.offset.conjugate() if t.conjugate else self.offset) for t, w in own)
 
     def at_phases(self, signal: BasisFunction) -> tuple[BasisFunction, ...]:
         taps, phases = self.interpolator_taps, self.phases if self.interpolator_taps else 1
@@ -106,7 +109,7 @@ def fit_amplifier(
     `start`'s error that is left.
     """
     families = _FAMILIES if order is None else [tuple(range(2, order, 2))]
-    problem = _Problem(lead_in, lags, families)
+    problem = _Problem(lead_in, lags, families, input_taps)
     first = problem.linearise(start)
     best = problem.descend(first)
 
@@ -129,10 +132,11 @@ def fit_amplifier(
     return best.amplifier, best.error / first.error
 
 
-def linear_taps_near(lead_in: LeadIn, lags: range) -> tuple[Tap, ...]:
-    """Those that take up whatever is linear in an amplifier's output on `lags`."""
-    near = lead_in.lags(lags[0] - 2, lags[-1] + 2)
-    return (DC, *taps_of(TX, near), *taps_of(TX, near, conjugate=True))
+def linear_taps_near(lead_in: LeadIn, lags: range, inputs: tuple[Tap, ...] = ()) -> tuple[Tap, ...]:
+    """Those that take up whatever is linear in the output, on `lags`, of such an amplifier."""
+    x, near = lead_in.primary, lead_in.lags(lags[0] - 2, lags[-1] + 2)
+    crosstalk = [Tap(t.signal, t.lag + lag) for t in inputs if t.signal is not x for lag in lags]
+    return tuple(dict.fromkeys((DC, *taps_of(x, near), *taps_of(x, near, True), *crosstalk)))
 
 
 def _powers(powers: tuple[int, ...], degree: int) -> np.ndarray:
@@ -143,11 +147,13 @@ def _powers(powers: tuple[int, ...], degree: int) -> np.ndarray:
 
 
 class _Problem:
-    def __init__(self, lead_in: LeadIn, lags: range, families: list[tuple[int, ...]]) -> None:
+    def __init__(
+        self, lead_in: LeadIn, lags: range, families: list[tuple[int, ...]], inputs: tuple[Tap, ...]
+    ) -> None:
         self._lead_in, self._lags = lead_in, lags
         self._degree = max(max(family) for family in families)
         self._shapes = {family: _powers(family, self._degree) for family in families}
-        self._linear = [lead_in.evaluate.tap(tap) for tap in linear_taps_near(lead_in, lags)]
+        self._linear = [*map(lead_in.evaluate.tap, linear_taps_near(lead_in, lags, inputs))]
         self._sides = np.flatnonzero(lead_in.training), np.flatnonzero(lead_in.held_out)
 
     def descend(self, best: "_Linearised") -> "_Linearised":
@@ -167,7 +173,7 @@ class _Problem:
         return best
 
     def linearise(self, amplifier: Amplifier) -> "_Linearised":
-        evaluate = Evaluator(self._lead_in.evaluate(TX))
+        evaluate = Evaluator(self._lead_in.evaluate.sources)
         every = [tap for output in amplifier.outputs for tap in taps_of(output, self._lags)]
         taps = [tap for tap in every if self._lead_in.allows(tap)] or every[:1]
         # The receiver's image of the distortion, which is too weak to steer the fit.
@@ -208,12 +214,14 @@ class _Problem:
     ) -> np.ndarray:
         """How the distortion moves with each curve coefficient, input weight and its conjugate."""
         curve = AmAmPm("", TX, amplifier.peak, amplifier.series)
-        size = len(evaluate(TX))
+        size = len(self._lead_in.y)
         count = self._degree + 1 + 2 * len(amplifier.input_taps)
         spectra = np.zeros((count, fft_size(size)), complex)
-        shifted = Amplifier(amplifier.peak, offset=amplifier.offset).drive
-        paths = amplifier.at_phases(shifted), amplifier.drives, amplifier.outputs
-        for source, drive, output in zip(*paths, strict=True):
+        shifted = Amplifier(amplifier.peak, offset=amplifier.offset, source=amplifier.source).drive
+        sources = {tap.signal: amplifier.at_phases(tap.signal) for tap in amplifier.input_taps}
+        sources[amplifier.source] = amplifier.at_phases(shifted)
+        for phase, output in enumerate(amplifier.outputs):
+            drive = amplifier.drives[phase]
             u = evaluate(drive)
             r = np.abs(u)
             rows = list(u * curve_shapes(r / amplifier.peak, self._degree))
@@ -221,7 +229,8 @@ class _Problem:
                 gain = curve.gain(r)
                 bend = (curve.gain(r * 1.001) - gain) / 0.002
                 mirror = bend * u**2 / np.maximum(r**2, 1e-30)
-                nudges = [evaluate.tap(replace(t, signal=source)) for t in amplifier.input_taps]
+                moved = (replace(t, signal=sources[t.signal][phase]) for t in amplifier.input_taps)
+                nudges = [*map(evaluate.tap, moved)]
                 rows += [(gain + bend) * nudge for nudge in nudges]
                 rows += [mirror * nudge.conj() for nudge in nudges]
             own = [(t.lag, weight) for t, weight in zip(taps, h, strict=True) if t.signal is output]

@@ -1,221 +1,136 @@
-"""The `auto` basis: a rough fit, then the amplifier, then whichever terms still pay."""
+"""The `auto` basis: a rough fit, then each reference's amplifier, then whichever terms still pay.
 
-from collections.abc import Iterator
+All references are fitted jointly. Each amplifier is learnt on what the others leave (backfitting).
+"""
+
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from sdrsic.core.basis import ONE, TX, BasisFunction, Evaluator, Tap, taps_of
-from sdrsic.core.fitting.amplifier import Amplifier, fit_amplifier, linear_taps_near
-from sdrsic.core.fitting.drift import Drift, measure_drift, rotates_fast
-from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, span_around_peak
+from sdrsic.core.basis import Reference, Tap, rows_of, taps_of
+from sdrsic.core.fitting.amplifier import Amplifier, linear_taps_near
+from sdrsic.core.fitting.chain import Chain, cubic_amplifier, learn_chain, predicted
+from sdrsic.core.fitting.drift import Drift, measure_drift
+from sdrsic.core.fitting.lead_in import LeadIn, span_around_peak
 from sdrsic.core.fitting.outliers import inliers
-from sdrsic.core.fitting.selection import Selection, allowed_error, pruned_for_speed, select
+from sdrsic.core.fitting.selection import Selection, pruned_for_speed, select
 from sdrsic.core.fitting.terms import distortion_taps
-from sdrsic.core.model import DC
+from sdrsic.core.model import DC, is_linear
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.least_squares import fit, gram_of, runs_of, squared_error
-from sdrsic.dsp.samples import mean_power
 
-_TONAL_CORE = 12
-_SHORT_INTERPOLATOR = 6  # Taps. A faint distortion needs no more, even where TX is wide.
-_PIECE = 192
+_CORE_LAG, _TONAL_CORE_LAG = 2, 12  # A tone needs one tap, but later frequencies need the rest.
+_ROUGH_LAG, _ROUGH_WEIGHTS = 12, 64
 _T = TUNING.fitting.amplifier
 
 
 def choose_auto(
-    lead_in: LeadIn, settings: Settings, drift: Drift, saves_time: bool
+    lead_in: LeadIn, settings: Settings, drift: Drift, drifts: bool, prune_db: float
 ) -> tuple[Selection, LeadIn, Drift]:
     """The taps, the part of the lead-in that they were chosen on, and the drift taken out.
 
-    If it `saves_time`, terms must pay for their cycles.
+    If it `drifts`, that is measured anew. Up to `prune_db` may be given up for speed.
     """
-    driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
-    required, linear = _linear_taps(driftless, settings)
-    interpolators = (0,) if settings.oversample is False else _interpolators(lead_in)
-    interpolator_taps = interpolators[len(interpolators) // 2]
-    distorts = settings.order != 1 and settings.imd_taps != 0
-
-    def roughly(amplifier: Amplifier) -> tuple[Amplifier, Selection]:
-        outputs = amplifier.outputs if distorts else ()
-        simple = [tap for output in outputs for tap in taps_of(output, range(-12, 13))]
-        likely = {tap for tap in simple if tap.signal is outputs[0] and abs(tap.lag) <= 1}
-        most = min(64 + (settings.taps or 0), settings.most_weights)
-        return amplifier, select(driftless, required, likely, [*linear, *simple], most)
-
-    amplifier, rough = min(
-        map(roughly, _cubic_amplifiers(lead_in, interpolator_taps)),
-        key=lambda pair: pair[1].whole_error,
+    required, candidates = _linear_taps(lead_in, settings)
+    likely = {tap for tap in candidates if abs(tap.lag) <= 1} | set(lead_in.known_taps)
+    has_mean = abs(lead_in.x[lead_in.mask].mean()) > _T.offset_mean
+    rough, amplifiers = min(
+        (
+            _rough_fit(drift.taken_from(lead_in), settings, required, candidates, centred)
+            for centred in (False, True)[: 1 + has_mean]
+        ),
+        key=lambda pair: pair[0].whole_error,
     )
-    prediction = _predicted(lead_in, rough, drift)
-    if not settings.keep_doppler_hz:  # There, what moves is the wanted signal.
-        drift = measure_drift(lead_in, prediction, drift.cfo_rad)
+    prediction = predicted(lead_in, rough, drift)
+    drift = measure_drift(lead_in, prediction, drift.cfo_rad) if drifts else drift
     lead_in = inliers(lead_in.within(drift.known), drift.applied_to(prediction))
-    driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
 
-    candidates = list(linear)
-    likely = {tap for tap in linear if abs(tap.lag) <= 1}
-    if distorts:
-        lags = _distortion_lags(driftless, rough, settings)
-        oversampled = settings.oversample or _uses(rough, amplifier.outputs[1:])
-        if oversampled:
-            interpolator_taps = _best_interpolator(driftless, rough, interpolators)
-        amplifier = replace(amplifier, interpolator_taps=interpolator_taps * oversampled)
-        amplifier, drift = _learnt(
-            lead_in, drift, rough, amplifier, lags, settings, interpolator_taps
-        )
-        driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
-        fitted = len(amplifier.outputs)
-        amplifier = replace(amplifier, interpolator_taps=interpolator_taps)
-        if saves_time and fitted > 1 and interpolator_taps > _SHORT_INTERPOLATOR:
-            short = replace(amplifier, interpolator_taps=_SHORT_INTERPOLATOR)
-            cheap, full = (
-                _with_amplifier(driftless, rough, each, lags) for each in (short, amplifier)
-            )
-            allowed = TUNING.fitting.selection.tap_share * allowed_error(full, driftless)
-            amplifier = short if cheap.whole_error <= full.whole_error + allowed else amplifier
-        # A long lead-in has no time for the many further terms, nor a sweep any use for them.
-        further = len(lead_in.y) < 3 * TUNING.fitting.lead_in.usual_samples
-        candidates += distortion_taps(amplifier, rough, lags, settings, further)
-        likely |= {tap for output in amplifier.outputs[:fitted] for tap in taps_of(output, lags)}
-        likely |= set(linear_taps_near(driftless, lags))
+    chains, drift = _chains(lead_in, drift, rough, amplifiers, settings, drifts, prune_db)
+    driftless = drift.taken_from(lead_in)
+    for chain in chains:
+        amplifier, own = chain.amplifier, driftless.of(chain.amplifier.source)
+        near = linear_taps_near(own, chain.lags, amplifier.input_taps)
+        candidates += [tap for tap in near if tap.signal is not own.primary and tap != DC]
+        candidates += distortion_taps(own, amplifier, chain.rough, chain.lags, settings)
+        likely |= {*chain.taps, *near}
         if settings.oversample:
-            required += tuple(filter(driftless.allows, taps_of(amplifier.outputs[1], lags)))
-    selection = select(driftless, required, likely, candidates, settings.most_weights + 1)
-    if saves_time:
-        selection = pruned_for_speed(selection, driftless, len(required))
+            required += filter(own.allows, taps_of(amplifier.outputs[1], chain.lags))
+    selection = select(driftless, required, likely, candidates, most_taps(lead_in, settings))
+    if prune_db:
+        selection = pruned_for_speed(selection, driftless, len(required), prune_db)
     return selection, lead_in, drift
 
 
-def _predicted(lead_in: LeadIn, selection: Selection, drift: Drift) -> np.ndarray:
-    """Less DC, which the drift takes up, unless an offset shows it to be the transmitter's."""
-    first = 0 if rotates_fast(lead_in, drift.cfo_rad) else 1
-    return lead_in.evaluate.combine(selection.taps[first:], selection.weights[first:])
+def most_taps(lead_in: LeadIn, settings: Settings) -> int:
+    """With DC."""
+    return 1 + (settings.max_weights or settings.most_weights * min(len(lead_in.references), 4))
 
 
-def _cubic_amplifiers(lead_in: LeadIn, interpolator_taps: int) -> Iterator[Amplifier]:
-    """Where to start. DC in TX may never reach the amplifier, as with unsigned DAC counts."""
-    x = lead_in.evaluate(TX)[lead_in.mask]
-    mean = complex(x.mean())
-    for offset in (0, -mean) if abs(mean) > _T.offset_mean else (0,):
-        peak = float(np.sort(np.abs(x + offset))[-4]) or 1.0
-        yield Amplifier(peak, interpolator_taps=interpolator_taps, offset=offset)
-
-
-def _learnt(
-    lead_in: LeadIn,
-    drift: Drift,
-    rough: Selection,
-    amplifier: Amplifier,
-    lags: range,
-    settings: Settings,
-    interpolator_taps: int,
-) -> tuple[Amplifier, Drift]:
-    """Each in turn, since distortion that the rough fit missed may have passed for drift."""
-    inputs = _input_taps(lead_in, settings, lags)
-    for _ in range(2):
-        driftless = lead_in.with_rx(drift.removed_from(lead_in.y))
-        near = _near_part(driftless, rough, lags, interpolator_taps)
-        amplifier, left = fit_amplifier(
-            near, amplifier, lags, inputs, settings.order, interpolator_taps
-        )
-        if left > _T.far_better_share or settings.keep_doppler_hz:
-            break
-        whole = _with_amplifier(driftless, rough, amplifier, lags)
-        error = whole.whole_error / lead_in.samples
-        drift = measure_drift(lead_in, _predicted(lead_in, whole, drift), drift.cfo_rad)
-        if mean_power((drift.removed_from(lead_in.y) - driftless.y)[lead_in.mask]) < 0.2 * error:
-            break
-    return amplifier, drift
-
-
-def _with_amplifier(
-    lead_in: LeadIn, rough: Selection, amplifier: Amplifier, lags: range
-) -> Selection:
-    """The rough fit's linear taps, and the amplifier."""
-    taps = [*linear_taps_near(lead_in, lags), *(tap for tap in rough.taps if tap.signal is TX)]
-    taps += [tap for output in amplifier.outputs for tap in taps_of(output, lags)]
-    return Selection.of(lead_in, list(dict.fromkeys(taps)))
-
-
-def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[tuple[Tap, ...], tuple[Tap, ...]]:
+def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[list[Tap], list[Tap]]:
     """The taps that are always there, so that a moving channel can be followed, and the others."""
-    if settings.taps is None:
-        widest = min(lead_in.widest, lead_in.samples // 32)
-        # A tone needs one tap, but the frequencies that come later will need the rest.
-        reach = min(_TONAL_CORE if lead_in.tonal else 2, widest, settings.most_weights // 2)
-        core = lead_in.lags(-reach, reach)[: settings.most_weights]
-        span = lead_in.lags(-widest, widest)
-    else:
-        core = span = span_around_peak(settings.taps, lead_in.least_lag)
-    image = span if settings.iq_terms else ()
-    return (DC, *taps_of(TX, core)), (*taps_of(TX, span), *taps_of(TX, image, conjugate=True))
+    required, others = [DC], list[Tap]()
+    for own in map(lead_in.of, lead_in.references):
+        if settings.taps is None:
+            widest = min(own.widest, own.samples // 32)
+            inner = _TONAL_CORE_LAG if own.tonal else _CORE_LAG
+            inner = min(inner, widest, settings.most_weights // 2)
+            core = own.lags(-inner, inner)[
+                : settings.most_weights * (own.primary is lead_in.primary)
+            ]
+            span = own.lags(-widest, widest)
+        else:
+            core = span = span_around_peak(settings.taps, own.earliest_lag)
+        required += taps_of(own.primary, core)
+        others += taps_of(own.primary, span) + taps_of(own.primary, span, True) * settings.iq_terms
+    return required, [*others, *lead_in.known_taps]
 
 
-def _interpolators(lead_in: LeadIn) -> tuple[int, ...]:
-    """The lengths of half-sample filter that suit the band that TX fills."""
-    x = lead_in.evaluate(TX)
-    blocks = x[: len(x) // 64 * 64].reshape(-1, 64) * np.hanning(64)
-    density = (np.abs(np.fft.fft(blocks)) ** 2).sum(axis=0)
-    edge = np.abs(np.fft.fftfreq(64))[density >= 0.01 * density.max()].max()
-    return (
-        (6,) if edge < 0.2 else (10,) if edge < 0.32 else (24,) if edge < 0.45 else (12, 20, 40, 96)
-    )
+def _rough_fit(
+    lead_in: LeadIn, settings: Settings, required: list[Tap], linear: list[Tap], centred: bool
+) -> tuple[Selection, list[Amplifier]]:
+    """With a cubic amplifier for each reference, unless the settings rule distortion out."""
+    references = lead_in.references if settings.order != 1 and settings.imd_taps != 0 else ()
+    amplifiers = [cubic_amplifier(lead_in.of(each), settings, centred) for each in references]
+    lags = range(-_ROUGH_LAG, _ROUGH_LAG + 1)
+    cubic = [tap for each in amplifiers for output in each.outputs for tap in taps_of(output, lags)]
+    likely = {tap for each in amplifiers for tap in taps_of(each.outputs[0], (-1, 0, 1))}
+    most = (_ROUGH_WEIGHTS + (settings.taps or 0)) * len(lead_in.references)
+    most = min(most, most_taps(lead_in, settings) - 1)
+    likely |= set(lead_in.known_taps)
+    return select(lead_in, required, likely, [*linear, *cubic], most), amplifiers
 
 
-def _best_interpolator(lead_in: LeadIn, rough: Selection, choices: tuple[int, ...]) -> int:
-    """Near half the sample rate, only the DAC's own filter decides what lies between samples."""
-    linear = [index for index, tap in enumerate(rough.taps) if tap.signal in (TX, ONE)]
-    known = lead_in.evaluate.combine([rough.taps[i] for i in linear], rough.weights[linear])
-    lags = range(-4, 5)
+def _chains(
+    lead_in: LeadIn, drift: Drift, fit: Selection, amplifiers: list[Amplifier], settings: Settings,
+    drifts: bool, prune_db: float,
+) -> tuple[list[Chain], Drift]:  # fmt: skip
+    """One for each reference that the rough `fit` needs."""
 
-    def error(taps: int) -> float:
-        signals = (TX, *Amplifier(1.0, interpolator_taps=taps).outputs)
-        rows = [lead_in.evaluate.tap(tap) for signal in signals for tap in taps_of(signal, lags)]
-        gram = gram_of([*rows, lead_in.y - known], runs_of(lead_in.mask))
-        columns = np.arange(len(rows))
-        return squared_error(gram, columns, fit(gram, columns))
+    def is_heard(x: Reference) -> bool:
+        return x is lead_in.primary or fit.needs(lambda tap: x.row in rows_of(tap.signal))
 
-    usable = [taps for taps in choices if -taps // 2 - 4 >= lead_in.least_lag]
-    return min(usable, key=error) if len(usable) > 1 else choices[0]
-
-
-def _uses(selection: Selection, signals: tuple[BasisFunction, ...]) -> bool:
-    """Whether the taps on `signals` remove a worthwhile share of the error."""
-    others = [i for i, tap in enumerate(selection.taps) if tap.signal not in signals]
-    return selection.error(others) > 1.1 * selection.whole_error
-
-
-def _distortion_lags(lead_in: LeadIn, rough: Selection, settings: Settings) -> range:
-    if settings.imd_taps:
-        return span_around_peak(settings.imd_taps, lead_in.least_lag)
-    lags = [tap.lag for tap in rough.taps[1:] if tap.signal is not TX and abs(tap.lag) <= 8]
-    return lead_in.lags(min([-1, *lags]) - 1, max([1, *lags]) + 1)
-
-
-def _near_part(lead_in: LeadIn, rough: Selection, lags: range, interpolator_taps: int) -> LeadIn:
-    """A short excerpt of the lead-in, less the echoes that lie far from the amplifier's `lags`."""
-    far = [
-        index
-        for index, tap in enumerate(rough.taps)
-        if tap.signal is TX and not lags[0] - 2 <= tap.lag <= lags[-1] + 2
-    ]
-    y = lead_in.y - lead_in.evaluate.combine([rough.taps[i] for i in far], rough.weights[far])
-    x = lead_in.evaluate(TX)
-    # The strongest peaks teach the most about the curve: splice the pieces that hold them.
-    starts = np.arange(MARGIN, len(x) - MARGIN, _PIECE)
-    peaks = np.maximum.reduceat(np.abs(x) * lead_in.mask, starts)
-    starts = np.sort(starts[np.argsort(-peaks)[: _T.peak_pieces]])
-    halo = max(-lags[0], lags[-1]) + 4 + interpolator_taps // 2
-    offsets = np.arange(-halo, _PIECE + halo)
-    at = np.minimum(starts[:, None] + offsets, len(x) - 1)
-    mask = lead_in.mask[at] & (offsets >= 0) & (offsets < _PIECE)
-    return LeadIn(Evaluator(x[at].ravel()), y[at].ravel(), mask.ravel(), lead_in.least_lag)
-
-
-def _input_taps(lead_in: LeadIn, settings: Settings, lags: range) -> tuple[Tap, ...]:
-    taps = taps_of(TX, (-2, -1, 1, 2)) if settings.cross_terms else ()
-    if settings.iq_terms:
-        taps += taps_of(TX, (-1, 0, 1), conjugate=True)
-    return tuple(tap for tap in taps if lags[0] + tap.lag >= lead_in.least_lag)
+    queue = [each for each in amplifiers if is_heard(each.source)]
+    alone, chains = len(queue) == 1, dict[Reference, Chain]()
+    for amplifier in queue:
+        x = amplifier.source
+        own = (x, *amplifier.outputs)
+        others = np.array(
+            [rows_of(t.signal) - {x.row} != set() and t.signal not in own for t in fit.taps]
+        )
+        theirs = lead_in.evaluate.combine(compress(fit.taps, others), fit.weights[others])
+        part = replace(lead_in.of(x), y=lead_in.y - drift.gain * theirs)
+        chain, drift = learn_chain(
+            part, drift, fit.less(others) if others.any() else fit, amplifier, settings,
+            drifts=drifts and not others.any(), prune_db=prune_db,
+        )  # fmt: skip
+        if not alone:
+            kept = (t for t, other in zip(fit.taps, others, strict=True) if other or is_linear(t))
+            near = linear_taps_near(part, chain.lags, chain.amplifier.input_taps)
+            taps = filter(lead_in.allows, [*kept, *near, *chain.taps, *lead_in.known_taps])
+            fit = Selection.of(drift.taken_from(lead_in), [*dict.fromkeys(taps)])
+            # What the others' amplifiers had left was noise to this one.
+            if x not in chains and chain.left < _T.backfit_share:
+                queue.append(chain.amplifier)
+        chains[x] = chain
+    return [*chains.values()], drift

@@ -11,16 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sdrsic.core.basis import CUBIC, POWER, TX, Evaluator, Tap, taps_of, times
+from sdrsic.core.basis import Evaluator, LongFir, Tap, cubic_of, in_order, taps_of, times
 from sdrsic.core.fitting.drift import Drift, measure_drift, rotates_fast
 from sdrsic.core.fitting.gram import LaggedGram
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
 from sdrsic.core.model import DC, Model
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import gram_of, solve
-from sdrsic.dsp.samples import Source, mean_power
+from sdrsic.dsp.samples import Sources, mean_power
 
-_QUINTIC = times(CUBIC, POWER)
 _RIDGE = 1e-8
 _T = TUNING.fitting.coarse
 
@@ -34,7 +33,7 @@ class CoarseFit:
     """
 
     front_end: Model
-    tx: Source
+    tx: Sources
     first: int
     received: np.ndarray
     lead_in: LeadIn
@@ -44,7 +43,7 @@ class CoarseFit:
     left: np.ndarray
 
     @classmethod
-    def of(cls, front_end: Model, tx: Source, first: int, lead_in: LeadIn) -> "CoarseFit":
+    def of(cls, front_end: Model, tx: Sources, first: int, lead_in: LeadIn) -> "CoarseFit":
         received, taps = lead_in.y, _taps(lead_in)
         gram = LaggedGram(lead_in.evaluate, taps, lead_in.mask)
         whole = gram.rows(np.arange(len(taps)))
@@ -68,9 +67,8 @@ class CoarseFit:
             left = received + front_end.dc - front_end.saturated(expected)
             rotated = replace(front_end, cfo_rad=drift.cfo_rad)
             best = cls(rotated, tx, first, received, lead_in, drift, prediction, clipped, left)
-            if best.error > _T.progress_share * before and np.array_equal(
-                drift.known, lead_in.mask
-            ):
+            settled = best.error > _T.progress_share * before
+            if settled and np.array_equal(drift.known, lead_in.mask):
                 break
         assert best is not None
         return best
@@ -87,16 +85,29 @@ class CoarseFit:
     @cached_property
     def driftless(self) -> LeadIn:
         """The lead-in without its drift."""
-        return self.lead_in.within(self.drift.known).with_rx(
-            self.drift.removed_from(self.lead_in.y)
+        return self.drift.taken_from(self.lead_in.within(self.drift.known))
+
+    @cached_property
+    def without_drift(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prediction and its error, had only the carrier offset been taken out of RX."""
+        mask, rotation = (
+            self.lead_in.mask,
+            Drift.rotating(self.lead_in, self.front_end.cfo_rad).gain,
         )
+        y, v = self.lead_in.y * mask / rotation, self.prediction * mask
+        v = v * np.vdot(v, y) / (np.vdot(v, v) + 1e-30)
+        return v, y - v
 
     def redone(self, front_end: Model, mask: np.ndarray | None = None) -> "CoarseFit":
         """The fit of the same samples with another front end, or of fewer."""
-        x = front_end.sent(self.tx, self.first, self.first + len(self.received))
+        evaluate = front_end.evaluator(self.tx, self.first, self.first + len(self.received))
+        for fir in (f for f in in_order(self.lead_in.known_taps) if isinstance(f, LongFir)):
+            past = len(fir.coefficients)  # It remembers TX from before the margin.
+            wide = front_end.evaluator(self.tx, self.first - past, self.first + len(self.received))
+            evaluate = Evaluator({**evaluate.sources, fir: wide(fir)[past:]})
         taken = front_end.resampler_half_taps - self.front_end.resampler_half_taps
         least_lag = min(self.lead_in.least_lag + taken, -2) if taken else self.lead_in.least_lag
-        lead_in = replace(self.lead_in, evaluate=Evaluator(x), y=self.received, least_lag=least_lag)
+        lead_in = replace(self.lead_in, evaluate=evaluate, y=self.received, least_lag=least_lag)
         return self.of(
             front_end, self.tx, self.first, lead_in if mask is None else lead_in.within(mask)
         )
@@ -106,7 +117,7 @@ class CoarseFit:
         span = slice(start - MARGIN, stop + MARGIN)
         lead_in = replace(
             self.lead_in,
-            evaluate=Evaluator(self.lead_in.evaluate(TX)[span]),
+            evaluate=self.lead_in.evaluate.at(span),
             y=self.received[span],
             mask=np.pad(self.lead_in.mask[start:stop], MARGIN),
         )
@@ -129,19 +140,19 @@ def while_still(coarse: CoarseFit, at: int) -> CoarseFit:
 
 
 def _taps(lead_in: LeadIn) -> list[Tap]:
-    """About sixty, or one for every thirty samples of a short lead-in."""
-    unit = min(lead_in.samples / 2048, 1)
-
-    def around(reach: int) -> range:
-        return lead_in.lags(-round(reach * unit * 0.75), round(reach * unit))
-
-    return [
-        DC,
-        *taps_of(TX, around(32 if lead_in.tonal else 20)),
-        *taps_of(TX, around(4), conjugate=True),
-        *taps_of(CUBIC, around(4)),
-        *taps_of(_QUINTIC, around(2)),
-    ]
+    """About sixty for each reference, or one for every thirty samples of a short lead-in."""
+    unit, taps = min(lead_in.samples / 2048 / len(lead_in.references), 1), [DC]
+    for own in map(lead_in.of, lead_in.references):
+        x, cubic = own.primary, cubic_of(own.primary)
+        for function, widest, conjugate in (
+            (x, 32 if own.tonal else 20, False),
+            (x, 4, True),
+            (cubic, 4, False),
+            (times(cubic, cubic.right.signal), 2, False),
+        ):
+            lags = own.lags(-round(widest * unit * 0.75), round(widest * unit))
+            taps += taps_of(function, lags, conjugate)
+    return [*taps, *lead_in.known_taps]
 
 
 def _gram_at(lead_in: LeadIn, taps: list[Tap], samples: np.ndarray) -> np.ndarray:

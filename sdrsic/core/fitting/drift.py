@@ -41,6 +41,9 @@ class Drift:
         v = y - self.dc
         return (v - self.image * v.conj()) / ((1 - abs(self.image) ** 2) * self.gain)
 
+    def taken_from(self, lead_in: LeadIn) -> LeadIn:
+        return lead_in.with_rx(self.removed_from(lead_in.y))
+
     def applied_to(self, prediction: np.ndarray) -> np.ndarray:
         v = self.scale * self.gain * prediction
         return v + self.image * v.conj() + self.dc

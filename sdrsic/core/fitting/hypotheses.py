@@ -9,7 +9,7 @@ import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sdrsic.core.fitting import offsets, saturation
+from sdrsic.core.fitting import offsets, saturation, slow_memory
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.drift import Drift
 from sdrsic.core.fitting.echoes import has_echoes
@@ -37,6 +37,11 @@ def _clearly_better(tried: CoarseFit, plain: CoarseFit) -> bool:
     return tried.cost < _T.clear_share * plain.cost
 
 
+def _no_worse(tried: CoarseFit, plain: CoarseFit) -> bool:
+    """For what the drift's smoother follows too, though with hindsight that no tracker has."""
+    return tried.cost < _T.alike_ratio * plain.cost
+
+
 def _without_outliers(fit: CoarseFit) -> CoarseFit | None:
     rotation = Drift.rotating(fit.lead_in, fit.front_end.cfo_rad).gain
     lead_in = fit.lead_in.with_rx(fit.lead_in.y / rotation)
@@ -53,10 +58,13 @@ OF_ANY_MODEL = (
     Hypothesis("an LO offset", offsets.with_lo_offset, offsets.has_lo_offset, rounds=1),
     Hypothesis("outliers", _without_outliers, lambda new, old: new.cost < old.cost, rounds=1),
 )
-OF_SATURATION = (
+OF_AUTO = (
     Hypothesis("a clipping ADC", saturation.with_adc_rails, saturation.is_flat),
     Hypothesis("a limiter", saturation.with_limiter, saturation.is_flat),
     Hypothesis("a clipping DAC", saturation.with_dac_rails, _clearly_better),
+    Hypothesis("a DC loop", slow_memory.with_dc_loop, _no_worse, rounds=1),
+    Hypothesis("droop", slow_memory.with_droop, _no_worse, rounds=1),
+    Hypothesis("a gated leak", slow_memory.with_gated_leak, _no_worse, rounds=1),
 )
 
 

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from sdrsic.core.acquire.waveform import spectra_of
-from sdrsic.core.basis import TX, Evaluator, Tap
+from sdrsic.core.basis import TX, Evaluator, Reference, Tap
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.least_squares import loaded
 from sdrsic.dsp.samples import Source, excerpt
 from sdrsic.errors import InputError
 
@@ -27,7 +28,8 @@ class LeadIn:
     """Aligned TX and RX of about unit power. Only the RX samples in `mask` count.
 
     No tap may depend on a lag of x below `least_lag`, which a live stream has not sent yet.
-    The main path's taps lie within `widest` lags either way.
+    The main path's taps lie within `widest` lags either way. `references` are those that are on
+    the air, the `primary` first. `known_taps` are further ones that the hypotheses have found.
     """
 
     evaluate: Evaluator
@@ -36,7 +38,22 @@ class LeadIn:
     least_lag: int
     occupancy: float = 0.4
     tonal: bool = False
+    references: tuple[Reference, ...] = (TX,)
     widest: int = 128
+    known_taps: tuple[Tap, ...] = ()
+
+    @property
+    def primary(self) -> Reference:
+        return self.references[0]
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.evaluate(self.primary)
+
+    @property
+    def earliest_lag(self) -> int:
+        """Of a tap on the primary."""
+        return self.least_lag - self.primary.lag_samples
 
     @cached_property
     def samples(self) -> int:
@@ -48,7 +65,7 @@ class LeadIn:
 
         Gaps in TX do not count towards a stretch: they could otherwise be all that is held out.
         """
-        energy = block_sums(np.abs(self.evaluate(TX)) ** 2, _GAP_SAMPLES)
+        energy = block_sums(np.abs(self.x) ** 2, _GAP_SAMPLES)
         on_air = np.repeat(energy >= _T.on_air_share * energy.mean(), _GAP_SAMPLES)[
             : len(self.mask)
         ]
@@ -66,8 +83,13 @@ class LeadIn:
 
     def lags(self, first: int, last: int) -> range:
         """`first` to `last` inclusive, less those that are not allowed."""
-        first = max(first, self.least_lag)
+        first = max(first, self.earliest_lag)
         return range(first, max(first, last) + 1)
+
+    def of(self, reference: Reference) -> "LeadIn":
+        """The same, with that one as its primary."""
+        others = (each for each in self.references if each is not reference)
+        return replace(self, references=(reference, *others))
 
     def with_rx(self, y: np.ndarray) -> "LeadIn":
         return replace(self, y=y)
@@ -76,19 +98,37 @@ class LeadIn:
         return replace(self, mask=self.mask & mask)
 
 
-def enough_of(tx: Source, span: range) -> int:
-    """How many samples of `tx[span]` show all that it holds: more if it sweeps or hops."""
+def enough_of(rows: tuple[Source, ...], span: range) -> int:
+    """How many samples of TX's `span` show all that it holds: more if it sweeps, hops or steers."""
     span, samples = span[: _T.most_samples], _T.usual_samples
     if len(span) >= samples + _SPECTRUM_SAMPLES:
-        spectra = spectra_of(excerpt(tx, span.start, span.stop))
+        x = np.array([excerpt(row, span.start, span.stop) for row in rows])
+        spectra = sum(map(spectra_of, x[1:]), spectra_of(x[0]))
         floor = _T.faint_share * spectra.mean(axis=0).max() + 1e-300
         while (count := samples // _SPECTRUM_SAMPLES) < len(spectra):
-            if (spectra[count:] / (spectra[:count].mean(axis=0) + floor)).mean(
-                axis=1
-            ).max() < _T.new_spectrum_ratio:
+            ratios = spectra[count:] / (spectra[:count].mean(axis=0) + floor)
+            new_band = ratios.mean(axis=1).max() >= _T.new_spectrum_ratio
+            if not (new_band or is_new_mix(x[:, :samples], x[:, samples:])):
                 break
             samples *= 2
     return min(samples, len(span))
+
+
+def is_new_mix(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether rows of TX have a combination `after` that had next to no power `before`.
+
+    That is a channel that starts, or a beam that turns. It is tr(R_before^-1 R_after).
+    """
+    if len(before) < 2 or not (before.size and after.size):
+        return False
+    old, new = (x.astype(complex) @ x.conj().T / x.shape[1] for x in (before, after))
+    floor = _T.faint_share * np.diag((old + new).diagonal().real + 1e-300)
+    leverage = np.trace(np.linalg.solve(old + floor, new)).real / len(old)
+    return bool(leverage > _T.new_spectrum_ratio)
+
+
+def whitening_of(covariance: np.ndarray, ridge: float) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(loaded(covariance, max(ridge, _T.whitening_ridge))))
 
 
 def span_around_peak(count: int, least_lag: int) -> range:

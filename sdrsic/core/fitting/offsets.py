@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.basis import TX
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.drift import is_line, rotates_fast
 from sdrsic.core.fitting.lead_in import block_sums
@@ -33,7 +32,7 @@ def needs_no_cfo(tried: CoarseFit, plain: CoarseFit) -> bool:
 def at_clock_offset(fit: CoarseFit, ppm: float) -> CoarseFit:
     half_taps, mask = fit.front_end.resampler_half_taps, None
     if not half_taps:
-        room = -fit.lead_in.least_lag - 2
+        room = -fit.lead_in.least_lag - 2 + min(each.lag_samples for each in fit.lead_in.references)
         half_taps = min(room, MOST_HALF_TAPS) if room >= _T.least_half_taps else MOST_HALF_TAPS
         # With too little room for a resampler, a stream holds samples back, and TX ends too soon.
         mask = None if half_taps <= room else np.roll(fit.lead_in.mask, -2 * half_taps)
@@ -48,7 +47,7 @@ def with_clock_offset(fit: CoarseFit) -> CoarseFit | None:
     ppm, apart = fit.front_end.clock_offset_ppm + 1e6 * rate, fit.front_end.cfo_rad
     promised = rate**2 * (weight @ time**2) / fit.lead_in.samples
     worth = promised >= (_T.least_clock_share_apart if apart else _T.least_clock_share) * fit.error
-    return at_clock_offset(fit, ppm) if worth and abs(ppm) <= _T.most_ppm else None
+    return at_clock_offset(fit, float(np.clip(ppm, -_T.most_ppm, _T.most_ppm))) if worth else None
 
 
 def has_clock_offset(tried: CoarseFit, plain: CoarseFit) -> bool:
@@ -88,7 +87,7 @@ def with_lo_offset(plain: CoarseFit) -> CoarseFit | None:
     if driftless.tonal:  # Any other tone would pass for a tone's image.
         return None
     error = (driftless.y - plain.drift.scale * plain.prediction) * driftless.mask
-    mirrored = error * driftless.evaluate(TX)
+    mirrored = error * driftless.x
     size = 2 * fft_size(len(error))
     spectrum = np.abs(np.fft.fft(mirrored, size)) ** 2
     cycles = np.fft.fftfreq(size)[spectrum.argmax()]

@@ -15,7 +15,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sdrsic.core.basis import TX
 from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import solve
@@ -64,7 +63,7 @@ def _without_glitches(lead_in: LeadIn, prediction: np.ndarray) -> LeadIn:
     usual = np.quantile(error[lead_in.mask], _T.glitch_quantile)
     share = _T.glitch_share_of_tone if lead_in.tonal else _T.glitch_share
     # A polynomial fails at TX's highest peaks, which are just what the amplifier is learnt from.
-    level = np.maximum(np.abs(prediction) ** 2, np.abs(lead_in.evaluate(TX)) ** 6).clip(1)
+    level = np.maximum(np.abs(prediction) ** 2, np.abs(lead_in.x) ** 6).clip(1)
     wild = error > np.maximum(_T.glitch_ratio * usual, share * level)
     if not wild.any():
         return lead_in
@@ -80,8 +79,9 @@ def _against(lead_in: LeadIn, prediction: np.ndarray, blocks: np.ndarray) -> Pow
 
 def _against_parts(lead_in: LeadIn, blocks: np.ndarray) -> Iterator[Powers]:
     """Each block has its own gain and DC, since both may drift."""
-    x, lags = lead_in.evaluate(TX), lead_in.lags(*_PART_LAGS)
-    rows = np.stack([*(x[blocks - lag] for lag in lags), lead_in.y[blocks]], axis=1)
+    chains = map(lead_in.of, lead_in.references)
+    columns = [own.x[blocks - lag] for own in chains for lag in own.lags(*_PART_LAGS)]
+    rows = np.stack([*columns, lead_in.y[blocks]], axis=1)
     rows -= rows.mean(axis=2, keepdims=True)
     grams = rows.conj() @ rows.swapaxes(1, 2)
     inner, cross, energy = grams[:, :-1, :-1], grams[:, :-1, -1], grams[:, -1, -1].real

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.basis import TX
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.model import Model
 from sdrsic.core.tuning import TUNING
@@ -20,17 +19,15 @@ _DAC_LEVELS = np.linspace(0.3, 0.96, 23)  # Of the peak in I or Q.
 
 
 def with_adc_rails(fit: CoarseFit) -> CoarseFit | None:
-    if fit.front_end.limit:
-        return None
-    front_end = _levels_as_seen(fit) if fit.front_end.rails else _adc_rails(fit)
+    front_end = _rails_as_seen(fit) if fit.front_end.rails else _adc_rails(fit)
     return fit.redone(front_end) if front_end else None
 
 
 def with_limiter(fit: CoarseFit) -> CoarseFit | None:
     if fit.front_end.limit:
-        return fit.redone(_levels_as_seen(fit))
+        return fit.redone(_limit_as_seen(fit))
     level = _pile(np.abs(_rx(fit)))
-    return fit.redone(replace(fit.front_end, rails=None, limit=level)) if level else None
+    return fit.redone(replace(fit.front_end, limit=level)) if level else None
 
 
 def with_dac_rails(fit: CoarseFit) -> CoarseFit | None:
@@ -77,19 +74,25 @@ def _adc_rails(coarse: CoarseFit) -> Model | None:
     return replace(coarse.front_end, rails=(-levels[0], levels[1], -levels[2], levels[3]))
 
 
-def _levels_as_seen(coarse: CoarseFit) -> Model:
-    """Each level at the median of RX where the prediction lies well beyond it."""
-    front_end, rx = coarse.front_end, _rx(coarse)
-    expected = (coarse.drift.applied_to(coarse.prediction) + front_end.dc)[coarse.lead_in.mask]
+def _rails_as_seen(fit: CoarseFit) -> Model:
+    levels = fit.front_end.rails or ()
+    a, b, c, d = map(_level_as_seen, levels, _measures(_rx(fit)), _measures(_expected(fit)))
+    return replace(fit.front_end, rails=(a, b, c, d))
 
-    def level(known: float, received: np.ndarray, predicted: np.ndarray) -> float:
-        beyond = predicted > 1.05 * abs(known)
-        return float(np.copysign(np.median(received[beyond]), known)) if beyond.any() else known
 
-    if front_end.limit:
-        return replace(front_end, limit=level(front_end.limit, np.abs(rx), np.abs(expected)))
-    a, b, c, d = map(level, front_end.rails or (), _measures(rx), _measures(expected))
-    return replace(front_end, rails=(a, b, c, d))
+def _limit_as_seen(fit: CoarseFit) -> Model:
+    limit = _level_as_seen(fit.front_end.limit or 0, np.abs(_rx(fit)), np.abs(_expected(fit)))
+    return replace(fit.front_end, limit=limit)
+
+
+def _expected(fit: CoarseFit) -> np.ndarray:
+    return (fit.drift.applied_to(fit.prediction) + fit.front_end.dc)[fit.lead_in.mask]
+
+
+def _level_as_seen(known: float, received: np.ndarray, predicted: np.ndarray) -> float:
+    """The median of RX where the prediction lies well beyond the level."""
+    beyond = predicted > 1.05 * abs(known)
+    return float(np.copysign(np.median(received[beyond]), known)) if beyond.any() else known
 
 
 def is_flat(tried: CoarseFit, plain: CoarseFit) -> bool:
@@ -102,7 +105,7 @@ def is_flat(tried: CoarseFit, plain: CoarseFit) -> bool:
 def _dac_rails(coarse: CoarseFit) -> Model | None:
     """The level whose clipping is most like the error, if I and Q clip apart."""
     driftless = coarse.driftless
-    x = driftless.evaluate(TX)[driftless.mask]
+    x = driftless.x[driftless.mask]
     error = (coarse.left / coarse.drift.gain)[driftless.mask]
     peak = float(np.abs(x.view(float)).max())
     strong = np.abs(x) > _DAC_LEVELS[0] * peak

@@ -4,9 +4,10 @@ Each step takes the candidate q that removes most error, |q'^H y|^2 / |q'|^2, wh
 taps so far leave of q (Chen, Billings and Luo, Int. J. Control 50(5), 1989). Pruning follows.
 """
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.fitting.pruning import KernelTime, eliminations
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import RIDGE, fit, squared_error, with_target
+from sdrsic.units import from_db
 
 _T = TUNING.fitting.selection
 
@@ -46,6 +48,23 @@ class Selection:
         return Selection(
             tuple(self.taps[i] for i in columns), self.gram[np.ix_(bordered, bordered)]
         )
+
+    def less(self, others: np.ndarray) -> "Selection":
+        """Without the taps where `others` is true, for what their weights leave of RX."""
+        change = np.eye(len(self.gram), dtype=complex)[:, np.append(~others, True)]
+        change[:-1, -1] = -self.weights * others
+        taps = tuple(compress(self.taps, ~others))
+        return Selection(taps, change.conj().T @ self.gram @ change)
+
+    def predicted(self, lead_in: LeadIn, chosen: Callable[[Tap], bool]) -> np.ndarray:
+        """The share of the prediction that these taps make."""
+        used = [*map(chosen, self.taps)]
+        return lead_in.evaluate.combine(compress(self.taps, used), compress(self.weights, used))
+
+    def needs(self, chosen: Callable[[Tap], bool]) -> bool:
+        """Whether these taps remove a worthwhile share of the error."""
+        others = (index for index, tap in enumerate(self.taps) if not chosen(tap))
+        return self.error(others) > _T.needed_ratio * self.whole_error
 
     def error(self, columns: Iterable[int]) -> float:
         """The squared error of a fit on these taps alone."""
@@ -134,17 +153,19 @@ def _best_for_its_size(
     return np.flatnonzero(min(costs, key=lambda each: each[0])[1])
 
 
-def pruned_for_speed(selection: Selection, lead_in: LeadIn, required: int) -> Selection:
+def pruned_for_speed(
+    selection: Selection, lead_in: LeadIn, required: int, prune_db: float
+) -> Selection:
     """`selection`, less the terms that save most time for their error. The first ones stay."""
-    budget, time = allowed_error(selection, lead_in), KernelTime(selection.taps)
+    budget, time = allowed_error(selection, lead_in, prune_db), KernelTime(selection.taps)
     *_, (alive, _) = eliminations(selection.gram, required, time, budget, _T.tap_share * budget)
     return selection.only(np.flatnonzero(alive))
 
 
-def allowed_error(selection: Selection, lead_in: LeadIn) -> float:
+def allowed_error(selection: Selection, lead_in: LeadIn, prune_db: float) -> float:
     """The squared error that may be given up for speed."""
     left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
     density = spectra_of(left).mean(axis=0)
     noise = np.quantile(density, _T.noise_quantile) / (density.mean() + 1e-300)
-    share = min(_T.residual_share, _T.noise_share * float(noise))
-    return min(share * selection.whole_error, _T.interference_share * lead_in.samples)
+    error = selection.whole_error * min(1, _T.noise_ratio * float(noise))
+    return (from_db(prune_db) - 1) * min(error, _T.interference_share * lead_in.samples)

@@ -1,35 +1,40 @@
 """Which of the samples at hand become the lead-in, and the model that is fitted to them."""
 
+import numpy as np
+
 from sdrsic.core.acquire import Alignment
 from sdrsic.core.basis import FARTHEST_LAG
 from sdrsic.core.fitting.calibrate import calibrate, refit
 from sdrsic.core.fitting.lead_in import enough_of
 from sdrsic.core.fitting.textbook import calibrate_textbook
+from sdrsic.core.fitting.training import Training
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
 from sdrsic.dsp.samples import Source
 
 
 def fit_model(
-    settings: Settings, tx: Source, rx: Source, alignment: Alignment, stop: int,
+    settings: Settings, tx: tuple[Source, ...], rx: Source, alignment: Alignment, stop: int,
     *, at: int, lookahead_samples: int | None = None, known_ppm: float = 0.0,
+    adapt: Source | None = None,
 ) -> tuple[Model, range]:  # fmt: skip
     """A model for a stream that runs from sample `at`, and the RX that it was fitted to.
 
-    That starts where TX is first heard, and ends by `stop`. The model reads TX no further ahead of
-    RX than `lookahead_samples`, if that is given, unless a second sample clock forces it to.
+    That starts where TX is first detected, ends by `stop`, and leaves out where `adapt` is zero.
+    The model reads TX no further ahead of RX than `lookahead_samples`, if that is given, unless a
+    second sample clock forces it to. A relay's never reads ahead: that is the wanted signal.
     """
-    delay = alignment.delay_samples
+    delay, lookahead = alignment.delay_samples, 0 if settings.relay else lookahead_samples
     start = max(alignment.detected_from, delay, 0)
-    heard = range(start, max(min(stop, delay + len(tx)), start))
-    used = heard[
-        : settings.lead_in_samples or enough_of(tx, range(start - delay, heard.stop - delay))
-    ]
-    least_lag = -FARTHEST_LAG if lookahead_samples is None else -delay - lookahead_samples
-    received = rx[used.start : used.stop]
+    heard = range(start, max(min(stop, delay + len(tx[0])), start))
+    sent = range(start - delay, heard.stop - delay)
+    used = heard[: settings.lead_in_samples or enough_of(tx, sent)]
+    usable = np.ones(len(used), bool) if adapt is None else adapt[used.start : used.stop] > 0
+    least_lag = -FARTHEST_LAG if lookahead is None else -delay - lookahead
+    training = Training(tx, rx, used, usable, alignment, least_lag)
     if settings.textbook:
-        return calibrate_textbook(tx, received, start, alignment, settings, least_lag), used
-    model = calibrate(tx, received, start, alignment, settings, least_lag, at, known_ppm)
-    if not settings.policy.learns:
+        return calibrate_textbook(training, settings), used
+    model = calibrate(training, settings, at, known_ppm)
+    if not settings.policy.learns and usable.all():
         model = refit(model, tx, rx, start, used.stop)
     return model, used

@@ -25,7 +25,9 @@ class FarLags:
         self._size = fft_size(len(self._v))
         self._spectrum, self._envelope = np.fft.fft([self._v, np.abs(self._v) ** 2], self._size)
         self._energy = mean_power(self._v[wide.mask]) * wide.samples
-        farthest = min(_T.farthest_samples, wide.samples * 2 // 3)
+        farthest = min(
+            _T.farthest_samples - max(map(abs, source.lag_span)) // 256 * 256, wide.samples * 2 // 3
+        )
         self._lags = np.arange(max(-farthest, wide.least_lag - source.lag_span[0]), farthest + 1)
 
     def echoes(self, error: np.ndarray, beyond: int) -> tuple[int | None, bool]:

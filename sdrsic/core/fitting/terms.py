@@ -5,6 +5,9 @@ Pastalan, IEEE Trans. Signal Process. 54(10), 2006), and the products that I/Q i
 """
 
 from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
 
 from sdrsic.core.basis import (
     CUBIC,
@@ -20,14 +23,27 @@ from sdrsic.core.basis import (
     times,
 )
 from sdrsic.core.fitting.amplifier import Amplifier
+from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.settings import Settings
+from sdrsic.core.tuning import TUNING
+
+_FURTHER_SAMPLES = 3 * TUNING.fitting.lead_in.usual_samples
+_CROSSTALK_LAG = 128  # References further apart in RX than this do not meet in one amplifier.
+
+
+def at_its_amplifier(lead_in: LeadIn) -> list[Tap]:
+    """Each other reference, as it is when the primary's sample passes its amplifier."""
+    own, *others = lead_in.references
+    taps = (Tap(each, own.lag_samples - each.lag_samples) for each in others)
+    return [tap for tap in taps if abs(tap.lag) <= _CROSSTALK_LAG]
 
 
 def distortion_taps(
-    amplifier: Amplifier, rough: Selection, lags: range, settings: Settings, further: bool
+    lead_in: LeadIn, amplifier: Amplifier, rough: Selection, lags: range, settings: Settings
 ) -> Iterator[Tap]:
-    fixed = settings.imd_taps is not None
+    """Those of the primary reference."""
+    fixed, x = settings.imd_taps is not None, lead_in.primary
     echoes = [tap.lag for tap in rough.taps]
     wide = lags if fixed else range(min(-32, *echoes) - 4, max(32, *echoes) + 5)
     near = lags if fixed else range(lags[0] - 2, lags[-1] + 3)
@@ -35,15 +51,42 @@ def distortion_taps(
         yield from taps_of(output, wide)
         if settings.iq_terms:
             yield from taps_of(output, near, conjugate=True)
+    # A long lead-in has no time for the many further terms, nor a sweep any use for them.
+    further = len(lead_in.y) * len(lead_in.references) < _FURTHER_SAMPLES
+    for other in at_its_amplifier(lead_in) if settings.cross_terms else ():
+        for signal in islice(_cross_modulation(lead_in, amplifier, other), None if further else 1):
+            yield from taps_of(signal, near)
     if not further:
         return
     for signal, conjugate in _further_terms(amplifier, settings):
         yield from taps_of(signal, near, conjugate)
     if settings.cross_terms:
         # What the receiver's own amplifiers make of the interference.
-        direct = [i for i, t in enumerate(rough.taps) if t.signal is TX and abs(t.lag) <= 8]
-        v = Filter("v", tuple(rough.taps[i] for i in direct), rough.weights[direct])
-        yield from taps_of(times(v, power_of(v)), range(-2, 3))
+        direct = [i for i, t in enumerate(rough.taps) if t.signal is x and abs(t.lag) <= 8]
+        if direct:
+            v = Filter("v", tuple(rough.taps[i] for i in direct), rough.weights[direct])
+            yield from taps_of(times(v, power_of(v)), range(-2, 3))
+
+
+def _envelope(source: BasisFunction, power: int, peak: float) -> BasisFunction:
+    """|source|^power. Beyond the square it is a curve, whose tail is tame past the `peak`."""
+    if power == 2:
+        return power_of(source)
+    label = f"|{source.name}|" + (f"^{power}" if power > 1 else "")
+    return AmAmPm(label, source, peak, power_series(power) * peak**power + 0j)
+
+
+def _cross_modulation(lead_in: LeadIn, amplifier: Amplifier, other: Tap) -> Iterator[BasisFunction]:
+    """u |u|^k |b|^l: the envelope of another band b, in the same amplifier."""
+    u, peak = amplifier.drive, float(np.abs(lead_in.evaluate(other.signal)).max())
+    own = [u, *(times(u, _envelope(u, power, amplifier.peak)) for power in (2, 1, 4))]
+    for power in (2, 1, 4):
+        envelope = _envelope(other.signal, power, peak)
+        for signal in own:
+            yield Product(signal.name + envelope.name, Tap(signal), Tap(envelope, other.lag))
+        for lag in (-2, -1, 1, 2) if power < 4 else ():
+            label = f"{u.name}{envelope.name}[n{-lag:+d}]"
+            yield Product(label, Tap(u), Tap(envelope, other.lag + lag))
 
 
 def _further_terms(
@@ -51,14 +94,10 @@ def _further_terms(
 ) -> Iterator[tuple[BasisFunction, bool]]:
     """What one curve cannot say: orders with their own memory, cross terms and I/Q terms."""
     u, name = amplifier.drive, amplifier.drive.name
-    squared = power_of(u)
-    # |u|^4 and beyond go through a curve, whose tail is tame past the peak seen so far.
-    envelopes: dict[int, BasisFunction] = {2: squared}
-    for power in (1, 3, 4, 6):
-        if settings.order is None or (power % 2 == 0 and power < settings.order):
-            series = power_series(power) * amplifier.peak**power
-            label = f"|{name}|" + (f"^{power}" if power > 1 else "")
-            envelopes[power] = AmAmPm(label, u, amplifier.peak, series + 0j)
+    order = settings.order
+    powers = [p for p in (1, 3, 4, 6) if order is None or (p % 2 == 0 and p < order)]
+    envelopes = {power: _envelope(u, power, amplifier.peak) for power in (2, *powers)}
+    squared = envelopes[2]
     cubic = CUBIC if u is TX else times(u, squared)
     if amplifier.curve is not None:
         yield cubic, False

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.acquire import Alignment
 from sdrsic.core.basis import TX
 from sdrsic.core.fitting.calibrate import calibrate
+from sdrsic.core.fitting.training import Training
 from sdrsic.core.model import Model, imd_gains, paper_taps
 from sdrsic.core.settings import Settings
-from sdrsic.dsp.samples import Source
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 
@@ -37,21 +36,18 @@ def textbook_model(settings: Settings, first_lag: int, swapped: bool = False) ->
 
 
 @one_thread()
-def calibrate_textbook(
-    tx: Source, rx: np.ndarray, start: int, alignment: Alignment, settings: Settings, least_lag: int
-) -> Model:
+def calibrate_textbook(training: Training, settings: Settings) -> Model:
     """Whatever `settings` leave open, from the lead-in: the first tap's delay, Phi and mu."""
-    first_lag = settings.delay_samples
+    first_lag, span = settings.delay_samples, training.span
     if first_lag is None:
         taps, imd_taps = _lengths(settings)
-        plain = Settings(algorithm="alms", taps=max(taps, imd_taps))
-        placed = calibrate(tx, rx, start, alignment, plain, least_lag)
+        placed = calibrate(training, Settings(algorithm="alms", taps=max(taps, imd_taps)))
         first_lag = placed.delay_samples + min(t.lag for t in placed.taps if t.signal is TX)
-    model = textbook_model(settings, first_lag, alignment.conjugated)
+    model = textbook_model(settings, first_lag, training.alignment.conjugated)
 
-    rows = model.regressors(tx, start, start + len(rx))
+    rows = model.regressors(training.tx, span.start, span.stop)
     rows *= imd_gains(model, settings.imd_gain)[:, None]
-    covariance = rows @ rows.conj().T / len(rx)
+    covariance = rows @ rows.conj().T / len(span)
     if settings.whitening is True:
         values, vectors = np.linalg.eigh(covariance)
         values = np.maximum(values, 1e-12 * values.max())

@@ -8,13 +8,16 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sdrsic.core.basis import MOST_CHANNELS
 from sdrsic.core.control.events import Event
+from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
 from sdrsic.core.control.stream import Stream
 from sdrsic.core.control.supervisor import WITHOUT_MODEL, Memory, State
@@ -27,25 +30,25 @@ from sdrsic.dsp.history import History
 from sdrsic.errors import InputError
 from sdrsic.system.inputs import note_input
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_BYTES = 256 << 20
 _CORE = Path(__file__).parents[1]
 
 Arrays = dict[str, np.ndarray]
 
 
-def pack(stream: Stream, *, model_only: bool = False) -> Arrays:
+def pack(streams: Sequence[Stream], *, model_only: bool = False) -> Arrays:
     """With `model_only`, the samples in flight are left out, and a new stream starts on loading."""
-    if stream.supervisor.settings.basis_name == "own":
+    if streams[0].supervisor.settings.basis_name == "own":
         raise InputError(
             "a model file cannot hold functions of your own. Keep the canceller's weights, or "
             "pickle the canceller yourself."
         )
-    header, arrays = _taken_apart(stream, model_only)
+    header, arrays = _all_taken_apart(streams, model_only)
     return {"model": np.array(json.dumps(header))} | {f"model_{k}": v for k, v in arrays.items()}
 
 
-def read(path: str | os.PathLike[str], background: bool) -> Stream:
+def read(path: str | os.PathLike[str], background: bool) -> list[Stream]:
     name = Path(path).name
     note_input(path)
     try:
@@ -74,7 +77,7 @@ def read(path: str | os.PathLike[str], background: bool) -> Stream:
         if header["format_version"] == 1:
             header, arrays = version_1.migrated(header, arrays)
         phi = {"whitening": arrays["phi"]} if "phi" in arrays else {}
-        return _put_together(header, arrays, Settings(**header["settings"] | phi), background)
+        return _all_put_together(header, arrays, Settings(**header["settings"] | phi), background)
     except InputError:
         raise
     except OSError as error:
@@ -89,29 +92,56 @@ def read(path: str | os.PathLike[str], background: bool) -> Stream:
         ) from None
 
 
-def copy_of(stream: Stream) -> Stream:
-    """The same model and weights, at the start of a new stream."""
-    return _put_together(*_taken_apart(stream, True), stream.supervisor.settings, False)
+def copy_of(streams: Sequence[Stream]) -> list[Stream]:
+    """The same models and weights, at the start of a new stream."""
+    return _all_put_together(
+        *_all_taken_apart(streams, True), streams[0].supervisor.settings, False
+    )
 
 
-def state_of(stream: Stream) -> dict[str, Any]:
+def state_of(streams: Sequence[Stream]) -> dict[str, Any]:
     """For pickling. The settings go as they are, since they may hold a user's functions."""
-    supervisor = stream.supervisor
-    header, arrays = _taken_apart(stream, False)
-    flags = {"background": supervisor.background, "saved": supervisor.saved}
+    supervisor = streams[0].supervisor
+    header, arrays = _all_taken_apart(streams, False)
+    flags = {"background": supervisor.background, "saved": [s.supervisor.saved for s in streams]}
     return {"header": header, "arrays": arrays, "settings": supervisor.settings} | flags
 
 
-def from_state(state: dict[str, Any]) -> Stream:
-    stream = _put_together(state["header"], state["arrays"], state["settings"], state["background"])
-    stream.supervisor.saved = state["saved"]
-    return stream
+def from_state(state: dict[str, Any]) -> list[Stream]:
+    streams = _all_put_together(
+        *(state[key] for key in ("header", "arrays", "settings", "background"))
+    )
+    for stream, saved in zip(streams, np.atleast_1d(state["saved"]), strict=True):
+        stream.supervisor.saved = bool(saved)
+    return streams
+
+
+def _all_taken_apart(streams: Sequence[Stream], model_only: bool) -> tuple[dict[str, Any], Arrays]:
+    """One channel each way is version 2. Version 3 lists such an entry for each RX channel."""
+    supervisor, parts = streams[0].supervisor, [_taken_apart(each, model_only) for each in streams]
+    header = {"format_version": 2, "settings": supervisor.settings.chosen()}
+    if len(streams) == len(supervisor.histories.tx) == 1:
+        return header | parts[0][0], parts[0][1]
+    arrays = {f"{k}_{name}": v for k, (_, own) in enumerate(parts) for name, v in own.items()}
+    return header | {"format_version": 3, "channels": [entry for entry, _ in parts]}, arrays
+
+
+def _all_put_together(
+    header: dict[str, Any], arrays: Arrays, settings: Settings, background: bool
+) -> list[Stream]:
+    if header["format_version"] < 3:
+        return [_put_together(header, arrays, settings, background)]
+    require(0 < len(header["channels"]) <= MOST_CHANNELS, "too many channels, or none")
+    streams = []
+    for k, entry in enumerate(header["channels"]):
+        own = {name.removeprefix(f"{k}_"): values for name, values in arrays.items()}
+        streams.append(_put_together(entry, own, settings, background))
+    return streams
 
 
 def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arrays]:
     supervisor = stream.supervisor
-    settings, adaptive = supervisor.settings, supervisor.filter
-    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "settings": settings.chosen()}
+    settings, adaptive, header = supervisor.settings, supervisor.filter, dict[str, Any]()
     arrays = {"phi": settings.whitening} if isinstance(settings.whitening, np.ndarray) else {}
     if adaptive is not None:
         model = adaptive.model
@@ -120,16 +150,21 @@ def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arra
         arrays |= {f"learnt_{name}": values for name, values in adaptive.learnt().items()}
     if model_only:
         return header, arrays
-    histories = {"tx": stream.tx, "rx": stream.rx}
+    tx, rx, adapt = (getattr(supervisor.histories, name) for name in ("tx", "rx", "adapt"))
     header["stream"] = {
         "emitted": stream.emitted,
         "frozen": supervisor.frozen,
         "heard_from": supervisor.memory.detected_from,
         "lead_samples": supervisor.memory.lead_samples,
-        "starts": {name: history.oldest for name, history in histories.items()},
+        "starts": {"tx": tx[0].oldest, "rx": rx.oldest},
         "events": [asdict(event) for event in supervisor.events],
     }
-    arrays |= {name: history[history.oldest : history.stop] for name, history in histories.items()}
+    rows = np.array([row[row.oldest : row.stop] for row in tx])
+    arrays |= {"tx": rows if len(tx) > 1 else rows[0], "rx": rx[rx.oldest : rx.stop]}
+    if adapt is not None:
+        arrays["adapt"] = adapt[rx.oldest : rx.stop] > 0
+    if len(stream.held):
+        arrays["held"] = stream.held
     header["checkpoint"] = checkpoint = {
         "kernel": fingerprint(_CORE),
         "state": supervisor.state.name,
@@ -168,15 +203,20 @@ def _put_together(
 
 def _put_in_flight(stream: Stream, saved: dict[str, Any], arrays: Arrays) -> None:
     supervisor, memory = stream.supervisor, stream.supervisor.memory
-    tx, rx = (
-        History.of(arrays[name].ravel().astype(stream.dtype), int(saved["starts"][name]))
-        for name in ("tx", "rx")
-    )
-    stream.use(tx, rx)
+    rows, starts = np.atleast_2d(arrays["tx"]).astype(stream.dtype), saved["starts"]
+    count = len(supervisor.histories.tx) if supervisor.filter else min(len(rows), MOST_CHANNELS)
+    require(rows.ndim == 2 and len(rows) == count > 0, "TX has the wrong shape")
+    supervisor.histories = histories = Histories(stream.dtype, count)
+    histories.tx = tuple(History.of(row, int(starts["tx"])) for row in rows)
+    histories.rx = rx = History.of(arrays["rx"].ravel().astype(stream.dtype), int(starts["rx"]))
+    if "adapt" in arrays:
+        adapt = arrays["adapt"].reshape(arrays["rx"].size) != 0
+        histories.adapt = History.of(adapt.astype(np.float32), rx.oldest)
+    stream.held = arrays.get("held", stream.held).ravel().astype(stream.dtype)
     stream.emitted, memory.lead_samples = int(saved["emitted"]), int(saved["lead_samples"])
     position = supervisor.filter.position if supervisor.filter else stream.emitted
-    in_order = 0 <= stream.rx.oldest <= min(position, stream.emitted) and memory.lead_samples >= 0
-    require(in_order and stream.emitted <= min(stream.rx.stop, position + BLOCK), "bad position")
+    in_order = 0 <= rx.oldest <= min(position, stream.emitted) and memory.lead_samples >= 0
+    require(in_order and stream.emitted <= min(rx.stop, position + BLOCK), "bad position")
     supervisor.next_check = max(supervisor.next_check, whole_blocks(position))
     supervisor.events = [Event(**event) for event in saved["events"]]
 

@@ -12,6 +12,11 @@ class Schedule(NamedTuple):
     longest_back_off_samples: int = 1 << 22  # A failed search costs as much as a million samples.
     recent_intervals: int = 4  # A failure that is further back is forgotten.
     louder_ratio: float = 2  # RX that much louder than ever before is searched at once.
+    pause_poll_samples: int = 1 << 14  # So often, since a pause must still be in the history.
+    dead_poll_samples: int = 512  # While RX is dead, so that TX's return is seen at once.
+    dead_ratio: float = 4  # RX is dead if the model's own prediction is that much louder.
+    in_step_samples: int = 1 << 17  # A far end that is not seen in step for so long has left it.
+    converged_samples: int = 1 << 20  # In step for so long, one stretch in four is learnt from.
     idle_samples: int = 1 << 16  # TX that has been silent for so long is off the air.
 
 
@@ -24,6 +29,10 @@ class PathChange(NamedTuple):
     memory_samples: int = 1 << 20  # Far-end packets raise no new alarm for about so long.
     quieter_ratio: float = 4  # So far under the fit's level, a far end that hid terms has stopped.
     trusted_ratio: float = 2  # Within 3 dB of its usual level, a model is one to fall back on.
+    pause_blocks: int = 6  # The shortest burst of a far end, or pause in it, that is of use.
+    pause_ratio: float = 8  # A pause is that much quieter than a burst.
+    pause_rise_ratio: float = 2  # Over the fit's level, in a pause, that is worth a search.
+    busy_samples: int = 1 << 17  # For so long after a burst, pauses are looked for.
     enough_samples: int = 4096  # A model from fewer is chosen again once there are more.
 
 
@@ -35,6 +44,7 @@ class Search(NamedTuple):
     given_slack_samples: int = 32  # A delay that the user gives may miss the strongest path.
     same_delay_samples: int = 2  # A correlation's peak wanders by less on one path...
     same_given_delay_samples: int = 16  # ...and a delay that the user gave stays within this.
+    early_taps_samples: int = 64  # Of the caller's lead, for taps before a path that is ahead.
     detection_samples: int = 4096  # Enough to detect TX again; a first search takes the next.
     first_detection_samples: int = 1 << 15
     trial_samples: int = 2048  # At most. They are the newest, and the fit has to do without them.
@@ -44,6 +54,7 @@ class Search(NamedTuple):
     changed_share: float = 0.8
     extended_share: float = 0.9
     refined_share: float = 0.97
+    in_step_share: float = 1.01  # A far end is most of the level, and the new fit has seen more.
     tone_slack_ratio: float = 2  # The incumbent has just adapted to the trial's one tone.
     unusual_ratio: float = 4  # Under so many times its usual level, a residual is a far end's.
     quieter_ratio: float = 2  # So far under the fit's level, more terms may show.
@@ -65,6 +76,7 @@ class Realignment(NamedTuple):
     neighbour_samples: int = 8  # The correlation's peak need not be the model's tap zero.
     alike_ratio: float = 1.1  # Delays whose errors are this close fit alike, as all do for a tone.
     timing_steps_samples: tuple[float, ...] = (0.3, 0.1, 0.01)  # Each parabola is finer.
+    phase_steps_rad: tuple[float, ...] = (0.5, 0.1, 0.02)  # The same; the first is a grid's, too.
     least_gain: float = 1e-6  # In amplitude. RX with less holds no interference.
     new_cfo_rad: float = 0.1  # Over the window. A smaller change is the estimate's own error.
 

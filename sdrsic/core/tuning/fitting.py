@@ -11,6 +11,7 @@ class LeadIn(NamedTuple):
     on_air_share: float = 0.01  # Of TX's mean power, in a block.
     new_spectrum_ratio: float = 30  # TX is new if its bins are that much stronger than before...
     faint_share: float = 1e-4  # ...but nobody needs bins 40 dB under the strongest learnt.
+    late_reference_samples: int = 2048  # At its end, searched for a reference not yet detected.
     weight_variance: float = 0.1  # A weight's prior. It matters where TX has excited nothing.
     whitening_ridge: float = 1e-8  # An out-of-band transient would blow weaker modes up.
 
@@ -54,7 +55,7 @@ class Hypotheses(NamedTuple):
     progress_share: float = 0.97  # ...while each leaves under this of the error.
     refuted_ratio: float = 2  # One that does so much harm is not tried again.
     alike_ratio: float = 1.02  # Errors this close are alike, and the simpler model wins.
-    most_ppm: float = 200  # Two crystals, far out of their tolerance.
+    most_ppm: float = 500  # Two crystals, far out of their tolerance. Faster is held at this.
     least_half_taps: int = 6  # A shorter resampler would itself limit the depth.
     least_clock_share: float = 0.1  # Of the error, that a clock offset must promise...
     least_clock_share_apart: float = 0.002  # ...unless a carrier offset makes one likely.
@@ -77,6 +78,9 @@ class Amplifier(NamedTuple):
     input_filter_share: float = 0.985  # Of the error: it costs seven taps' time.
     oversampling_share: float = 0.85  # Of the error: it doubles the amplifier's time.
     peak_pieces: int = 32  # The curve is learnt on so many pieces, those with TX's highest peaks.
+    redrift_share: float = 0.2  # Of the error. A smaller change of the drift needs no new curve.
+    backfit_share: float = 0.8  # Of the error. A curve that leaves less is learnt again.
+    band_edge_share: float = 0.01  # TX's band ends 20 dB under its peak.
     offset_mean: float = 0.1  # In amplitude. A larger mean of TX may be unsigned counts' zero.
 
 
@@ -100,13 +104,41 @@ class Selection(NamedTuple):
     stranger_ratio: float = 10  # Times chance: some of a thousand useless candidates are lucky.
     neighbour_ratio: float = 2  # The neighbour of a chosen tap is far more likely to be real.
     samples_a_weight: int = 10  # Fewer, and a fit follows the noise.
-    # What may be given up for speed: the least of these shares. The residual alone is no measure,
-    # since most of it may be a far end.
-    residual_share: float = 0.07
-    noise_share: float = 0.11
-    interference_share: float = 1.4e-6
+    needed_ratio: float = 1.1  # Taps whose loss raises the error by less are not built upon.
+    stream_prune_db: float = 0.295  # What a stream gives up for speed. It is taken of the least of:
+    noise_ratio: float = 11 / 7  # the residual, this times the noise in it (the rest may be a far
+    interference_share: float = 2e-5  # end), and this of the interference.
     tap_share: float = 1 / 12  # Of all that, at most, for the time of one tap.
     noise_quantile: float = 0.12  # Noise is read where the residual's spectrum is lowest.
+
+
+class SlowMemory(NamedTuple):
+    time_constants_samples: tuple[int, ...] = (64, 192, 576, 1728, 5184)  # Any between is a mix.
+    stretch_samples: int = 2048  # Each has its own mean. Drift is slower, and the trackers get it.
+    smoothing_samples: int = 256  # The test is on means over so many, in which noise is small.
+    most_left_share: float = 0.4  # Of those means' power. Drift that fits by chance leaves more.
+    least_share: float = 0.004  # Of the error, most of which may be a far end.
+    ridge: float = 1e-4  # The responses are much alike.
+    linear_lag: int = 8  # Either way: the taps that droop.
+
+
+class Instruments(NamedTuple):
+    least_prefix_share: float = 0.1  # Of TX's power, repeated one FFT later. OFDM has a fifth.
+    most_prefix_mismatch: float = 0.15  # Of the power. Data comes so close once in a million.
+    least_symbols: int = 4  # Fewer could be chance.
+    context_samples: int = 4096  # Of TX before a span, so that a short one shows its symbols.
+    least_data_share: float = 0.15  # Of TX's power. With less, c and d cannot be compared.
+    sure_ratio: float = 30  # Times chance; the best of all lags and offsets reaches about 14.
+    least_path_share: float = 0.15  # Of the error, in the far end's strongest path.
+    most_common_ratio: float = 2.5  # Times its data's power, that its preamble may seem to have.
+    wald_ratio: float = 8  # Times chance, that a tap must remove once the bias is gone.
+    linear_lags: range = range(-5, 9)  # Always fitted, since later samples will show them.
+    other_lags: range = range(-2, 4)  # The same, for the image and the cubic term.
+    moved_ratio: float = 2  # Times its expected size: a larger correction means a moving path.
+    least_step: float = 1 / 64  # It adds under 0.1 dB beside a far end 30 dB above the noise.
+    least_gain_step: float = 1 / 8  # Gain and DC are one number each, and drift.
+    clear_ratio: float = 3  # Times its variance, beyond which such an estimate is believed.
+    cfo_step: float = 1 / 8  # Of the loop on the carrier offset, which this keeps well damped.
 
 
 class Fitting(NamedTuple):
@@ -118,3 +150,5 @@ class Fitting(NamedTuple):
     amplifier: Amplifier = Amplifier()
     echoes: Echoes = Echoes()
     selection: Selection = Selection()
+    slow_memory: SlowMemory = SlowMemory()
+    instruments: Instruments = Instruments()
