@@ -73,7 +73,7 @@ class Model:
     on the magnitude.
 
     `instrumented` weights come from instrumental variables, as a far end sends in step with TX.
-    There is one of `references` for each row of TX. The delay is that of the `primary_row`.
+    There is one of `references` for each row of TX. The `primary_row` was detected best.
 
     `whitening` maps the taps to uncorrelated ones of unit power. `residual_power`, relative to
     rx_rms^2, is what a fit on `fitted_samples` left over, and `occupancy` how much of the band TX

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.basis import LongFir
+from sdrsic.core.basis import LongFir, in_order
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
 from sdrsic.core.tuning import TUNING
@@ -19,8 +19,8 @@ _T, _LEAD_IN_SAMPLES = TUNING.control.residual_tests, TUNING.fitting.lead_in.usu
 
 
 def is_starved(model: Model) -> bool:
-    """Whether it was fitted to too few samples. A long tail has many coefficients to fit."""
-    tail = any(isinstance(tap.signal, LongFir) and tap.signal.is_tail for tap in model.taps)
+    """Whether it was fitted to too few samples. A long FIR has many coefficients to fit."""
+    tail = any(isinstance(each, LongFir) for each in in_order(model.taps))
     return model.fitted_samples < (
         _LEAD_IN_SAMPLES // 2 if tail else TUNING.control.path_change.enough_samples
     )

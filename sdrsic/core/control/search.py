@@ -228,14 +228,17 @@ class Search:
         if new_tx:
             yield "extended", whole
         kind: Kind = "refined" if new_tx or old.refinable or detector.refine_at else "changed"
-        span = whole if old.refinable and not old.doubted and self.histories.adapt else old.seen
+        # Under a mask, or with references that were alike at first, the window alone is too little.
+        several = len(model.references) > 1
+        sparse = old.refinable and (several or (self.histories.adapt and not old.doubted))
+        span = whole[-_T.far_delay_samples :] if sparse else old.seen
         if old.bypassed:
             yield kind, span
         elif self.settings.policy.tracks:  # LMS converges by itself, while its taps serve.
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
             unclear = lost and model.tonal
             quieter = _T.quieter_ratio * self._bar(old) < model.residual_power * detector.power
-            starved = old.refinable and (quieter or is_starved(model))
+            starved = old.refinable and (quieter or several or is_starved(model))
             # A stream's short first lead-in cannot show far echoes. It has seen the near ones.
             short = old.refinable and model.fitted_samples < _LEAD_IN_SAMPLES
             beyond = TUNING.fitting.echoes.far_lag_samples * short
@@ -325,8 +328,10 @@ class Search:
             if model.residual_power * model.rx_rms**2 > share * np.nanmean(old.levels):
                 return None
             share = _T.extended_share * (_T.tone_slack_ratio if model.tonal else 1)
-        elif model.instrumented and known.instrumented and old.refinable:
-            share = _T.in_step_share
+        elif old.refinable and (
+            known.instrumented or len(used) > _T.more_ratio * known.fitted_samples
+        ):
+            share = _T.more_share
         return self._tried(old, kind, model, used.start, share * self._bar(old))
 
     def _tried(

@@ -242,7 +242,8 @@ class Supervisor:
         if adaptive.bypassed and (returned := self._after_dropout(now)):
             return returned
         if now < detector.next_check:
-            return self._in_a_pause(now, self._staying(now, self.state))
+            stay = self._staying(now, self.state)
+            return self._in_a_pause(now, stay) or stay
         levels, bypassed = adaptive.levels(detector.last_check), adaptive.bypassed
         if levels[-1] > detector.alarm_level >= levels[-ALARM_BLOCKS - 1 :].min():
             return self.state, now + ALARM_BLOCKS * BLOCK  # An alarm may be on its way.
@@ -253,8 +254,10 @@ class Supervisor:
         stay = self._staying(now, State.BYPASSED if bypassed else State.TRACKING)
         onset = min(whole_blocks(detector.onset), now - _T.least_window_samples)
         window = range(max(onset, now - LONGEST_WINDOW), now)
-        if np.isnan(levels[-len(window) // BLOCK :]).any():
-            return self._in_a_pause(now, stay)
+        if (judged := self._in_a_pause(now, stay)) or np.isnan(
+            levels[-len(window) // BLOCK :]
+        ).any():
+            return judged or stay
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
         doubted = bypassed or (risen and not self.settings.keep_doppler_hz)
         tracks, level = self.settings.policy.tracks, float(np.nanmean(levels))
@@ -265,7 +268,7 @@ class Supervisor:
             return self._challenge(now, stay, levels, window, doubted, refinable)
         if not bypassed and detector.trusts(level):
             self.trusted, memory.detected = adaptive.model, True
-        return self._in_a_pause(now, stay)
+        return stay
 
     def _staying(self, now: int, state: State) -> Next:
         polls = now < self.detector.busy_until and not self.settings.keep_doppler_hz
@@ -290,16 +293,16 @@ class Supervisor:
         self.memory.back_off_samples = self.memory.next_search = 0
         return (State.BYPASSED, detector.next_check) if detector.next_check > now else None
 
-    def _in_a_pause(self, now: int, stay: Next) -> Next:
+    def _in_a_pause(self, now: int, stay: Next) -> Next | None:
         """Judge the model where the far end has paused, or the mask has let RX by."""
         detector, memory, change = self.detector, self.memory, TUNING.control.path_change
         if now >= detector.busy_until or self.settings.keep_doppler_hz:
-            return stay
+            return None
         start = max(now - LONGEST_WINDOW, detector.logged_from)
         levels = self._adaptive.levels(start)
         detector.note_bursts(levels, now)
         if not (pause := detector.new_pause(levels, now)):
-            return stay
+            return None
         levels = levels[(pause.start - start) // BLOCK : (pause.stop - start) // BLOCK]
         level, before = float(levels.mean()), detector.pause_level
         doubted, detector.pause_level = level > change.pause_rise_ratio * detector.fitted, level
@@ -308,7 +311,7 @@ class Supervisor:
         news = level > change.pause_rise_ratio * before
         if refinable or (doubted and (news or now >= memory.next_search)):
             return self._challenge(now, stay, levels, pause, doubted, refinable)
-        return stay
+        return None
 
     def _in_step(self, now: int) -> Next:
         adaptive, detector = self._adaptive, self.detector

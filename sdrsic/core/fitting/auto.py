@@ -3,6 +3,7 @@
 All references are fitted jointly. Each amplifier is learnt on what the others leave (backfitting).
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 
@@ -14,7 +15,7 @@ from sdrsic.core.fitting.chain import Chain, cubic_amplifier, learn_chain, predi
 from sdrsic.core.fitting.drift import Drift, measure_drift
 from sdrsic.core.fitting.lead_in import LeadIn, span_around_peak
 from sdrsic.core.fitting.outliers import inliers
-from sdrsic.core.fitting.selection import Selection, pruned_for_speed, select
+from sdrsic.core.fitting.selection import Selection, hides_terms, pruned_for_speed, select
 from sdrsic.core.fitting.terms import distortion_taps
 from sdrsic.core.model import DC, is_linear
 from sdrsic.core.settings import Settings
@@ -57,9 +58,23 @@ def choose_auto(
         if settings.oversample:
             required += filter(own.allows, taps_of(amplifier.outputs[1], chain.lags))
     selection = select(driftless, required, likely, candidates, most_taps(lead_in, settings))
-    if prune_db:
+    if settings.policy.learns and not settings.max_weights and hides_terms(selection, driftless):
+        # The filter will see many more samples than the lead-in holds, and learn them from those.
+        usual = filter(driftless.allows, _usual_taps(chains, selection, settings))
+        selection = Selection.of(driftless, [*dict.fromkeys([*selection.taps, *usual])])
+    elif prune_db:
         selection = pruned_for_speed(selection, driftless, len(required), prune_db)
     return selection, lead_in, drift
+
+
+def _usual_taps(chains: list[Chain], selection: Selection, settings: Settings) -> Iterator[Tap]:
+    """Each reference's image and distortion pass the channel that its linear taps show."""
+    for chain in chains if not (settings.taps or settings.imd_taps) else ():
+        x, output = chain.amplifier.source, chain.amplifier.outputs[0]
+        lags = [tap.lag for tap in selection.taps if tap.signal is x and abs(tap.lag) <= _ROUGH_LAG]
+        near = range(min([-_CORE_LAG, *lags]), max([_CORE_LAG, *lags]) + 2)
+        yield from taps_of(x, near) + taps_of(x, near, True) * settings.iq_terms
+        yield from taps_of(output, near)
 
 
 def most_taps(lead_in: LeadIn, settings: Settings) -> int:

@@ -164,8 +164,18 @@ def pruned_for_speed(
 
 def allowed_error(selection: Selection, lead_in: LeadIn, prune_db: float) -> float:
     """The squared error that may be given up for speed."""
+    error = selection.whole_error * min(1, _T.noise_ratio * noise_share(selection, lead_in))
+    return (from_db(prune_db) - 1) * min(error, _T.interference_share * lead_in.samples)
+
+
+def noise_share(selection: Selection, lead_in: LeadIn) -> float:
+    """Of the error. It is read where the spectrum is lowest, since the rest may be a far end."""
     left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
     density = spectra_of(left).mean(axis=0)
-    noise = np.quantile(density, _T.noise_quantile) / (density.mean() + 1e-300)
-    error = selection.whole_error * min(1, _T.noise_ratio * float(noise))
-    return (from_db(prune_db) - 1) * min(error, _T.interference_share * lead_in.samples)
+    return float(np.quantile(density, _T.noise_quantile) / (density.mean() + 1e-300))
+
+
+def hides_terms(selection: Selection, lead_in: LeadIn) -> bool:
+    """Whether a far end is so loud that a term which matters beside the noise could not show."""
+    least_shown = 1 / (lead_in.samples * lead_in.occupancy)
+    return least_shown > _T.hidden_share * noise_share(selection, lead_in)

@@ -89,19 +89,31 @@ def _explaining(fit: CoarseFit, regressors: np.ndarray, of_gain: bool) -> np.nda
     rows = np.vstack(
         [time, time**2, regressors, block_sums(error * along.conj(), _BLOCK) / weights]
     )
-    stretch, smooth = _T.stretch_samples // _BLOCK, _T.smoothing_samples // _BLOCK
+    mix, before, after = _regression(rows, weights, _T.stretch_samples // _BLOCK)
+    # An echo is a function of TX near DC too, but no more there than elsewhere.
+    chance = fit.error * fit.lead_in.samples / (_T.smoothing_samples * fit.lead_in.occupancy)
+    least = max(
+        _T.least_share * fit.error * fit.lead_in.samples, _T.sure_ratio * chance * (not of_gain)
+    )
+    if before - after < least or after > _T.most_left_share * before:
+        return None
+    # The slowest responses show only from stretch to stretch.
+    whole, _, left = _regression(rows, weights, len(weights))
+    return whole if left < _T.steady_ratio * after else mix
+
+
+def _regression(rows: np.ndarray, weights: np.ndarray, stretch: int) -> tuple[np.ndarray, ...]:
+    """Of the last row on the others, of which the first two are the trend.
+
+    Gives the rest's coefficients, and the energy of the smoothed error without them and with.
+    """
 
     def means(count: int) -> np.ndarray:
-        """Of each row, over so many blocks."""
         return block_sums((rows * weights).T, count).T / block_sums(weights, count)
 
     rows = rows - np.repeat(means(stretch), stretch, axis=1)[:, : len(weights)]
-    gram = (rows.conj() * weights) @ rows.T
-    trend = np.append(-solve(gram[:2, :2], gram[:2, -1]), np.append(0 * gram[2:-1, 0], 1))
-    mix = solve(gram[:-1, :-1], gram[:-1, -1], _T.ridge)
-    before, after = (
-        np.abs(each @ means(smooth)) ** 2 @ block_sums(weights, smooth)
-        for each in (trend, np.append(-mix, 1))
-    )
-    worth = before - after > _T.least_share * fit.error * fit.lead_in.samples
-    return mix[2:] if worth and after < _T.most_left_share * before else None
+    gram, smooth = (rows.conj() * weights) @ rows.T, _T.smoothing_samples // _BLOCK
+    trend = np.pad(solve(gram[:2, :2], gram[:2, -1]), (0, len(rows) - 3))
+    mix, smoothed = solve(gram[:-1, :-1], gram[:-1, -1], _T.ridge), means(smooth)
+    errors = (np.abs(np.append(-each, 1) @ smoothed) ** 2 for each in (trend, mix))
+    return mix[2:], *(each @ block_sums(weights, smooth) for each in errors)

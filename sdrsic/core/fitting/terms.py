@@ -51,8 +51,8 @@ def distortion_taps(
         yield from taps_of(output, wide)
         if settings.iq_terms:
             yield from taps_of(output, near, conjugate=True)
-    # A long lead-in has no time for the many further terms, nor a sweep any use for them.
-    further = len(lead_in.y) * len(lead_in.references) < _FURTHER_SAMPLES
+    # A long lead-in, or many references, leave no time for the many further terms.
+    further = len(lead_in.y) < _FURTHER_SAMPLES and len(lead_in.references) <= 2
     for other in at_its_amplifier(lead_in) if settings.cross_terms else ():
         for signal in islice(_cross_modulation(lead_in, amplifier, other), None if further else 1):
             yield from taps_of(signal, near)

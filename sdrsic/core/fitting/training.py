@@ -6,13 +6,15 @@ import numpy as np
 
 from sdrsic.core.acquire import LEAST_SAMPLES, Alignment, reference_delays
 from sdrsic.core.acquire.waveform import is_tonal, occupancy
-from sdrsic.core.basis import TX, Reference
+from sdrsic.core.basis import TX, Reference, taps_of
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, Unfittable
-from sdrsic.core.model import Model
+from sdrsic.core.fitting.selection import select
+from sdrsic.core.model import DC, Model
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.samples import Source, excerpt, mean_power, require_finite
+from sdrsic.dsp.arrays import derotated
+from sdrsic.dsp.samples import Source, convolved, excerpt, mean_power, require_finite
 
 _T = TUNING.fitting.lead_in
 _NOTHING = np.zeros(0, complex)
@@ -65,7 +67,8 @@ def first_fit(training: Training, settings: Settings) -> CoarseFit:
     on_air = tuple(each for each in references if levels[each.row])
     lead_in = LeadIn(evaluate, y, mask, training.least_lag, filled, tonal, on_air)
     front_end = replace(front_end, occupancy=filled, tonal=tonal)
-    return CoarseFit.of(front_end, tx, span.start - MARGIN, lead_in.of(front_end.primary))
+    fit = CoarseFit.of(front_end, tx, span.start - MARGIN, lead_in.of(front_end.primary))
+    return _centred(fit) if len(on_air) > 1 else fit
 
 
 def _references(training: Training) -> tuple[tuple[Reference, ...], list[float]]:
@@ -73,12 +76,12 @@ def _references(training: Training) -> tuple[tuple[Reference, ...], list[float]]
     tx, span, found = training.tx, training.span, training.alignment
     delay, apart = found.delay_samples, TUNING.acquisition.references.apart_samples
     allowed = range(delay + max(training.least_lag, -apart), delay + apart)
-    delays: list[int | None] = [None] * len(tx)
-    for part in (span, span[-_T.late_reference_samples :]):  # One may have started meanwhile.
-        if None in delays:
-            here = reference_delays(tx, training.rx, part, found, allowed)
-            delays = [new if old is None else old for old, new in zip(delays, here, strict=True)]
-    lags, levels = [0 if each is None else each - delay for each in delays], []
+    delays = reference_delays(tx, training.rx, span, found, allowed)
+    lags = [
+        (_peak_delay(training, k, allowed) if d is None else d) - delay
+        for k, d in enumerate(delays)
+    ]
+    levels = []
     for row, lag in zip(tx, lags, strict=True):
         start = span.start - delay - lag - MARGIN
         sent = excerpt(row, start, start + len(span) + 2 * MARGIN).astype(complex)
@@ -90,6 +93,36 @@ def _references(training: Training) -> tuple[tuple[Reference, ...], list[float]]
     ratios = [levels[found.reference] / level if level else 1 for level in levels]
     gains = [float(4 ** np.round(np.log(ratio or 1) / np.log(4))) for ratio in ratios]
     return tuple(Reference(f"x{k + 1}", k, lags[k], gains[k]) for k in range(len(tx))), levels
+
+
+def _peak_delay(training: Training, row: int, delays: range) -> int:
+    """For a reference that is on the air too briefly to be detected; else the primary's delay."""
+    span, alignment = training.span, training.alignment
+    x = excerpt(training.tx[row], span.start - delays[-1], span.stop - delays[0]).astype(complex)
+    y = training.rx[span.start : span.stop] * training.usable
+    y = derotated(y / (np.abs(y).max() or 1), alignment.carrier_offset_cycles)
+    match = np.abs(convolved(x if alignment.conjugated else x.conj(), y[::-1])) ** 2
+    match = np.nan_to_num(match[len(y) - 1 : len(x)][::-1])
+    sure = match.max() > TUNING.fitting.echoes.sure_ratio * match.mean()
+    return delays[int(match.argmax())] if sure else alignment.delay_samples
+
+
+def _centred(fit: CoarseFit) -> CoarseFit:
+    """With each reference's delay at its strongest tap, which only a joint fit can tell."""
+    lead_in, front_end = fit.driftless, fit.front_end
+    widest = min(lead_in.widest, lead_in.samples // 32)
+    taps = [tap for x in lead_in.references for tap in taps_of(x, range(-widest, widest + 1))]
+    linear = select(lead_in, [DC], (), taps, _T.centring_taps * len(lead_in.references))
+    sizes = np.abs(linear.weights) ** 2 * linear.gram.diagonal()[:-1].real
+    lags = {linear.taps[index].signal: linear.taps[index].lag for index in np.argsort(sizes)}
+    lags = {x: lag for x, lag in lags.items() if abs(lag) > _T.centred_samples}
+    if not lags:
+        return fit
+    moved = {
+        x: replace(x, lag_samples=x.lag_samples + lags.get(x, 0)) for x in front_end.references
+    }
+    lead_in = replace(fit.lead_in, references=tuple(moved[x] for x in lead_in.references))
+    return replace(fit, lead_in=lead_in).redone(replace(front_end, references=(*moved.values(),)))
 
 
 def _require_enough(samples: int, settings: Settings) -> None:

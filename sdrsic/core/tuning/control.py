@@ -54,7 +54,8 @@ class Search(NamedTuple):
     changed_share: float = 0.8
     extended_share: float = 0.9
     refined_share: float = 0.97
-    in_step_share: float = 1.01  # A far end is most of the level, and the new fit has seen more.
+    more_ratio: float = 1.5  # A fit on so many times the incumbent's samples...
+    more_share: float = 1.005  # ...need only do as well.
     tone_slack_ratio: float = 2  # The incumbent has just adapted to the trial's one tone.
     unusual_ratio: float = 4  # Under so many times its usual level, a residual is a far end's.
     quieter_ratio: float = 2  # So far under the fit's level, more terms may show.

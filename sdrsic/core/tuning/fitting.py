@@ -11,7 +11,8 @@ class LeadIn(NamedTuple):
     on_air_share: float = 0.01  # Of TX's mean power, in a block.
     new_spectrum_ratio: float = 30  # TX is new if its bins are that much stronger than before...
     faint_share: float = 1e-4  # ...but nobody needs bins 40 dB under the strongest learnt.
-    late_reference_samples: int = 2048  # At its end, searched for a reference not yet detected.
+    centring_taps: int = 12  # For each of several references, to find its strongest...
+    centred_samples: int = 3  # ...which may lie so far off its delay.
     weight_variance: float = 0.1  # A weight's prior. It matters where TX has excited nothing.
     whitening_ridge: float = 1e-8  # An out-of-band transient would blow weaker modes up.
 
@@ -104,6 +105,7 @@ class Selection(NamedTuple):
     stranger_ratio: float = 10  # Times chance: some of a thousand useless candidates are lucky.
     neighbour_ratio: float = 2  # The neighbour of a chosen tap is far more likely to be real.
     samples_a_weight: int = 10  # Fewer, and a fit follows the noise.
+    hidden_share: float = 0.003  # Of the noise. If chance is more, ten taps may hide 0.3 dB.
     needed_ratio: float = 1.1  # Taps whose loss raises the error by less are not built upon.
     stream_prune_db: float = 0.295  # What a stream gives up for speed. It is taken of the least of:
     noise_ratio: float = 11 / 7  # the residual, this times the noise in it (the rest may be a far
@@ -118,6 +120,8 @@ class SlowMemory(NamedTuple):
     smoothing_samples: int = 256  # The test is on means over so many, in which noise is small.
     most_left_share: float = 0.4  # Of those means' power. Drift that fits by chance leaves more.
     least_share: float = 0.004  # Of the error, most of which may be a far end.
+    sure_ratio: float = 4  # Times what those means hold by chance, as under an echo or a far end.
+    steady_ratio: float = 3  # With no means but the whole's, a fit that leaves less saw no drift.
     ridge: float = 1e-4  # The responses are much alike.
     linear_lag: int = 8  # Either way: the taps that droop.
 
