@@ -168,12 +168,12 @@ def _plan(
     stop, slip = min(stop, halfway(again.detected_from, len(rx))), None
     if period < _LONG:
         # One short lap tells the offset too roughly, and may lie on the shorter side of a slip.
-        several, most = range(again.detected_from, stop)[:_LONG], min(period, FARTHEST_LAG) // 2
+        several = range(again.detected_from, stop)[:_LONG]
         if longer := follow(looped, rx, several, again):
             again = replace(again, carrier_offset_cycles=longer.carrier_offset_cycles)
         lap = range(again.delay_samples - period, again.delay_samples)
         usual = again if longer else search(looped, rx, several, lap) or again
-        if slip := find_slip(repeated, rx, min(stop, _SHORT), usual, most):
+        if slip := find_slip(repeated, period, Until(rx, 0, min(stop, _SHORT)), usual):
             _log.debug("a loop, with %s", slip)
             repeated = tuple(Spliced(Looped(tx, length + 2 * period), slip, period) for tx in txs)
             again = replace(usual, delay_samples=slip.after, detected_from=0)

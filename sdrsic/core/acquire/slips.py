@@ -21,19 +21,27 @@ _T = TUNING.acquisition.slip
 
 
 class Slip(NamedTuple):
-    """At RX sample `at`, the delay went from `before` to `after`."""
+    """At RX sample `at`, the delay went from `before` to `after`.
+
+    If the clocks differ, they drifted while samples were lost. Until `at`, the carrier's phase was
+    then `phase_rad` more, and the delay `fraction_samples` more than `before`.
+    """
 
     at: int
     before: int
     after: int
+    phase_rad: float = 0.0
+    fraction_samples: float = 0.0
 
 
 class Spliced:
     """A loop that matches RX on both sides of `slip`, at the delay after it."""
 
     def __init__(self, loop: Source, slip: Slip, period: int) -> None:
-        self._loop, self._cut = loop, slip.at - slip.after
-        self._shift = (slip.after - slip.before) % period
+        self._loop, self._cut, lap = loop, slip.at - slip.after, loop[0:period]
+        later = slip.before + slip.fraction_samples - slip.after
+        turn = np.exp(1j * (slip.phase_rad - 2 * np.pi * np.fft.fftfreq(period) * later))
+        self._early = np.fft.ifft(np.fft.fft(lap) * turn).astype(np.result_type(lap, np.complex64))
 
     def __len__(self) -> int:
         return len(self._loop)
@@ -41,14 +49,15 @@ class Spliced:
     def __getitem__(self, span: slice) -> np.ndarray:
         start, stop, _ = span.indices(len(self))
         cut = min(max(self._cut, start), stop)
-        early = self._loop[start + self._shift : cut + self._shift]
+        early = self._early.take(np.arange(start, cut), mode="wrap")
         return np.concatenate([early, self._loop[cut:stop]])
 
 
-def find_slip(txs: References, rx: Source, count: int, found: Alignment, most: int) -> Slip | None:
-    """A jump of up to `most` in `rx[:count]`, from or to the delay that was `found`."""
+def find_slip(loops: References, period: int, rx: Source, found: Alignment) -> Slip | None:
+    """A jump within `rx`, from or to the delay that was `found`."""
+    count, most = len(rx), min(period // 2, _T.most_jump_samples)
     delay, y = found.delay_samples, received(rx, range(count), found)
-    rows = regressors([(tx, -delay - most) for tx in txs], count + 2 * most)
+    rows = regressors([(tx, -delay - most) for tx in loops], count + 2 * most)
     echo = least_squares(rows[:, most:][:, :count], y) @ rows
     x, fits = echo[most:][:count], [(0.0, Slip(0, 0, 0))]
     # The other delay shows best in a part that lies wholly on its side.
@@ -63,7 +72,27 @@ def find_slip(txs: References, rx: Source, count: int, found: Alignment, most: i
                 slip = Slip(count - at, delay, other) if start else Slip(at, other, delay)
                 fits.append((gain, slip))
     gain, slip = max(fits)
-    return slip if gain and not is_tonal(x) else None
+    return _refined(slip, loops, period, y) if gain and not is_tonal(x) else None
+
+
+def _refined(slip: Slip, loops: References, period: int, y: np.ndarray) -> Slip:
+    """With its phase and fraction, by Gauss-Newton, beside the channel and a carrier offset."""
+    early, time, slope = np.arange(len(y)) < slip.at, np.linspace(-1, 1, len(y)), 0.0
+    clear = np.abs(np.arange(len(y)) - slip.at) > _T.least_samples // 4  # Of the splice itself.
+    for step in range(_T.refining_steps):
+        rows = regressors([(Spliced(tx, slip, period), -slip.after) for tx in loops], len(y))
+        rows = np.vstack([rows, np.ones(len(y)), time], dtype=np.complex64)  # And RX's DC, rotated.
+        side = clear if step else early == (early.mean() > 0.5)  # At first, the longer.
+        turned = y * np.exp(-1j * slope * time)
+        echo = least_squares(rows[:, side], turned[side]) @ rows
+        rate = np.fft.ifft(np.fft.fft(echo) * 2j * np.pi * np.fft.fftfreq(len(y)))
+        terms = np.array([echo * early, echo * ~early, echo * time, rate * early, rate * ~early])
+        gains = least_squares(terms[:, clear], turned[clear])
+        phase = float(np.angle(gains[0] * gains[1].conj()))
+        fraction = float((gains[4] / gains[1] - gains[3] / gains[0]).real)
+        slip = Slip(*slip[:3], slip.phase_rad + phase, slip.fraction_samples + fraction)
+        slope += float((gains[2] / gains[1]).imag) * bool(step)
+    return slip
 
 
 def _change_point(first: np.ndarray, second: np.ndarray, y: np.ndarray) -> tuple[float, int]:

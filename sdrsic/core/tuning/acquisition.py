@@ -132,6 +132,8 @@ class Slip(NamedTuple):
     least_jump_samples: int = 4  # A smaller one is as likely a clock's drift, or another tap.
     own_ratio: float = 3  # On each side, its own delay explains so much more than the other.
     alike_ratio: float = 0.25  # The path is the same, so the two sides fit about as well.
+    most_jump_samples: int = 2304  # Either way: half the lag span that a loop's delay has spare.
+    refining_steps: int = 4  # From half a sample off, these reach the noise.
 
 
 class References(NamedTuple):

@@ -141,17 +141,25 @@ def test_measured_recordings(data, name, delay, period, detected_from):
 
 
 @pytest.mark.parametrize(
-    ("period", "delay", "at", "lost"),
-    [(1000, 300, 900, 170), (1248, 50, 1170, 1057), (300, 261, 270, 120), (700, 9, 1300, 20)],
+    ("period", "delay", "at", "lost", "jump_rad"),
+    [
+        (1000, 300, 900, 170, 0),
+        (1248, 50, 1170, 1057, -1.2),
+        (300, 261, 270, 120, 0),
+        (700, 9, 1300, 20, 3),
+    ],
 )
-def test_a_loop_is_spliced_where_it_slips_in_the_lead_in(period, delay, at, lost):
+def test_a_loop_is_spliced_where_it_slips_in_the_lead_in(period, delay, at, lost, jump_rad):
     rng = np.random.default_rng(period)
     tx = band_limited(rng, period)
     whole = looping(rng, tx, 3000 + lost, delay)
     assert survey(tx, whole).slip is None
     rx = np.delete(whole, range(at, at + lost))
+    rx[:at] *= np.exp(1j * jump_rad)
     found = survey(tx, rx)
     slip = found.slip
+    assert slip.phase_rad == pytest.approx(jump_rad, abs=0.02)
+    assert slip.fraction_samples == pytest.approx(0, abs=0.02)
     assert (slip.before % period, slip.after % period) == (delay, (delay - lost) % period)
     assert (slip.at, found.alignment.detected_from) == (pytest.approx(at, abs=3), 0)
     start = -found.alignment.delay_samples
@@ -179,3 +187,21 @@ def test_measured_recordings_with_two_references(data, channel):
     assert plan.slip.at == pytest.approx(1170, abs=10)
     delays = reference_delays(plan.tx, rx, range(plan.lead_in_stop), plan.alignment)
     assert delays == (plan.slip.after,) * 2
+    # One plain fit to all of RX, with a slope for its small carrier offset, serves both sides.
+    taps = [tx[k - delays[0] :][: len(rx)] for tx in plan.tx for k in range(-12, 13)]
+    rows = np.c_[np.transpose(taps), np.transpose(taps) * np.linspace(-1, 1, len(rx))[:, None]]
+    left = rx - rows @ np.linalg.lstsq(rows, rx, rcond=None)[0]
+    assert left.var() < 0.01 * rx.var()
+
+
+@pytest.mark.parametrize("fraction", [0, 0.15, -0.4])
+def test_a_slip_may_be_no_whole_number_of_samples(fraction):
+    rng = np.random.default_rng(6)
+    tx = band_limited(rng, 1000)
+    later = np.fft.ifft(np.fft.fft(tx) * np.exp(-2j * np.pi * fraction * np.fft.fftfreq(1000)))
+    sent = np.r_[np.resize(np.roll(later, 300), 900), np.resize(np.roll(tx, 120), 3000)[900:]]
+    slip = survey(tx, heard(rng, sent, 0, 55, cycles=3e-5)).slip
+    assert (slip.before + slip.fraction_samples - slip.after) % 1000 == pytest.approx(
+        180 + fraction, abs=1e-3
+    )
+    assert slip.phase_rad == pytest.approx(0, abs=1e-3)
