@@ -14,7 +14,8 @@ from sdrsic.version import __version__
 if TYPE_CHECKING:
     from sdrsic.core.canceller import Canceller
     from sdrsic.recording import Capture, load
-    from sdrsic.run.compare import Comparison, compare, score
+    from sdrsic.run.compare import compare, score
+    from sdrsic.run.comparison import Comparison
     from sdrsic.run.live import cancel_live
     from sdrsic.run.offline import cancel
     from sdrsic.run.result import Result, Score
@@ -41,7 +42,7 @@ __all__ = [
 _HOMES = {
     "Canceller": "core.canceller",
     "Capture": "recording",
-    "Comparison": "run.compare",
+    "Comparison": "run.comparison",
     "Result": "run.result",
     "Score": "run.result",
     "cancel": "run.offline",

@@ -12,7 +12,7 @@ from sdrsic.assess.regression import fitted
 from sdrsic.core.control.events import Event
 from sdrsic.dsp.samples import mean_power
 from sdrsic.text import counted
-from sdrsic.units import to_db
+from sdrsic.units import from_db, to_db
 
 _MUCH_OF_RX = 0.1
 _LISTED_SPANS = 3
@@ -41,12 +41,29 @@ class Assessment:
     phase_noise: PhaseNoise | None
     weights: int
     model: str
+    frozen_after: float | None
     converged_samples: int
     limit: Limit
     events: tuple[Event, ...]
     warnings: tuple[str, ...]
     settings: dict[str, Any]
     _evidence: Evidence = field(repr=False)
+
+    @property
+    def rx_dbm(self) -> float | None:
+        return self._dbm(self._evidence.shown_power)
+
+    @property
+    def residual_dbm(self) -> float | None:
+        return self._dbm(self._evidence.rx_power / from_db(self.cancellation_db))
+
+    @property
+    def noise_dbm(self) -> float | None:
+        return self._dbm(self._evidence.noise_power)
+
+    def _dbm(self, power: float | None) -> float | None:
+        unit_dbm = self._evidence.unit_dbm
+        return None if unit_dbm is None or power is None else unit_dbm + to_db(power)
 
     def fields(self) -> list[tuple[str, str]]:
         """The summary, as pairs of a name and a text."""
@@ -62,12 +79,17 @@ class Assessment:
             rows.append(("far-end SINR", f"{self.sinr_db:.1f} dB"))
         overall = [("overall", f"{self.overall_db:z.1f} dB over all of RX"), *_left_alone(self)]
         rows = overall + rows if overall_comes_first(self) else rows + overall
+        levels = {"RX": self.rx_dbm, "residual": self.residual_dbm, "noise": self.noise_dbm}
+        if known := [f"{name} {dbm:.1f} dBm" for name, dbm in levels.items() if dbm is not None]:
+            rows.append(("levels", ", ".join(known)))
         rows.append(("delay", counted(self.delay_samples, "sample")))
         rows += _offsets(self)
         if self.phase_noise is not None:
             rows.append(("phase noise", self.phase_noise.describe()))
         textbook = " (textbook)" * ("textbook" in self.settings)
         rows.append(("model", f"{self.algorithm}{textbook}, {self.model}"))
+        if self.frozen_after not in (None, 1):
+            rows.append(("frozen", frozen_text(self)))
         if took_time_to_converge(self):
             rows.append(("converged", f"after {self.converged_samples:,} samples"))
         return [*rows, ("limited by", f"{self.limit.cause}. {self.limit.advice}")]
@@ -75,6 +97,7 @@ class Assessment:
     def to_json(self) -> dict[str, Any]:
         """Every figure, without the samples."""
         levels = ("cancellation_db", "above_noise_db", "sinr_db", "overall_db")
+        powers = ("rx_dbm", "residual_dbm", "noise_dbm")
         structure, noise = self._evidence.structure, self.phase_noise
         return {
             "algorithm": self.algorithm,
@@ -83,7 +106,7 @@ class Assessment:
             "simulated": self.simulated,
             "weights": self.weights,
             "delay_samples": self.delay_samples,
-            **{name: _rounded(getattr(self, name)) for name in levels},
+            **{name: _rounded(getattr(self, name)) for name in levels + powers},
             "uncancelled_samples": self.uncancelled_samples,
             "carrier_offset_cycles": self.carrier_offset_cycles,
             "clock_offset_ppm": self.clock_offset_ppm,
@@ -93,6 +116,7 @@ class Assessment:
                 "left_dbc": _rounded(noise.left_dbc),
                 "tracked": noise.tracked,
             },
+            "frozen_after": self.frozen_after,
             "converged_samples": self.converged_samples,
             "model": self.model,
             "terms": structure.terms if structure else {},
@@ -107,6 +131,13 @@ def extent(result: Assessment) -> str:
     """Such as "40,000 samples at 20 MS/s, simulated"."""
     rate = f" at {result.sample_rate_hz / 1e6:g} MS/s" if result.sample_rate_hz else ""
     return f"{result.samples:,} samples{rate}{', simulated' * result.simulated}"
+
+
+def frozen_text(result: Assessment) -> str:
+    """Whether the weights were frozen, such as "at 90 %"."""
+    if result.frozen_after is None:
+        return "not stated"
+    return "no" if result.frozen_after == 1 else f"at {100 * result.frozen_after:.3g} %"
 
 
 def shown_depth_db(result: Assessment) -> float:
@@ -140,8 +171,7 @@ def took_time_to_converge(result: Assessment) -> bool:
     """Where a canceller starts from a fit, the figure only repeats the length of the lead-in."""
     evidence = result._evidence
     fitted_samples = evidence.lead_in.stop - max(evidence.on_air.start, 0)
-    starts_fitted = result.algorithm in ("auto", "ls")
-    return result.converged_samples > max(fitted_samples * starts_fitted, 0) + 1024
+    return result.converged_samples > max(fitted_samples * evidence.starts_from_fit, 0) + 1024
 
 
 def _left_alone(result: Assessment) -> list[tuple[str, str]]:

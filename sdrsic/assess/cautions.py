@@ -66,7 +66,7 @@ def about_alignment(
         yield f"TX was sent in a loop of {period_samples:,} samples, and is repeated to match."
 
 
-def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
+def about_run(result: Assessment, alignment: Alignment, learns: bool) -> Iterator[str]:
     explained = result._evidence.bare_carrier or result.limit.cause == "abrupt change"
     if result.cancellation_db < NEXT_TO_NOTHING_DB and not explained:
         if alignment.coherence < LEAST_COHERENCE and "delay_samples" in result.settings:
@@ -77,10 +77,11 @@ def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
                 "something that TX does not explain may be as strong as the interference."
             )
     lead_in, scored = result._evidence.lead_in, result._evidence.scored
-    if lead_in.stop > scored.start:
+    fitted_stop = lead_in.stop if learns else round((result.frozen_after or 0) * result.samples)
+    if fitted_stop > scored.start:
         yield (
-            f"the model was fitted on samples up to {lead_in.stop:,}, some of which are scored, so "
-            "the score may flatter. Record for longer after TX arrives."
+            f"the model was fitted on samples up to {fitted_stop:,}, some of which are scored, so "
+            "the score may flatter. Record for longer after TX arrives, or freeze earlier."
         )
     for event in result.events[:_LISTED_EVENTS]:
         yield event.describe()

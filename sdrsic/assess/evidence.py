@@ -99,8 +99,9 @@ class Structure:
 class Evidence:
     """Plain data, and internal. Powers are in the units of RX, squared.
 
-    `structure` is None where the residual is not ours. `on_air` is the span that TX covers, which
-    may reach past both ends of RX. `sent` is TX as it was given, from the start of `ending`.
+    Where the residual is not ours, `structure` is None and `place_among_others` picks its colour.
+    `on_air` is the span that TX covers, which may reach past both ends of RX. `sent` is TX as it
+    was given, from the start of `ending`. A power of 1 is `unit_dbm`, if that is known.
     `rx_power` is the variance of RX in the scored span, and `rx_dc_power` the rest of its power.
     """
 
@@ -114,12 +115,16 @@ class Evidence:
     passed: tuple[range, ...]
     lead_in: range
     scored: range
+    split: float | None
     frozen_at: int | None
     rx_power: float
     rx_dc_power: float
     noise_power: float | None
     signal_in_noise: str | None
+    unit_dbm: float | None
     meta: dict[str, Any]
+    starts_from_fit: bool
+    place_among_others: int | None = None
 
     @property
     def bare_carrier(self) -> bool:

@@ -1,7 +1,7 @@
 """Turns a finished run into an `Assessment`: the figures, what limits them, and the warnings."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from sdrsic.assess import cautions
 from sdrsic.assess.advice import Setup
 from sdrsic.assess.assessment import Assessment
+from sdrsic.assess.calibration import Calibration
 from sdrsic.assess.describe import describe
 from sdrsic.assess.evidence import Evidence, Structure, ending_of
 from sdrsic.assess.floor import sign_of_a_signal
@@ -59,6 +60,7 @@ class Run:
     frozen_at: int | None
     phase_tracking: bool = False
     saved: bool = False
+    calibration: Calibration = field(default_factory=Calibration)
 
 
 def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
@@ -97,6 +99,7 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
         phase_noise=measure_phase_noise(evidence.ending, run.phase_tracking),
         weights=model.weight_count,
         model=describe(model, settings.basis_name),
+        frozen_after=_frozen_after(run, len(recording.rx)),
         limit=find_limit(evidence.ending, context),
         events=events,
         warnings=(),
@@ -106,22 +109,32 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
     warnings = (
         *cautions.about_recording(recording, result),
         *cautions.about_alignment(result, run.alignment, run.period_samples),
-        *cautions.about_run(result, run.alignment),
+        *cautions.about_run(result, run.alignment, settings.policy.learns),
     )
     return replace(result, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def assess_other(
-    recording: Recording, residual: np.ndarray, name: str, ours: Assessment
+    recording: Recording,
+    residual: np.ndarray,
+    name: str,
+    ours: Assessment,
+    place: int,
+    covered: range,
 ) -> Assessment:
-    """Someone else's residual, over the spans that `ours` found in the same recording."""
+    """Someone else's residual, over the spans that `ours` found in the same recording.
+
+    Outside the span that it `covered`, it is RX. `place` is its own among such residuals.
+    """
     known = ours._evidence
     # Only the length of TX matters to a meter.
-    meter = Meter(recording, np.broadcast_to(0j, len(known.on_air)), known.on_air.start)
+    meter = Meter(
+        recording, np.broadcast_to(0j, len(known.on_air)), known.on_air.start, known.split
+    )
     for start in range(0, len(residual), TAIL_SAMPLES):
         block = residual[start : start + TAIL_SAMPLES]
         meter.add(start, recording.rx[start : start + len(block)], block)
-    ending = known.ending
+    ending = known.ending.last(known.ending.start + len(known.ending) - covered.start)
     ending = replace(ending, residual=residual[ending.start :][: len(ending)] / ending.rx_rms + 0j)
     evidence = replace(
         known,
@@ -132,6 +145,8 @@ def assess_other(
         passed=tuple(meter.passed),
         lead_in=range(0),
         frozen_at=None,
+        starts_from_fit=False,
+        place_among_others=place,
     )
     levels = _levels(recording, meter, evidence)
     result = replace(
@@ -141,6 +156,7 @@ def assess_other(
         phase_noise=measure_phase_noise(ending, tracked=False),
         weights=0,
         model="a residual made elsewhere",
+        frozen_after=None,
         limit=find_limit(ending, _context(meter, evidence)),
         events=(),
         settings={},
@@ -151,7 +167,7 @@ def assess_other(
 
 def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
     model, samples = run.model, len(recording.rx)
-    scored = scored_span(len(run.tx), samples, model.delay_samples) or meter.planned
+    scored = scored_span(len(run.tx), samples, model.delay_samples, meter.split) or meter.planned
     rx_power, dc_power = variance(recording.rx, scored), 0.0
     if (whole_power := meter.rx.mean(scored)) > _ALL_DC * rx_power:
         rx_power = whole_power  # A carrier without noise has no variance to score against.
@@ -164,6 +180,7 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
     span = _ending_span(run, meter, scored)
     first = span.start - model.delay_samples
     noise = _noise(recording)
+    noise_power = None if noise is None else variance(noise, range(len(noise))) or None
     return Evidence(
         ending=ending_of(model, run.tx, recording.rx, recording.wanted, meter, span),
         sent=np.array(excerpt(run.tx, first, first + len(span))),
@@ -175,13 +192,24 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
         passed=tuple(meter.passed),
         lead_in=run.lead_in,
         scored=scored,
+        split=meter.split,
         frozen_at=run.frozen_at,
         rx_power=rx_power,
         rx_dc_power=dc_power,
-        noise_power=None if noise is None else variance(noise, range(len(noise))) or None,
+        noise_power=noise_power,
+        unit_dbm=run.calibration.unit_dbm(noise_power),
+        starts_from_fit=run.settings.row.policy.starts_from_fit,
         signal_in_noise=None if noise is None else sign_of_a_signal(noise[:TAIL_SAMPLES]),
         meta=recording.meta,
     )
+
+
+def _frozen_after(run: Run, samples: int) -> float:
+    """The fraction of RX past which the weights stood still."""
+    stop = samples if run.frozen_at is None else run.frozen_at
+    if not run.settings.policy.learns and (stop == samples or run.saved):
+        stop = run.lead_in.stop
+    return stop / samples
 
 
 def _ending_span(run: Run, meter: Meter, scored: range) -> range:

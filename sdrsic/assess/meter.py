@@ -24,12 +24,15 @@ class Meter:
     very many only the longest are kept, but `passed_samples` counts them all.
     """
 
-    def __init__(self, recording: Recording, tx: Source, delay_samples: int) -> None:
+    def __init__(
+        self, recording: Recording, tx: Source, delay_samples: int, split: float | None = None
+    ) -> None:
         self._wanted, self._tx_samples, self._samples = recording.wanted, len(tx), len(recording.rx)
-        self._delay_samples = delay_samples
-        self.planned = scored_span(len(tx), self._samples, delay_samples)
+        self._delay_samples, self.split = delay_samples, split
+        self.planned = scored_span(len(tx), self._samples, delay_samples, split)
         if len(self.planned) < 8:
-            raise InputError("too few samples of TX overlap RX to score; record for longer.")
+            fix = "record for longer" if split is None else "split earlier"
+            raise InputError(f"too few samples of TX overlap RX to score; {fix}.")
         self.rx = PowerCurve(self._samples, self.planned)
         self.residual = PowerCurve(self._samples, self.planned)
         self.error = None if self._wanted is None else PowerCurve(self._samples, self.planned)

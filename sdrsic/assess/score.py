@@ -12,13 +12,19 @@ _READ_SAMPLES = 1 << 16
 _SETTLED = 1.26  # 1 dB.
 
 
-def scored_span(tx_samples: int, rx_samples: int, delay_samples: int) -> range:
-    """The last tenth of RX less its final 32 samples, or of the span in which TX is on the air."""
+def scored_span(
+    tx_samples: int, rx_samples: int, delay_samples: int, split: float | None = None
+) -> range:
+    """The last tenth of RX less its final 32 samples, or of the span in which TX is on the air.
+
+    With a `split`, it is all that follows that fraction.
+    """
     stop = tx_samples + delay_samples
     length = stop - max(delay_samples, 0)
     if stop >= rx_samples:
         stop = length = rx_samples
-    return range(stop - length // 10, stop - GUARD_SAMPLES)
+    start = stop - length // 10 if split is None else int(split * rx_samples)
+    return range(start, stop - GUARD_SAMPLES)
 
 
 def energy_of(samples: np.ndarray) -> float:

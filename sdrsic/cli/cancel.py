@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sdrsic.cli.canceller_options import CancellerOptions, FreezeAfter
+from sdrsic.cli.level_options import FullScaleDbm, NoiseDbm
 from sdrsic.cli.options import Force, Json, option, output_option
 from sdrsic.cli.output import print_fields, print_json, progress, warn
 from sdrsic.cli.read_options import ReadOptions, pair_error
@@ -40,6 +41,8 @@ def command(
     ] = None,
     model: Annotated[Path | None, option("--model", "FILE", "Apply a model saved by -o.")] = None,
     freeze_after: FreezeAfter = None,
+    noise_dbm: NoiseDbm = None,
+    full_scale_dbm: FullScaleDbm = None,
     decode: Annotated[
         bool, typer.Option("--decode", help="Decode the far end's WLAN frames, before and after.")
     ] = False,
@@ -54,12 +57,14 @@ def command(
 
     With several files, put {name} in the output paths; it stands for each file's name.
     """
+    from sdrsic.assess.calibration import Calibration
     from sdrsic.core.settings import Settings
     from sdrsic.run.batch import FileOutputs
     from sdrsic.run.offline import Job
     from sdrsic.system.parallel import run_jobs
 
-    job = Job(Settings(**canceller.settings()), freeze_after, model)
+    calibration = Calibration(noise_dbm, full_scale_dbm)
+    job = Job(Settings(**canceller.settings()), freeze_after, model, calibration)
     outputs = FileOutputs(output, report, plot, decode, force)
     paths: list[Path | None] = [*files] if files else [None]
     alone = len(paths) == 1 or (jobs == 1 and scheduler is None)

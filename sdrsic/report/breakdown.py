@@ -14,7 +14,8 @@ from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.evidence import NEAR_REACH, Ending
 from sdrsic.assess.regression import fitted, weights_for
 from sdrsic.dsp.samples import mean_power
-from sdrsic.report.style import COLOURS
+from sdrsic.report.headline import label_and_colour
+from sdrsic.report.style import COLOURS, look_of
 from sdrsic.units import to_db
 
 _LEAST_SHOWN = 2048
@@ -22,12 +23,11 @@ _LEAST_REACH = 16
 _MOST_VALUES = 1 << 21  # In one matrix of lags by samples.
 _LEAST_STAGE_DB = 0.1
 _LEAST_TRACKING_DB = 0.5
-_LOOKS = {
+_LOOKS = {  # A stage has the colour of the canceller that has just those terms.
     "rx": ("RX", COLOURS["red"]),
-    "linear": ("After linear", COLOURS["orange"]),
-    "image": ("After image", COLOURS["green"]),
-    "nonlinear": ("After nonlinear", COLOURS["purple"]),
-    "residual": ("Residual", COLOURS["blue"]),
+    "linear": ("After linear", look_of("linear")[1]),
+    "image": ("After image", look_of("alms")[1]),
+    "nonlinear": ("After nonlinear", look_of("anlms")[1]),
 }
 
 
@@ -113,8 +113,12 @@ def stages_of(result: Assessment, ending: Breakdown, ends_only: bool = False) ->
 
     def stage(name: str, values: np.ndarray) -> Stage:
         level_db = to_db(mean_power(values[ending.scored]) + 1e-30)
-        return Stage(name, *_LOOKS[name], values[ending.shown], level_db)
+        label, colour = _LOOKS.get(name, ("Residual", own_colour))
+        if name != "residual" and colour == own_colour:
+            colour = COLOURS["grey"]
+        return Stage(name, label, colour, values[ending.shown], level_db)
 
+    own_colour = label_and_colour(result)[1]
     structure, bare = result._evidence.structure, result._evidence.bare_carrier
     stages = [stage("rx", ending.rx if bare else ending.rx - ending.rx[ending.shown].mean())]
     residual = stage("residual", ending.residual)

@@ -1,4 +1,4 @@
-"""The names that a page or a figure may have. Neither is a capture's, so both may be replaced."""
+"""The names that a page, a figure or a table may have. Each may replace an older one."""
 
 import os
 from pathlib import Path
@@ -16,4 +16,10 @@ def check_page_path(path: str | os.PathLike[str]) -> None:
 def check_figure_path(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"{path} must end in .png, .svg or .pdf.")
+    check_writable(path, overwrite=True)
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in (".csv", ".md", ".tex"):
+        raise InputError(f"{path} must end in .csv, .md or .tex.")
     check_writable(path, overwrite=True)

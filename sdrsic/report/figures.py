@@ -6,24 +6,21 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from sdrsic.assess.assessment import Assessment, overall_comes_first, took_time_to_converge
+from sdrsic.assess.assessment import (
+    Assessment,
+    frozen_text,
+    overall_comes_first,
+    shown_depth_db,
+    took_time_to_converge,
+)
 from sdrsic.report import panels
 from sdrsic.report.breakdown import Breakdown, Stage, stages_of
-from sdrsic.report.headline import algorithm_name, headline
-from sdrsic.report.style import COLOURS, literal, new_figure
+from sdrsic.report.headline import algorithm_name, headline, label_and_colour
+from sdrsic.report.style import literal, new_figure
 from sdrsic.system.blas import one_thread
 from sdrsic.text import counted
 
 _SIZE_IN = (10.4, 4.7)
-_OURS = {
-    "linear": ("linear", COLOURS["orange"]),
-    "alms": ("ALMS", COLOURS["green"]),
-    "anlms": ("ANLMS", COLOURS["purple"]),
-    "ls": ("least squares", COLOURS["sky"]),
-    "rls": ("RLS", COLOURS["grey"]),
-    "auto": ("auto", COLOURS["blue"]),
-}
-_OTHER_COLOURS = ("#7b3294", "#8c510a", "#b8b000", "#01665e")
 
 
 @one_thread()
@@ -45,23 +42,19 @@ def main_figure(result: Assessment) -> Figure:
         panels.draw_depths(beside, result, stages[1:])
     beside.set_title(title, loc="left", fontsize=10)
     notes = [literal(algorithm_name(result))] + [_weights(result)] * bool(result.weights)
-    notes += ["simulated capture"] * result.simulated
-    return _titled(figure, f"{headline(result)} ({', '.join(notes)})")
+    origin = ", simulated capture" * result.simulated
+    return _titled(figure, f"{headline(result)} ({', '.join(notes)}{_frozen(result)}{origin})")
 
 
 @one_thread()
 def comparison_figure(results: Sequence[Assessment]) -> Figure:
     """What each canceller leaves of one recording. `results` come deepest first."""
-    ours = {each.algorithm for each in results if each._evidence.structure}
-    # Least squares on the auto basis would only hide the trace of auto.
-    shown = [each for each in results if each.algorithm != "ls" or not {"ls", "auto"} <= ours]
-    best, stages, notes = shown[0], [], []
-    for index, each in enumerate(reversed(shown)):
-        other = literal(each.algorithm), _OTHER_COLOURS[index % len(_OTHER_COLOURS)]
-        label, colour = _OURS[each.algorithm] if each.algorithm in ours else other
+    best, stages, notes = results[0], [], []
+    for each in reversed(results):
         rx, residual = stages_of(each, Breakdown.of(each), ends_only=True)
-        stages.append(Stage("residual", label, colour, residual.samples, residual.level_db))
-        notes.append(f", {_weights(each)}" * bool(each.weights))
+        level_db = -shown_depth_db(each)
+        stages.append(Stage("residual", *label_and_colour(each), residual.samples, level_db))
+        notes.append(f", {_weights(each)}" * bool(each.weights) + _frozen(each))
     figure, (spectra, depths) = new_figure(1, 2, size_in=_SIZE_IN)
     panels.draw_spectra(spectra, best, [rx, *stages], with_levels=False)
     panels.draw_depths(depths, best, stages, notes)
@@ -73,6 +66,12 @@ def comparison_figure(results: Sequence[Assessment]) -> Figure:
 
 def _weights(result: Assessment) -> str:
     return counted(result.weights, "weight")
+
+
+def _frozen(result: Assessment) -> str:
+    if result.frozen_after is None:
+        return ""
+    return ", adapting" if result.frozen_after == 1 else f", frozen {frozen_text(result)}"
 
 
 def _titled(figure: Figure, title: str) -> Figure:

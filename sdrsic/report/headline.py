@@ -3,6 +3,7 @@
 from sdrsic.assess.assessment import Assessment, left_much_alone, shown_depth_db, untracked_depth_db
 from sdrsic.assess.cautions import NEXT_TO_NOTHING_DB
 from sdrsic.assess.verdict import AT_FLOOR_DB
+from sdrsic.report.style import literal, look_of, spare_colour
 
 
 def headline(result: Assessment) -> str:
@@ -34,3 +35,9 @@ def _depth(result: Assessment) -> str:
 
 def algorithm_name(result: Assessment) -> str:
     return "textbook " * ("textbook" in result.settings) + result.algorithm
+
+
+def label_and_colour(result: Assessment) -> tuple[str, str]:
+    if (place := result._evidence.place_among_others) is None:
+        return look_of(result.algorithm)
+    return literal(result.algorithm), spare_colour(place)

@@ -132,7 +132,9 @@ def _cancellation(result: Assessment, ending: Breakdown) -> Html:
     caption = f"Over {provenance.span_text(ending.shown_samples)}"
     if not evidence.bare_carrier:
         caption += ", without the DC of RX"
-    caption += ". The legend gives total power against RX, in the scored span."
+    caption += (
+        f". The legend gives total power{' against RX' * (result.rx_dbm is None)}, as scored."
+    )
     if len(stages) > 2:
         caption += (
             " Stages take away the final model a part at a time; the residual is what the whole "

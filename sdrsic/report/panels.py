@@ -13,6 +13,7 @@ from sdrsic.assess.phase_noise import PhaseNoise
 from sdrsic.assess.spectrum import bins_for, decibels, density, frequencies
 from sdrsic.report.amplifier import Amplifier
 from sdrsic.report.breakdown import Stage
+from sdrsic.report.headline import label_and_colour
 from sdrsic.report.in_band import PathResponse
 from sdrsic.report.loopback import Loop
 from sdrsic.report.style import COLOURS
@@ -44,6 +45,12 @@ def noise_floor_db(result: Assessment) -> float | None:
     return to_db(evidence.noise_power / evidence.shown_power) if evidence.noise_power else None
 
 
+def level_text(result: Assessment, level_db: float) -> str:
+    """A level against RX, in dBm if that is calibrated."""
+    rx_dbm = result.rx_dbm
+    return f"{signed(level_db)} dB" if rx_dbm is None else f"{signed(level_db + rx_dbm)} dBm"
+
+
 def floor_name(result: Assessment) -> str:
     return "TX silent" if result._evidence.signal_in_noise else "Noise floor"
 
@@ -54,21 +61,24 @@ def draw_spectra(
     bins = bins_for(min(len(stage.samples) for stage in stages))
     frequency = _frequency_axis(axes, result.sample_rate_hz) * frequencies(bins)
     levels = [decibels(density(stage.samples, bins)) for stage in stages]
-    peak = levels[0].max()
+    peak, unit = levels[0].max(), "dB from peak of RX"
+    if result.rx_dbm is not None:
+        peak = to_db(result.sample_rate_hz or 1) - result.rx_dbm
+        unit = "dBm/Hz" if result.sample_rate_hz else "dBm in the sampled bandwidth"
     for stage, level in zip(stages, levels, strict=True):
         label = stage.label
-        if with_levels and stage.name != "rx":
-            label += f", {signed(stage.level_db)} dB"
+        if with_levels and (stage.name != "rx" or result.rx_dbm is not None):
+            label += f", {level_text(result, stage.level_db)}"
         axes.plot(frequency, level - peak, color=stage.colour, linewidth=1.3, label=label)
     evidence, floor_db = result._evidence, noise_floor_db(result)
     if evidence.noise is not None and floor_db is not None:
         noise = evidence.noise.astype(complex) / evidence.shown_power**0.5
         levels.append(decibels(density(noise - noise.mean(), bins)))
-        label = floor_name(result) + f", {signed(floor_db)} dB" * with_levels
+        label = floor_name(result) + f", {level_text(result, floor_db)}" * with_levels
         axes.plot(frequency, levels[-1] - peak, label=label, **_FLOOR)
-    bottom = max(np.percentile(levels, 3, axis=1).min(), stages[-1].level_db - 50) - peak
-    axes.set_ylim(max(bottom, -180) - 6, np.max(levels) - peak + 4)
-    axes.set_ylabel("Density (dB from peak of RX)")
+    bottom = max(np.percentile(levels, 3, axis=1).min(), stages[-1].level_db - 50)
+    axes.set_ylim(max(bottom, levels[0].max() - 180) - peak - 6, np.max(levels) - peak + 4)
+    axes.set_ylabel(f"Density ({unit})")
     _legend(axes, columns=2 if with_levels else 3)
 
 
@@ -132,11 +142,13 @@ def draw_history(axes: Axes, result: Assessment) -> None:
     )
     centres = (edges[kept][:-1] + edges[kept][1:]) / 2
 
-    axes.plot(centres, rx_level, color=COLOURS["red"], linewidth=1.3, label="RX")
-    axes.plot(centres, level, color=COLOURS["blue"], linewidth=1.3, label="Residual")
+    zero = result.rx_dbm or 0.0
+    colour = label_and_colour(result)[1]
+    axes.plot(centres, zero + rx_level, color=COLOURS["red"], linewidth=1.3, label="RX")
+    axes.plot(centres, zero + level, color=colour, linewidth=1.3, label="Residual")
     floor_db = noise_floor_db(result)
     if floor_db is not None:
-        axes.axhline(floor_db, label=floor_name(result), **_FLOOR)
+        axes.axhline(zero + floor_db, label=floor_name(result), **_FLOOR)
     for span, colour, label in (
         (evidence.lead_in, COLOURS["grey"], "Lead-in"),
         (evidence.scored, COLOURS["sky"], "Scored"),
@@ -164,7 +176,7 @@ def draw_history(axes: Axes, result: Assessment) -> None:
     final_db = to_db(evidence.rx_power / evidence.shown_power) - result.cancellation_db
     lowest = min(np.percentile(level, 2), final_db, floor_db or 0, -10)
     lowest = max(lowest, min(final_db - 30, floor_db or 0), -180)
-    axes.set_ylim(lowest - 6, max(level.max(), rx_level.max(), 0) + 4)
+    axes.set_ylim(zero + lowest - 6, zero + max(level.max(), rx_level.max(), 0) + 4)
     if logarithmic:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(NullFormatter())
@@ -176,7 +188,8 @@ def draw_history(axes: Axes, result: Assessment) -> None:
     if result.sample_rate_hz:
         seconds = float(f"{result.samples / result.sample_rate_hz:.3g}")
         duration = f" ({EngFormatter('s')(seconds)} in all)"
-    axes.set(xlabel=f"RX sample{duration}", ylabel="Power (dB from RX as scored)")
+    unit = "dB from RX as scored" if result.rx_dbm is None else "dBm"
+    axes.set(xlabel=f"RX sample{duration}", ylabel=f"Power ({unit})")
     _legend(axes, columns=3)
 
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sdrsic.core.algorithms import ALGORITHMS
 from sdrsic.report.endings import check_figure_path
 from sdrsic.system.atomic import atomic_write
 
@@ -21,6 +22,28 @@ COLOURS = {
     "grey": "#7f7f7f",
     "black": "#222222",
 }
+_CANCELLER_COLOURS = {
+    "linear": COLOURS["orange"],
+    "alms": COLOURS["green"],
+    "anlms": COLOURS["purple"],
+    "ls": COLOURS["sky"],
+    "rls": COLOURS["grey"],
+    "auto": COLOURS["blue"],
+    "polynomial": "#8c510a",
+}
+_SPARE_COLOURS = ("#7b3294", "#b8b000", "#01665e", "#e7298a", "#66a61e", "#000080")
+
+
+def look_of(name: str) -> tuple[str, str]:
+    """The label of one of our cancellers, and the colour that it has in every figure."""
+    label = ALGORITHMS[name].label if name in ALGORITHMS else name
+    newer = [each for each in (*ALGORITHMS, name) if each not in _CANCELLER_COLOURS]
+    return label, _CANCELLER_COLOURS.get(name) or spare_colour(-1 - newer.index(name))
+
+
+def spare_colour(place: int) -> str:
+    """Residuals made elsewhere take these from the front, and further algorithms from the back."""
+    return _SPARE_COLOURS[place % len(_SPARE_COLOURS)]
 
 
 def new_figure(

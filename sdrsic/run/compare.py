@@ -3,77 +3,37 @@
 import copy
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdrsic.assess.assessment import extent
+from sdrsic.assess.calibration import Calibration
 from sdrsic.assess.judge import assess_other
+from sdrsic.assess.score import GUARD_SAMPLES
+from sdrsic.core.algorithms import ALGORITHMS
 from sdrsic.core.settings import Settings
 from sdrsic.dsp.samples import as_samples, require_finite
 from sdrsic.errors import InputError
+from sdrsic.export.program import lower
 from sdrsic.recording import Capture, Recording
-from sdrsic.run.offline import Job, cancel
-from sdrsic.run.result import Result, Score, as_html
+from sdrsic.report.provenance import span_text
+from sdrsic.run.comparison import Comparison
+from sdrsic.run.offline import Job
+from sdrsic.run.result import Result, Score
 from sdrsic.system.blas import one_thread
-from sdrsic.text import escaped, table_lines
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-ALGORITHMS = ("linear", "alms", "anlms", "ls", "auto")
+POLYNOMIAL = "polynomial"  # The field's usual baseline: one batch fit of that basis.
 _TIMED_BLOCKS, _TIMED_SAMPLES = 8, 1 << 15  # The first half is slower: the canceller settles.
 
 
-class Comparison(Mapping[str, Score]):
-    """Each `Score` by its name, deepest first. It prints as a table.
-
-    `speeds_sps` are those of our cancellers: samples a second on one core, once they are fitted.
-    """
-
-    def __init__(self, scores: Iterable[Score], speeds_sps: dict[str, float]) -> None:
-        ranked = sorted(scores, key=lambda each: -each.cancellation_db)
-        self._scores = {each.algorithm: each for each in ranked}
-        self.speeds_sps = speeds_sps
-
-    def __getitem__(self, name: str) -> Score:
-        return self._scores[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._scores)
-
-    def __len__(self) -> int:
-        return len(self._scores)
-
-    def __repr__(self) -> str:
-        header = ["algorithm", "cancels dB", "above noise dB", "overall dB", "weights", "MS/s"]
-        table = table_lines([header, *map(self._row, self.values())])
-        causes = ["limited by", *(each.limit.cause for each in self.values())]
-        lines = (f"{line}  {cause}" for line, cause in zip(table, causes, strict=True))
-        return "\n".join([extent(next(iter(self.values()))), *lines])
-
-    def _repr_html_(self) -> str:
-        return as_html(repr(self))
-
-    def _row(self, each: Score) -> list[str]:
-        speed_sps = self.speeds_sps.get(each.algorithm)
-        return [
-            "least squares" if each.algorithm == "ls" and speed_sps else escaped(each.algorithm),
-            f"{each.cancellation_db:.1f}",
-            "-" if each.above_noise_db is None else f"{each.above_noise_db:z.1f}",
-            f"{each.overall_db:.1f}",
-            str(each.weights or "-"),
-            f"{speed_sps / 1e6:.3g}" if speed_sps else "-",
-        ]
-
-    def plot(self) -> "Figure":
-        """The spectrum that each leaves, beside its depth, for matplotlib. A notebook shows it."""
-        from sdrsic.report.figures import comparison_figure
-
-        return comparison_figure(list(self.values()))
+def algorithm_names(with_slow: bool = False) -> list[str]:
+    """Every row of the table, and the baseline. One that adapts sample by sample is slow."""
+    rows = ALGORITHMS.items()
+    return [*(name for name, row in rows if with_slow or not row.policy.per_sample), POLYNOMIAL]
 
 
 def score(
@@ -85,49 +45,107 @@ def score(
 ) -> Score:
     """Judge what a canceller of your own left of `capture.rx`, exactly as ours are judged.
 
-    `residual` has the length, index and units of RX. `auto` runs too, to find where TX is heard;
-    `delay_samples` is for that.
+    `residual` has the units of RX, and its length and index or only those of the scored span; one
+    that is at most half as long as RX may also run to its end. `auto` runs too, to find where TX is
+    heard; `delay_samples` is for that.
     """
     samples = _checked(capture, name, residual)
     ours = Job(Settings(delay_samples=delay_samples)).run(capture)
-    return _scored(capture, name, samples, ours)
+    return _scored(capture, name, samples, ours, 0)
 
 
 def compare(
     capture: Recording,
     residuals: Mapping[str, ArrayLike] | None = None,
     *,
-    algorithms: Iterable[str] = ALGORITHMS,
+    algorithms: Iterable[str] | None = None,
     freeze_after: float | None = None,
     delay_samples: int | None = None,
+    split: float | None = None,
+    order: int = 7,
+    taps: int = 13,
+    weights: Mapping[str, int] | None = None,
+    multiplications: Mapping[str, int] | None = None,
+    frozen_after: Mapping[str, float] | None = None,
+    noise_dbm: float | None = None,
+    full_scale_dbm: float | None = None,
     on_progress: Callable[[float], None] = lambda fraction: None,
 ) -> Comparison:
     """Run each of our `algorithms` on `capture`, and rank `residuals` of your own among them.
 
-    Those are given by name, as for `score`. The other options are those of `cancel`.
+    Ours are all but RLS by default. Yours are as for `score`, each under a name. By that name you
+    may state its `weights`, its real `multiplications` a sample, and the fraction of RX that it
+    was `frozen_after`.
+
+    "polynomial" is least squares on that basis, with `order` and `taps`. With `split`, ours are
+    frozen at that fraction of RX, and all the rest is scored. Other options are those of `cancel`.
     """
-    names = [algorithms] if isinstance(algorithms, str) else list(dict.fromkeys(algorithms))
-    jobs = [Job(Settings(algorithm=n, delay_samples=delay_samples), freeze_after) for n in names]
+    if split is not None and not (0.5 <= split < 1 and freeze_after is None):
+        raise InputError("split is a fraction from 0.5 to under 1, and replaces freeze_after.")
+    algorithms = algorithm_names() if algorithms is None else algorithms
+    names = [algorithms] if isinstance(algorithms, str) else list(algorithms)
+    baseline: dict[str, Any] = {
+        "algorithm": "ls",
+        "basis": POLYNOMIAL,
+        "order": order,
+        "taps": taps,
+    }
+    calibration, jobs = Calibration(noise_dbm, full_scale_dbm), {}
+    for name in names:
+        chosen = baseline if name == POLYNOMIAL else {"algorithm": name}
+        settings = Settings(**chosen, delay_samples=delay_samples)
+        job = Job(settings, split or freeze_after, None, calibration, split)
+        jobs[name if name == POLYNOMIAL else settings.algorithm] = job
     if not jobs:
         raise InputError("name at least one algorithm; `sdrsic.score` judges a residual alone.")
     if not isinstance(residuals, Mapping | None):
         raise InputError('give each residual a name, as in compare(capture, {"mine": residual}).')
     others = {str(name): _checked(capture, name, each) for name, each in (residuals or {}).items()}
-    for name in others.keys() & set(names):
+    for name in others.keys() & jobs.keys():
         raise InputError(f"{name!r} is one of our algorithms; give your residual another name.")
+    weights, multiplications, frozen_after = (
+        weights or {},
+        multiplications or {},
+        frozen_after or {},
+    )
+    _check_stated(others, weights, multiplications, frozen_after)
 
-    results, speeds_sps = [], {}
-    for name, job in zip(names, jobs, strict=True):
-        if isinstance(capture, Capture):
-            result = cancel(capture, name, freeze_after=freeze_after, delay_samples=delay_samples)
-        else:  # It may not fit in memory, so its residuals are not kept.
-            result = job.run(_recording(capture))
-        results.append(result)
-        speeds_sps[name] = _speed_sps(result)
-        on_progress(len(results) / len(jobs))
-    best = max(results, key=lambda result: result.cancellation_db)
-    scores = (_scored(capture, name, residual, best) for name, residual in others.items())
-    return Comparison([*results, *scores], speeds_sps)
+    ours: dict[str, Result] = {}
+    for name, job in jobs.items():
+        # A recording on disk may not fit in memory, so its residuals are not kept.
+        run = job.run_in_memory if isinstance(capture, Capture) else job.run
+        ours[name] = replace(run(_recording(capture)), algorithm=name)
+        on_progress(len(ours) / len(jobs))
+    best = max(ours.values(), key=lambda result: result.cancellation_db)
+    scores = (
+        _scored(
+            capture, name, residual, best, place,
+            weights=int(weights.get(name, 0)), frozen_after=frozen_after.get(name),
+        )
+        for place, (name, residual) in enumerate(others.items())
+    )  # fmt: skip
+    return Comparison(
+        [*ours.values(), *scores],
+        {name: _speed_sps(result) for name, result in ours.items()},
+        {name: _multiplications(result) for name, result in ours.items()}
+        | {name: int(count) for name, count in multiplications.items()},
+    )
+
+
+def _check_stated(
+    others: Mapping[str, object],
+    weights: Mapping[str, int],
+    multiplications: Mapping[str, int],
+    frozen_after: Mapping[str, float],
+) -> None:
+    for name in {*weights, *multiplications, *frozen_after} - {*others}:
+        raise InputError(f"no residual of yours is called {name!r}; check that name.")
+    for count in (*weights.values(), *multiplications.values()):
+        if not isinstance(count, Integral) or count < 0:
+            raise InputError(f"weights and multiplications are counts, such as 260, not {count}.")
+    for fraction in frozen_after.values():
+        if not 0 <= fraction <= 1:
+            raise InputError(f"weights are frozen at a fraction from 0 to 1, not {fraction}.")
 
 
 def _recording(capture: Recording) -> Recording:
@@ -138,21 +156,53 @@ def _recording(capture: Recording) -> Recording:
 
 def _checked(capture: Recording, name: str, residual: ArrayLike) -> np.ndarray:
     samples = as_samples(f"the residual {name!r}", residual)
-    if len(samples) != len(_recording(capture).rx):
-        raise InputError(
-            f"the residual {name!r} has {len(samples):,} samples, and RX {len(capture.rx):,}. "
-            "Give one for each sample of RX: RX itself, where nothing was cancelled."
-        )
+    if len(_recording(capture).rx) // 2 < len(samples) != len(capture.rx):
+        raise _wrong_length(name, len(samples), len(capture.rx), "the scored span")
     require_finite(f"in the residual {name!r},", samples)
     return samples
 
 
+def _wrong_length(name: str, count: int, rx_samples: int, scored: str) -> InputError:
+    return InputError(
+        f"the residual {name!r} has {count:,} samples, and RX {rx_samples:,}. Give one for each "
+        f"sample of RX (RX itself, where nothing was cancelled), or for each of {scored}."
+    )
+
+
+def _covered(name: str, count: int, ours: Result) -> range:
+    """The samples of RX that a residual of `count` samples stands for."""
+    scored = ours._evidence.scored
+    if len(scored) <= count <= len(scored) + GUARD_SAMPLES:
+        return range(scored.start, min(scored.start + count, ours.samples))
+    if count < ours.samples - scored.start:
+        raise _wrong_length(name, count, ours.samples, f"the scored {span_text(scored)}")
+    return range(ours.samples - count, ours.samples)
+
+
 @one_thread()
-def _scored(capture: Recording, name: str, residual: np.ndarray, ours: Result) -> Score:
+def _scored(
+    capture: Recording, name: str, residual: np.ndarray, ours: Result, place: int, **stated: Any
+) -> Score:
     if isinstance(capture, Capture):
         wanted = None if capture.wanted is None else as_samples("WANTED", capture.wanted)
         capture = replace(capture, rx=as_samples("RX", capture.rx), wanted=wanted)
-    return Score(**vars(assess_other(capture, residual, str(name), ours)), residual=residual)
+    covered = _covered(name, len(residual), ours)
+    if len(covered) < ours.samples:
+        before, after = capture.rx[0 : covered.start], capture.rx[covered.stop : ours.samples]
+        residual = np.concatenate([before, residual[: len(covered)], after])
+    figures = assess_other(capture, residual, str(name), ours, place, covered)
+    return Score(**vars(figures) | stated, residual=residual)
+
+
+def _multiplications(result: Result) -> int | None:
+    """None where the model has a part that the exported C cannot compute, such as a resampler."""
+    model = result.canceller.model
+    assert model is not None
+    try:
+        program = lower(model, track=False, tx_unit=model.tx_rms, rx_unit=model.rx_rms)
+    except InputError:
+        return None
+    return program.multiplications(tables=True)
 
 
 @one_thread()

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from sdrsic.assess.calibration import Calibration
 from sdrsic.assess.judge import Run, assess
 from sdrsic.assess.meter import Meter
 from sdrsic.core.acquire import LEAST_SAMPLES
@@ -31,6 +32,8 @@ def cancel(
     *,
     freeze_after: float | None = None,
     model: SavedModel | None = None,
+    noise_dbm: float | None = None,
+    full_scale_dbm: float | None = None,
     **settings: Any,
 ) -> Result:
     """Remove the self-interference from `capture.rx`.
@@ -39,28 +42,35 @@ def cancel(
     a-priori. `algorithm` and `settings` are those of `Canceller`. With `freeze_after`, nothing is
     learnt past that fraction of RX, and "ls" is one batch fit up to it. `model`, a `Canceller` or a
     saved one, is used in place of a new fit: only its delay, gain and DC are found again.
+
+    Levels are in dBm too, given the power of `capture.noise` or that of samples of magnitude 1.
     """
     if not isinstance(capture, Recording):
         raise InputError("cancel() takes a capture: sdrsic.load(path) or sdrsic.Capture(tx, rx).")
-    blocks: list[np.ndarray] = []
-    job = Job(Settings.named(algorithm=algorithm, **settings), freeze_after, model)
-    result = job.run(capture, blocks.append)
-    return replace(result, residual=np.concatenate(blocks))
+    calibration = Calibration(noise_dbm, full_scale_dbm)
+    job = Job(Settings.named(algorithm=algorithm, **settings), freeze_after, model, calibration)
+    return job.run_in_memory(capture)
 
 
 @dataclass(frozen=True)
 class Job:
-    """One way to cancel, for any number of recordings."""
+    """One way to cancel, for any number of recordings. The score starts at `split`, if given."""
 
     settings: Settings
     freeze_after: float | None = None
     model: SavedModel | None = None
+    calibration: Calibration = field(default_factory=Calibration)
+    split: float | None = None
 
     def __post_init__(self) -> None:
         if self.freeze_after is not None and not 0 <= self.freeze_after <= 1:
             raise InputError(f"freeze_after is a fraction from 0 to 1, not {self.freeze_after}.")
         if self.model is not None and self.settings.chosen():
             raise InputError("a saved model brings its own algorithm and settings; leave them out.")
+
+    def run_in_memory(self, recording: Recording) -> Result:
+        blocks: list[np.ndarray] = []
+        return replace(self.run(recording, blocks.append), residual=np.concatenate(blocks, axis=-1))
 
     @one_thread()
     def run(
@@ -71,13 +81,14 @@ class Job:
     ) -> Result:
         """Hand the residual to `sink` block by block. The result does not keep it."""
         recording = _checked(recording)
+        self.calibration.unit_dbm(recording.noise is not None)  # Fail before the work.
         samples = len(recording.rx)
         frozen_at = None if self.freeze_after is None else int(self.freeze_after * samples)
         canceller = self._canceller(recording, frozen_at)
         latest = None if self.model else frozen_at
         plan = canceller.prepare(recording.tx, recording.rx, latest, _SCORED_SHARE)
         first_delay = canceller.delay_samples or 0
-        meter = Meter(recording, plan.tx, first_delay)
+        meter = Meter(recording, plan.tx, first_delay, self.split)
         blocks = _blocks(canceller, plan, recording, frozen_at, meter.planned.stop)
         for start, rx, residual in blocks:
             meter.add(start, rx, residual, canceller.delay_samples)
@@ -97,6 +108,7 @@ class Job:
             frozen_at=frozen_at,
             phase_tracking=model.phase_filter is not None and not canceller.frozen,
             saved=self.model is not None,
+            calibration=self.calibration,
         )
         figures = assess(recording, run, meter)
         # A saved model's delay is against the file's TX, not against that repeated.

@@ -30,12 +30,14 @@ class Score(Assessment):
     - `phase_noise`: its `level_dbc` and the `left_dbc` in the residual, or None if none shows.
     - `carrier_offset_cycles` (a sample) and `clock_offset_ppm`: of RX against TX.
     - `weights`: how many complex weights the model has, DC apart; `model` says it in words.
+    - `rx_dbm`, `residual_dbm` and `noise_dbm`: powers, or None without a calibration.
 
     Over the whole recording:
 
     - `overall_db`: the power of RX over that of the residual.
-    - `uncancelled_samples`: those for which there was no TX, or where RX passed unchanged.
+    - `uncancelled_samples`: those for which there was no TX, or where the canceller was bypassed.
     - `converged_samples`: from the start of TX until the residual is within 1 dB of its end.
+    - `frozen_after`: the fraction of RX past which the weights stood still; 1 if they never did.
     - `events`: where the canceller had to realign or refit.
     """
 

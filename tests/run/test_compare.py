@@ -1,6 +1,7 @@
 """What a researcher calls: `score`, `compare`, and the methods of what they return."""
 
 import copy
+import csv
 import io
 import pickle
 from dataclasses import replace
@@ -10,7 +11,8 @@ import pytest
 from PIL import Image
 
 import sdrsic
-from tests.scenes import Scene, lag, leak, score_db
+from sdrsic.report.tables import write_table
+from tests.scenes import Scene, db, lag, leak, power, score_db
 
 MARKED = "_<b>$\\frac{$\x1b[2J 測"
 
@@ -51,6 +53,13 @@ def test_a_residual_made_elsewhere_gets_its_own_score_and_verdict(case, left, ca
         (lambda c: sdrsic.score(c.rx, c.rx), "needs a capture"),
         (lambda c: sdrsic.compare(c, c.rx), "give each residual a name"),
         (lambda c: sdrsic.compare(c, {"auto": c.rx}), "another name"),
+        (lambda c: sdrsic.score(c, c.rx[:500]), "scored samples 8,100 to 8,967"),
+        (lambda c: sdrsic.compare(c, weights={"mine": 3}), "no residual of yours"),
+        (lambda c: sdrsic.compare(c, {"a": c.rx}, weights={"a": -3}), "are counts"),
+        (lambda c: sdrsic.compare(c, {"a": c.rx}, frozen_after={"a": 90}), "from 0 to 1"),
+        (lambda c: sdrsic.compare(c, split=0.3), "from 0.5"),
+        (lambda c: sdrsic.cancel(replace(c, noise=None), noise_dbm=-90), "no noise recording"),
+        (lambda c: sdrsic.cancel(c, noise_dbm=-90, full_scale_dbm=0), "one calibration"),
         (lambda c: sdrsic.compare(c, algorithms=["best"]), "no algorithm 'best'"),
     ],
 )
@@ -74,11 +83,77 @@ def test_residuals_made_elsewhere_are_ranked_and_drawn_among_ours(case):
     assert bars_db == pytest.approx([each.cancellation_db for each in ranking.values()], abs=0.01)
 
 
-def test_the_command_draws_the_comparison(cli, case, tmp_path):
-    case[0].save(tmp_path / "a.npz")
-    assert cli("compare", tmp_path / "a.npz", "--plot", tmp_path / "a.npz").status == 2
-    assert cli("compare", tmp_path / "a.npz", "--plot", tmp_path / "a.png").status == 0
-    assert Image.open(tmp_path / "a.png").width > 1000
+@pytest.mark.parametrize("span", [slice(8100, 8968), slice(8100, None), slice(7000, None)])
+def test_a_residual_may_cover_only_what_is_scored(case, span):
+    capture, leaked, _ = case
+    residual = capture.rx - leaked + 0.1 * lag(capture.tx, 3)
+    scored = sdrsic.compare(capture, {"mine": residual[span]}, algorithms=["linear"])["mine"]
+    assert scored.cancellation_db == pytest.approx(score_db(capture.rx, residual), abs=1e-6)
+    assert scored.limit.cause == "echo"
+    np.testing.assert_array_equal(scored.residual[span], residual[span])
+
+
+def test_the_command_ranks_the_user_s_own_and_writes_a_table(cli, case, tmp_path, monkeypatch):
+    capture, leaked, _ = case
+    monkeypatch.chdir(tmp_path)
+    capture.save("a.npz")
+    np.save("mine.npy", (capture.rx - leaked)[7200:])
+    assert cli("compare", "a.npz", "--plot", "a.npz").status == 2
+    assert "NAME=FILE" in cli("compare", "a.npz", "--residual", "mine.npy").err
+    (tmp_path / "rx.csv").write_text("I,Q\n1,2\n")
+    assert "--force" in cli("compare", "a.npz", "--table", "rx.csv").err
+
+    words = "--residual mine=mine.npy --weights mine=9 --multiplications mine=40 --frozen mine=0.8"
+    words += " --split 0.8 --order 3 --taps 5 --noise-dbm -90 --table t.csv --plot a.png"
+    printed = cli("compare", "a.npz", *words.split()).out
+    assert "least squares" in printed
+    assert "overall" not in printed
+    assert Image.open("a.png").width > 1000
+    lines = (tmp_path / "t.csv").read_text().splitlines()
+    rows = {row["canceller"]: row for row in csv.DictReader(lines)}
+    assert {row["frozen"] for row in rows.values()} == {"at 80 %"}
+    assert (rows["mine"]["weights"], rows["mine"]["multiplications"]) == ("9", "40")
+    assert rows["polynomial"]["weights"] == str((2 + 4) * 5)
+    assert int(rows["linear"]["multiplications"]) == 4 * int(rows["linear"]["weights"])
+    left = power((capture.rx - leaked)[7200:-32])
+    assert float(rows["mine"]["cancellation_db"]) == pytest.approx(
+        db(capture.rx[7200:-32].var() / left), abs=0.001
+    )
+    assert float(rows["mine"]["residual_dbm"]) == pytest.approx(
+        db(left / capture.noise.var()) - 90, abs=0.001
+    )
+
+
+@pytest.mark.parametrize(
+    ("ending", "line"),
+    [
+        (".csv", "'=a_b|<c>&\\%,1.25,"),
+        (".md", r"| =a_b\|\<c\>\&\\% | 1.2 | - |"),
+        (".tex", r"=a\_b\textbar{}\textless{}c\textgreater{}\&\textbackslash{}\% & 1.2 & - \\"),
+    ],
+)
+def test_a_name_stays_text_in_a_table(tmp_path, ending, line):
+    path = (tmp_path / "table").with_suffix(ending)
+    write_table(path, [{"canceller": "=a_b|<c>&\\%", "depth_db": 1.25, "weights": None}])
+    assert line in path.read_text().splitlines()
+
+
+def test_the_figure_shows_the_batch_fit_in_the_colour_that_it_has_alone(case):
+    ranking = sdrsic.compare(case[0], algorithms=["ls", "auto"], full_scale_dbm=-30)
+    spectra, depths = ranking.plot().axes
+    colours = {line.get_label(): line.get_color() for line in spectra.lines}
+    notes = sorted(text.get_text().rpartition(", ")[2] for text in depths.texts)
+    assert notes == ["adapting", "frozen at 50 %"]
+    for name, label in (("ls", "least squares"), ("auto", "auto")):
+        (line,) = (n for n in ranking[name].plot().axes[0].lines if "Residual" in n.get_label())
+        assert line.get_color() == colours[label]
+        assert db(np.mean(10 ** (line.get_ydata() / 10))) == pytest.approx(-55 - 30, abs=1)
+
+
+def test_a_batch_fit_that_has_seen_the_scored_span_says_so(case):
+    ranking = sdrsic.compare(case[0], algorithms=["ls", "linear"], freeze_after=0.95)
+    assert sum("may flatter" in text for text in ranking.warnings) == 1
+    assert not any("may flatter" in text for text in ranking["linear"].warnings)
 
 
 def test_a_result_prints_as_the_command_does(cli, case, tmp_path):
