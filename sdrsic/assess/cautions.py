@@ -7,6 +7,7 @@ import numpy as np
 from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.clipping import at_rails
 from sdrsic.assess.exchange import signs_of_exchange
+from sdrsic.assess.harm import early_echo, louder_band
 from sdrsic.assess.score import GUARD_SAMPLES
 from sdrsic.assess.verdict import BELOW_FLOOR_DB
 from sdrsic.core.acquire import LEAST_COHERENCE, Alignment
@@ -64,6 +65,26 @@ def about_alignment(
         yield "I and Q are swapped between TX and RX; the model allows for it."
     if period_samples:
         yield f"TX was sent in a loop of {period_samples:,} samples, and is repeated to match."
+
+
+def about_harm(result: Assessment, may_be_a_relay: bool) -> Iterator[str]:
+    ending = result._evidence.ending
+    if may_be_a_relay and (echo := early_echo(ending)):
+        yield (
+            f"the model removes a copy of TX that comes {-echo[0]:,} samples before the main path, "
+            f"at {echo[1]:.0f} dBc. If TX repeats what it receives, that is the signal of "
+            "interest: use --relay (relay=True) to keep it."
+        )
+    if band := louder_band(ending):
+        low, high, excess_db = band
+        where = f"{low:+.2f} to {high:+.2f} cycles a sample"
+        if rate_hz := result.sample_rate_hz:
+            where = f"{low * rate_hz / 1e6:+.3g} to {high * rate_hz / 1e6:+.3g} MHz"
+        tracked = result.phase_noise is not None and result.phase_noise.tracked
+        yield (
+            f"from {where} the residual is {excess_db:.0f} dB louder than RX, so a signal there "
+            "is better heard uncancelled." + " Try --no-phase-tracking." * tracked
+        )
 
 
 def about_run(result: Assessment, alignment: Alignment, learns: bool) -> Iterator[str]:

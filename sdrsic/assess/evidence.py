@@ -1,5 +1,6 @@
 """What verdicts and plots are drawn from, in a size that does not grow with the recording."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from sdrsic.dsp.samples import Source, excerpt, mean_power
 
 ECHO_REACH = 8192
 NEAR_REACH = 256  # A tap that reads TX from further off than this is a distant echo.
+EARLY_LAG = -8  # One that lies wholly before this is well ahead of the main path.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,8 +23,9 @@ class Ending:
 
     `padded_tx` is TX as the receiver hears it, at unit power: aligned with `rx`, and with `margin`
     more samples on each side. `output` is the final model's, at unit power and without its DC,
-    and `distant` the part of it that is distant echoes. None is turned by the carrier offset,
-    `rotation_rad` a sample. `wanted` is the far end where that is known, and otherwise zero.
+    `distant` the part of it that is distant echoes, and `early` the part from early taps. None is
+    turned by the carrier offset, `rotation_rad` a sample. `wanted` is the far end where that is
+    known, and otherwise zero.
     """
 
     start: int
@@ -31,6 +34,7 @@ class Ending:
     margin: int
     output: np.ndarray
     distant: np.ndarray
+    early: np.ndarray
     rotation_rad: float
     rx: np.ndarray
     residual: np.ndarray
@@ -70,6 +74,7 @@ class Ending:
             margin=margin,
             output=self.output[kept],
             distant=self.distant[kept],
+            early=self.early[kept],
             rx=self.rx[kept],
             residual=self.residual[kept],
             wanted=self.wanted[kept],
@@ -153,13 +158,15 @@ def ending_of(
         gains = model.gains(start, stop)
         heard = gains * output + model.image * np.conj(gains * output) + model.dc
         output += (model.saturated(heard) - heard) / gains
-    is_distant = [
-        max(map(abs, lag_span_of([tap]))) > NEAR_REACH and not isinstance(tap.signal, Custom)
-        for tap in model.taps
-    ]
-    distant = np.zeros_like(output)
-    if any(is_distant):
-        distant = replace(model, weights=model.weights * is_distant).interference(tx, start, stop)
+
+    def part(holds: Callable[[int, int], bool]) -> np.ndarray:
+        """Of the output, from the taps whose least and greatest lag are such."""
+        kept = [holds(*lag_span_of([t])) and not isinstance(t.signal, Custom) for t in model.taps]
+        if not any(kept):
+            return np.zeros_like(output)
+        some = replace(model, weights=model.weights * kept)
+        return some.interference(tx, start, stop) / (output_rms or 1.0)
+
     output_rms = mean_power(output) ** 0.5
     far_end = np.zeros(len(span)) if wanted is None else excerpt(wanted, start, stop)
     return Ending(
@@ -168,7 +175,8 @@ def ending_of(
         padded_tx=padded,
         margin=ECHO_REACH,
         output=output / output_rms if output_rms else aligned,
-        distant=distant / (output_rms or 1.0),
+        distant=part(lambda least, greatest: max(-least, greatest) > NEAR_REACH),
+        early=part(lambda _, greatest: greatest < EARLY_LAG),
         rotation_rad=model.cfo_rad,
         rx=received / rx_rms,
         residual=meter.tail[start:stop] / rx_rms,

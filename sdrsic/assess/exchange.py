@@ -35,7 +35,9 @@ def signs_of_exchange(ending: Ending, sent: np.ndarray, rx_leads: bool) -> list[
         for values, whole in ((ending.tx,) * 2, (ending.rx,) * 2, (ending.residual, ending.rx))
     )
     tx_floor, rx_floor = (np.sort(levels)[_BINS // 20] for levels in (tx, rx))
-    cleaner = tx_floor > _FAR_CLEANER * rx_floor and tx_floor > _LEAST_FLOOR
+    # A floor shows where RX is quietest. If TX has a signal there, the receiver has filtered it.
+    is_floor = _LEAST_FLOOR < tx_floor > np.median(tx[rx <= rx_floor]) / _SAME_LEVEL
+    cleaner = is_floor and tx_floor > _FAR_CLEANER * rx_floor
     floor_over_residual = tx_floor * tx.sum() / (tx @ residual + 1e-300)
     if cleaner and 1 / _SAME_LEVEL < floor_over_residual < _SAME_LEVEL:
         return ["TX has a noise floor at the level of the residual, and RX has none"]

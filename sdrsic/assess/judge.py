@@ -109,6 +109,7 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
     warnings = (
         *cautions.about_recording(recording, result),
         *cautions.about_alignment(result, run.alignment, run.period_samples),
+        *cautions.about_harm(result, may_be_a_relay=not run.period_samples),
         *cautions.about_run(result, run.alignment, settings.policy.learns),
     )
     return replace(result, warnings=tuple(dict.fromkeys(warnings)))
@@ -162,7 +163,8 @@ def assess_other(
         settings={},
         _evidence=evidence,
     )
-    return replace(result, warnings=tuple(cautions.about_recording(recording, result)))
+    warnings = (*cautions.about_recording(recording, result), *cautions.about_harm(result, False))
+    return replace(result, warnings=warnings)
 
 
 def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:

@@ -1,7 +1,10 @@
 """Each warning comes when it is true, and not when something only looks like it."""
 
+import re
+
 import numpy as np
 import pytest
+from scipy import signal
 
 import sdrsic
 from sdrsic.assess.clipping import at_rails
@@ -63,3 +66,37 @@ def test_a_limiter_is_found_through_the_noise_after_it(noise_rms):
     assert np.mean(found != limited) < 0.02
     for sent in (tx, np.resize(tx[:50], 16_000) * np.exp(0.01j * np.arange(16_000))):
         assert not at_rails(np.convolve(sent, [1, 0.4j], "same") + noise, sent).any()
+
+
+def test_a_receiver_s_filter_does_not_make_the_pair_look_exchanged(data):
+    pair = np.load(data / "ad9361-2x2/pair.npz")
+    for tx, rx in zip(pair["tx"], pair["rx"], strict=True):
+        assert "exchanged" not in " ".join(sdrsic.cancel(sdrsic.Capture(tx, rx)).warnings)
+
+
+@pytest.mark.parametrize("ahead", [20, 700])
+def test_an_echo_ahead_of_the_main_path_may_be_a_relay_s_signal(ahead):
+    scene = Scene.seeded(2, 12_000)
+    result = sdrsic.cancel(scene.capture(scene.tx + 0.1 * lag(scene.tx, -ahead)))
+    (warning,) = (text for text in result.warnings if "--relay" in text)
+    assert f"{ahead} samples before the main path, at -20 dBc" in warning
+
+
+def test_a_filter_s_precursor_and_a_late_echo_are_no_relay():
+    scene = Scene.seeded(3, 12_000, occupancy=0.9)
+    heard = np.convolve(scene.tx, signal.firwin(65, 0.6), "same")
+    result = sdrsic.cancel(scene.capture(heard + 0.1 * lag(scene.tx, 300)))
+    assert "--relay" not in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(("rms", "warns"), [(0.0003, False), (0.003, True)])
+def test_a_band_in_which_the_residual_is_louder_than_rx_is_named(rms, warns):
+    scene = Scene.seeded(4, 6000)
+    capture = scene.capture(scene.tx)
+    added = rms * band_limited(scene.rng, 6000, 0.1) * np.exp(-0.8j * np.pi * np.arange(6000))
+    residuals = {"mine": capture.rx - scene.tx + added}
+    text = " ".join(sdrsic.compare(capture, residuals, algorithms="linear")["mine"].warnings)
+    assert ("louder than RX" in text) == warns
+    if warns:
+        edges = re.search(r"from (\S+) to (\S+) cycles", text).groups()
+        assert [*map(float, edges)] == pytest.approx([-0.45, -0.35], abs=0.035)
