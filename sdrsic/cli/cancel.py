@@ -156,12 +156,13 @@ def _require_distinct(tasks: list[_Task], model: Path | None) -> None:
             residuals = [*files_made(outputs.residual, ["residual"])]
         for path in filter(None, (*residuals, outputs.report, outputs.plot)):
             note_output(path)
-            if path.resolve() in seen:
+            target = path if is_pipe(path) else path.resolve()  # On Windows, that would open it.
+            if target in seen:
                 raise InputError(
                     f"several files would be written to {path}. Put {_NAME} in the output path, "
                     "and give the inputs different names."
                 )
-            seen.add(path.resolve())
+            seen.add(target)
 
 
 def _show(summary: "Summary", as_json: bool) -> None:
