@@ -1,5 +1,6 @@
 """`sdrsic cancel`."""
 
+import logging
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from sdrsic.cli.read_options import ReadOptions, pair_error
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.system.inputs import note_input, note_output, protecting_inputs
 from sdrsic.system.pipes import is_pipe, text_aside
+from sdrsic.text import escaped
 
 if TYPE_CHECKING:
     from sdrsic.run.batch import FileOutputs, Summary
@@ -69,7 +71,8 @@ def command(
     paths: list[Path | None] = [*files] if files else [None]
     alone = len(paths) == 1 or (jobs == 1 and scheduler is None)
     tasks = [
-        _Task(path, reading, job, _named(outputs, path or reading.name), alone) for path in paths
+        _Task(path, reading, job, _named(outputs, path or reading.name), alone, canceller.verbose)
+        for path in paths
     ]
     _require_distinct(tasks, model)
     if is_pipe(output) and scheduler is not None:
@@ -100,6 +103,7 @@ class _Task:
     job: "Job"
     outputs: "FileOutputs"
     shows_progress: bool
+    verbose: bool
 
     @property
     def name(self) -> str:
@@ -110,6 +114,12 @@ class _Task:
         """An error is returned, so that one bad file does not stop the rest."""
         from sdrsic.run.batch import cancel_file
 
+        logger = logging.getLogger("sdrsic")
+        if self.verbose and not logger.handlers:  # A worker process starts with none.
+            logging.basicConfig(
+                format=f"note: {escaped(self.name).replace('%', '%%')}: %(message)s", force=True
+            )
+            logger.setLevel(logging.DEBUG)
         try:
             recording = self.reading.open(self.path)
             with progress(self.name) as update:
