@@ -1,11 +1,12 @@
 """The figures of one run, as a summary and as JSON."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from sdrsic.assess.advice import Limit
+from sdrsic.assess.coupling import Coupling, coupling_fields, coupling_json
 from sdrsic.assess.evidence import Evidence
 from sdrsic.assess.phase_noise import PhaseNoise
 from sdrsic.assess.regression import fitted
@@ -48,6 +49,9 @@ class Assessment:
     warnings: tuple[str, ...]
     settings: dict[str, Any]
     _evidence: Evidence = field(repr=False)
+    coupling_db: Coupling | None = None
+    channel: int | None = None
+    channels: tuple[Self, ...] = ()
 
     @property
     def rx_dbm(self) -> float | None:
@@ -67,32 +71,11 @@ class Assessment:
 
     def fields(self) -> list[tuple[str, str]]:
         """The summary, as pairs of a name and a text."""
-        depth = f"{shown_depth_db(self):z.1f} dB"
-        if self._evidence.bare_carrier:
-            depth += " at the end, counting the carrier"
-        if (untracked_db := untracked_depth_db(self)) is not None:
-            depth += f"; {untracked_db:.1f} dB without tracking (a loud far end gains little by it)"
-        rows = [("cancellation", depth)]
-        if self.above_noise_db is not None:
-            rows.append(("above noise", f"{self.above_noise_db:z.1f} dB"))
-        if self.sinr_db is not None:
-            rows.append(("far-end SINR", f"{self.sinr_db:.1f} dB"))
-        overall = [("overall", f"{self.overall_db:z.1f} dB over all of RX"), *_left_alone(self)]
-        rows = overall + rows if overall_comes_first(self) else rows + overall
-        levels = {"RX": self.rx_dbm, "residual": self.residual_dbm, "noise": self.noise_dbm}
-        if known := [f"{name} {dbm:.1f} dBm" for name, dbm in levels.items() if dbm is not None]:
-            rows.append(("levels", ", ".join(known)))
-        rows.append(("delay", counted(self.delay_samples, "sample")))
-        rows += _offsets(self)
-        if self.phase_noise is not None:
-            rows.append(("phase noise", self.phase_noise.describe()))
-        textbook = " (textbook)" * ("textbook" in self.settings)
-        rows.append(("model", f"{self.algorithm}{textbook}, {self.model}"))
-        if self.frozen_after not in (None, 1):
-            rows.append(("frozen", frozen_text(self)))
-        if took_time_to_converge(self):
-            rows.append(("converged", f"after {self.converged_samples:,} samples"))
-        return [*rows, ("limited by", f"{self.limit.cause}. {self.limit.advice}")]
+        channels = self.channels or (self,)
+        rows = [row for each in channels for row in of_channel(each, figure_rows(each))]
+        if self.coupling_db:
+            rows += coupling_fields(self.coupling_db, [each.channel or 0 for each in channels])
+        return rows
 
     def to_json(self) -> dict[str, Any]:
         """Every figure, without the samples."""
@@ -124,7 +107,57 @@ class Assessment:
             "events": [asdict(event) for event in self.events],
             "settings": self.settings,
             "warnings": list(self.warnings),
+            "coupling_db": self.coupling_db and coupling_json(self.coupling_db),
+            **({} if self.channel is None else {"channel": self.channel}),
+            **({"channels": [each.to_json() for each in self.channels]} if self.channels else {}),
         }
+
+
+def figure_rows(result: Assessment) -> list[tuple[str, str]]:
+    """The summary of one RX channel."""
+    depth = f"{shown_depth_db(result):z.1f} dB"
+    if result._evidence.bare_carrier:
+        depth += " at the end, counting the carrier"
+    if (untracked_db := untracked_depth_db(result)) is not None:
+        depth += f"; {untracked_db:.1f} dB without tracking (a loud far end gains little by it)"
+    rows = [("cancellation", depth)]
+    if result.above_noise_db is not None:
+        rows.append(("above noise", f"{result.above_noise_db:z.1f} dB"))
+    if result.sinr_db is not None:
+        rows.append(("far-end SINR", f"{result.sinr_db:.1f} dB"))
+    overall = [("overall", f"{result.overall_db:z.1f} dB over all of RX"), *_left_alone(result)]
+    rows = overall + rows if overall_comes_first(result) else rows + overall
+    levels = {"RX": result.rx_dbm, "residual": result.residual_dbm, "noise": result.noise_dbm}
+    if known := [f"{name} {dbm:.1f} dBm" for name, dbm in levels.items() if dbm is not None]:
+        rows.append(("levels", ", ".join(known)))
+    rows.append(("delay", counted(result.delay_samples, "sample")))
+    rows += _offsets(result)
+    if result.phase_noise is not None:
+        rows.append(("phase noise", result.phase_noise.describe()))
+    textbook = " (textbook)" * ("textbook" in result.settings)
+    rows.append(("model", f"{result.algorithm}{textbook}, {result.model}"))
+    if result.frozen_after not in (None, 1):
+        rows.append(("frozen", frozen_text(result)))
+    if took_time_to_converge(result):
+        rows.append(("converged", f"after {result.converged_samples:,} samples"))
+    return [*rows, ("limited by", f"{result.limit.cause}. {result.limit.advice}")]
+
+
+def of_channel(result: Assessment, rows: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Rows of a summary, each with the number of the RX channel if there are several."""
+    prefix = "" if result.channel is None else f"RX {result.channel} "
+    return [(prefix + name, text) for name, text in rows]
+
+
+def every_warning(result: Assessment) -> tuple[str, ...]:
+    """Of all RX channels: each once, and after its channel's number unless all have it."""
+    channels = result.channels or (result,)
+    texts = (
+        text if all(text in other.warnings for other in channels) else f"RX {each.channel}: {text}"
+        for each in channels
+        for text in each.warnings
+    )
+    return tuple(dict.fromkeys(texts))
 
 
 def extent(result: Assessment) -> str:

@@ -59,7 +59,8 @@ def about_alignment(
 ) -> Iterator[str]:
     # The delay against a loop says only where it was started.
     leads = result.delay_samples < 0 and not period_samples
-    if signs := signs_of_exchange(result._evidence.ending, result._evidence.sent, leads):
+    sent = result._evidence.sent[alignment.reference]
+    if signs := signs_of_exchange(result._evidence.ending, sent, leads):
         yield f"TX and RX look exchanged: {', and '.join(signs)}. Check which is which."
     if alignment.conjugated:
         yield "I and Q are swapped between TX and RX; the model allows for it."

@@ -1,6 +1,5 @@
 """What verdicts and plots are drawn from, in a size that does not grow with the recording."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +7,9 @@ import numpy as np
 
 from sdrsic.assess.meter import Meter
 from sdrsic.assess.score import PowerCurve
-from sdrsic.core.basis import ONE, TX, Custom, lag_span_of
-from sdrsic.core.model import Model
-from sdrsic.dsp.samples import Source, excerpt, mean_power
+from sdrsic.core.basis import Custom, Reference, Tap, lag_span_of, rows_of
+from sdrsic.core.model import Model, is_linear
+from sdrsic.dsp.samples import Source, Sources, excerpt, mean_power
 
 ECHO_REACH = 8192
 NEAR_REACH = 256  # A tap that reads TX from further off than this is a distant echo.
@@ -21,20 +20,21 @@ EARLY_LAG = -8  # One that lies wholly before this is well ahead of the main pat
 class Ending:
     """The end of the scored span from sample `start`, over the RMS of RX there (`rx_rms`).
 
-    `padded_tx` is TX as the receiver hears it, at unit power: aligned with `rx`, and with `margin`
-    more samples on each side. `output` is the final model's, at unit power and without its DC,
-    `distant` the part of it that is distant echoes, and `early` the part from early taps. None is
-    turned by the carrier offset, `rotation_rad` a sample. `wanted` is the far end where that is
-    known, and otherwise zero.
+    `references` are the TX channels that are not silent, the strongest first, as the receiver hears
+    them: at unit power, aligned with `rx`, and with `margin` more samples on each side. `output` is
+    the final model's, at unit power and without its DC. Its parts are `distant` echoes, `early`
+    taps, and what is `crossed` over from other TX than the strongest. None is rotated by the
+    carrier offset, `rotation_rad` a sample. `wanted` is the far end if known, and otherwise zero.
     """
 
     start: int
     rx_rms: float
-    padded_tx: np.ndarray
+    references: np.ndarray
     margin: int
     output: np.ndarray
     distant: np.ndarray
     early: np.ndarray
+    crossed: np.ndarray
     rotation_rad: float
     rx: np.ndarray
     residual: np.ndarray
@@ -42,6 +42,10 @@ class Ending:
 
     def __len__(self) -> int:
         return len(self.rx)
+
+    @property
+    def padded_tx(self) -> np.ndarray:
+        return np.asarray(self.references[0])
 
     @property
     def tx(self) -> np.ndarray:
@@ -56,7 +60,8 @@ class Ending:
         return excerpt(padded, self.margin - lag, self.margin - lag + len(self))
 
     def lagged(self, padded: np.ndarray, lags: range) -> np.ndarray:
-        return np.array([self.aligned(padded, lag) for lag in lags])
+        """A row for each lag; of several signals, one after the other."""
+        return np.array([self.aligned(row, lag) for row in np.atleast_2d(padded) for lag in lags])
 
     def turn(self) -> np.ndarray:
         """The carrier offset, at each sample."""
@@ -70,11 +75,14 @@ class Ending:
         return replace(
             self,
             start=self.start + kept.start,
-            padded_tx=self.padded_tx[self.margin - margin :][kept.start : stop + 2 * margin],
+            references=self.references[:, self.margin - margin :][
+                :, kept.start : stop + 2 * margin
+            ],
             margin=margin,
             output=self.output[kept],
             distant=self.distant[kept],
             early=self.early[kept],
+            crossed=self.crossed[kept],
             rx=self.rx[kept],
             residual=self.residual[kept],
             wanted=self.wanted[kept],
@@ -94,9 +102,13 @@ class Structure:
     def of(cls, model: Model) -> "Structure":
         return cls(
             model.terms(),
-            frozenset(tap.lag for tap in model.taps if tap.signal is TX and not tap.conjugate),
+            frozenset(
+                tap.lag
+                for tap in model.taps
+                if isinstance(tap.signal, Reference) and not tap.conjugate
+            ),
             bool(model.image) or any(tap.conjugate for tap in model.taps),
-            bool(model.rails or model.limit) or any(t.signal not in (TX, ONE) for t in model.taps),
+            bool(model.rails or model.limit) or not all(map(is_linear, model.taps)),
         )
 
 
@@ -106,7 +118,7 @@ class Evidence:
 
     Where the residual is not ours, `structure` is None and `place_among_others` picks its colour.
     `on_air` is the span that TX covers, which may reach past both ends of RX. `sent` is TX as it
-    was given, from the start of `ending`. A power of 1 is `unit_dbm`, if that is known.
+    was given, in rows, from the start of `ending`. A power of 1 is `unit_dbm`, if that is known.
     `rx_power` is the variance of RX in the scored span, and `rx_dc_power` the rest of its power.
     """
 
@@ -145,38 +157,48 @@ class Evidence:
 
 
 def ending_of(
-    model: Model, tx: Source, rx: Source, wanted: Source | None, meter: Meter, span: range
+    model: Model, tx: Sources, rx: Source, wanted: Source | None, meter: Meter, span: range
 ) -> Ending:
     start, stop = span.start, span.stop
     received = rx[start:stop].astype(complex)
     rx_rms = mean_power(received) ** 0.5 or 1.0
-    padded = model.sent(tx, start - ECHO_REACH, stop + ECHO_REACH)
-    aligned = padded[ECHO_REACH:-ECHO_REACH]
-    padded /= mean_power(aligned) ** 0.5 or 1.0
+    rows: list[np.ndarray] = []
+    for each in sorted(model.references, key=lambda each: each is not model.primary):
+        padded = model.sent(tx, start - ECHO_REACH, stop + ECHO_REACH, each)
+        if (power := mean_power(padded[ECHO_REACH:-ECHO_REACH])) or not rows:
+            rows.append(padded / (power**0.5 or 1.0))
     output = model.interference(tx, start, stop)
     if (model.rails or model.limit) and model.gain:
         gains = model.gains(start, stop)
         heard = gains * output + model.image * np.conj(gains * output) + model.dc
         output += (model.saturated(heard) - heard) / gains
 
-    def part(holds: Callable[[int, int], bool]) -> np.ndarray:
-        """Of the output, from the taps whose least and greatest lag are such."""
-        kept = [holds(*lag_span_of([t])) and not isinstance(t.signal, Custom) for t in model.taps]
+    def own_lags(tap: Tap) -> tuple[int, int]:
+        """The least and the greatest, from the main path of the TX that it reads."""
+        if isinstance(tap.signal, Custom) or not (rows := rows_of(tap.signal)):
+            return 0, 0
+        delays = [model.references[row].lag_samples for row in rows]
+        least, greatest = lag_span_of([tap])
+        return least - min(delays), greatest - max(delays)
+
+    def part(kept: list[bool]) -> np.ndarray:
         if not any(kept):
             return np.zeros_like(output)
         some = replace(model, weights=model.weights * kept)
         return some.interference(tx, start, stop) / (output_rms or 1.0)
 
     output_rms = mean_power(output) ** 0.5
+    lags, read = [*map(own_lags, model.taps)], [rows_of(tap.signal) for tap in model.taps]
     far_end = np.zeros(len(span)) if wanted is None else excerpt(wanted, start, stop)
     return Ending(
         start=start,
         rx_rms=rx_rms,
-        padded_tx=padded,
+        references=np.array(rows),
         margin=ECHO_REACH,
-        output=output / output_rms if output_rms else aligned,
-        distant=part(lambda least, greatest: max(-least, greatest) > NEAR_REACH),
-        early=part(lambda _, greatest: greatest < EARLY_LAG),
+        output=output / output_rms if output_rms else rows[0][ECHO_REACH:-ECHO_REACH],
+        distant=part([max(-least, greatest) > NEAR_REACH for least, greatest in lags]),
+        early=part([greatest < EARLY_LAG for _, greatest in lags]),
+        crossed=part([bool(each) and model.primary_row not in each for each in read]),
         rotation_rad=model.cfo_rad,
         rx=received / rx_rms,
         residual=meter.tail[start:stop] / rx_rms,

@@ -25,11 +25,13 @@ def early_echo(ending: Ending) -> tuple[int, float] | None:
         return None
     ending = ending.last(_MOST_SAMPLES)
     # Where TX is narrow, early taps only stand in for later ones. Single precision regularises.
-    causal = ending.lagged(ending.padded_tx.astype(np.complex64), _CAUSAL_LAGS)
+    causal = ending.lagged(ending.references.astype(np.complex64), _CAUSAL_LAGS)
     early = ending.early - fitted(causal, ending.early)
     size, power = len(ending.padded_tx), mean_power(early)
-    products = np.fft.ifft(np.fft.fft(ending.padded_tx) * np.fft.fft(early, size).conj())
-    ahead = np.abs(products[ending.margin : 2 * ending.margin]) ** 2 / len(early) ** 2
+    products = np.fft.ifft(np.fft.fft(ending.references) * np.fft.fft(early, size).conj())
+    ahead = (
+        np.abs(products[:, ending.margin : 2 * ending.margin]).max(axis=0) ** 2 / len(early) ** 2
+    )
     carries_weight = power > max(mean_power(ending.error), _LEAST_ECHO)
     if not carries_weight or ahead.max() < _ONE_PATH * power:
         return None

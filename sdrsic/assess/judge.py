@@ -10,8 +10,9 @@ from sdrsic.assess import cautions
 from sdrsic.assess.advice import Setup
 from sdrsic.assess.assessment import Assessment
 from sdrsic.assess.calibration import Calibration
+from sdrsic.assess.coupling import Coupling, coupling_db
 from sdrsic.assess.describe import describe
-from sdrsic.assess.evidence import Evidence, Structure, ending_of
+from sdrsic.assess.evidence import Ending, Evidence, Structure, ending_of
 from sdrsic.assess.floor import sign_of_a_signal
 from sdrsic.assess.meter import TAIL_SAMPLES, Meter
 from sdrsic.assess.phase_noise import measure_phase_noise
@@ -22,7 +23,7 @@ from sdrsic.core.acquire import Alignment, unrelated
 from sdrsic.core.control.events import Event
 from sdrsic.core.model import Model
 from sdrsic.core.settings import Settings
-from sdrsic.dsp.samples import Source, excerpt, mean_power, require_finite
+from sdrsic.dsp.samples import Sources, as_rows, excerpt, mean_power, require_finite
 from sdrsic.errors import DivergenceError, InputError
 from sdrsic.recording.capture import Recording
 from sdrsic.units import to_db
@@ -52,7 +53,7 @@ class Run:
     settings: Settings
     model: Model
     events: tuple[Event, ...]
-    tx: Source
+    tx: Sources
     period_samples: int | None
     alignment: Alignment
     first_delay: int
@@ -63,7 +64,7 @@ class Run:
     calibration: Calibration = field(default_factory=Calibration)
 
 
-def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
+def assess(recording: Recording, run: Run, meter: Meter, with_coupling: bool = False) -> Assessment:
     settings, model = run.settings, run.model
     evidence = _gather(recording, run, meter)
     _require_success(run, evidence)
@@ -104,6 +105,7 @@ def assess(recording: Recording, run: Run, meter: Meter) -> Assessment:
         events=events,
         warnings=(),
         settings=settings.chosen(),
+        coupling_db=_coupling_db(run, evidence.ending) if with_coupling else None,
         _evidence=evidence,
     )
     warnings = (
@@ -169,7 +171,8 @@ def assess_other(
 
 def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
     model, samples = run.model, len(recording.rx)
-    scored = scored_span(len(run.tx), samples, model.delay_samples, meter.split) or meter.planned
+    tx = as_rows(run.tx)
+    scored = scored_span(len(tx[0]), samples, model.delay_samples, meter.split) or meter.planned
     rx_power, dc_power = variance(recording.rx, scored), 0.0
     if (whole_power := meter.rx.mean(scored)) > _ALL_DC * rx_power:
         rx_power = whole_power  # A carrier without noise has no variance to score against.
@@ -185,12 +188,12 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
     noise_power = None if noise is None else variance(noise, range(len(noise))) or None
     return Evidence(
         ending=ending_of(model, run.tx, recording.rx, recording.wanted, meter, span),
-        sent=np.array(excerpt(run.tx, first, first + len(span))),
+        sent=np.array([excerpt(row, first, first + len(span)) for row in tx]),
         structure=Structure.of(model),
         noise=None if noise is None else np.array(noise[:TAIL_SAMPLES]),
         rx_curve=meter.rx,
         curve=meter.residual,
-        on_air=range(run.first_delay, len(run.tx) + model.delay_samples),
+        on_air=range(run.first_delay, len(tx[0]) + model.delay_samples),
         passed=tuple(meter.passed),
         lead_in=run.lead_in,
         scored=scored,
@@ -204,6 +207,12 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
         signal_in_noise=None if noise is None else sign_of_a_signal(noise[:TAIL_SAMPLES]),
         meta=recording.meta,
     )
+
+
+def _coupling_db(run: Run, ending: Ending) -> Coupling:
+    model, span = run.model, (ending.start, ending.start + len(ending))
+    tx = [model.sent(run.tx, *span, each) * model.tx_rms / each.gain for each in model.references]
+    return coupling_db(np.array(tx), ending.rx_rms * ending.rx * ending.turn().conj())
 
 
 def _frozen_after(run: Run, samples: int) -> float:
@@ -308,5 +317,6 @@ def _once_better(run: Run, evidence: Evidence) -> bool:
     if _CLEARLY_DEEPER * left_then > left_now:
         return False
     # Under a sweep, it is TX that has moved and not the channel.
-    then = excerpt(run.tx, lead_in.start - run.first_delay, lead_in.stop - run.first_delay)
-    return likeness(then, evidence.sent) > _SAME_SPECTRUM
+    row, first = run.model.primary_row, lead_in.start - run.first_delay
+    then = excerpt(as_rows(run.tx)[row], first, first + len(lead_in))
+    return likeness(then, evidence.sent[row]) > _SAME_SPECTRUM

@@ -6,7 +6,7 @@ tie to TX, so what a fit explains of it is chance.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -49,10 +49,10 @@ class Suspects:
     def __init__(self, ending: Ending, own_lags: frozenset[int] = frozenset()) -> None:
         self._ending, self._turn = ending, ending.turn().astype(np.complex64)
         self._short = ending.last(len(ending), 2 * NEAR_LAGS.stop)
-        self._x = self._short.padded_tx.astype(np.complex64)
+        self._x = self._short.references.astype(np.complex64)
         self.output = ending.output.astype(np.complex64) * self._turn
         self._near = self._short.lagged(self._x, NEAR_LAGS) * self._turn
-        self._own = self._near[[lag in own_lags for lag in NEAR_LAGS]]
+        self._own = self._near[[lag in own_lags for lag in NEAR_LAGS] * len(self._x)]
         self._on_near = regression_on(self._near)
         self._distortion = self._distortion_rows()
 
@@ -63,7 +63,10 @@ class Suspects:
         near, error = _explain(lambda e: self._on_near(e).astype(e.dtype) @ self._near, error)
         # Before far echoes: the distortion of a short loop of TX is also a long filter on it.
         distortion, error = _explain(lambda e: fitted(self._distortion, e), error)
-        far, error = _explain(_each(self._echoes), error)
+        far = 0.0
+        for white in self._whitened:
+            power, error = _explain(_each(partial(self._echoes, white)), error)
+            far += power
         return Parts(abs(dc) ** 2, min(own, near), near, distortion, far, error)
 
     def without_distortion(self, error: np.ndarray) -> np.ndarray:
@@ -102,35 +105,39 @@ class Suspects:
 
     def _distortion_rows(self) -> np.ndarray:
         """Gain curves and an I/Q image: ahead of the channel, after it, and on their own."""
-        short, x = self._short, self._x
-        channel = self._on_near(self.output).astype(np.complex64)
-        size = np.abs(x) / (np.abs(x).max() or 1.0)
-        curves = [x * size**power for power in (1, 2, 3, 4, 6)]
-        shapes = [curve - fitted(x[None], curve) for curve in curves] + [x.conj()]
-        rows = [short.lagged(shape, range(-2, 3)) for shape in shapes]
-        # The channel may be longer than those few lags, but is known only where TX has power.
-        rows += [short.aligned(np.convolve(s, channel), NEAR_LAGS.start) for s in shapes]
+        short, rows = self._short, []
+        channels = self._on_near(self.output).astype(np.complex64).reshape(len(self._x), -1)
+        for x, channel in zip(self._x, channels, strict=True):
+            size = np.abs(x) / (np.abs(x).max() or 1.0)
+            curves = [x * size**power for power in (1, 2, 3, 4, 6)]
+            shapes = [curve - fitted(x[None], curve) for curve in curves] + [x.conj()]
+            rows += [short.lagged(shape, range(-2, 3)) for shape in shapes]
+            # The channel may be longer than those few lags, but is known only where TX has power.
+            rows += [short.aligned(np.convolve(s, channel), NEAR_LAGS.start) for s in shapes]
         v, level = self.output, np.abs(self.output) ** 2
         after = [v, v.conj(), v * level, v * level**2, v.conj() ** 3]
         return np.vstack([np.vstack(rows) * self._turn, after])
 
     @cached_property
-    def _white(self) -> np.ndarray:
-        """The spectrum of the padded TX, made flat over the band that it fills."""
-        padded, bins = self._ending.padded_tx, 64
-        size, levels = -(-len(padded) // 4096) * 4096, density(self._ending.tx, bins)
-        levels = np.interp(np.fft.fftfreq(size), frequencies(bins), levels, period=1)
-        return (np.fft.fft(padded, size) / np.sqrt(levels + _WHITENED_RANGE)).astype(np.complex64)
+    def _whitened(self) -> list[np.ndarray]:
+        """The spectrum of each padded TX, made flat over the band that it fills."""
+        spectra, bins = [], 64
+        for padded in self._ending.references:
+            size = -(-len(padded) // 4096) * 4096
+            levels = density(self._ending.aligned(padded), bins)
+            levels = np.interp(np.fft.fftfreq(size), frequencies(bins), levels, period=1)
+            spectra.append(np.fft.fft(padded, size) / np.sqrt(levels + _WHITENED_RANGE))
+        return [spectrum.astype(np.complex64) for spectrum in spectra]
 
-    def _echoes(self, error: np.ndarray) -> np.ndarray:
+    def _echoes(self, white: np.ndarray, error: np.ndarray) -> np.ndarray:
         """Each half of the error, as the echoes that stand out in the other half predict it."""
         margin, count = self._ending.margin, len(error)
-        still, size = error * self._turn.conj(), len(self._white)
+        still, size = error * self._turn.conj(), len(white)
         halves, predicted = (slice(0, count // 2), slice(count // 2, count)), np.zeros_like(error)
         for seen, unseen in (halves, halves[::-1]):
             part = np.zeros(size, np.complex64)
             part[margin:][seen] = still[seen]
-            taps = np.roll(np.fft.ifft(np.fft.fft(part) * self._white.conj()), margin)
+            taps = np.roll(np.fft.ifft(np.fft.fft(part) * white.conj()), margin)
             taps[2 * margin :] = 0
             power = (np.abs(taps[: 2 * margin]) ** 2).reshape(-1, _ECHO_LAGS).mean(axis=1)
             # Lags at which TX was silent say nothing of what is usual.
@@ -142,7 +149,7 @@ class Suspects:
             if not stands_out.any():
                 continue
             taps[: 2 * margin] *= np.repeat(stands_out, _ECHO_LAGS)
-            echo = np.fft.ifft(np.fft.fft(np.roll(taps, -margin)) * self._white)[margin:][unseen]
+            echo = np.fft.ifft(np.fft.fft(np.roll(taps, -margin)) * white)[margin:][unseen]
             predicted[unseen] = fitted(echo[None], still[unseen])
         return predicted * self._turn
 
@@ -160,7 +167,7 @@ class Suspects:
     def _doppler_echo(self, error: np.ndarray) -> np.ndarray:
         count = len(error) // _GAIN_SAMPLES * _GAIN_SAMPLES
         products = self._near[:, :count] * error[:count].conj()
-        products = products.reshape(len(NEAR_LAGS), -1, _GAIN_SAMPLES)
+        products = products.reshape(len(self._near), -1, _GAIN_SAMPLES)
         spectra = np.abs(np.fft.ifft(products.sum(axis=2), 8 * products.shape[1]))
         lag, line = np.unravel_index(spectra.argmax(), spectra.shape)
         cycles = np.fft.fftfreq(spectra.shape[1], _GAIN_SAMPLES)[line]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
@@ -15,6 +15,9 @@ from sdrsic.cli.read_options import ReadOptions
 from sdrsic.errors import InputError
 from sdrsic.report.endings import check_figure_path, check_table_path
 from sdrsic.system.atomic import check_writable
+
+if TYPE_CHECKING:
+    import numpy as np
 
 Value = TypeVar("Value")
 Named = list[str] | None
@@ -54,7 +57,6 @@ def command(
     force: Force = False,
 ) -> None:
     """Rank our cancellers, the polynomial baseline and your own on one recording."""
-    from sdrsic.recording import open_signal
     from sdrsic.run.batch import radio_json
     from sdrsic.run.compare import algorithm_names, compare
 
@@ -69,7 +71,7 @@ def command(
     with progress("comparing") as update:
         ranking = compare(
             recording,
-            {name: open_signal(path)[0][:] for name, path in own_files.items()},
+            {name: _read(path) for name, path in own_files.items()},
             algorithms=algorithm_names(with_slow=rls),
             freeze_after=freeze_after,
             delay_samples=delay_samples,
@@ -111,6 +113,14 @@ def _by_name(flag: str, kind: str, pairs: Named, parse: Callable[[str], Value]) 
         except ValueError:
             raise InputError(f"{flag} takes NAME={kind}, once a name, not {pair!r}.") from None
     return values
+
+
+def _read(path: Path) -> "np.ndarray":
+    from sdrsic.recording import open_signal
+    from sdrsic.recording.signal import length_of, span_of
+
+    samples, _ = open_signal(path, several=True)
+    return span_of(samples, 0, length_of(samples))
 
 
 def _is_our_table(path: Path) -> bool:

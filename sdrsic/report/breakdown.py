@@ -54,9 +54,10 @@ class Breakdown(Ending):
         terms = evidence.structure.terms if evidence.structure else {}
         used = [0, *(lag for lags in terms.values() for lag in lags if abs(lag) <= NEAR_REACH)]
         low, high = min(min(used) - 4, -_LEAST_REACH), max(max(used) + 4, _LEAST_REACH)
-        ending = evidence.ending.last(_MOST_VALUES // (high - low), margin=2 * NEAR_REACH)
+        rows_count = (high - low) * len(evidence.ending.references)
+        ending = evidence.ending.last(_MOST_VALUES // rows_count, margin=2 * NEAR_REACH)
         count, scale = len(ending), ending.rx_rms / evidence.shown_power**0.5
-        shrink = min(1, count / 8 / (high - low))
+        shrink = min(1, count / 8 / rows_count)
         scored = slice(min(max(evidence.scored.start - ending.start, 0), count - 8), count)
         shown = slice(max(min(scored.start, count - _LEAST_SHOWN), 0), count)
 
@@ -71,6 +72,7 @@ class Breakdown(Ending):
         common = weights_for(rows[:, shown], (rx - residual if guided else rx)[shown])
         near = ending.output - ending.distant
         scaled = {"rx": rx, "residual": residual, "wanted": scale * ending.wanted}
+        scaled["crossed"] = common[0] * ending.crossed + common[1] * ending.crossed.conj()
         return cls(
             **vars(ending) | scaled | {"rx_rms": evidence.shown_power**0.5},
             lags=range(int(low * shrink), int(high * shrink) + 1),
@@ -87,11 +89,11 @@ class Breakdown(Ending):
         return range(self.start + self.shown.start, self.start + self.shown.stop)
 
     def steady_rx(self) -> np.ndarray:
-        """RX without the drift and the carrier offset that the canceller followed."""
+        """RX without other TX, and the drift and carrier offset that the canceller followed."""
         # The residual carries the jitter of the weights, so it must be clearly the better one.
         drifts = mean_power(self.unmodelled) > 1.25 * mean_power(self.residual)
         rest = self.residual if drifts else self.unmodelled
-        return self.modelled + self.mirrored + rest * self.turn().conj()
+        return self.modelled + self.mirrored - self.crossed + rest * self.turn().conj()
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ def stages_of(result: Assessment, ending: Breakdown, ends_only: bool = False) ->
     if structure is None or ends_only:
         return [*stages, residual]
 
-    turn, lagged = ending.turn(), ending.lagged(ending.padded_tx, ending.lags)
+    turn, lagged = ending.turn(), ending.lagged(ending.references, ending.lags)
     modelled = ending.modelled * turn + ending.mirrored * turn.conj()
     bases = {"linear": np.vstack([np.ones(len(ending)), lagged * turn])}
     if structure.has_image:  # The transmitter's turns with the carrier, the receiver's against it.

@@ -3,7 +3,9 @@
 import io
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdrsic.assess.assessment import (
@@ -26,10 +28,19 @@ _SIZE_IN = (10.4, 4.7)
 @one_thread()
 def main_figure(result: Assessment) -> Figure:
     """The spectrum after each stage, beside whatever else has most to tell."""
-    figure, (spectra, beside) = new_figure(1, 2, size_in=_SIZE_IN)
+    channels: Sequence[Assessment] = result.channels or [result]
+    figure, rows = _rows(len(channels))
+    for each, (spectra, beside) in zip(channels, rows, strict=True):
+        _draw_channel(each, spectra, beside)
+    notes = [literal(algorithm_name(result))] + [_weights(result)] * bool(result.weights)
+    origin = ", simulated capture" * result.simulated
+    return _titled(figure, f"{headline(result)} ({', '.join(notes)}{_frozen(result)}{origin})")
+
+
+def _draw_channel(result: Assessment, spectra: Axes, beside: Axes) -> None:
     stages = stages_of(result, Breakdown.of(result))
     panels.draw_spectra(spectra, result, stages)
-    spectra.set_title("Spectrum after each stage", loc="left", fontsize=10)
+    spectra.set_title(f"Spectrum after each stage{_which(result)}", loc="left", fontsize=10)
     frozen = result._evidence.frozen_at is not None
     if result.events or frozen or took_time_to_converge(result) or overall_comes_first(result):
         title = "Along the recording"
@@ -41,27 +52,39 @@ def main_figure(result: Assessment) -> Figure:
         title = "Depth after each stage"
         panels.draw_depths(beside, result, stages[1:])
     beside.set_title(title, loc="left", fontsize=10)
-    notes = [literal(algorithm_name(result))] + [_weights(result)] * bool(result.weights)
-    origin = ", simulated capture" * result.simulated
-    return _titled(figure, f"{headline(result)} ({', '.join(notes)}{_frozen(result)}{origin})")
 
 
 @one_thread()
 def comparison_figure(results: Sequence[Assessment]) -> Figure:
     """What each canceller leaves of one recording. `results` come deepest first."""
+    best = results[0]
+    channels = list(zip(*(each.channels or (each,) for each in results), strict=True))
+    figure, rows = _rows(len(channels))
+    for same_rx, (spectra, depths) in zip(channels, rows, strict=True):
+        _draw_comparison(same_rx, spectra, depths)
+    origin = " (simulated capture)" * best.simulated
+    return _titled(figure, f"{label_and_colour(best)[0]}: {headline(best)}{origin}")
+
+
+def _draw_comparison(results: Sequence[Assessment], spectra: Axes, depths: Axes) -> None:
     best, stages, notes = results[0], [], []
     for each in reversed(results):
         rx, residual = stages_of(each, Breakdown.of(each), ends_only=True)
         level_db = -shown_depth_db(each)
         stages.append(Stage("residual", *label_and_colour(each), residual.samples, level_db))
         notes.append(f", {_weights(each)}" * bool(each.weights) + _frozen(each))
-    figure, (spectra, depths) = new_figure(1, 2, size_in=_SIZE_IN)
     panels.draw_spectra(spectra, best, [rx, *stages], with_levels=False)
     panels.draw_depths(depths, best, stages, notes)
-    spectra.set_title("What each leaves of RX", loc="left", fontsize=10)
+    spectra.set_title(f"What each leaves{_which(best) or ' of RX'}", loc="left", fontsize=10)
     depths.set_title("Depth", loc="left", fontsize=10)
-    origin = " (simulated capture)" * best.simulated
-    return _titled(figure, f"{stages[-1].label}: {headline(best)}{origin}")
+
+
+def _rows(count: int) -> tuple[Figure, Any]:
+    return new_figure(count, 2, size_in=(_SIZE_IN[0], count * _SIZE_IN[1]), squeeze=False)
+
+
+def _which(result: Assessment) -> str:
+    return "" if result.channel is None else f" in RX {result.channel}"
 
 
 def _weights(result: Assessment) -> str:

@@ -7,6 +7,9 @@ from sdrsic.report.style import literal, look_of, spare_colour
 
 
 def headline(result: Assessment) -> str:
+    if result.channels:
+        worst = headline(result.channels[result.channel or 0])
+        return f"Worst of {len(result.channels)} RX channels: {worst}"
     if not left_much_alone(result):
         return _depth(result)
     share = 100 * result.uncancelled_samples / result.samples

@@ -44,6 +44,17 @@ def table(rows: Iterable[tuple[str, str]]) -> Html:
     return tag("table", *lines)
 
 
+def matrix(cells: list[list[str]]) -> Html:
+    """A table whose first row and first column are headings."""
+    header, *body = cells
+    head = tag("tr", *(tag("th", cell, scope="col") for cell in header))
+    lines = (
+        tag("tr", tag("th", name, scope="row"), *(tag("td", cell) for cell in row))
+        for name, *row in body
+    )
+    return tag("table", head, *lines, class_="matrix")
+
+
 def plot(title: str, draw: Callable[[Axes], None], *, alt: str, caption: str) -> Html:
     """One panel as an SVG image inside the page, under its title."""
     figure, axes = new_figure(size_in=_PANEL_IN)

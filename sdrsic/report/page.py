@@ -1,15 +1,17 @@
 """The HTML report: one file, with no script and nothing to fetch."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.resources import files
+from itertools import zip_longest
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdrsic.assess.assessment import Assessment, untracked_depth_db
+from sdrsic.assess.assessment import Assessment, figure_rows, untracked_depth_db
+from sdrsic.assess.coupling import coupling_cells
 from sdrsic.dsp.samples import mean_power
 from sdrsic.report import panels, provenance
 from sdrsic.report.amplifier import SMALL_SIGNAL_DB, Amplifier
@@ -18,7 +20,7 @@ from sdrsic.report.endings import check_page_path
 from sdrsic.report.headline import headline
 from sdrsic.report.in_band import UnmeasurableError
 from sdrsic.report.loopback import Loop
-from sdrsic.report.markup import Html, plot, table, tag
+from sdrsic.report.markup import Html, matrix, plot, table, tag
 from sdrsic.report.panels import signed
 from sdrsic.system.atomic import write_text
 from sdrsic.system.blas import one_thread
@@ -30,7 +32,8 @@ if TYPE_CHECKING:
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _TERMS = (
     "x is TX, u is TX as it reaches the amplifier, v is the interference at the receiver, and g is "
-    "a gain curve. A star conjugates; primes mark the phases between samples."
+    "a gain curve. Several TX are x1, x2 and so on, from TX 0. A star conjugates; primes mark the "
+    "phases between samples."
 )
 
 
@@ -41,12 +44,14 @@ def write_report(
     *,
     name: str,
     meta: dict[str, Any],
-    link: "LinkReport | None" = None,
+    links: Sequence["LinkReport"] = (),
 ) -> None:
-    """Write the page for `result`, whose recording is called `name` and carries `meta`."""
+    """Write the page for `result`, whose recording is called `name` and carries `meta`.
+
+    There is one of `links` for each RX channel, or none.
+    """
     check_page_path(path)
     short_name = PurePath(name).name or name
-    ending = Breakdown.of(result)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -56,22 +61,45 @@ def write_report(
         tag("title", f"{short_name}: {headline(result)}{' (simulated)' * result.simulated}"),
         tag("style", Html(files("sdrsic.report").joinpath("page.css").read_text("utf-8"))),
     )
-    body = tag(
-        "main",
-        tag("header", *_verdict(result, short_name, link)),
-        _cancellation(result, ending),
-        *_phase_noise(result),
-        *_loop(result, ending),
-        *([_far_end(link)] if link else []),
-        _section(
-            "Settings",
-            tag("div", tag("h3", "Canceller"), table(provenance.settings_rows(result))),
-            *_terms(result),
-        ),
-        _provenance(result, name, meta),
-    )
+    subject = tag("p", "Self-interference report on ", tag("strong", short_name), class_="subject")
+    channels: Sequence[Assessment] = result.channels or [result]
+    parts = [
+        tag("article", *_channel(each, link, top=[] if result.channels else [subject]))
+        for each, link in zip_longest(channels, links)
+    ]
+    if result.channels:
+        overview = table((f"RX {each.channel}", headline(each)) for each in channels)
+        parts.insert(0, tag("header", subject, _heading(result), overview, *_coupling(result)))
+    body = tag("main", *parts, _provenance(result, name, meta))
     page = "<!DOCTYPE html>\n" + tag("html", head, tag("body", body), lang="en")
     write_text(path, page, overwrite=True)
+
+
+def _channel(result: Assessment, link: "LinkReport | None", top: list[Html]) -> Iterator[Html]:
+    """All that is told of one RX."""
+    ending = Breakdown.of(result)
+    yield tag("header", *top, *_verdict(result, link), *(_coupling(result) if top else ()))
+    yield _cancellation(result, ending)
+    yield from _phase_noise(result)
+    yield from _loop(result, ending)
+    if link:
+        yield _far_end(link)
+    settings = tag("div", tag("h3", "Canceller"), table(provenance.settings_rows(result)))
+    yield _section("Settings", settings, *_terms(result))
+
+
+def _heading(result: Assessment) -> Html:
+    words = headline(result)
+    if result.channel is not None and not result.channels:
+        words = f"RX {result.channel}: {words}"
+    return tag("h1", words.replace(" dB", "\N{NO-BREAK SPACE}dB"))
+
+
+def _coupling(result: Assessment) -> Iterator[Html]:
+    if result.coupling_db:
+        rows = [each.channel or 0 for each in result.channels or (result,)]
+        yield matrix(coupling_cells(result.coupling_db, rows))
+        yield tag("small", "Linear gain from TX samples to RX samples, at the recording's end.")
 
 
 def _section(title: str, *blocks: Html) -> Html:
@@ -83,9 +111,8 @@ def _terms(result: Assessment) -> Iterator[Html]:
         yield tag("div", tag("h3", "Terms, and their lags"), table(terms), tag("small", _TERMS))
 
 
-def _verdict(result: Assessment, name: str, link: "LinkReport | None") -> Iterator[Html]:
-    yield tag("p", "Self-interference report on ", tag("strong", name), class_="subject")
-    yield tag("h1", headline(result).replace(" dB", "\N{NO-BREAK SPACE}dB"))
+def _verdict(result: Assessment, link: "LinkReport | None") -> Iterator[Html]:
+    yield _heading(result)
     limit = result.limit
     lines = [(f"Limit: {limit.cause}. ", limit.advice)]
     if link is not None:
@@ -120,7 +147,7 @@ def _verdict(result: Assessment, name: str, link: "LinkReport | None") -> Iterat
     if result.warnings:
         items = tag("ul", *(tag("li", text) for text in result.warnings))
         yield tag("div", tag("h2", "Warnings"), items, class_="notice warnings")
-    rows = [row for row in result.fields() if row[0] != "limited by"]
+    rows = [row for row in figure_rows(result) if row[0] != "limited by"]
     yield table(rows if result.warnings else [*rows, ("warnings", "none")])
 
 
@@ -197,16 +224,16 @@ def _loop(result: Assessment, ending: Breakdown) -> Iterator[Html]:
         for name, words in (("image", "I/Q image"), ("nonlinear", "distortion"))
         if name in powers
     )
-    distant = ""
+    source, distant = "TX" if len(ending.references) == 1 else "the strongest TX", ""
     if power := mean_power(ending.distant):
-        distant = f" Distant echoes, at {signed(to_db(power))} dB, are in the model but not shown."
+        distant = f" Distant echoes or slow memory, at {signed(to_db(power))} dB, are not shown."
     yield _section(
         "Leakage path",
         plot(
             "Impulse responses",
             partial(panels.draw_impulses, loop=loop, sample_rate_hz=rate_hz),
             alt="Magnitude against delay of each path from TX to RX, beside that of a lone path.",
-            caption="From TX to RX, with zero at the canceller's delay. The bandwidth of TX sets "
+            caption=f"From {source} to RX, with zero at the canceller's delay. Its bandwidth sets "
             "the resolution: an echo is what stands clear of the grey trace and the noise."
             + distant,
         ),

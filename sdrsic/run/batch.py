@@ -9,8 +9,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from sdrsic.assess.assessment import extent
+from sdrsic.assess.assessment import every_warning, extent, of_channel
 from sdrsic.recording import Recording, stream_writer
+from sdrsic.recording.signal import channels_of
 from sdrsic.report.endings import check_figure_path, check_page_path
 from sdrsic.run.offline import Job
 from sdrsic.system.atomic import reporting_full_disk
@@ -67,17 +68,22 @@ def cancel_file(
             sinks.append(lambda block: writer.write(residual=block))
         if outputs.decode:
             stack.enter_context(reporting_full_disk(Path(tempfile.gettempdir())))
-            spool = _Spool(stack.enter_context(tempfile.TemporaryFile()))
-            sinks.append(spool.append)
+            spools = [
+                _Spool(stack.enter_context(tempfile.TemporaryFile()))
+                for _ in channels_of(recording.rx)
+            ]
+            sinks.append(lambda block: [*map(_Spool.append, spools, np.atleast_2d(block))])
         result = job.run(recording, lambda block: [sink(block) for sink in sinks], on_progress)
-        fields, entry, link = result.fields(), {"file": name, **result.to_json()}, None
+        fields, entry, links = result.fields(), {"file": name, **result.to_json()}, []
         entry |= radio_json(recording)
         if outputs.decode:
             from sdrsic.assess.link import assess_link
 
-            link = assess_link(recording, spool, on_progress=on_progress)
-            fields += link.fields()
-            entry["link"] = link.to_json()
+            for k, each in enumerate(result.channels or (result,)):
+                links.append(assess_link(recording.channel(k), spools[k], on_progress=on_progress))
+                fields += of_channel(each, links[k].fields())
+                entry.get("channels", [entry])[k]["link"] = links[k].to_json()
+            entry["link"] = links[result.channel or 0].to_json()
         if writer:
             writer.meta["cancelled"] = {"file": Path(name).name, **result.to_json()}
             writer.attach(**result.canceller.model_arrays())
@@ -86,7 +92,7 @@ def cancel_file(
     if outputs.report is not None:
         from sdrsic.report.page import write_report
 
-        write_report(outputs.report, result, name=name, meta=recording.meta, link=link)
+        write_report(outputs.report, result, name=name, meta=recording.meta, links=links)
         written.append(outputs.report)
     if outputs.plot is not None:
         from sdrsic.report.style import save_figure
@@ -95,7 +101,7 @@ def cancel_file(
         written.append(outputs.plot)
     if written:
         fields.append(("wrote", ", ".join(map(str, written))))
-    return Summary(f"{name}: {extent(result)}", fields, result.warnings, entry)
+    return Summary(f"{name}: {extent(result)}", fields, every_warning(result), entry)
 
 
 def radio_json(recording: Recording) -> dict[str, Any]:

@@ -15,16 +15,19 @@ from sdrsic.assess.calibration import Calibration
 from sdrsic.assess.judge import assess_other
 from sdrsic.assess.score import GUARD_SAMPLES
 from sdrsic.core.algorithms import ALGORITHMS
+from sdrsic.core.canceller import as_channels
 from sdrsic.core.settings import Settings
-from sdrsic.dsp.samples import as_samples, require_finite
+from sdrsic.dsp.samples import require_finite
 from sdrsic.errors import InputError
 from sdrsic.export.program import lower
 from sdrsic.recording import Capture, Recording
+from sdrsic.recording.signal import channels_of, length_of
 from sdrsic.report.provenance import span_text
 from sdrsic.run.comparison import Comparison
-from sdrsic.run.offline import Job
-from sdrsic.run.result import Result, Score
+from sdrsic.run.offline import Job, checked
+from sdrsic.run.result import Result, Score, combined
 from sdrsic.system.blas import one_thread
+from sdrsic.text import counted
 
 POLYNOMIAL = "polynomial"  # The field's usual baseline: one batch fit of that basis.
 _TIMED_BLOCKS, _TIMED_SAMPLES = 8, 1 << 15  # The first half is slower: the canceller settles.
@@ -45,7 +48,7 @@ def score(
 ) -> Score:
     """Judge what a canceller of your own left of `capture.rx`, exactly as ours are judged.
 
-    `residual` has the units of RX, and its length and index or only those of the scored span; one
+    `residual` has the units of RX, and its shape and index or only those of the scored span; one
     that is at most half as long as RX may also run to its end. `auto` runs too, to find where TX is
     heard; `delay_samples` is for that.
     """
@@ -114,7 +117,9 @@ def compare(
     for name, job in jobs.items():
         # A recording on disk may not fit in memory, so its residuals are not kept.
         run = job.run_in_memory if isinstance(capture, Capture) else job.run
-        ours[name] = replace(run(_recording(capture)), algorithm=name)
+        result = run(_recording(capture))
+        channels = tuple(replace(each, algorithm=name) for each in result.channels)
+        ours[name] = replace(result, algorithm=name, channels=channels)
         on_progress(len(ours) / len(jobs))
     best = max(ours.values(), key=lambda result: result.cancellation_db)
     scores = (
@@ -126,7 +131,7 @@ def compare(
     )  # fmt: skip
     return Comparison(
         [*ours.values(), *scores],
-        {name: _speed_sps(result) for name, result in ours.items()},
+        {n: 1 / sum(1 / _speed_sps(each) for each in r.channels or (r,)) for n, r in ours.items()},
         {name: _multiplications(result) for name, result in ours.items()}
         | {name: int(count) for name, count in multiplications.items()},
     )
@@ -151,14 +156,20 @@ def _check_stated(
 def _recording(capture: Recording) -> Recording:
     if not isinstance(capture, Recording):
         raise InputError("that needs a capture: sdrsic.load(path) or sdrsic.Capture(tx, rx).")
-    return capture
+    return checked(capture)
 
 
 def _checked(capture: Recording, name: str, residual: ArrayLike) -> np.ndarray:
-    samples = as_samples(f"the residual {name!r}", residual)
-    if len(_recording(capture).rx) // 2 < len(samples) != len(capture.rx):
-        raise _wrong_length(name, len(samples), len(capture.rx), "the scored span")
-    require_finite(f"in the residual {name!r},", samples)
+    samples, rx = as_channels(f"the residual {name!r}", residual), _recording(capture).rx
+    if (count := len(channels_of(samples))) != len(channels_of(rx)):
+        raise InputError(
+            f"the residual {name!r} has {counted(count, 'channel')}, and RX "
+            f"{len(channels_of(rx))}. Give one for each, or choose RX's with --rx-var."
+        )
+    if length_of(rx) // 2 < length_of(samples) != length_of(rx):
+        raise _wrong_length(name, length_of(samples), length_of(rx), "the scored span")
+    for row in np.atleast_2d(samples):
+        require_finite(f"in the residual {name!r},", row)
     return samples
 
 
@@ -183,23 +194,28 @@ def _covered(name: str, count: int, ours: Result) -> range:
 def _scored(
     capture: Recording, name: str, residual: np.ndarray, ours: Result, place: int, **stated: Any
 ) -> Score:
-    if isinstance(capture, Capture):
-        wanted = None if capture.wanted is None else as_samples("WANTED", capture.wanted)
-        capture = replace(capture, rx=as_samples("RX", capture.rx), wanted=wanted)
-    covered = _covered(name, len(residual), ours)
-    if len(covered) < ours.samples:
-        before, after = capture.rx[0 : covered.start], capture.rx[covered.stop : ours.samples]
-        residual = np.concatenate([before, residual[: len(covered)], after])
-    figures = assess_other(capture, residual, str(name), ours, place, covered)
-    return Score(**vars(figures) | stated, residual=residual)
+    capture, scores = checked(capture), []
+    for k, (row, known) in enumerate(
+        zip(np.atleast_2d(residual), ours.channels or (ours,), strict=True)
+    ):
+        channel, covered = capture.channel(k), _covered(name, len(row), known)
+        if len(covered) < known.samples:
+            before, after = channel.rx[0 : covered.start], channel.rx[covered.stop : known.samples]
+            row = np.concatenate([before, row[: len(covered)], after])
+        figures = assess_other(channel, row, str(name), known, place, covered)
+        scores.append(Score(**vars(figures) | stated, residual=row))
+    if length_of(residual) < ours.samples:
+        residual = np.array([each.residual for each in scores]).reshape(*residual.shape[:-1], -1)
+    return combined(scores, residual)
 
 
 def _multiplications(result: Result) -> int | None:
     """None where the model has a part that the exported C cannot compute, such as a resampler."""
-    model = result.canceller.model
+    model = result.canceller.channels[result.channel or 0].model
     assert model is not None
     try:
-        program = lower(model, track=False, tx_unit=model.tx_rms, rx_unit=model.rx_rms)
+        units = (model.tx_rms,) * len(model.references)
+        program = lower(model, track=False, tx_units=units, rx_unit=model.rx_rms)
     except InputError:
         return None
     return program.multiplications(tables=True)
@@ -219,16 +235,16 @@ def _speed_sps(result: Result) -> float:
     first = max(model.delay_samples, 0)
     stop = first + _TIMED_BLOCKS * _TIMED_SAMPLES
     ahead = canceller.lookahead_samples + 64  # A clock offset moves the delay.
-    tx = np.resize(evidence.sent, stop + ahead).astype(np.complex64)
-    v = model.gains(first, stop) * model.interference(tx, first, stop)
+    tx = np.array([np.resize(row, stop + ahead) for row in evidence.sent], np.complex64)
+    v = model.gains(first, stop) * model.interference(tuple(tx), first, stop)
     residual = evidence.ending.residual * evidence.ending.rx_rms
     left = np.random.default_rng(0).choice(residual, len(v))
     rx = model.rx_rms * model.saturated(v + model.image * v.conj() + model.dc) + left
     before = np.full(first, model.rx_rms * model.dc, np.complex64)
-    canceller.process(tx[: first + ahead], before)
+    canceller.process(tx[:, : first + ahead], before)
     least_s = math.inf
     for index, block in enumerate(np.split(rx.astype(np.complex64), _TIMED_BLOCKS)):
-        sent = tx[first + ahead + index * _TIMED_SAMPLES :][:_TIMED_SAMPLES]
+        sent = tx[:, first + ahead + index * _TIMED_SAMPLES :][:, :_TIMED_SAMPLES]
         started_s = time.perf_counter()
         canceller.process(sent, block)
         least_s = min(least_s, time.perf_counter() - started_s)

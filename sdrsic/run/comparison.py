@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from sdrsic.assess.assessment import extent, frozen_text
+from sdrsic.assess.assessment import every_warning, extent, frozen_text
 from sdrsic.report.provenance import span_text
 from sdrsic.report.style import look_of
 from sdrsic.report.tables import Row, cells, write_table
@@ -22,7 +22,8 @@ class Comparison(Mapping[str, Score]):
 
     `speeds_sps` are those of our cancellers: samples a second on one core, once they are fitted.
     `multiplications` are the real ones a sample that applying a model takes, as `sdrsic export
-    --bits` counts them: with its basis, and without adapting. None is unknown.
+    --bits` counts them: with its basis, and without adapting. None is unknown. With several
+    RX channels, the speed is that of them all, and the other figures are the least cancelled one's.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Comparison(Mapping[str, Score]):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Each once, and after a canceller's name unless the deepest has it."""
-        first_with = {text: name for name in [*self][::-1] for text in self[name].warnings}
+        first_with = {text: name for name in [*self][::-1] for text in every_warning(self[name])}
         deepest = next(iter(self))
         return tuple(f"{name}: " * (name != deepest) + text for text, name in first_with.items())
 
@@ -73,6 +74,7 @@ class Comparison(Mapping[str, Score]):
         return {
             "canceller": each.algorithm,
             "cancellation_db": each.cancellation_db,
+            **{f"rx{part.channel}_db": part.cancellation_db for part in each.channels},
             **{name: level for name, level in levels.items() if level is not None},
             "weights": each.weights or None,
             "multiplications": self.multiplications[each.algorithm],

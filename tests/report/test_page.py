@@ -40,7 +40,7 @@ class Page(HTMLParser):
 
 
 def report(tmp_path, result, name="mine.npz", meta=None):
-    write_report(tmp_path / "out.html", result, name=name, meta=meta or {}, link=None)
+    write_report(tmp_path / "out.html", result, name=name, meta=meta or {})
     return Page((tmp_path / "out.html").read_text("utf-8"))
 
 

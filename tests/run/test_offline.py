@@ -128,7 +128,7 @@ def spoilt(name, index, value):
         (spoilt("noise", 5, np.nan), "noise sample 5"),
         (spoilt("rx", 7000, 1e30), "orders of magnitude"),
         (lambda c: replace(c, rx=c.rx[:100]), "too few samples"),
-        (lambda c: replace(c, tx=c.tx.reshape(2, -1)), "1-D"),
+        (lambda c: replace(c, tx=c.tx.reshape(2, 2, -1)), "1-D"),
     ],
 )
 def test_unusable_input_names_its_cause(spoil, message):
