@@ -204,7 +204,8 @@ def took_time_to_converge(result: Assessment) -> bool:
     """Where a canceller starts from a fit, the figure only repeats the length of the lead-in."""
     evidence = result._evidence
     fitted_samples = evidence.lead_in.stop - max(evidence.on_air.start, 0)
-    return result.converged_samples > max(fitted_samples * evidence.starts_from_fit, 0) + 1024
+    starts_fitted = evidence.policy is not None and evidence.policy.starts_from_fit
+    return result.converged_samples > max(fitted_samples * starts_fitted, 0) + 1024
 
 
 def _left_alone(result: Assessment) -> list[tuple[str, str]]:

@@ -88,7 +88,7 @@ def about_harm(result: Assessment, may_be_a_relay: bool) -> Iterator[str]:
         )
 
 
-def about_run(result: Assessment, alignment: Alignment, learns: bool) -> Iterator[str]:
+def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
     explained = result._evidence.bare_carrier or result.limit.cause == "abrupt change"
     if result.cancellation_db < NEXT_TO_NOTHING_DB and not explained:
         if alignment.coherence < LEAST_COHERENCE and "delay_samples" in result.settings:
@@ -98,14 +98,18 @@ def about_run(result: Assessment, alignment: Alignment, learns: bool) -> Iterato
                 "little was cancelled at the end of the recording: TX may be silent there, or "
                 "something that TX does not explain may be as strong as the interference."
             )
-    lead_in, scored = result._evidence.lead_in, result._evidence.scored
-    fitted_stop = lead_in.stop if learns else round((result.frozen_after or 0) * result.samples)
-    if fitted_stop > scored.start:
-        yield (
-            f"the model was fitted on samples up to {fitted_stop:,}, some of which are scored, so "
-            "the score may flatter. Record for longer after TX arrives, or freeze earlier."
-        )
     for event in result.events[:_LISTED_EVENTS]:
         yield event.describe()
     if len(result.events) > _LISTED_EVENTS:
         yield f"it realigned or refitted {len(result.events) - _LISTED_EVENTS} more times."
+
+
+def about_fit(result: Assessment) -> Iterator[str]:
+    evidence, stop = result._evidence, result._evidence.lead_in.stop
+    if evidence.policy and not evidence.policy.learns:
+        stop = round((result.frozen_after or 0) * result.samples)
+    if stop > evidence.scored.start:
+        yield (
+            f"the model was fitted on samples up to {stop:,}, some of which are scored, so the "
+            "score may flatter. Record for longer after TX arrives, or freeze earlier."
+        )

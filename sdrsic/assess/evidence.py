@@ -8,6 +8,7 @@ import numpy as np
 from sdrsic.assess.meter import Meter
 from sdrsic.assess.score import PowerCurve
 from sdrsic.core.basis import Custom, Reference, Tap, lag_span_of, rows_of
+from sdrsic.core.filters.base import Policy
 from sdrsic.core.model import Model, is_linear
 from sdrsic.dsp.samples import Source, Sources, excerpt, mean_power
 
@@ -116,7 +117,7 @@ class Structure:
 class Evidence:
     """Plain data, and internal. Powers are in the units of RX, squared.
 
-    Where the residual is not ours, `structure` is None and `place_among_others` picks its colour.
+    Where the residual is not ours, `structure` and `policy` are None, and it has a `place`.
     `on_air` is the span that TX covers, which may reach past both ends of RX. `sent` is TX as it
     was given, in rows, from the start of `ending`. A power of 1 is `unit_dbm`, if that is known.
     `rx_power` is the variance of RX in the scored span, and `rx_dc_power` the rest of its power.
@@ -140,8 +141,8 @@ class Evidence:
     signal_in_noise: str | None
     unit_dbm: float | None
     meta: dict[str, Any]
-    starts_from_fit: bool
-    place_among_others: int | None = None
+    policy: Policy | None
+    place: int | None = None  # Among such residuals, which picks its colour.
 
     @property
     def bare_carrier(self) -> bool:

@@ -112,7 +112,8 @@ def assess(recording: Recording, run: Run, meter: Meter, with_coupling: bool = F
         *cautions.about_recording(recording, result),
         *cautions.about_alignment(result, run.alignment, run.period_samples),
         *cautions.about_harm(result, may_be_a_relay=not run.period_samples),
-        *cautions.about_run(result, run.alignment, settings.policy.learns),
+        *cautions.about_run(result, run.alignment),
+        *cautions.about_fit(result),
     )
     return replace(result, warnings=tuple(dict.fromkeys(warnings)))
 
@@ -148,8 +149,8 @@ def assess_other(
         passed=tuple(meter.passed),
         lead_in=range(0),
         frozen_at=None,
-        starts_from_fit=False,
-        place_among_others=place,
+        policy=None,
+        place=place,
     )
     levels = _levels(recording, meter, evidence)
     result = replace(
@@ -203,7 +204,7 @@ def _gather(recording: Recording, run: Run, meter: Meter) -> Evidence:
         rx_dc_power=dc_power,
         noise_power=noise_power,
         unit_dbm=run.calibration.unit_dbm(noise_power),
-        starts_from_fit=run.settings.row.policy.starts_from_fit,
+        policy=run.settings.row.policy,
         signal_in_noise=None if noise is None else sign_of_a_signal(noise[:TAIL_SAMPLES]),
         meta=recording.meta,
     )

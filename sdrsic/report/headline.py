@@ -41,6 +41,6 @@ def algorithm_name(result: Assessment) -> str:
 
 
 def label_and_colour(result: Assessment) -> tuple[str, str]:
-    if (place := result._evidence.place_among_others) is None:
+    if (place := result._evidence.place) is None:
         return look_of(result.algorithm)
     return literal(result.algorithm), spare_colour(place)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from sdrsic.assess.assessment import every_warning, extent, frozen_text
+from sdrsic.assess.cautions import about_fit
 from sdrsic.report.provenance import span_text
 from sdrsic.report.style import look_of
 from sdrsic.report.tables import Row, cells, write_table
@@ -48,10 +49,10 @@ class Comparison(Mapping[str, Score]):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Each once, and after a canceller's name unless the deepest has it."""
-        first_with = {text: name for name in [*self][::-1] for text in every_warning(self[name])}
-        deepest = next(iter(self))
-        return tuple(f"{name}: " * (name != deepest) + text for text, name in first_with.items())
+        """Those of the deepest, and of the others only what would make the ranking unfair."""
+        deepest, *others = self.values()
+        unfair = (f"{each.algorithm}: {text}" for each in others for text in about_fit(each))
+        return (*every_warning(deepest), *unfair)
 
     def __repr__(self) -> str:
         rows = []
@@ -70,6 +71,7 @@ class Comparison(Mapping[str, Score]):
 
     def _row(self, each: Score) -> Row:
         """No `overall_db`: it sets a fit that has seen the lead-in against LMS from zero."""
+        policy = each._evidence.policy
         levels = {"above_noise_db": each.above_noise_db, "residual_dbm": each.residual_dbm}
         return {
             "canceller": each.algorithm,
@@ -78,6 +80,7 @@ class Comparison(Mapping[str, Score]):
             **{name: level for name, level in levels.items() if level is not None},
             "weights": each.weights or None,
             "multiplications": self.multiplications[each.algorithm],
+            "training": "not stated" if not policy else "adaptive" if policy.learns else "batch",
             "frozen": frozen_text(each),
         }
 

@@ -112,6 +112,7 @@ def test_the_command_ranks_the_user_s_own_and_writes_a_table(cli, case, tmp_path
     lines = (tmp_path / "t.csv").read_text().splitlines()
     rows = {row["canceller"]: row for row in csv.DictReader(lines)}
     assert {row["frozen"] for row in rows.values()} == {"at 80 %"}
+    assert {name for name in rows if rows[name]["training"] == "batch"} == {"ls", "polynomial"}
     assert (rows["mine"]["weights"], rows["mine"]["multiplications"]) == ("9", "40")
     assert rows["polynomial"]["weights"] == str((2 + 4) * 5)
     assert int(rows["linear"]["multiplications"]) == 4 * int(rows["linear"]["weights"])
