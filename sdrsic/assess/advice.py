@@ -15,8 +15,8 @@ ADVICE = {
     "unmodelled distortion": "A nonlinear function of TX, or its I/Q image, is left.",
     "phase noise": "If the radio allows it, run TX and RX from one oscillator.",
     "drift": "The channel, or its gain, changes faster than the weights.",
-    "unsettled weights": "Fixed weights would leave less: the filter has not converged, or its "
-    "misadjustment is high.",
+    "unsettled weights": "The channel is still, yet fresh weights would leave less: the filter "
+    "has not converged, or its misadjustment is high.",
     "DC offset": "A constant is left; subtract the mean.",
     "another signal": "What is left lies well over the floor, and no test ties it to TX. It may "
     "be a far end, an interferer, or a TX channel that was not given.",

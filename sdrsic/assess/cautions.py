@@ -11,9 +11,12 @@ from sdrsic.assess.harm import early_echo, louder_band
 from sdrsic.assess.score import GUARD_SAMPLES
 from sdrsic.assess.verdict import BELOW_FLOOR_DB
 from sdrsic.core.acquire import LEAST_COHERENCE, Alignment
+from sdrsic.core.tuning import TUNING
 from sdrsic.recording.capture import Recording
+from sdrsic.text import counted
 
 _LISTED_EVENTS = 5
+_AT_LIMIT = 0.98  # The tracker wanders a little from where the fit held the clock offset.
 NEXT_TO_NOTHING_DB = 3
 
 
@@ -62,6 +65,12 @@ def about_alignment(
     sent = result._evidence.sent[alignment.reference]
     if signs := signs_of_exchange(result._evidence.ending, sent, leads):
         yield f"TX and RX look exchanged: {', and '.join(signs)}. Check which is which."
+    most_ppm = TUNING.fitting.hypotheses.most_ppm
+    if abs(result.clock_offset_ppm) >= _AT_LIMIT * most_ppm:
+        yield (
+            f"the clock offset is at its limit of {most_ppm:g} ppm, and may be larger. Check both "
+            "sample rates; if they differ, give TX's with --tx-rate."
+        )
     if alignment.conjugated:
         yield "I and Q are swapped between TX and RX; the model allows for it."
     if period_samples:
@@ -100,8 +109,8 @@ def about_run(result: Assessment, alignment: Alignment) -> Iterator[str]:
             )
     for event in result.events[:_LISTED_EVENTS]:
         yield event.describe()
-    if len(result.events) > _LISTED_EVENTS:
-        yield f"it realigned or refitted {len(result.events) - _LISTED_EVENTS} more times."
+    if (more := len(result.events) - _LISTED_EVENTS) > 0:
+        yield f"it realigned or refitted {counted(more, 'more time')}."
 
 
 def about_fit(result: Assessment) -> Iterator[str]:

@@ -111,7 +111,7 @@ def assess(recording: Recording, run: Run, meter: Meter, with_coupling: bool = F
     warnings = (
         *cautions.about_recording(recording, result),
         *cautions.about_alignment(result, run.alignment, run.period_samples),
-        *cautions.about_harm(result, may_be_a_relay=not run.period_samples),
+        *cautions.about_harm(result, may_be_a_relay=not (settings.relay or run.period_samples)),
         *cautions.about_run(result, run.alignment),
         *cautions.about_fit(result),
     )

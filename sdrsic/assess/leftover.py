@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from sdrsic.assess.evidence import Ending
 from sdrsic.assess.regression import fitted, regression_on
@@ -17,8 +18,10 @@ from sdrsic.assess.spectrum import density, frequencies
 from sdrsic.dsp.samples import mean_power
 
 NEAR_LAGS = range(-16, 32)
+_CAUSAL_LAG = -2  # A path that lies between two samples still needs this one.
 _PIECE_SAMPLES = 1024  # A filter on the near lags is fitted anew this often,
 _GAIN_SAMPLES = 32  # and a lone gain this often.
+_SLOW_DEGREE = 5  # Of the polynomial that stands for a gain that drifts.
 _WHITENED_RANGE = 1e-3  # TX is whitened down to this share of its mean density.
 _ECHO_LAGS = 16  # An echo is a stretch of this many lags,
 _ECHO_RATIO = 4.0  # whose correlation has this many times the usual power.
@@ -43,15 +46,21 @@ class Parts:
 class Suspects:
     """The functions of TX over `ending`, turned by its carrier offset.
 
-    They are in single precision, since a share need only be right to a hundredth.
+    They are in single precision, since a share need only be right to a hundredth. If
+    `causal`, a copy of TX that comes early is no suspect: it is a relay's input.
     """
 
-    def __init__(self, ending: Ending, own_lags: frozenset[int] = frozenset()) -> None:
+    def __init__(
+        self, ending: Ending, own_lags: frozenset[int] = frozenset(), causal: bool = False
+    ) -> None:
+        self._causal = causal
         self._ending, self._turn = ending, ending.turn().astype(np.complex64)
         self._short = ending.last(len(ending), 2 * NEAR_LAGS.stop)
         self._x = self._short.references.astype(np.complex64)
         self.output = ending.output.astype(np.complex64) * self._turn
         self._near = self._short.lagged(self._x, NEAR_LAGS) * self._turn
+        if causal:
+            self._near[[lag < _CAUSAL_LAG for lag in NEAR_LAGS] * len(self._x)] = 0
         self._own = self._near[[lag in own_lags for lag in NEAR_LAGS] * len(self._x)]
         self._on_near = regression_on(self._near)
         self._distortion = self._distortion_rows()
@@ -83,7 +92,12 @@ class Suspects:
 
     def moving_power(self, error: np.ndarray) -> float:
         """What a short filter or a gain explains, fitted anew for each piece or at a Doppler."""
-        fits = (self._piecewise_filter, self._piecewise_gain, _each(self._doppler_echo))
+        fits = (
+            self._slow_gain,
+            self._piecewise_filter,
+            self._piecewise_gain,
+            _each(self._doppler_echo),
+        )
         return max(_explain(fit, error)[0] for fit in fits)
 
     def peaky_power(self, error: np.ndarray) -> float:
@@ -114,7 +128,8 @@ class Suspects:
             rows += [short.lagged(shape, range(-2, 3)) for shape in shapes]
             # The channel may be longer than those few lags, but is known only where TX has power.
             rows += [short.aligned(np.convolve(s, channel), NEAR_LAGS.start) for s in shapes]
-        v, level = self.output, np.abs(self.output) ** 2
+        v = self.output / (np.abs(self.output).max() or 1.0)  # Else its fifth power may overflow.
+        level = np.abs(v) ** 2
         after = [v, v.conj(), v * level, v * level**2, v.conj() ** 3]
         return np.vstack([np.vstack(rows) * self._turn, after])
 
@@ -145,13 +160,17 @@ class Suspects:
             stands_out = power > _ECHO_RATIO * heard[len(heard) // 2]
             # Near the main path, a channel that moves would pass for an echo in each half.
             first, stop = ((margin + lag) // _ECHO_LAGS for lag in (NEAR_LAGS[0], NEAR_LAGS[-1]))
-            stands_out[first : stop + 1] = False
+            stands_out[0 if self._causal else first : stop + 1] = False
             if not stands_out.any():
                 continue
             taps[: 2 * margin] *= np.repeat(stands_out, _ECHO_LAGS)
             echo = np.fft.ifft(np.fft.fft(np.roll(taps, -margin)) * white)[margin:][unseen]
             predicted[unseen] = fitted(echo[None], still[unseen])
         return predicted * self._turn
+
+    def _slow_gain(self, errors: np.ndarray) -> np.ndarray:
+        shapes = legendre.legvander(np.linspace(-1, 1, errors.shape[1]), _SLOW_DEGREE).T
+        return fitted(shapes * self.output, errors)
 
     def _piecewise_filter(self, errors: np.ndarray) -> np.ndarray:
         count = errors.shape[1]

@@ -94,7 +94,8 @@ def _cause(whole: Ending, context: Context) -> str:
     if power - mean_power(unclipped) > least:
         return "clipping"
 
-    suspects = Suspects(ending, context.own_lags or frozenset())
+    relay = context.setup is not None and context.setup.settings.relay
+    suspects = Suspects(ending, context.own_lags or frozenset(), causal=relay)
     powers, rest = _powers(ending, context, suspects)
     cause = max(powers, key=lambda name: powers[name])
     if powers[cause] > least:
@@ -141,7 +142,9 @@ def _why_weights_are_wrong(ending: Ending, context: Context, error_power: float)
     rest = suspects.take_apart(suspects.left_by_still_weights()[0]).rest
     moving = suspects.moving_power(rest)
     if moving <= _MOVES * error_power:
-        return "unsettled weights"
+        # A batch fit has nothing to converge: the channel was another, or the fit was misled.
+        is_batch = context.setup is not None and not context.setup.settings.policy.learns
+        return "unknown" if is_batch else "unsettled weights"
     # Another TX that shares a preamble with ours passes for a channel that moves, but only there.
     above_db = context.above_floor_db
     noise = 0 if above_db is None else error_power * from_db(-above_db)

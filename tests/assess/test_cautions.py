@@ -1,10 +1,12 @@
 """Each warning comes when it is true, and not when something only looks like it."""
 
+import json
 import re
 
 import numpy as np
 import pytest
 from scipy import signal
+from scipy.interpolate import CubicSpline
 
 import sdrsic
 from sdrsic.assess.clipping import at_rails
@@ -77,9 +79,29 @@ def test_a_receiver_s_filter_does_not_make_the_pair_look_exchanged(data):
 @pytest.mark.parametrize("ahead", [20, 700])
 def test_an_echo_ahead_of_the_main_path_may_be_a_relay_s_signal(ahead):
     scene = Scene.seeded(2, 12_000)
-    result = sdrsic.cancel(scene.capture(scene.tx + 0.1 * lag(scene.tx, -ahead)))
+    capture = scene.capture(scene.tx + 0.1 * lag(scene.tx, -ahead))
+    result = sdrsic.cancel(capture)
     (warning,) = (text for text in result.warnings if "--relay" in text)
     assert f"{ahead} samples before the main path, at -20 dBc" in warning
+    kept = sdrsic.cancel(capture, relay=True)
+    assert "--relay" not in " ".join(kept.warnings)
+    assert kept.limit.cause == "another signal"
+
+
+@pytest.mark.parametrize(("ppm", "warns"), [(400, False), (-600, True)])
+def test_a_clock_offset_at_its_limit_says_so(ppm, warns):
+    scene, n = Scene.seeded(5, 10_000, occupancy=0.3), np.arange(10_000)
+    result = sdrsic.cancel(scene.capture(CubicSpline(n, scene.tx)(n[:-20] * (1 + ppm * 1e-6))))
+    assert ("limit of 500 ppm" in " ".join(result.warnings)) == warns
+
+
+@pytest.mark.filterwarnings("error")
+def test_constant_tx_and_rx_give_a_result(cli, tmp_path):
+    np.savez(tmp_path / "a.npz", tx=np.ones(3000, complex), rx=np.full(3000, 0.5j))
+    for command in ("cancel", "compare"):
+        run = cli(command, tmp_path / "a.npz", "--json")
+        assert run.status == 0
+        assert json.loads(run.out.splitlines()[0])["limit"]["cause"] == "precision"
 
 
 def test_a_filter_s_precursor_and_a_late_echo_are_no_relay():
