@@ -114,10 +114,17 @@ def compare(
     _check_stated(others, weights, multiplications, frozen_after)
 
     ours: dict[str, Result] = {}
+    notes = []
     for name, job in jobs.items():
         # A recording on disk may not fit in memory, so its residuals are not kept.
         run = job.run_in_memory if isinstance(capture, Capture) else job.run
-        result = run(_recording(capture))
+        try:
+            result = run(_recording(capture))
+        except InputError as error:
+            if name != POLYNOMIAL or not ours:
+                raise
+            notes.append(f"{name} is left out: {error}")  # It needs far more samples than the rest.
+            continue
         channels = tuple(replace(each, algorithm=name) for each in result.channels)
         ours[name] = replace(result, algorithm=name, channels=channels)
         on_progress(len(ours) / len(jobs))
@@ -134,6 +141,7 @@ def compare(
         {n: 1 / sum(1 / _speed_sps(each) for each in r.channels or (r,)) for n, r in ours.items()},
         {name: _multiplications(result) for name, result in ours.items()}
         | {name: int(count) for name, count in multiplications.items()},
+        notes,
     )
 
 

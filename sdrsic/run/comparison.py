@@ -32,10 +32,11 @@ class Comparison(Mapping[str, Score]):
         scores: Iterable[Score],
         speeds_sps: dict[str, float],
         multiplications: Mapping[str, int | None] | None = None,
+        notes: Iterable[str] = (),
     ) -> None:
         ranked = sorted(scores, key=lambda each: -each.cancellation_db)
         self._scores = {each.algorithm: each for each in ranked}
-        self.speeds_sps = speeds_sps
+        self.speeds_sps, self._notes = speeds_sps, tuple(notes)
         self.multiplications = dict.fromkeys(self._scores) | dict(multiplications or {})
 
     def __getitem__(self, name: str) -> Score:
@@ -64,7 +65,8 @@ class Comparison(Mapping[str, Score]):
         causes = ["limited by", *(each.limit.cause for each in self.values())]
         lines = map("  ".join, zip(table_lines(cells(rows)), causes, strict=True))
         best = next(iter(self.values()))
-        return "\n".join([f"{extent(best)}; scored on {span_text(best._evidence.scored)}", *lines])
+        title = f"{extent(best)}; scored on {span_text(best._evidence.scored)}"
+        return "\n".join([title, *lines, *self._notes])
 
     def _repr_html_(self) -> str:
         return as_html(repr(self))

@@ -13,6 +13,7 @@ from PIL import Image
 import sdrsic
 from sdrsic.report.tables import write_table
 from tests.scenes import Scene, db, lag, leak, power, score_db
+from tools.benchmark.recordings import load_measured
 
 MARKED = "_<b>$\\frac{$\x1b[2J 測"
 
@@ -149,6 +150,18 @@ def test_the_figure_shows_the_batch_fit_in_the_colour_that_it_has_alone(case):
         (line,) = (n for n in ranking[name].plot().axes[0].lines if "Residual" in n.get_label())
         assert line.get_color() == colours[label]
         assert db(np.mean(10 ** (line.get_ydata() / 10))) == pytest.approx(-55 - 30, abs=1)
+
+
+def test_a_recording_too_short_for_the_baseline_is_still_compared():
+    ranking = sdrsic.compare(Scene.seeded(1, 800).capture(), algorithms=["alms", "polynomial"])
+    assert list(ranking) == ["alms"]
+    assert "polynomial is left out: too few samples" in str(ranking)
+
+
+def test_the_baseline_gives_the_published_figure(data):
+    ranking = sdrsic.compare(load_measured(data)["epfl-10dbm"], algorithms="polynomial", split=0.9)
+    assert ranking["polynomial"].weights == 260
+    assert ranking["polynomial"].cancellation_db == pytest.approx(44.8, abs=0.1)
 
 
 def test_a_batch_fit_that_has_seen_the_scored_span_says_so(case):
