@@ -4,18 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdrsic.report.style import COLOURS, new_figure
+from sdrsic.report.style import COLOURS, look_of, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The markers differ in size too, since curves at the floor lie on top of each other.
-_CANCELLERS = {
-    "linear": ("linear", "purple", "s", 8.0),
-    "alms": ("ALMS", "orange", "^", 7.0),
-    "anlms": ("ANLMS", "blue", "D", 4.5),
-    "auto": ("auto", "green", "o", 3.5),
-}
+_MARKERS = {"linear": ("s", 8.0), "alms": ("^", 7.0), "anlms": ("D", 4.5), "auto": ("o", 3.5)}
 
 
 def sweep_figure(rows: list[dict[str, Any]], title: str) -> "Figure":
@@ -47,8 +42,9 @@ def _draw(rows: list[dict[str, Any]], levels: Any, depths: Any) -> None:
     far_end = not np.isnan(column("auto_sinr_db")).all()
 
     levels.plot(tx_db, rx_dbfs, ".-", color=COLOURS["black"], label="received")
-    for name, (label, colour, marker, size) in _CANCELLERS.items():
-        style = {"label": label, "color": COLOURS[colour], "marker": marker, "markersize": size}
+    for name, (marker, size) in _MARKERS.items():
+        label, colour = look_of(name)
+        style = {"label": label, "color": colour, "marker": marker, "markersize": size}
         levels.plot(tx_db, column(f"{name}_dbfs") + lowered_db, **style)
         depths.plot(tx_db, column(f"{name}_{'sinr' if far_end else 'cancellation'}_db"), **style)
     floor = {"color": COLOURS["grey"], "alpha": 0.35, "linewidth": 7, "zorder": 1}
