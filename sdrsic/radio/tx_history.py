@@ -37,10 +37,13 @@ class TxHistory:
         self._most_samples = round((QUEUE_S + (send.queue_s or 0)) * rate_hz) + _SEARCHED_SAMPLES
         self._credit_s, self._taken_s = 0.0, time.monotonic()
 
-    def take(self, samples: int, lead_s: float, slack_s: float) -> np.ndarray:
+    def take(
+        self, samples: int, lead_s: float, slack_s: float, *, clock_waits: bool = False
+    ) -> np.ndarray:
         """The next rows for the DAC, `lead_s` ahead of the air. Fewer come at the source's end.
 
-        A source may fall `slack_s` behind real time before zeros go out in its place.
+        A source may fall `slack_s` behind real time before zeros go out in its place. Where the
+        radio's `clock_waits` for the host, as a simulator's does, it has that long for each take.
         """
         now_s = time.monotonic()
         self._credit_s += samples / self.rate_hz - (now_s - self._taken_s)
@@ -51,7 +54,7 @@ class TxHistory:
             self.first, self._credit_s = self.end + samples, slack_s
             return np.zeros((len(self.test_frames), samples), np.complex64)
         # The radio's own count overrides the host's clock, from which it drifts.
-        spare_s = lead_s + slack_s - (self.send.queue_s or 0)
+        spare_s = slack_s if clock_waits else lead_s + slack_s - (self.send.queue_s or 0)
         rows = self.send.take(samples, max(self._credit_s, spare_s), lead_s)
         self._source_ended = rows.shape[1] < samples
         return to_dac(rows)

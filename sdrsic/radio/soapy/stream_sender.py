@@ -10,6 +10,7 @@ from sdrsic.radio.tx_history import HistoryFollower, TxHistory
 
 _WRITES_IN_QUEUE = 16
 _LEAST_WRITE, _MOST_WRITE = 2048, 1 << 16  # Samples.
+_REAL_TIME = 0.95  # A clock that runs slower than this against the host's is a simulator's.
 _GUARD = 0.75  # Of the margin that RX keeps: a write with less lead than this would be late.
 
 
@@ -38,6 +39,7 @@ class StreamSender(Sender):
         self._chunk = min(max(self._most_ahead // _WRITES_IN_QUEUE, _LEAST_WRITE), _MOST_WRITE)
         self._margin = min(max(self._margin, self._chunk), self._most_ahead // 4)
         self._heard = self._earliest = self._resumed = self._on_time = now()
+        self._began_s, self._clock_waits = time.monotonic(), False
         self._due = 0.0, 0  # When the write under way must be on the air, and its position.
 
     def was_late(self, code: int) -> None:
@@ -55,7 +57,9 @@ class StreamSender(Sender):
             if self._stopping:
                 return
             lead = history.end + self._follower.offset - self._heard
-            rows = history.take(self._chunk, lead / history.rate_hz, self._slack_s)
+            rows = history.take(
+                self._chunk, lead / history.rate_hz, self._slack_s, clock_waits=self._clock_waits
+            )
             history.add(rows, self._skip_if_late() if self._timed and rows.size else 0)
             self._write(rows, 0)
             heard = self._heard
@@ -70,6 +74,8 @@ class StreamSender(Sender):
     def _skip_if_late(self) -> int:
         """Returns for how many samples TX stays silent."""
         asked_s, now, before = time.monotonic(), self._now(), self.end
+        radio_s = (now - self._earliest) / self._history.rate_hz
+        self._clock_waits = radio_s < _REAL_TIME * (asked_s - self._began_s) - self._slack_s / 4
         if self.end - now < _GUARD * self._margin:
             self._due = 0.0, 0
             self._end_burst()
