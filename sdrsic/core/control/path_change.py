@@ -59,7 +59,11 @@ class PathChangeDetector:
         """Checks come at doubling intervals from the onset."""
         interval = max(self.last_check - self.onset, _SCHEDULE.least_window_samples)
         interval = min(interval, _SCHEDULE.longest_interval_samples) // BLOCK * BLOCK
-        return max(self.last_check, whole_blocks(self.onset)) + interval
+        start = max(self.last_check, whole_blocks(self.onset))
+        due = whole_blocks((self.refine_at or start + interval) - start)
+        return start + min(
+            interval, max(due, _SCHEDULE.least_window_samples) if due > 0 else interval
+        )
 
     def began(self) -> int:
         """Where the trouble started: at the alarm, or else some time before the last check."""

@@ -5,8 +5,6 @@ of it (Billings and Voon, Int. J. Control 44(1), 1986). We take its correlations
 in two halves of a window, a and b, and test Re(r_a[k] conj(r_b[k])), which chance leaves at zero.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from sdrsic.core.basis import LongFir, in_order
@@ -26,25 +24,27 @@ def is_starved(model: Model) -> bool:
     )
 
 
-def is_new_to(model: Model, tx: Sources, levels: np.ndarray, now: int) -> bool:
-    """Whether, in the blocks where the residual was worst, TX was unlike all that the fit saw."""
-    count = model.linear_count
-    linear = replace(model, taps=model.taps[:count])
+def leverages(model: Model, tx: Sources, levels: np.ndarray, now: int) -> tuple[float, float]:
+    """How unlike all that the fit saw TX was, in the blocks where the residual was worst.
+
+    It is the mean of |whitened taps|^2: of the linear ones, for a new band, and of the rest, for a
+    new power.
+    """
+    count, linear, rest = model.linear_count, 0.0, 0.0
     for block in np.argsort(np.nan_to_num(levels))[-_T.worst_blocks :]:
         start = now - BLOCK * (len(levels) - int(block))
-        white = model.whitening[:count, :count] @ linear.regressors(tx, start, start + BLOCK).conj()
-        if np.mean(np.abs(white) ** 2) > _T.new_leverage_ratio:
-            return True
-    return False
+        powers = np.abs(model.whitening @ model.regressors(tx, start, start + BLOCK).conj()) ** 2
+        linear = max(linear, float(powers[:count].mean()))
+        rest = (
+            max(rest, float(np.median(powers[count:].mean(axis=1)))) if len(powers) > count else 0
+        )
+    return linear, rest
 
 
-def follows_tx(
-    model: Model, tx: Sources, rx: Source, window: range, usable: np.ndarray, beyond: int
-) -> bool:
+def follows_tx(model: Model, tx: Sources, rx: Source, window: range, usable: np.ndarray) -> bool:
     """Whether what `model` leaves of the `usable` samples is a function of TX, and so no far end.
 
-    An echo shows at the same lags in both halves of the window; a far end only by chance. Lags
-    nearer than `beyond` do not count.
+    An echo shows at the same lags in both halves of the window; a far end only by chance.
     """
     half = min(len(window) // BLOCK * BLOCK // 2, _T.half_window_samples)
     start, lags = window.stop - 2 * half, min(TUNING.fitting.echoes.farthest_samples, 2 * half)
@@ -60,9 +60,7 @@ def follows_tx(
         halves = np.array([signal[: half + 2 * lags], signal[half:]])
         a, b = np.fft.ifft(np.fft.fft(halves, size) * spectra)[:, : 2 * lags + 1]
         chance = np.sqrt(np.mean(np.abs(a) ** 2) * np.mean(np.abs(b) ** 2)) + 1e-300
-        evidence = np.cumsum(
-            (a * b.conj()).real / chance * (np.abs(np.arange(-lags, lags + 1)) >= beyond)
-        )
+        evidence = np.cumsum((a * b.conj()).real / chance)
         if any(
             (evidence[width:] - evidence[:-width]).max() > most
             for width, most in _T.chance_by_width

@@ -17,7 +17,7 @@ from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search_references
 from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.path_change import PathChangeDetector
 from sdrsic.core.control.realignment import realigned
-from sdrsic.core.control.residual_tests import follows_tx, is_new_to, is_starved
+from sdrsic.core.control.residual_tests import follows_tx, leverages
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.instruments import Instruments, as_weights_see, updated
 from sdrsic.core.fitting.lead_in import Unfittable, is_new_mix
@@ -170,13 +170,17 @@ class Search:
                 return (old.refinable and self._refitted(old, "refined", old.seen)) or winner
         if not (old.doubted or old.refinable):
             return NoWinner()
-        new_tx = self._is_new_mix(old) or is_new_to(model, self._sent, old.levels, self.now)
+        most = TUNING.control.residual_tests.new_leverage_ratio
+        new_band, new_power = (
+            each > most for each in leverages(model, self._sent, old.levels, self.now)
+        )
+        new_tx = new_band or self._is_new_mix(old)
         if lost and not new_tx:
             if not (found := self._detect_again(old, old.seen[-_T.detection_samples :])):
                 return NoWinner(detected=False)
             if winner := self._moved(old, found):
                 return winner
-        spans = list(self._spans_to_fit(old, new_tx, lost))
+        spans = list(self._spans_to_fit(old, new_tx or new_power, lost))
         for kind, span in spans:
             if winner := self._refitted(old, kind, span):
                 return winner
@@ -227,6 +231,8 @@ class Search:
         whole = range(max(detector.epoch, rx.oldest), old.trial.start)
         if new_tx:
             yield "extended", whole
+            if len(whole) < _T.more_ratio * len(old.seen):  # Another fit would see the same.
+                return
         kind: Kind = "refined" if new_tx or old.refinable or detector.refine_at else "changed"
         # Under a mask, or with references that were alike at first, the window alone is too little.
         several = len(model.references) > 1
@@ -238,12 +244,10 @@ class Search:
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
             unclear = lost and model.tonal
             quieter = _T.quieter_ratio * self._bar(old) < model.residual_power * detector.power
-            starved = old.refinable and (quieter or several or is_starved(model))
-            # A stream's short first lead-in cannot show far echoes. It has seen the near ones.
-            short = old.refinable and model.fitted_samples < _LEAD_IN_SAMPLES
-            beyond = TUNING.fitting.echoes.far_lag_samples * short
+            short = model.fitted_samples < _LEAD_IN_SAMPLES // 2
+            starved = old.refinable and (quieter or several or short)
             usable = self.histories.usable(old.window)
-            if unclear or starved or follows_tx(model, self._sent, rx, old.window, usable, beyond):
+            if unclear or starved or follows_tx(model, self._sent, rx, old.window, usable):
                 yield kind, span
 
     def _detect(
@@ -302,7 +306,10 @@ class Search:
     def _refitted(self, old: Incumbent, kind: Kind, span: range) -> Winner | None:
         extends = kind == "extended"
         searched = span[-(_T.far_delay_samples if extends else 2 * _T.detection_samples) :]
-        found, known = self._detect_again(old, searched), old.model.at(span.start)
+        known = old.model.at(span.start)
+        found: Alignment | None = _alignment_of(known, span.start)
+        if old.doubted:
+            found = self._detect_again(old, searched)
         if found is None:
             return None
         # The same delay and offset serve, unless the search has found clearly different ones.
@@ -323,15 +330,16 @@ class Search:
         if fit is None:
             return None
         model, used = fit
-        share = _T.changed_share if kind == "changed" else _T.refined_share
-        if extends:
-            if model.residual_power * model.rx_rms**2 > share * np.nanmean(old.levels):
-                return None
-            share = _T.extended_share * (_T.tone_slack_ratio if model.tonal else 1)
-        elif old.refinable and (
+        if old.refinable and (
             known.instrumented or len(used) > _T.more_ratio * known.fitted_samples
         ):
             share = _T.more_share
+        elif extends:
+            if model.residual_power * model.rx_rms**2 > _T.refined_share * np.nanmean(old.levels):
+                return None
+            share = _T.extended_share * (_T.tone_slack_ratio if model.tonal else 1)
+        else:
+            share = _T.changed_share if kind == "changed" else _T.refined_share
         return self._tried(old, kind, model, used.start, share * self._bar(old))
 
     def _tried(
@@ -351,3 +359,8 @@ class Search:
 
     def _run(self, adaptive: AdaptiveFilter) -> None:
         warm_up(adaptive, self.histories.tx, self.histories.rx, self.now, self.histories.adapt)
+
+
+def _alignment_of(model: Model, start: int) -> Alignment:
+    delay, cycles = model.delay_samples + model.primary.lag_samples, model.carrier_offset_cycles
+    return Alignment(delay, model.swapped, 1.0, cycles, start, reference=model.primary_row)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdrsic.core.acquire.waveform import spectra_of
+from sdrsic.core.acquire.waveform import occupancy, spectra_of
 from sdrsic.core.basis import TX, Evaluator, Reference, Tap
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import loaded
@@ -105,6 +105,8 @@ def enough_of(rows: tuple[Source, ...], span: range) -> int:
         x = np.array([excerpt(row, span.start, span.stop) for row in rows])
         spectra = sum(map(spectra_of, x[1:]), spectra_of(x[0]))
         floor = _T.faint_share * spectra.mean(axis=0).max() + 1e-300
+        if occupancy(x[0, :samples]) < _T.narrow_occupancy:  # Few of its samples are independent.
+            samples *= 2
         while (count := samples // _SPECTRUM_SAMPLES) < len(spectra):
             ratios = spectra[count:] / (spectra[:count].mean(axis=0) + floor)
             new_band = ratios.mean(axis=1).max() >= _T.new_spectrum_ratio

@@ -128,6 +128,9 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
         rows.append(gram.rows(np.array([best]))[0])
         pivot = np.sqrt(max(unexplained[best], 0) + ridge[best])
         factor[count] = (rows[-1] - factor[:count, best].conj() @ factor[:count]) / pivot
+        # Among taps that are nearly alike, rounding could claim more of one than is left of it.
+        most_left = np.sqrt(np.maximum(unexplained, 0) + ridge)
+        factor[count] *= most_left / np.maximum(np.abs(factor[count]), most_left)
         share = overlap[best] / pivot
         overlap -= factor[count].conj() * share
         unexplained -= np.abs(factor[count]) ** 2
@@ -177,5 +180,5 @@ def noise_share(selection: Selection, lead_in: LeadIn) -> float:
 
 def hides_terms(selection: Selection, lead_in: LeadIn) -> bool:
     """Whether a far end is so loud that a term which matters beside the noise could not show."""
-    least_shown = 1 / (lead_in.samples * lead_in.occupancy)
-    return least_shown > _T.hidden_share * noise_share(selection, lead_in)
+    chance, noise = 1 / (lead_in.samples * lead_in.occupancy), noise_share(selection, lead_in)
+    return noise < _T.far_end_share and chance > _T.hidden_share * noise

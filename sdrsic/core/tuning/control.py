@@ -55,7 +55,7 @@ class Search(NamedTuple):
     extended_share: float = 0.9
     refined_share: float = 0.97
     more_ratio: float = 1.5  # A fit on so many times the incumbent's samples...
-    more_share: float = 1.005  # ...need only do as well.
+    more_share: float = 1.03  # ...need only do about as well: the incumbent knows the trial's TX.
     tone_slack_ratio: float = 2  # The incumbent has just adapted to the trial's one tone.
     unusual_ratio: float = 4  # Under so many times its usual level, a residual is a far end's.
     quieter_ratio: float = 2  # So far under the fit's level, more terms may show.

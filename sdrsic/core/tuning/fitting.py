@@ -7,6 +7,7 @@ class LeadIn(NamedTuple):
     usual_samples: int = 24_576  # A few hundred weights then add under 0.1 dB.
     most_samples: int = 1 << 18  # For a slow sweep; it bounds a fit's time and memory.
     tonal_occupancy: float = 0.08  # A sweep that fills more at one time shows the whole channel.
+    narrow_occupancy: float = 0.12  # With less, the lead-in is twice as long.
     folds: int = 16  # One in four is held out, so that drift falls on both sides of the split.
     on_air_share: float = 0.01  # Of TX's mean power, in a block.
     new_spectrum_ratio: float = 30  # TX is new if its bins are that much stronger than before...
@@ -105,7 +106,8 @@ class Selection(NamedTuple):
     stranger_ratio: float = 10  # Times chance: some of a thousand useless candidates are lucky.
     neighbour_ratio: float = 2  # The neighbour of a chosen tap is far more likely to be real.
     samples_a_weight: int = 10  # Fewer, and a fit follows the noise.
-    hidden_share: float = 0.003  # Of the noise. If chance is more, ten taps may hide 0.3 dB.
+    far_end_share: float = 0.25  # With less noise than this in the error, the rest is a signal.
+    hidden_share: float = 0.001  # Of the noise. If chance is more, twenty taps may hide 0.3 dB.
     needed_ratio: float = 1.1  # Taps whose loss raises the error by less are not built upon.
     stream_prune_db: float = 0.295  # What a stream gives up for speed. It is taken of the least of:
     noise_ratio: float = 11 / 7  # the residual, this times the noise in it (the rest may be a far
