@@ -44,7 +44,8 @@ def leverages(model: Model, tx: Sources, levels: np.ndarray, now: int) -> tuple[
 def follows_tx(model: Model, tx: Sources, rx: Source, window: range, usable: np.ndarray) -> bool:
     """Whether what `model` leaves of the `usable` samples is a function of TX, and so no far end.
 
-    An echo shows at the same lags in both halves of the window; a far end only by chance.
+    An echo shows at the same lags in both halves of the window; a far end only by chance. Clipping
+    and high orders show at the prediction's peaks.
     """
     half = min(len(window) // BLOCK * BLOCK // 2, _T.half_window_samples)
     start, lags = window.stop - 2 * half, min(TUNING.fitting.echoes.farthest_samples, 2 * half)
@@ -53,6 +54,10 @@ def follows_tx(model: Model, tx: Sources, rx: Source, window: range, usable: np.
     y = rx[start : window.stop].astype(complex) / model.rx_rms
     expected = model.saturated(v + model.image * v.conj() + model.dc)
     left = (_without_drift(expected * used, y * used) * model.gain / gains).reshape(2, half)
+    peaks = (size := np.abs(expected) * used) > np.quantile(size, 1 - _T.peak_share)
+    error = np.abs(left.ravel()) ** 2
+    if peaks.any() and error[peaks].sum() > _T.at_peaks_share * error.sum():
+        return True
     rows = (model.sent(tx, start - lags, window.stop + lags, each) for each in model.references)
     size = fft_size(half + 2 * lags)
     spectra = np.fft.fft(left, size).conj()

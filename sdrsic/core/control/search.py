@@ -46,17 +46,21 @@ class Winner:
     filter: AdaptiveFilter
     model: Model
     since: int
+    cost_samples: int = 0
 
 
 @dataclass(frozen=True)
 class NoWinner:
     """Whether TX was `detected`, and where it was `found` if too little of it has come; whether a
-    model was `fitted` in vain; and the `level` of the residual that nothing has beaten."""
+    model was `fitted` in vain; and the `level` of the residual that nothing has beaten. A fit
+    may have been `postponed` for want of credit."""
 
     detected: bool = True
     found: Alignment | None = None
     fitted: bool = False
     level: float | None = None
+    postponed: bool = False
+    cost_samples: int = 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,6 +78,7 @@ class Incumbent:
     bypassed: bool
     doubted: bool
     refinable: bool
+    affordable: bool
     farthest_delay: int
 
     @property
@@ -180,11 +185,16 @@ class Search:
                 return NoWinner(detected=False)
             if winner := self._moved(old, found):
                 return winner
-        spans = list(self._spans_to_fit(old, new_tx or new_power, lost))
+        spans = list(self._spans_to_fit(old, new_tx, new_power, lost))
+        if spans and not (old.affordable or lost):
+            _log.debug("sample %d: a fit must wait, since there have been many", self.now)
+            return NoWinner(postponed=True)
+        cost = 0
         for kind, span in spans:
+            cost += len(span) + TUNING.control.schedule.fit_cost_samples
             if winner := self._refitted(old, kind, span):
-                return winner
-        return NoWinner(fitted=bool(spans), level=float(np.nanmean(old.levels)))
+                return replace(winner, cost_samples=cost)
+        return NoWinner(fitted=bool(spans), level=float(np.nanmean(old.levels)), cost_samples=cost)
 
     def _bar(self, old: Incumbent) -> float:
         """The level to beat: that of the incumbent, or of doing nothing."""
@@ -225,7 +235,7 @@ class Search:
         return Winner("in step" if in_step else "out of step", adaptive, model, span.start)
 
     def _spans_to_fit(
-        self, old: Incumbent, new_tx: bool, lost: bool
+        self, old: Incumbent, new_tx: bool, new_power: bool, lost: bool
     ) -> Iterator[tuple[Kind, range]]:
         model, detector, rx = old.model, old.detector, self.histories.rx
         whole = range(max(detector.epoch, rx.oldest), old.trial.start)
@@ -248,6 +258,8 @@ class Search:
             starved = old.refinable and (quieter or several or short)
             usable = self.histories.usable(old.window)
             if unclear or starved or follows_tx(model, self._sent, rx, old.window, usable):
+                extends = new_power and not (new_tx or old.refinable)
+                yield from [("extended", whole[-_T.far_delay_samples :])] * extends
                 yield kind, span
 
     def _detect(
@@ -274,7 +286,7 @@ class Search:
         return self._detect(span, ranges, near, old.model.swapped)
 
     def _fit(
-        self, settings: Settings, found: Alignment, stop: int, at: int, known_ppm: float = 0.0
+        self, settings: Settings, found: Alignment, stop: int, at: int, known: Model | None = None
     ) -> tuple[Model, range] | None:
         ahead = self.lookahead_samples
         if found.delay_samples < -ahead:
@@ -282,7 +294,7 @@ class Search:
         try:
             return fit_model(
                 settings, self._sent, self.histories.rx, found, stop,
-                at=at, lookahead_samples=ahead, known_ppm=known_ppm, adapt=self.histories.adapt,
+                at=at, lookahead_samples=ahead, known=known, adapt=self.histories.adapt,
             )  # fmt: skip
         except (Unfittable, ArithmeticError, np.linalg.LinAlgError) as error:
             _log.debug("sample %d: the fit failed: %s", self.now, error)
@@ -326,7 +338,7 @@ class Search:
         settings = replace(
             self.settings, lead_in_samples=max(len(span), self.settings.least_weights * 3)
         )
-        fit = self._fit(settings, found, span.stop, old.trial.start, known.clock_offset_ppm)
+        fit = self._fit(settings, found, span.stop, old.trial.start, known)
         if fit is None:
             return None
         model, used = fit

@@ -64,6 +64,7 @@ class Memory:
     settling_samples: int = _T.settling_samples
     back_off_samples: int = 0
     next_search: int = 0
+    spent_until: float = 0.0  # The sample by which the fits so far will have been paid for.
     out_of_step_samples: int = 0  # Examined since the far end was last seen in step.
 
 
@@ -343,6 +344,7 @@ class Supervisor:
             model=self.trusted, detector=replace(self.detector), levels=levels, window=window,
             bypassed=stay[0] is State.BYPASSED, doubted=doubted, refinable=refinable,
             farthest_delay=self._farthest_delay,
+            affordable=(self.memory.spent_until - now) * _T.credit_share < _T.most_credit_samples,
         )  # fmt: skip
         ahead = self._adaptive.lookahead_samples + self.memory.lead_samples
         return self._search(now, stay, incumbent=old, lookahead_samples=ahead)
@@ -371,9 +373,16 @@ class Supervisor:
 
     def _concluded(self, outcome: Winner | NoWinner, now: int, stay: Next) -> Next:
         """`stay` is what follows if nothing has changed."""
+        if outcome.cost_samples:
+            paid_at = max(self.memory.spent_until, now)
+            self.memory.spent_until = paid_at + outcome.cost_samples / _T.credit_share
         if isinstance(outcome, Winner):
             return self._adopted(outcome, now)
         memory, found = self.memory, outcome.found
+        if outcome.postponed:
+            memory.next_search = int(memory.spent_until - _T.most_credit_samples / _T.credit_share)
+            self.detector.refine_at = max(memory.next_search, now + _T.settling_samples)
+            return stay
         memory.detected = outcome.detected
         memory.delay_samples = found.delay_samples if found else None
         recent = now < memory.next_search + _T.recent_intervals * memory.back_off_samples

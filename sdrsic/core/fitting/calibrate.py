@@ -11,11 +11,12 @@ from sdrsic.core.basis import TX, Custom, LongFir, taps_of
 from sdrsic.core.fitting.auto import choose_auto, most_taps
 from sdrsic.core.fitting.coarse import CoarseFit, while_still
 from sdrsic.core.fitting.drift import Drift
-from sdrsic.core.fitting.echoes import Chosen, has_echoes, with_echoes
+from sdrsic.core.fitting.echoes import Chosen, with_echoes
 from sdrsic.core.fitting.hypotheses import OF_ANY_MODEL, OF_AUTO, with_best_of
 from sdrsic.core.fitting.instruments import Instruments, as_weights_see, reestimated
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn, whitening_of
 from sdrsic.core.fitting.offsets import at_clock_offset
+from sdrsic.core.fitting.saturation import with_saturation_of
 from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.fitting.spans import choose_spans, polynomial
 from sdrsic.core.fitting.training import Training, first_fit
@@ -32,22 +33,25 @@ _log = logging.getLogger("sdrsic")
 
 
 @one_thread()
-def calibrate(training: Training, settings: Settings, at: int = 0, known_ppm: float = 0.0) -> Model:
+def calibrate(
+    training: Training, settings: Settings, at: int = 0, known: Model | None = None
+) -> Model:
     """A model for a stream that runs from sample `at`."""
     coarse, span = first_fit(training, settings), training.span
-    if known_ppm:  # A short lead-in cannot show it.
-        coarse = at_clock_offset(coarse, known_ppm)
+    if known and known.clock_offset_ppm:
+        coarse = at_clock_offset(coarse, known.clock_offset_ppm)
+    if known and (known.rails or known.limit):
+        coarse = with_saturation_of(known, coarse)
     instruments = Instruments(coarse.front_end, training.tx, span)
     in_step = _is_free(settings) and not settings.keep_doppler_hz and _in_step(coarse, instruments)
     if in_step:  # The terms are chosen on data symbols, where only the pilots mislead.
         coarse = coarse.redone(coarse.front_end, np.pad(instruments.data != 0, MARGIN))
     coarse = with_best_of(OF_ANY_MODEL + OF_AUTO * _is_free(settings), coarse)
-    echoes = _is_free(settings) and not settings.taps and has_echoes(coarse)
-    if settings.policy.tracks and not (echoes or in_step):
+    if settings.policy.tracks and not (coarse.lead_in.echoes or in_step):
         coarse = while_still(coarse, at)
     # Beside a far end in step, or a target, what seems to drift is the wanted signal.
     drifts = not (in_step or settings.keep_doppler_hz)
-    model = _model_of(coarse, _chosen(coarse, settings, echoes, drifts), settings, at)
+    model = _model_of(coarse, _chosen(coarse, settings, drifts), settings, at)
     if not in_step:
         return model
     y = as_weights_see(model, training.rx[span.start : span.stop], span)
@@ -103,7 +107,7 @@ def _is_free(settings: Settings) -> bool:
     return settings.basis_name == "auto" and not settings.policy.per_sample
 
 
-def _chosen(coarse: CoarseFit, settings: Settings, echoes: bool, drifts: bool) -> Chosen:
+def _chosen(coarse: CoarseFit, settings: Settings, drifts: bool) -> Chosen:
     lead_in, drift = coarse.lead_in.within(coarse.drift.known), coarse.drift
     if not drifts and not coarse.front_end.resampler_half_taps:
         drift = _only_offset(lead_in, drift)
@@ -118,7 +122,7 @@ def _chosen(coarse: CoarseFit, settings: Settings, echoes: bool, drifts: bool) -
         )
         if settings.taps or not _is_free(settings):
             return choose(lead_in)
-        return with_echoes(coarse, lead_in, choose, most_taps(lead_in, settings), echoes)
+        return with_echoes(coarse, lead_in, choose, most_taps(lead_in, settings))
     driftless = drift.taken_from(lead_in)
     if settings.basis_name == "polynomial":
         selection = polynomial(driftless, settings.order, settings.taps)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdrsic.core.basis import Evaluator, LongFir, Tap, cubic_of, in_order, taps_of, times
+from sdrsic.core.basis import Evaluator, Tap, cubic_of, taps_of, times
 from sdrsic.core.fitting.drift import Drift, measure_drift, rotates_fast
 from sdrsic.core.fitting.gram import LaggedGram
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
@@ -100,11 +100,11 @@ class CoarseFit:
 
     def redone(self, front_end: Model, mask: np.ndarray | None = None) -> "CoarseFit":
         """The fit of the same samples with another front end, or of fewer."""
-        evaluate = front_end.evaluator(self.tx, self.first, self.first + len(self.received))
-        for fir in (f for f in in_order(self.lead_in.known_taps) if isinstance(f, LongFir)):
-            past = len(fir.coefficients)  # It remembers TX from before the margin.
-            wide = front_end.evaluator(self.tx, self.first - past, self.first + len(self.received))
-            evaluate = Evaluator({**evaluate.sources, fir: wide(fir)[past:]})
+        stop = self.first + len(self.received)
+        evaluate = front_end.evaluator(self.tx, self.first, stop)
+        for tap in self.lead_in.further_taps:  # They read TX from beyond the margin.
+            wide, span = replace(front_end, taps=(tap,)).basis_over(self.tx, self.first, stop)
+            evaluate = Evaluator({**evaluate.sources, tap.signal: wide(tap.signal)[span]})
         taken = front_end.resampler_half_taps - self.front_end.resampler_half_taps
         least_lag = min(self.lead_in.least_lag + taken, -2) if taken else self.lead_in.least_lag
         lead_in = replace(self.lead_in, evaluate=evaluate, y=self.received, least_lag=least_lag)
@@ -152,7 +152,7 @@ def _taps(lead_in: LeadIn) -> list[Tap]:
         ):
             lags = own.lags(-round(widest * unit * 0.75), round(widest * unit))
             taps += taps_of(function, lags, conjugate)
-    return [*taps, *lead_in.known_taps]
+    return [*taps, *lead_in.further_taps]
 
 
 def _gram_at(lead_in: LeadIn, taps: list[Tap], samples: np.ndarray) -> np.ndarray:

@@ -6,8 +6,9 @@ So they carry its distortion at no further cost. The two are fitted in turn, whi
 method.
 """
 
+import logging
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -30,7 +31,9 @@ from sdrsic.core.model import DC
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import fit
 from sdrsic.dsp.samples import mean_power
+from sdrsic.units import to_db
 
+_log = logging.getLogger("sdrsic")
 Chosen = tuple[Selection, LeadIn, Drift]
 
 _PAD = FARTHEST_LAG - MARGIN
@@ -39,55 +42,87 @@ _AROUND = range(-10, 15)  # Of an echo's peak: room for a fraction of a sample, 
 _T = TUNING.fitting.echoes
 
 
-def has_echoes(coarse: CoarseFit) -> bool:
+def with_far_echoes(coarse: CoarseFit) -> CoarseFit | None:
+    """The hypothesis: one tap that stands for them all, since they would hide the others."""
     wide = _widened(coarse, coarse.driftless)
     error = np.pad(coarse.left / coarse.drift.gain, _PAD)
     found = (FarLags(wide, each).echoes(error, _T.far_lag_samples) for each in wide.references)
-    return any(dense or lag is not None for lag, dense in found)
+    if not any(dense or lag is not None for lag, dense in found):
+        return None
+    direct, lead_in = [DC, *wide.known_taps], coarse.driftless
+    for x in wide.references:
+        direct += taps_of(x, range(-5, 7)) + taps_of(x, range(-2, 4), conjugate=True)
+        direct += taps_of(cubic_of(x), range(-2, 4))
+    selection = Selection.of(lead_in, [*filter(lead_in.allows, direct)])
+    echoes = _Echoes.of(coarse, (selection, lead_in, coarse.drift), _T.near_lag_samples, first=True)
+    if echoes is None:
+        return None
+    together = Tap(Filter("echoes", tuple(echoes.taps), echoes.weights))
+    return replace(coarse, lead_in=replace(coarse.lead_in, echoes=together)).redone(
+        coarse.front_end
+    )
 
 
 def with_echoes(
-    coarse: CoarseFit, lead_in: LeadIn, choose: Callable[[LeadIn], Chosen], most: int, known: bool
+    coarse: CoarseFit, lead_in: LeadIn, choose: Callable[[LeadIn], Chosen], most: int
 ) -> Chosen:
-    """What `choose` makes of `lead_in`, with any far echoes, which may be `known` already.
+    """What `choose` makes of `lead_in`, with any far echoes.
 
     They hide the weaker terms, so it is asked with them taken out.
     """
-    if known:
-        driftless = coarse.drift.taken_from(lead_in)
-        first = [DC, *lead_in.known_taps]
-        for x in lead_in.references:
-            first += taps_of(x, range(-5, 7)) + taps_of(x, range(-2, 4), conjugate=True)
-            first += taps_of(cubic_of(x), range(-2, 4))
-        chosen = Selection.of(driftless, [*filter(lead_in.allows, first)]), lead_in, coarse.drift
-    else:
-        chosen = choose(lead_in)
-    left = np.inf
-    for round_ in range(_T.rounds + 1):
+
+    def without(far: np.ndarray) -> Chosen:
+        y = lead_in.y - far * coarse.drift.gain
+        return choose(replace(lead_in, y=y, widest=_T.near_lag_samples))
+
+    known, left = lead_in.echoes, coarse.error
+    chosen = without(lead_in.evaluate.tap(known)) if known else choose(lead_in)
+    for round_ in range(_T.rounds):
+        first = not (known or round_)
+        echoes = _Echoes.of(
+            coarse, chosen, _T.far_lag_samples if first else _T.near_lag_samples, first
+        )
+        if echoes is None:
+            return chosen if first else choose(lead_in)
+        _log.debug("far echoes leave %.1f dB of RX", to_db(echoes.left))
+        if (echoes.left > _T.progress_share * left and not first) or round_ == _T.rounds - 1:
+            break
+        left, chosen = echoes.left, without(echoes.values[_PAD:-_PAD])
+    assert echoes is not None
+    likely = {tap for tap in echoes.taps if abs(tap.lag) <= 1}
+    required = chosen[0].taps[: max(most - len(likely), 1)]
+    return select(echoes.wide, required, likely, echoes.taps, most), echoes.wide, echoes.drift
+
+
+@dataclass(frozen=True, eq=False)
+class _Echoes:
+    """On the `wide` lead-in less its `drift`, they have these `values`; `left` is a power."""
+
+    taps: list[Tap]
+    weights: np.ndarray
+    values: np.ndarray
+    left: float
+    wide: LeadIn
+    drift: Drift
+
+    @classmethod
+    def of(cls, coarse: CoarseFit, chosen: Chosen, beyond: int, first: bool) -> "_Echoes | None":
+        """Those `beyond` so many lags. The `first` guess must predict held-out samples."""
         selection, used, drift = chosen
-        if not round_:  # What a tail holds near DC has passed for drift.
+        if first:  # What a tail holds near DC has passed for drift.
             drift = replace(drift, dc=np.full_like(drift.dc, drift.dc[used.mask].mean()))
-        wide = _widened(coarse, used.with_rx(drift.removed_from(lead_in.y)))
+        wide = _widened(coarse, used.with_rx(drift.removed_from(coarse.lead_in.y)))
         error = wide.y - wide.evaluate.combine(selection.taps, selection.weights)
-        # The first guess is made without the held-out samples, and must then predict them.
-        seen, taps = wide if round_ else replace(wide, mask=wide.training), list[Tap]()
-        beyond = _T.near_lag_samples if known or round_ else _T.far_lag_samples
+        seen, taps = replace(wide, mask=wide.training) if first else wide, list[Tap]()
         for source in _main_paths(selection, used):
             single, dense = _single_echoes(seen, source, error, beyond)
             taps += FarLags(seen, source).tail(error) if dense else single
-        far = wide.evaluate.combine(taps, _weights(seen, taps, error))
-        with_, without = (mean_power(each[wide.held_out]) for each in (error - far, error))
+        weights = _weights(seen, taps, error)
+        values = wide.evaluate.combine(taps, weights)
+        with_, without = (mean_power(each[wide.held_out]) for each in (error - values, error))
         if with_ > _T.confirmed_share * without:
-            return choose(lead_in) if known or round_ else chosen
-        before, left = left, mean_power((error - far)[wide.mask])
-        if left > _T.progress_share * before or round_ == _T.rounds:
-            break
-        chosen = choose(
-            replace(lead_in, y=lead_in.y - far[_PAD:-_PAD] * drift.gain, widest=_T.near_lag_samples)
-        )
-    likely = {tap for tap in taps if abs(tap.lag) <= 1}
-    required = selection.taps[: max(most - len(likely), 1)]
-    return select(wide, required, likely, taps, most), wide, drift
+            return None
+        return cls(taps, weights, values, mean_power((error - values)[wide.mask]), wide, drift)
 
 
 def _widened(coarse: CoarseFit, lead_in: LeadIn) -> LeadIn:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from sdrsic.core.fitting import offsets, saturation, slow_memory
 from sdrsic.core.fitting.coarse import CoarseFit
 from sdrsic.core.fitting.drift import Drift
-from sdrsic.core.fitting.echoes import has_echoes
+from sdrsic.core.fitting.echoes import with_far_echoes
 from sdrsic.core.fitting.outliers import inliers
 from sdrsic.core.tuning import TUNING
 from sdrsic.units import to_db
@@ -31,6 +31,7 @@ class Hypothesis(NamedTuple):
     step: Callable[[CoarseFit], CoarseFit | None]
     holds: Callable[[CoarseFit, CoarseFit], bool]
     rounds: int = _T.rounds
+    retried: bool = True
 
 
 def _clearly_better(tried: CoarseFit, plain: CoarseFit) -> bool:
@@ -44,18 +45,18 @@ def _no_worse(tried: CoarseFit, plain: CoarseFit) -> bool:
 
 def _without_outliers(fit: CoarseFit) -> CoarseFit | None:
     rotation = Drift.rotating(fit.lead_in, fit.front_end.cfo_rad).gain
-    lead_in = fit.lead_in.with_rx(fit.lead_in.y / rotation)
-    prediction = lead_in.y - fit.left * fit.drift.known / rotation
-    kept = inliers(lead_in, prediction, by_parts=True)
-    if kept is not lead_in and has_echoes(fit):  # The arrival of a far echo is no path change.
-        kept = inliers(lead_in, prediction, by_parts=True, floor=TUNING.fitting.outliers.echo_share)
+    y, echoes = fit.lead_in.y, fit.lead_in.echoes
+    far = fit.drift.gain * fit.lead_in.evaluate.tap(echoes) if echoes else 0
+    lead_in = fit.lead_in.with_rx((y - far) / rotation)
+    kept = inliers(lead_in, lead_in.y - fit.left * fit.drift.known / rotation, by_parts=True)
     return None if kept is lead_in else fit.redone(fit.front_end, kept.mask)
 
 
 OF_ANY_MODEL = (
-    Hypothesis("no carrier offset", offsets.without_cfo, offsets.needs_no_cfo, rounds=1),
+    Hypothesis("no carrier offset", offsets.without_cfo, offsets.needs_no_cfo, 1, retried=False),
     Hypothesis("a clock offset", offsets.with_clock_offset, offsets.has_clock_offset),
     Hypothesis("an LO offset", offsets.with_lo_offset, offsets.has_lo_offset, rounds=1),
+    Hypothesis("far echoes", with_far_echoes, _no_worse, rounds=1),
     Hypothesis("outliers", _without_outliers, lambda new, old: new.cost < old.cost, rounds=1),
 )
 OF_AUTO = (
@@ -81,6 +82,7 @@ def with_best_of(hypotheses: tuple[Hypothesis, ...], fit: CoarseFit) -> CoarseFi
         if best is None:
             break
         refuted = {each for each in tried if tried[each].cost > _T.refuted_ratio * fit.cost}
+        refuted |= {each for each in open_ if not (each.retried or each in held)}
         fit, open_ = tried[best], [each for each in open_ if each not in {best, *refuted}]
     return fit
 

@@ -29,7 +29,8 @@ class LeadIn:
 
     No tap may depend on a lag of x below `least_lag`, which a live stream has not sent yet.
     The main path's taps lie within `widest` lags either way. `references` are those that are on
-    the air, the `primary` first. `known_taps` are further ones that the hypotheses have found.
+    the air, the `primary` first. `known_taps` are further ones that the hypotheses have found;
+    `echoes` stands for far ones until they are fitted.
     """
 
     evaluate: Evaluator
@@ -41,6 +42,7 @@ class LeadIn:
     references: tuple[Reference, ...] = (TX,)
     widest: int = 128
     known_taps: tuple[Tap, ...] = ()
+    echoes: Tap | None = None
 
     @property
     def primary(self) -> Reference:
@@ -49,6 +51,10 @@ class LeadIn:
     @property
     def x(self) -> np.ndarray:
         return self.evaluate(self.primary)
+
+    @property
+    def further_taps(self) -> tuple[Tap, ...]:
+        return (*self.known_taps, self.echoes) if self.echoes else self.known_taps
 
     @property
     def earliest_lag(self) -> int:

@@ -26,13 +26,8 @@ _PART_LAGS = -5, 6
 Powers = tuple[np.ndarray, np.ndarray]  # S and N.
 
 
-def inliers(
-    lead_in: LeadIn, prediction: np.ndarray, *, by_parts: bool = False, floor: float = 0.0
-) -> LeadIn:
-    """`lead_in` less its outliers, or itself if a fit would gain too little without them.
-
-    Errors under `floor` times the signal are all alike.
-    """
+def inliers(lead_in: LeadIn, prediction: np.ndarray, *, by_parts: bool = False) -> LeadIn:
+    """`lead_in` less its outliers, or itself if a fit would gain too little without them."""
     lead_in = _without_glitches(lead_in, prediction)
     used = np.flatnonzero(lead_in.mask)
     if (count := min(_MOST_BLOCKS, len(used) // _LEAST_BLOCK_SAMPLES)) < 3:
@@ -41,7 +36,6 @@ def inliers(
     groups = [[_against(lead_in, prediction, blocks)]]
     if by_parts and not lead_in.tonal:  # Each stretch of a sweep is a path of its own.
         groups.append(list(_against_parts(lead_in, blocks)))
-    groups = [[(s, n + floor * s) for s, n in group] for group in groups]
     # The first of each group is a fit on all blocks.
     gain, keep = max(
         (

@@ -35,6 +35,18 @@ def with_dac_rails(fit: CoarseFit) -> CoarseFit | None:
     return fit.redone(front_end) if front_end else None
 
 
+def with_saturation_of(known: Model, fit: CoarseFit) -> CoarseFit:
+    """Unless RX goes beyond it. Those levels are the receiver's own, whatever the path does."""
+    scale, rx = (
+        known.rx_rms / fit.front_end.rx_rms,
+        _rx(fit) * TUNING.fitting.coarse.near_saturation,
+    )
+    a, b, c, d = np.multiply(known.rails or (0,) * 4, scale).tolist()
+    rails, limit = known.rails and (a, b, c, d), known.limit and known.limit * scale
+    front_end = replace(fit.front_end, rails=rails, limit=limit)
+    return fit.redone(front_end) if (front_end.saturated(rx) == rx).all() else fit
+
+
 def _measures(values: np.ndarray) -> list[np.ndarray]:
     """What meets each rail, as a positive number."""
     return [-values.real, values.real, -values.imag, values.imag]
@@ -96,10 +108,16 @@ def _level_as_seen(known: float, received: np.ndarray, predicted: np.ndarray) ->
 
 
 def is_flat(tried: CoarseFit, plain: CoarseFit) -> bool:
-    """An amplifier that saturates before a filter piles RX up too, but leaves an error there."""
+    """Clipping that is rare gains little in all, but much where it happens.
+
+    An amplifier that saturates before a filter piles RX up too, but leaves an error there.
+    """
     inside, outside = (tried.lead_in.mask & side for side in (tried.clipped, ~tried.clipped))
-    most = max(4 * mean_power(tried.left[outside]), 0.05 * mean_power(plain.left[inside]))
-    return tried.cost < _T.clear_share * plain.cost and mean_power(tried.left[inside]) < most
+    before, after = (mean_power(each.left[inside]) for each in (plain, tried))
+    usual = _T.stands_out_ratio * mean_power(tried.left[outside])
+    rare = before > usual > after and tried.cost < plain.cost
+    clear = tried.cost < _T.clear_share * plain.cost and after < max(usual, _T.flat_share * before)
+    return bool(rare or clear)
 
 
 def _dac_rails(coarse: CoarseFit) -> Model | None:

@@ -15,7 +15,7 @@ from sdrsic.dsp.samples import Source
 
 def fit_model(
     settings: Settings, tx: tuple[Source, ...], rx: Source, alignment: Alignment, stop: int,
-    *, at: int, lookahead_samples: int | None = None, known_ppm: float = 0.0,
+    *, at: int, lookahead_samples: int | None = None, known: Model | None = None,
     adapt: Source | None = None,
 ) -> tuple[Model, range]:  # fmt: skip
     """A model for a stream that runs from sample `at`, and the RX that it was fitted to.
@@ -23,6 +23,7 @@ def fit_model(
     That starts where TX is first detected, ends by `stop`, and leaves out where `adapt` is zero.
     The model reads TX no further ahead of RX than `lookahead_samples`, if that is given, unless a
     second sample clock forces it to. A relay's never reads ahead: that is the wanted signal.
+    A `known` model of the same radio lends what a short lead-in may not show.
     """
     delay, lookahead = alignment.delay_samples, 0 if settings.relay else lookahead_samples
     start = max(alignment.detected_from, delay, 0)
@@ -34,7 +35,7 @@ def fit_model(
     training = Training(tx, rx, used, usable, alignment, least_lag)
     if settings.textbook:
         return calibrate_textbook(training, settings), used
-    model = calibrate(training, settings, at, known_ppm)
+    model = calibrate(training, settings, at, known)
     if not settings.policy.learns and usable.all():
         model = refit(model, tx, rx, start, used.stop)
     return model, used

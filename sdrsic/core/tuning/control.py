@@ -10,6 +10,11 @@ class Schedule(NamedTuple):
     longest_interval_samples: int = 1 << 20  # Between checks. A filter logs its levels for longer.
     settling_samples: int = 8192  # A new model gets so long to adapt; a fit in vain waits as long.
     longest_back_off_samples: int = 1 << 22  # A failed search costs as much as a million samples.
+    # Fits that are not urgent spend credit: their samples, and so many more each. It bounds their
+    # share of the time, whatever sets them off.
+    most_credit_samples: int = 1 << 16
+    credit_share: float = 1 / 8  # Earned by each sample of the stream.
+    fit_cost_samples: int = 8192
     recent_intervals: int = 4  # A failure that is further back is forgotten.
     louder_ratio: float = 2  # RX that much louder than ever before is searched at once.
     pause_poll_samples: int = 1 << 14  # So often, since a pause must still be in the history.
@@ -66,6 +71,8 @@ class Search(NamedTuple):
 class ResidualTests(NamedTuple):
     worst_blocks: int = 4  # TX is judged where the residual was loudest.
     new_leverage_ratio: float = 20  # Within what a fit has seen, leverage stays under about five.
+    peak_share: float = 0.01  # Of the samples, where the prediction is largest...
+    at_peaks_share: float = 0.25  # ...must hold this of the error. Phase noise puts 0.06 there.
     half_window_samples: int = 4096  # Longer halves cost more than they show.
     # Sums of the evidence over so many neighbouring lags, and what chance stays under for each.
     chance_by_width: tuple[tuple[int, float], ...] = ((1, 15), (32, 80), (512, 300))

@@ -47,7 +47,6 @@ class Outliers(NamedTuple):
     most_glitch_share: float = 0.05  # Of the samples. More is a signal.
     glitch_share: float = 0.1  # Of the signal's power there. An amplifier's peaks leave less.
     glitch_share_of_tone: float = 10  # A hop rings in a way that little else can teach.
-    echo_share: float = 0.03  # Of the signal. Beside a far echo, no smaller error is an outlier.
     precision_ratio: float = 3  # What leaving blocks out must gain, as it also narrows the fit.
 
 
@@ -67,6 +66,8 @@ class Hypotheses(NamedTuple):
     least_pile_samples: int = 3  # At a rail; two may meet by chance.
     most_clipped_share: float = 0.7  # Of the samples. More is a constant envelope.
     pile_widths: tuple[float, ...] = (0.002, 0.01, 0.04, 0.12)  # Of the peak; noise blurs a pile.
+    stands_out_ratio: float = 4  # Times the error elsewhere, that clipped samples must have had...
+    flat_share: float = 0.05  # ...and they may keep this of it.
     least_dac_share: float = 0.01  # Of the error, that a DAC's clipping must be like...
     square_ratio: float = 1.5  # ...and this times more than an amplifier's round limit is.
 
@@ -92,8 +93,8 @@ class Echoes(NamedTuple):
     farthest_samples: int = 4224  # An echo 4,096 samples out, and its own spread.
     most_single: int = 4  # More are cheaper as one long FIR.
     confirmed_share: float = 0.97  # Of the error, that echoes may leave on held-out samples.
-    rounds: int = 4  # The main path and the echoes are fitted in turn...
-    progress_share: float = 0.3  # ...while each round leaves under this of the error.
+    rounds: int = 3  # The main path and the echoes are fitted in turn...
+    progress_share: float = 0.6  # ...while each round leaves under this of the error.
     sure_ratio: float = 25  # Times chance; the best of 8,000 lags reaches it once in ten million.
     least_share: float = 0.02  # Of the error, that an echo must hold: 0.09 dB.
     dense_ratio: float = 2.5  # Times chance, over 64 neighbouring lags: that is a tail.
