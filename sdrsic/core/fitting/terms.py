@@ -5,7 +5,6 @@ Pastalan, IEEE Trans. Signal Process. 54(10), 2006), and the products that I/Q i
 """
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 
@@ -54,7 +53,11 @@ def distortion_taps(
     # A long lead-in, or many references, leave no time for the many further terms.
     further = len(lead_in.y) < _FURTHER_SAMPLES and len(lead_in.references) <= 2
     for other in at_its_amplifier(lead_in) if settings.cross_terms else ():
-        for signal in islice(_cross_modulation(lead_in, amplifier, other), None if further else 1):
+        first, *more = _cross_modulation(lead_in, amplifier, other)
+        yield from taps_of(first, near)
+        if further and settings.iq_terms:
+            yield from taps_of(first, near, conjugate=True)
+        for signal in more if further else ():
             yield from taps_of(signal, near)
     if not further:
         return
