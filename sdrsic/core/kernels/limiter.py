@@ -43,6 +43,8 @@ def end_sub_block(state: Any, ee: float, rr: float) -> None:
     """A peak may touch two sub-blocks, so only a power that three have had counts as lasting."""
     level = rr * (1 / SUB_BLOCK)
     state.mean_rx += (level - state.mean_rx) * (SUB_BLOCK / _T.mean_samples)
+    lately = max(level, max(state.last_rx, state.earlier_rx))
+    state.mean_rx = min(state.mean_rx, _T.gap_ratio * lately)
     state.lasting_rx = min(min(state.mean_rx, level), min(state.last_rx, state.earlier_rx))
     state.last_rx, state.earlier_rx = level, state.last_rx
     state.kept, state.saved = min(ee, rr) * (1 / SUB_BLOCK), state.saved * _T.saved_memory

@@ -26,6 +26,7 @@ class Limiter(NamedTuple):
     allowed_ratio: float = 1.12  # 0.5 dB of the 1 dB that 4,096 samples may be louder than RX.
     slack_samples: float = 256  # Enough for a far end that fades against the leak: another 0.25 dB.
     mean_samples: float = 2048  # RX's mean is over so many, so a burst gains an eighth at most.
+    gap_ratio: float = 4  # A gap in RX pulls that mean down, or one burst would pay for the next.
     saved_share: float = 1 / 8  # Of what it has just removed, which a packet's start may put back.
     saved_memory: float = 0.5  # A sub-block.
     sample_ratio: float = 4  # One sample may have twice the amplitude of RX's...
