@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import sdrsic
 from sdrsic.core.basis import TX, taps_of
 from sdrsic.core.model import DC, Model, paper_taps
 from sdrsic.core.settings import Settings
 from tests.core.filtering import run_filter
-from tests.scenes import band_limited, db, lag, loudest_db, power, white
+from tests.scenes import Scene, band_limited, db, in_chunks, lag, loudest_db, power, white
 
 SAMPLES = 16_384
 N = np.arange(SAMPLES)
@@ -110,3 +111,16 @@ def test_nothing_is_subtracted_from_a_neighbour_and_the_leak_is_cancelled_when_i
     residual = run_filter(Settings().make_filter(linear_model([1]), 0), tx, rx)
     assert np.array_equal(residual[6000:290_000], rx[6000:290_000])
     assert db(power(residual[-9000:])) < -55
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "anlms"])
+@pytest.mark.parametrize("faint", [1e-10, 1e-20])
+def test_a_model_from_faded_samples_gives_way_when_they_return(algorithm, faint):
+    capture = Scene.seeded(0, 30_000).capture()
+    tx, rx = (
+        each * np.where(np.arange(30_000) < 10_000, faint, 1) for each in (capture.tx, capture.rx)
+    )
+    canceller = sdrsic.Canceller(algorithm).fit(tx[:4096], rx[:4096])
+    residual = in_chunks(canceller, tx, rx, [1000])
+    assert np.array_equal(residual[10_010:10_700], rx[10_010:10_700].astype(np.complex64))
+    assert db(power(residual[-3000:])) < -45

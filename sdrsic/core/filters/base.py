@@ -8,7 +8,7 @@ import numpy as np
 from sdrsic.core.model import Model
 from sdrsic.dsp.history import History
 
-Histories = History | tuple[History, ...]  # TX: one for each of its rows.
+TxRows = History | tuple[History, ...]  # TX: one for each of its rows.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,7 @@ class AdaptiveFilter(Protocol):
     def allow(self, *, learn: bool, guard: bool) -> None: ...
 
     def run(
-        self, tx: Histories, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
+        self, tx: TxRows, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
     ) -> bool:
         """Write the residual from `position` on into `out`, which has `SPARE_SAMPLES` to spare.
 
@@ -100,7 +100,7 @@ def with_gain_in_weights(model: Model) -> Model:
 
 
 def warm_up(
-    adaptive: AdaptiveFilter, tx: Histories, rx: History, stop: int, adapt: History | None = None
+    adaptive: AdaptiveFilter, tx: TxRows, rx: History, stop: int, adapt: History | None = None
 ) -> None:
     """Run a filter up to `stop`, for what it learns and for its levels."""
     out = np.empty(stop - adaptive.position + SPARE_SAMPLES, complex)

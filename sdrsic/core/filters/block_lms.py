@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.filters.base import FilterSettings, Histories, with_gain_in_weights
+from sdrsic.core.filters.base import FilterSettings, TxRows, with_gain_in_weights
 from sdrsic.core.filters.guarded import Guarded, finite_db
 from sdrsic.core.filters.phase_noise import PhaseLearner
 from sdrsic.core.filters.plan import plan_for
@@ -123,7 +123,7 @@ class BlockLms(Guarded):
         )
 
     def run(
-        self, tx: Histories, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
+        self, tx: TxRows, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
     ) -> bool:
         tx = tx if isinstance(tx, tuple) else (tx,)
         if not self._primed:
@@ -143,26 +143,34 @@ class BlockLms(Guarded):
         reply = self._kernel(self._plan_address)
         status = reply % BLOCK
         self.position += reply - status
+        if status == layout.OVERFLOWED:
+            self._check_overflow(tx, rx, start, stop)
+            return self.position == start  # An incomplete block is all that is left.
         if status:
-            self._attend(status, tx, rx)
+            self._attend(status)
         return not status
 
-    def _attend(self, status: int, tx: tuple[History, ...], rx: History) -> None:
-        at = self.position
+    def _check_overflow(self, tx: tuple[History, ...], rx: History, start: int, stop: int) -> None:
+        """RX has passed. Unless a bad sample is why, the model is only wrong."""
+        stop = min(stop, self.position + BLOCK)
+        for name, samples, first in self._finite_inputs(tx, rx, start, stop):
+            if (huge := np.abs(samples) > _T.guard.damaged_amplitude).any():
+                raise InputError(
+                    f"{name} jumps by many orders of magnitude at sample {first + huge.argmax():,}"
+                    ", as damaged or misread samples do. Check the sample type, or cut that out."
+                )
+        if self._state["earlier_level"] > self._state["alarm_level"]:
+            self._raise_alarm()
+
+    def _attend(self, status: int) -> None:
         if status == layout.ALARM:
             self._raise_alarm()
         elif status == layout.SLIPPED:
             slip = int(np.sign(self._state["timing"]))
             self._state["timing"] -= slip
             self._adopt_delay(replace(self._model, delay_samples=self._model.delay_samples - slip))
-        elif status == layout.PHASE_MEASURED:
-            self._review_phase_filter()
         else:
-            self._require_finite(tx, rx, at + BLOCK)
-            raise InputError(
-                f"TX or RX jumps by many orders of magnitude near sample {at:,}, as "
-                "damaged or misread samples do. Check the sample type, or cut that part out."
-            )
+            self._review_phase_filter()
 
     def _prime(self, tx: tuple[History, ...], out: np.ndarray) -> None:
         """A long filter needs the spectra of the blocks before the first."""

@@ -59,17 +59,21 @@ class Guarded:
     def _raise_alarm(self) -> None:
         self.alarm_at = self.position - ALARM_BLOCKS * BLOCK + int(self._state["onset_offset"])
 
-    def _sent(self, tx: History, stop: int) -> tuple[np.ndarray, int]:
-        """The TX that RX from `position` to `stop` depends on, and its first index."""
+    def _sent(self, tx: History, start: int, stop: int) -> tuple[np.ndarray, int]:
+        """The TX that this span of RX depends on, and its first index."""
         delay, (least, greatest) = self._model.delay_samples, self._model.lag_span
-        first = self.position - delay - greatest
+        first = start - delay - greatest
         return tx[first : stop - delay - least], first
 
-    def _require_finite(self, tx: tuple[History, ...], rx: History, stop: int) -> None:
-        """For when the residual up to `stop` is not finite: a bad sample may be why."""
-        require_finite("RX", rx[self.position : stop], self.position)
-        for row in tx:
-            require_finite("TX", *self._sent(row, stop))
+    def _finite_inputs(
+        self, tx: tuple[History, ...], rx: History, start: int, stop: int
+    ) -> list[tuple[str, np.ndarray, int]]:
+        """For when a span's residual is not finite: its inputs, if no NaN in them is why."""
+        inputs = [("RX", rx[start:stop], start)]
+        inputs += [("TX", *self._sent(row, start, stop)) for row in tx]
+        for each in inputs:
+            require_finite(*each)
+        return inputs
 
 
 def finite_db(power: Any) -> float | None:

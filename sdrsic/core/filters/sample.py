@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdrsic.core.filters.base import FilterSettings, Histories, with_gain_in_weights
+from sdrsic.core.filters.base import FilterSettings, TxRows, with_gain_in_weights
 from sdrsic.core.filters.guarded import Guarded
 from sdrsic.core.kernels import sample
 from sdrsic.core.kernels.layout import BLOCK, LOGGED_BLOCKS, ROW, STATE
@@ -58,7 +58,7 @@ class SampleFilter(Guarded):
         self._learns, self._guards = learn, guard
 
     def run(
-        self, tx: Histories, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
+        self, tx: TxRows, rx: History, stop: int, out: np.ndarray, adapt: History | None = None
     ) -> bool:
         start, supervised = self.position, self.settings.policy.supervised
         # An alarm stops it at the end of a block, however the stream was cut.
@@ -82,7 +82,7 @@ class SampleFilter(Guarded):
         if not healthy:
             for values, before in memory:
                 values[...] = before
-            self._require_finite(tx, rx, end)
+            self._finite_inputs(tx, rx, start, end)
             raise DivergenceError(f"the canceller diverged after sample {start:,}: {self.advice}")
         self.position, self._loudest[...] = end, loudest
         if self._model.clock_offset_ppm:

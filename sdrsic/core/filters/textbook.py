@@ -74,7 +74,7 @@ class TextbookLms(SampleFilter):
     def _filter(
         self, tx: tuple[History, ...], rx: np.ndarray, out: np.ndarray, learns: bool
     ) -> None:
-        sent, _ = self._sent(tx[0], self.position + len(rx))
+        sent, _ = self._sent(tx[0], self.position, self.position + len(rx))
         sent = np.require(sent.conj() if self._model.swapped else sent, None, ["C", "W"])
         rows = self._signals[_PAD : self._row], self._signals[self._row + _PAD :]
         sample.lay_out(sent.view(sent.real.dtype), self.settings.imd_gain, *rows)

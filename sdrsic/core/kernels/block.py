@@ -11,7 +11,7 @@ from sdrsic.core.kernels.basis import run_program
 from sdrsic.core.kernels.feed import begin, feed_of, fetch, samples_of
 from sdrsic.core.kernels.guard import raises_alarm
 from sdrsic.core.kernels.layout import BLOCK, CALL, PLAN, STATE, VOLATILE_FLOATS
-from sdrsic.core.kernels.limiter import write_out
+from sdrsic.core.kernels.limiter import sample_power, write_out
 from sdrsic.core.kernels.mask import apply_mask, take_mask
 from sdrsic.core.kernels.rows import block_energy
 from sdrsic.core.kernels.timing import follow_timing
@@ -23,6 +23,7 @@ from sdrsic.system.vectors import copy, inlined
 _GUARD, _PHASE = TUNING.filtering.guard, TUNING.filtering.phase_tracking
 _TIMING = TUNING.filtering.timing
 
+_LARGEST_FLOAT = 3e38
 _call_at, _plan_at, _state_at = map(record_at, (CALL, PLAN, STATE))
 
 
@@ -57,7 +58,6 @@ def _run(plan: Any, state: Any, call: Any) -> int:
         status = _cancel(plan, state, work, index, rx, out, first, whole)
         if not whole:
             copy(work, 0, plan.saved, VOLATILE_FLOATS)
-        if not whole or status == layout.NOT_FINITE:
             return first + status
         if status != layout.DONE:
             return first + BLOCK + status
@@ -70,8 +70,15 @@ def _cancel(
     rx: Pointer, out: Pointer, first: int, whole: bool,
 ) -> int:  # fmt: skip
     residual, received, predicted = track(plan, state, work, index, rx, first)
-    if not residual < math.inf:
-        return layout.NOT_FINITE
+    if residual == math.inf:  # A bad sample, or a model from a time when TX was all but silent.
+        passed = 0.0
+        for i in range(first, first + BLOCK):
+            out[i] = rx[i]
+            passed += sample_power(rx[i], plan.rx_scale) / BLOCK
+        raises_alarm(state, work, plan.levels, plan.error, min(passed, _LARGEST_FLOAT))
+        state.bypassed, state.cusum = plan.guards, plan.guards * _GUARD.most_statistic
+        _advance(plan, state)
+        return layout.OVERFLOWED
     gain_power, count = state.gain.real**2 + state.gain.imag**2, BLOCK * state.adapted_share
     level = residual / count
     alarm = whole and raises_alarm(state, work, plan.levels, plan.error, level)

@@ -21,7 +21,7 @@ PRODUCT, POWER, GATE, CURVE = range(7, 11)
 OPERATION_SIZE = 8
 
 # Why the kernel stopped.
-DONE, ALARM, NOT_FINITE, SLIPPED, PHASE_MEASURED = range(5)
+DONE, ALARM, OVERFLOWED, SLIPPED, PHASE_MEASURED = range(5)
 
 # The trackers follow amplitude, phase, and both parts of the image and of DC; two more fill a
 # vector. Each has these candidates for its step, one a row.

@@ -72,11 +72,11 @@ def write_out(plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, f
             state.saved = max(state.saved + rr - left, 0.0)
         else:
             for n in range(first + start, first + start + SUB_BLOCK):
-                if not admits(state, _power(out[n], scale), _power(rx[n], scale)):
+                if not admits(state, sample_power(out[n], scale), sample_power(rx[n], scale)):
                     out[n] = rx[n]
         end_sub_block(state, ee, rr)
 
 
 @inlined
-def _power(sample: complex, scale: float) -> float:
+def sample_power(sample: complex, scale: float) -> float:
     return (sample.real * scale) ** 2 + (sample.imag * scale) ** 2

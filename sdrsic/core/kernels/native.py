@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sdrsic.core.tuning import filtering
-from sdrsic.system import native
+from sdrsic.system import memory, native
 
 
 @cache
@@ -17,6 +17,7 @@ def block_kernel() -> Any:
 
         return block.entry
 
+    memory.check_array_layout()
     return native.load(fingerprint(), 1, source)
 
 

@@ -45,7 +45,7 @@ def track(plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, fir
         work[at], work[at + 1], work[at + 2] = state.gain.real, state.gain.imag, state.bypassed
         totals, rr = _subtract(plan, state, work, rx, first, start)
         work[at + 3], count = rr, float(SUB_BLOCK)
-        if not lane(totals, 7) < math.inf:
+        if not lane(totals, 7) < _GUARD.overflow_power * SUB_BLOCK:
             return math.inf, received, predicted
         if state.adapted_share < 1:
             count = energy(work, plan.mask + start, SUB_BLOCK)

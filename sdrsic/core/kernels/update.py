@@ -8,6 +8,7 @@ The linear taps and the rest are two groups, each with its mu from `step_size.py
 and the repeated passes are our own.
 """
 
+import math
 from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK, SUB_BLOCK
@@ -99,6 +100,8 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     correlate(work, index, plan.gradient, plan.error, plan.columns, plan.column_count)
     multiply(work, z, size, plan.whitening, plan.gradient, columns)
     size_linear, size_rest = energy(work, z, split), energy(work, z + split, size - split)
+    if not size_linear + size_rest < math.inf:
+        return 0.0
     # No fit can explain more than the whole residual. Where z claims to, this block is unlike the
     # lead-in, and must not fill the mean gradient for long.
     scale = root(min(1.0, level / (size_linear + size_rest + 1e-30)))

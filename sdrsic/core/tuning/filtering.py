@@ -19,6 +19,8 @@ class Guard(NamedTuple):
     dead_share: float = 0.1  # RX under this share of the prediction has nothing to teach.
     onset_ratio: float = 3  # The first sample so far over the alarm level is where it began.
     least_samples: int = 16  # Where the mask leaves fewer, their level says too little.
+    overflow_power: float = 1e12  # Of a residual. Learning from more would overflow a float32.
+    damaged_amplitude: float = 1e15  # No radio gives such a sample, in any unit.
     diverged_ratio: float = 1e6  # A residual this far above the loudest RX will not come back.
 
 
