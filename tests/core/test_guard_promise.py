@@ -124,3 +124,11 @@ def test_a_model_from_faded_samples_gives_way_when_they_return(algorithm, faint)
     residual = in_chunks(canceller, tx, rx, [1000])
     assert np.array_equal(residual[10_010:10_700], rx[10_010:10_700].astype(np.complex64))
     assert db(power(residual[-3000:])) < -45
+
+
+def test_on_a_still_path_under_a_far_end_the_trackers_settle_on_slow_steps():
+    rng = np.random.default_rng(0)
+    tx, far = (band_limited(rng, 1 << 18) for _ in "tf")
+    adaptive = Settings().make_filter(replace(linear_model([1]), residual_power=0.005), 0)
+    left = (run_filter(adaptive, tx, tx + 0.07 * far) - 0.07 * far)[1 << 17 :]
+    assert db(power(left) / 0.07**2) < -36  # Six trackers at their usual step leave -32 dB.

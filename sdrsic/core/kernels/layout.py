@@ -31,9 +31,9 @@ TRACKER_STEPS[0, :2] = TUNING.filtering.trackers.fastest_gain_step
 FOLLOW_NOTHING, FOLLOW_CARRIER, FOLLOW_BUT_IMAGE, FOLLOW_ALL = range(4)
 # For each of those, the trackers that run.
 FOLLOWED = np.array([np.isin(range(TRACKERS), used) for used in ((), (1,), (0, 1, 4, 5), range(6))])
-# The rows of the step-size `bank`: each candidate's offset from the value in use, then their
-# losses, then the step and the offset of those in use.
-LOSSES, STEP_IN_USE = CANDIDATES * TRACKERS, 2 * CANDIDATES * TRACKERS
+# The rows of the step-size `bank`: each candidate's offset from the value in use, their recent and
+# their lasting losses, then the step and the offset of those in use.
+LOSSES, LASTING_LOSSES, STEP_IN_USE = (rows * CANDIDATES * TRACKERS for rows in (1, 2, 3))
 OFFSET_IN_USE, BANK_FLOATS = STEP_IN_USE + TRACKERS, STEP_IN_USE + 2 * TRACKERS
 
 

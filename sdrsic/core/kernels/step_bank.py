@@ -9,9 +9,19 @@ Every vector here has one lane for each tracker, in the order of `layout.TRACKER
 import math
 from typing import Any
 
+from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import CANDIDATES, LOSSES, OFFSET_IN_USE, STEP_IN_USE, TRACKERS
 from sdrsic.core.tuning import TUNING
-from sdrsic.system.lanes import lesser, load, load_few, repeated, store, where_less
+from sdrsic.system.lanes import (
+    absolute,
+    greater,
+    lesser,
+    load,
+    load_few,
+    repeated,
+    store,
+    where_less,
+)
 from sdrsic.system.pointers import Pointer
 from sdrsic.system.vectors import clipped, eight, inlined, root
 
@@ -44,15 +54,28 @@ def update(
 
 @inlined
 def choose(plan: Any, work: Pointer, noise: float) -> None:
+    """Recent losses are too noisy to tell slow steps apart, so lasting ones set their prior."""
+    recent, lasting = plan.bank + LOSSES, plan.bank + layout.LASTING_LOSSES
+    share = _T.choice_sub_blocks * (1 - _T.loss_memory)  # Of the recent losses, which is new.
+    store(work, lasting, load(work, lasting) * _T.lasting_memory + load(work, recent) * share)
     # Drift is in proportion to the interference, so the more noise, the less of it is to be seen.
     usual = _T.usual_candidate + (noise > _T.noisy_power) + (noise > _T.very_noisy_power)
     caution = _T.caution_nats * (1 + root(noise / _T.noisy_power) / (2 * plan.occupancy))
-    least, step, offset = eight(math.inf), eight(0.0), eight(0.0)
+    prior = greater(_best(work, lasting, eight(usual), caution * _T.lasting_caution_share), usual)
+    best, step, offset = _best(work, recent, prior, caution), eight(0.0), eight(0.0)
     for candidate in range(CANDIDATES):
         at = candidate * TRACKERS
-        loss = load_few(work, plan.bank + LOSSES + at) + caution * abs(candidate - usual)
-        step = where_less(loss, least, load_few(work, plan.tracker_steps + at), step)
-        offset = where_less(loss, least, load_few(work, plan.bank + at), offset)
-        least = lesser(loss, least)
+        step = where_less(best, candidate, step, load_few(work, plan.tracker_steps + at))
+        offset = where_less(best, candidate, offset, load_few(work, plan.bank + at))
     store(work, plan.bank + STEP_IN_USE, step)
     store(work, plan.bank + OFFSET_IN_USE, offset)
+
+
+@inlined
+def _best(work: Pointer, losses: int, prior: Any, caution: float) -> Any:
+    """The number of each tracker's best candidate, at a cost for each place from the `prior`."""
+    least, best = eight(math.inf), eight(0.0)
+    for candidate in range(CANDIDATES):
+        loss = load_few(work, losses + candidate * TRACKERS) + absolute(prior - candidate) * caution
+        best, least = where_less(loss, least, candidate, best), lesser(loss, least)
+    return best

@@ -62,8 +62,10 @@ class Trackers(NamedTuple):
     usual_candidate: int = 5  # Serves until the losses say otherwise.
     choice_sub_blocks: int = 16  # Between two choices from the bank.
     loss_memory: float = 1 - 1 / 256
+    lasting_memory: float = 1 - 1 / 256  # A choice: long enough to tell the slowest steps apart.
     most_loss_nats: float = 20.0  # In one sub-block, so that a jump is soon forgotten.
     caution_nats: float = 1.0  # The evidence needed for each place away from the usual candidate.
+    lasting_caution_share: float = 0.25  # Of that, for a slower prior: a wrong one costs little.
     noisy_power: float = 0.01  # Noise above this hides drift, so the next slower step is usual...
     very_noisy_power: float = 0.1  # ...and above this, the slowest.
     least_tx_share: float = 0.5  # Regularises the gain's step: a gap in TX teaches nothing.
