@@ -1,4 +1,4 @@
-"""The canceller as a GNU Radio block. `sdrsic gnuradio` adds it to Companion."""
+"""The block: its ports, and its dealings with the scheduler."""
 
 import logging
 import os
@@ -12,8 +12,6 @@ from sdrsic.core.canceller import Canceller
 from sdrsic.core.kernels.native import block_kernel
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.units import to_db
-
-__all__ = ["canceller_cc"]
 
 _FIGURES, _FREEZE = pmt.intern("figures"), pmt.intern("freeze")
 _log = logging.getLogger(__name__)
