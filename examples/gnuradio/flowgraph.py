@@ -1,12 +1,22 @@
-"""The canceller in a flowgraph written by hand: python flowgraph.py CAPTURE"""
+"""The canceller in a flowgraph written by hand: python flowgraph.py CAPTURE
+
+It needs a Python that has both GNU Radio and sdrsic, which an ordinary venv does not.
+docs/embedding.md makes one, with `/usr/bin/python3 -m venv --system-site-packages`.
+"""
 
 import sys
 
-import pmt
-from gnuradio import blocks, gr
+try:
+    import pmt
+    from gnuradio import blocks, gr
 
-import sdrsic
-from sdrsic.gnuradio import canceller_cc
+    import sdrsic
+    from sdrsic.gnuradio import canceller_cc
+except ImportError as error:
+    sys.exit(
+        f"{sys.executable} cannot run this ({error}). Install sdrsic in a venv made by GNU Radio's "
+        "own Python: `/usr/bin/python3 -m venv --system-site-packages`. See docs/embedding.md."
+    )
 
 capture = sdrsic.load(sys.argv[1])
 canceller = canceller_cc(report_samples=8192)  # With a radio, add background=True.
