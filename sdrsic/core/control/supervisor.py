@@ -374,8 +374,9 @@ class Supervisor:
     def _concluded(self, outcome: Winner | NoWinner, now: int, stay: Next) -> Next:
         """`stay` is what follows if nothing has changed."""
         if outcome.cost_samples:
-            paid_at = max(self.memory.spent_until, now)
-            self.memory.spent_until = paid_at + outcome.cost_samples / _T.credit_share
+            paid_at = max(self.memory.spent_until, now) + outcome.cost_samples / _T.credit_share
+            most = _T.most_credit_samples / _T.credit_share + _T.longest_wait_samples
+            self.memory.spent_until = min(paid_at, now + most)
         if isinstance(outcome, Winner):
             return self._adopted(outcome, now)
         memory, found = self.memory, outcome.found

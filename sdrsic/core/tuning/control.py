@@ -15,6 +15,7 @@ class Schedule(NamedTuple):
     most_credit_samples: int = 1 << 16
     credit_share: float = 1 / 8  # Earned by each sample of the stream.
     fit_cost_samples: int = 8192
+    longest_wait_samples: int = 1 << 16  # For credit. More debt than that is forgiven.
     recent_intervals: int = 4  # A failure that is further back is forgotten.
     louder_ratio: float = 2  # RX that much louder than ever before is searched at once.
     pause_poll_samples: int = 1 << 14  # So often, since a pause must still be in the history.
