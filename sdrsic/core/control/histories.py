@@ -4,6 +4,8 @@ import copy
 
 import numpy as np
 
+from sdrsic.core.kernels.layout import BLOCK
+from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.history import History
 from sdrsic.dsp.least_squares import runs_of
 
@@ -51,6 +53,14 @@ class Histories:
         """Of `span`; all of it if no run of usable samples is that long."""
         runs = [span[a:b] for a, b in runs_of(self.usable(span)) if b - a >= least]
         return max(runs, key=len, default=span)
+
+    def until_silent(self, span: range, delay: int) -> range:
+        """`span`, less the whole blocks at its end in which no TX is on the air."""
+        sent = (row[span.start - delay : span.stop - delay] for row in self.tx)
+        power = sum((np.abs(row) ** 2)[len(span) % BLOCK :].reshape(-1, BLOCK) for row in sent)
+        power = np.sum(power, axis=1)
+        silent = np.argmax(power[::-1] >= TUNING.control.search.silent_share * power.max())
+        return range(span.start, span.stop - BLOCK * int(silent))
 
     def latest(self, samples: int, now: int) -> range:
         """The span up to `now` that holds so many usable samples, or as many as there are."""

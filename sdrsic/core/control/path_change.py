@@ -133,10 +133,12 @@ class PathChangeDetector:
         """Whether more samples, or quieter ones, have come than the model was chosen on."""
         if np.isnan(levels[-1]):
             return False
+        newest = levels[-_T.enough_samples // BLOCK :]
         if self.refine_at is not None and now >= self.refine_at:
+            if now < self.busy_until and levels[-1] > self.busy_level / _T.pause_ratio:
+                return False  # The next pause will show more.
             self.refine_at = None
             return True
-        newest = levels[-_T.enough_samples // BLOCK :]
         few = len(newest) * BLOCK < _T.enough_samples
         if few or not _T.quieter_ratio * newest.mean() < self.fitted:
             return False

@@ -193,7 +193,9 @@ class Search:
         for kind, span in spans:
             cost += len(span) + TUNING.control.schedule.fit_cost_samples
             if winner := self._refitted(old, kind, span):
-                return replace(winner, cost_samples=cost)
+                level = np.nanmean(winner.filter.levels(old.trial.start))
+                worthwhile = level < _T.worthwhile_share * self._bar(old)
+                return winner if worthwhile else replace(winner, cost_samples=cost)
         return NoWinner(fitted=bool(spans), level=float(np.nanmean(old.levels)), cost_samples=cost)
 
     def _bar(self, old: Incumbent) -> float:
@@ -258,8 +260,8 @@ class Search:
             starved = old.refinable and (quieter or several or short)
             usable = self.histories.usable(old.window)
             if unclear or starved or follows_tx(model, self._sent, rx, old.window, usable):
-                extends = new_power and not (new_tx or old.refinable)
-                yield from [("extended", whole[-_T.far_delay_samples :])] * extends
+                if new_power and not (new_tx or old.refinable):
+                    yield "extended", whole[-_T.far_delay_samples :]
                 yield kind, span
 
     def _detect(
@@ -343,7 +345,7 @@ class Search:
             return None
         model, used = fit
         if old.refinable and (
-            known.instrumented or len(used) > _T.more_ratio * known.fitted_samples
+            known.instrumented or _information(model) > _T.more_ratio * _information(known)
         ):
             share = _T.more_share
         elif extends:
@@ -371,6 +373,11 @@ class Search:
 
     def _run(self, adaptive: AdaptiveFilter) -> None:
         warm_up(adaptive, self.histories.tx, self.histories.rx, self.now, self.histories.adapt)
+
+
+def _information(model: Model) -> float:
+    """Of its fit: the weights' variance is inversely proportional to this."""
+    return model.fitted_samples / max(model.residual_power, 1e-20)
 
 
 def _alignment_of(model: Model, start: int) -> Alignment:

@@ -64,6 +64,7 @@ class Memory:
     settling_samples: int = _T.settling_samples
     back_off_samples: int = 0
     next_search: int = 0
+    searched_level: float = 0.0  # The loudest residual for which the back-off holds.
     spent_until: float = 0.0  # The sample by which the fits so far will have been paid for.
     out_of_step_samples: int = 0  # Examined since the far end was last seen in step.
 
@@ -265,7 +266,10 @@ class Supervisor:
         newest = self.histories.rx[now - _T.least_window_samples : now]
         refinable = tracks and detector.could_refine(levels, newest, now)
         busy = tracks and level > TUNING.control.path_change.pause_ratio * detector.fitted
+        if level > _T.louder_ratio * memory.searched_level:
+            memory.back_off_samples = memory.next_search = 0
         if refinable or ((doubted or busy) and now >= memory.next_search):
+            memory.searched_level = max(level, memory.searched_level * (memory.back_off_samples > 0))
             return self._challenge(now, stay, levels, window, doubted, refinable)
         if not bypassed and detector.trusts(level):
             self.trusted, memory.detected = adaptive.model, True
@@ -340,6 +344,11 @@ class Supervisor:
         doubted: bool,
         refinable: bool,
     ) -> Next:
+        sent = self.histories.until_silent(window, self.trusted.at(window.start).delay_samples)
+        if _T.least_window_samples <= len(sent) < len(window):
+            start = max(sent.start, self.detector.logged_from)
+            if sent.stop - start >= _T.least_window_samples:
+                window, levels = sent, self._adaptive.levels(start)[: (sent.stop - start) // BLOCK]
         old = Incumbent(
             model=self.trusted, detector=replace(self.detector), levels=levels, window=window,
             bypassed=stay[0] is State.BYPASSED, doubted=doubted, refinable=refinable,

@@ -17,7 +17,7 @@ class Schedule(NamedTuple):
     fit_cost_samples: int = 8192
     longest_wait_samples: int = 1 << 16  # For credit. More debt than that is forgiven.
     recent_intervals: int = 4  # A failure that is further back is forgotten.
-    louder_ratio: float = 2  # RX that much louder than ever before is searched at once.
+    louder_ratio: float = 2  # RX, or a residual, that much louder than before is searched at once.
     pause_poll_samples: int = 1 << 14  # So often, since a pause must still be in the history.
     dead_poll_samples: int = 512  # While RX is dead, so that TX's return is seen at once.
     dead_ratio: float = 4  # RX is dead if the model's own prediction is that much louder.
@@ -54,13 +54,15 @@ class Search(NamedTuple):
     detection_samples: int = 4096  # Enough to detect TX again; a first search takes the next.
     first_detection_samples: int = 1 << 15
     trial_samples: int = 2048  # At most. They are the newest, and the fit has to do without them.
+    silent_share: float = 0.01  # Of TX's loudest block. A trial on less would tell nothing.
     # The share of the present residual that each kind of shadow model must stay under. The more
     # it would disturb, the more it must gain.
     moved_share: float = 0.25
     changed_share: float = 0.8
     extended_share: float = 0.9
     refined_share: float = 0.97
-    more_ratio: float = 1.5  # A fit on so many times the incumbent's samples...
+    worthwhile_share: float = 0.5  # A fit that gains 3 dB spends no credit.
+    more_ratio: float = 1.5  # A fit on so many times the incumbent's samples over their noise...
     more_share: float = 1.03  # ...need only do about as well: the incumbent knows the trial's TX.
     tone_slack_ratio: float = 2  # The incumbent has just adapted to the trial's one tone.
     unusual_ratio: float = 4  # Under so many times its usual level, a residual is a far end's.
