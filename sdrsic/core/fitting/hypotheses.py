@@ -7,6 +7,7 @@ least-squares weights is proportional, so that fits on different samples compare
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from sdrsic.core.fitting import offsets, saturation, slow_memory
@@ -52,12 +53,14 @@ def _without_outliers(fit: CoarseFit) -> CoarseFit | None:
     return None if kept is lead_in else fit.redone(fit.front_end, kept.mask)
 
 
+_ECHOES = Hypothesis("far echoes", with_far_echoes, _no_worse, rounds=1)
+_OUTLIERS = Hypothesis("outliers", _without_outliers, lambda new, old: new.cost < old.cost, 1)
 OF_ANY_MODEL = (
     Hypothesis("no carrier offset", offsets.without_cfo, offsets.needs_no_cfo, 1, retried=False),
     Hypothesis("a clock offset", offsets.with_clock_offset, offsets.has_clock_offset),
     Hypothesis("an LO offset", offsets.with_lo_offset, offsets.has_lo_offset, rounds=1),
-    Hypothesis("far echoes", with_far_echoes, _no_worse, rounds=1),
-    Hypothesis("outliers", _without_outliers, lambda new, old: new.cost < old.cost, rounds=1),
+    _ECHOES,
+    _OUTLIERS,
 )
 OF_AUTO = (
     Hypothesis("a clipping ADC", saturation.with_adc_rails, saturation.is_flat),
@@ -84,6 +87,9 @@ def with_best_of(hypotheses: tuple[Hypothesis, ...], fit: CoarseFit) -> CoarseFi
         refuted = {each for each in tried if tried[each].cost > _T.refuted_ratio * fit.cost}
         refuted |= {each for each in open_ if not (each.retried or each in held)}
         fit, open_ = tried[best], [each for each in open_ if each not in {best, *refuted}]
+        if best is _OUTLIERS and fit.lead_in.echoes:  # They were fitted to the outliers too.
+            fit = replace(fit, lead_in=replace(fit.lead_in, echoes=None)).redone(fit.front_end)
+            open_.append(_ECHOES)
     return fit
 
 

@@ -18,6 +18,7 @@ from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.fitting.pruning import KernelTime, eliminations
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import RIDGE, fit, squared_error, with_target
+from sdrsic.dsp.samples import mean_power
 from sdrsic.units import from_db
 
 _T = TUNING.fitting.selection
@@ -167,18 +168,27 @@ def pruned_for_speed(
 
 def allowed_error(selection: Selection, lead_in: LeadIn, prune_db: float) -> float:
     """The squared error that may be given up for speed."""
-    error = selection.whole_error * min(1, _T.noise_ratio * noise_share(selection, lead_in))
+    _, left = _prediction_and_error(selection, lead_in)
+    error = selection.whole_error * min(1, _T.noise_ratio * _noise_share(left))
     return (from_db(prune_db) - 1) * min(error, _T.interference_share * lead_in.samples)
 
 
-def noise_share(selection: Selection, lead_in: LeadIn) -> float:
+def _prediction_and_error(selection: Selection, lead_in: LeadIn) -> tuple[np.ndarray, np.ndarray]:
+    prediction = lead_in.evaluate.combine(selection.taps, selection.weights)[lead_in.mask]
+    return prediction, lead_in.y[lead_in.mask] - prediction
+
+
+def _noise_share(left: np.ndarray) -> float:
     """Of the error. It is read where the spectrum is lowest, since the rest may be a far end."""
-    left = (lead_in.y - lead_in.evaluate.combine(selection.taps, selection.weights))[lead_in.mask]
     density = spectra_of(left).mean(axis=0)
     return float(np.quantile(density, _T.noise_quantile) / (density.mean() + 1e-300))
 
 
 def hides_terms(selection: Selection, lead_in: LeadIn) -> bool:
     """Whether a far end is so loud that a term which matters beside the noise could not show."""
-    chance, noise = 1 / (lead_in.samples * lead_in.occupancy), noise_share(selection, lead_in)
+    prediction, left = _prediction_and_error(selection, lead_in)
+    # Phase noise lies at right angles to the prediction, where a far end has only half its power.
+    in_phase = 2 * np.mean((left * np.exp(-1j * np.angle(prediction))).real ** 2)
+    noise = _noise_share(left) * mean_power(left) / (in_phase + 1e-300)
+    chance = 1 / (lead_in.samples * lead_in.occupancy)
     return noise < _T.far_end_share and chance > _T.hidden_share * noise
