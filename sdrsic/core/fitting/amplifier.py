@@ -7,8 +7,9 @@ compressed amplifier behind a long channel costs no more than a cubic one. a, b 
 damped Gauss-Newton steps (Marquardt, J. SIAM 11(2), 1963), and h by least squares.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -165,7 +166,9 @@ class _Problem:
                 break
             tried = self.linearise(amplifier)
             if tried.error < best.error:
-                best = tried
+                best, before = tried, best.error
+                if best.error > _T.settled_share * before:
+                    break
             elif amplifier.input_taps:
                 damping *= 30
             else:
@@ -183,24 +186,24 @@ class _Problem:
         grams, columns = [inner(part, part) for part in parts], np.arange(len(known))
         weights = fit(grams[0], columns)
         h = weights[-len(taps) :]
-        slopes = self._slopes(amplifier, evaluate, taps, h)
-        training, held_out = (
-            _widened(gram, part, planar(slopes, side))
-            for gram, part, side in zip(grams, parts, self._sides, strict=True)
-        )
+
+        def with_slopes() -> list[np.ndarray]:
+            slopes = self._slopes(amplifier, evaluate, taps, h)
+            return [*map(_widened, grams, parts, (planar(slopes, side) for side in self._sides))]
+
         error = squared_error(grams[1], columns, weights)
-        return _Linearised(amplifier, training, held_out, len(known), h, error)
+        return _Linearised(amplifier, cache(with_slopes), len(known), h, error)
 
     def _step(self, at: "_Linearised", damping: float) -> tuple[float, Amplifier]:
         """The held-out error promised by the best family of curves, and the step to it."""
-        trained = _Newton(at, at.training, damping)
-        columns = np.arange(len(at.training) - 1)
+        training, held_out = at.grams()
+        trained, columns = _Newton(at, training, damping), np.arange(len(training) - 1)
         promised = {
-            family: squared_error(at.held_out, columns, trained.solve(shapes))
+            family: squared_error(held_out, columns, trained.solve(shapes))
             for family, shapes in self._shapes.items()
         }
         family = min(promised, key=lambda each: promised[each] * (1 + _T.order_price * max(each)))
-        whole = _Newton(at, at.training + at.held_out, damping)
+        whole = _Newton(at, training + held_out, damping)
         change = whole.solve(self._shapes[family])[at.known :]
         step = change[self._degree + 1 :][: len(at.amplifier.input_taps)]
         return promised[family], replace(
@@ -240,11 +243,13 @@ class _Problem:
 
 @dataclass(frozen=True, eq=False)
 class _Linearised:
-    """Gram matrices round one amplifier: `known` columns that end with h's, its slopes, and RX."""
+    """Gram matrices round one amplifier: `known` columns that end with h's, its slopes, and RX.
+
+    `grams` gives those of the training and the held-out samples. The last step never needs them.
+    """
 
     amplifier: Amplifier
-    training: np.ndarray
-    held_out: np.ndarray
+    grams: Callable[[], list[np.ndarray]]
     known: int
     h: np.ndarray
     error: float

@@ -51,15 +51,15 @@ class LaggedGram:
 
     def with_target(self, target: np.ndarray) -> np.ndarray:
         """sum(conj(tap) * target) for every tap."""
-        return self._correlate(target)[self._kind, self._margin - self._lag].conj()
+        return self._correlate(target[None])[0, self._kind, self._margin - self._lag].conj()
 
     def rows(self, indices: np.ndarray) -> np.ndarray:
         """sum(conj(taps[index]) * tap), for each of `indices` and every tap."""
         kinds, lags = self._kind[indices], self._lag[indices, None]
         rows = np.empty((len(indices), len(self._lag)), complex)
+        if new := sorted(set(kinds.tolist()) - set(self._tables)):
+            self._tables.update(zip(new, self._correlate(self._values[new]), strict=True))
         for kind in set(kinds.tolist()):
-            if kind not in self._tables:
-                self._tables[kind] = self._correlate(self._values[kind])
             shifts = self._margin + lags[kinds == kind] - self._lag
             rows[kinds == kind] = self._tables[kind][self._kind, shifts]
         # The tables summed over the mask moved by each row's lag; move every edge back.
@@ -76,10 +76,10 @@ class LaggedGram:
         return with_target(rows, self.with_target(target), target[self._mask])
 
     def _correlate(self, values: np.ndarray) -> np.ndarray:
-        """[kind, margin + d] = sum over the mask of conj(values[n]) * kind[n + d]."""
-        blocks = np.zeros((len(self._starts), self._size), complex)
+        """[row, kind, margin + d] = sum over the mask of conj(values[row, n]) * kind[n + d]."""
+        blocks = np.zeros((len(self._starts), len(values), self._size), complex)
         for block, start, stop in zip(blocks, self._starts, self._stops, strict=True):
-            block[: stop - start] = values[start:stop]
+            block[:, : stop - start] = values[:, start:stop]
         spectra = np.ascontiguousarray(np.fft.fft(blocks).conj().T)
-        cross = (spectra[:, None] @ self._spectra)[:, 0]
-        return np.fft.ifft(cross.T)[:, : 2 * self._margin + 1]
+        cross = (spectra @ self._spectra).transpose(1, 2, 0)
+        return np.fft.ifft(cross)[..., : 2 * self._margin + 1]

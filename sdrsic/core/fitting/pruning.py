@@ -58,22 +58,24 @@ def eliminations(
         yield alive, weights
         losses = np.abs(weights) ** 2 / np.maximum(np.abs(inverse.diagonal()), 1e-300)
         least = np.argsort(np.where(alive & optional, losses, np.inf))[: _OFFERS if time else 1]
-        offers = []
+        offers, now = [], time.of(alive) if time else 0
         # A single tap, or all those that some function is computed for.
         for dropped in (
             *(np.arange(count) == tap for tap in least),
             *(time.uses.T if time else ()),
         ):
             group = np.flatnonzero(dropped & alive)
-            if len(group) and optional[group].all():
-                both = np.hstack([weights[group, None], inverse[group]])
-                step = np.linalg.solve(inverse[group][:, group], both)
-                loss, rest = np.vdot(weights[group], step[:, 0]).real, alive & ~dropped
-                price = loss / (time.of(alive) - time.of(rest) if time else 1)
-                if loss <= budget and price <= most_price:
-                    offers.append((price, loss, rest, group, step))
+            # A group loses at least as much as its dearest tap.
+            if len(group) and optional[group].all() and losses[group].max() <= budget:
+                own, loss = weights[group], losses[group[0]]
+                if len(group) > 1:
+                    loss = np.vdot(own, np.linalg.solve(inverse[np.ix_(group, group)], own)).real
+                if loss <= budget:
+                    price = loss / (now - time.of(alive & ~dropped) if time else 1)
+                    offers += [(price, loss, alive & ~dropped, group)] * int(price <= most_price)
         if not offers:
             return
-        _, loss, alive, group, step = min(offers, key=lambda offer: offer[0])
-        change = inverse[:, group] @ step
+        _, loss, alive, group = min(offers, key=lambda offer: offer[0])
+        both = np.hstack([weights[group, None], inverse[group]])
+        change = inverse[:, group] @ np.linalg.solve(inverse[np.ix_(group, group)], both)
         budget, weights, inverse = budget - loss, weights - change[:, 0], inverse - change[:, 1:]

@@ -19,8 +19,10 @@ _DAC_LEVELS = np.linspace(0.3, 0.96, 23)  # Of the peak in I or Q.
 
 
 def with_adc_rails(fit: CoarseFit) -> CoarseFit | None:
-    front_end = _rails_as_seen(fit) if fit.front_end.rails else _adc_rails(fit)
-    return fit.redone(front_end) if front_end else None
+    if fit.front_end.rails:
+        return fit.redone(_rails_as_seen(fit))
+    front_end = _adc_rails(fit)
+    return fit.redone(front_end) if front_end and _is_overshot(fit, front_end) else None
 
 
 def with_limiter(fit: CoarseFit) -> CoarseFit | None:
@@ -45,6 +47,14 @@ def with_saturation_of(known: Model, fit: CoarseFit) -> CoarseFit:
     rails, limit = known.rails and (a, b, c, d), known.limit and known.limit * scale
     front_end = replace(fit.front_end, rails=rails, limit=limit)
     return fit.redone(front_end) if (front_end.saturated(rx) == rx).all() else fit
+
+
+def _is_overshot(fit: CoarseFit, front_end: Model) -> bool:
+    """Whether RX meets these rails often, or the fit errs there. A small pile may be chance."""
+    raised = _rx(fit) / TUNING.fitting.coarse.near_saturation
+    at_rail, left = front_end.saturated(raised) != raised, fit.left[fit.lead_in.mask]
+    stands_out = mean_power(left[at_rail]) > _T.stands_out_ratio * mean_power(left[~at_rail])
+    return stands_out or at_rail.mean() > _T.common_share
 
 
 def _measures(values: np.ndarray) -> list[np.ndarray]:

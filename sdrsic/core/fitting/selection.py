@@ -114,7 +114,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
 
     factor = np.zeros((most, len(taps)), complex)
     chosen: list[int] = []
-    rows = []
+    rows = list(gram.rows(np.arange(given)))
     while len(chosen) < most:
         best = count = len(chosen)
         if count >= given:
@@ -126,9 +126,9 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
             best = int((worth / price).argmax())
             if worth[best] <= 0:
                 break
-        rows.append(gram.rows(np.array([best]))[0])
+            rows.append(gram.rows(np.array([best]))[0])
         pivot = np.sqrt(max(unexplained[best], 0) + ridge[best])
-        factor[count] = (rows[-1] - factor[:count, best].conj() @ factor[:count]) / pivot
+        factor[count] = (rows[count] - factor[:count, best].conj() @ factor[:count]) / pivot
         # Among taps that are nearly alike, rounding could claim more of one than is left of it.
         most_left = np.sqrt(np.maximum(unexplained, 0) + ridge)
         factor[count] *= most_left / np.maximum(np.abs(factor[count]), most_left)

@@ -66,6 +66,7 @@ class Hypotheses(NamedTuple):
     least_pile_samples: int = 3  # At a rail; two may meet by chance.
     most_clipped_share: float = 0.7  # Of the samples. More is a constant envelope.
     pile_widths: tuple[float, ...] = (0.002, 0.01, 0.04, 0.12)  # Of the peak; noise blurs a pile.
+    common_share: float = 0.005  # Of the samples. With more clipped, a fit errs everywhere.
     stands_out_ratio: float = 4  # Times the error elsewhere, that clipped samples must have had...
     flat_share: float = 0.05  # ...and they may keep this of it.
     least_dac_share: float = 0.01  # Of the error, that a DAC's clipping must be like...
@@ -76,6 +77,7 @@ class Amplifier(NamedTuple):
     iterations: int = 8  # Of Levenberg-Marquardt, which has always ended sooner.
     least_damping: float = 1e-5  # An input filter that only delays must not wander.
     progress_share: float = 0.99  # Of the error. A step that promises less is not taken.
+    settled_share: float = 0.9  # Of the error. After a step that leaves more, the next is idle.
     order_price: float = 0.002  # Of the error, for each power of |u|.
     far_better_share: float = 0.25  # Of the error, that a curve must leave to justify more work.
     input_filter_share: float = 0.985  # Of the error: it costs seven taps' time.
