@@ -111,8 +111,8 @@ class PathChangeDetector:
     def note_bursts(self, levels: np.ndarray, now: int) -> None:
         """A block that is masked has a level of NaN, and counts as loud."""
         if len(levels) >= _T.pause_blocks:
-            ordered = np.sort(levels)
-            low, high = float(ordered[_T.pause_blocks - 1]), float(ordered[-_T.pause_blocks])
+            ordered, rank = np.sort(levels), max(_T.pause_blocks, int(_T.rare_share * len(levels)))
+            low, high = float(ordered[rank - 1]), float(ordered[-rank])
             if not high <= _T.pause_ratio * min(self.fitted, low):
                 self.busy_until = now + _T.busy_samples
                 self.busy_level = high if high < math.inf else sys.float_info.max
@@ -156,7 +156,8 @@ class PathChangeDetector:
 
     def trusts(self, level: float) -> bool:
         """Whether a model that nothing has beaten, at this level, is the one to fall back on."""
-        self.best = min(self.best, level)
+        if self.last_check - self.onset > _T.enough_samples:  # A few blocks may be quiet by luck.
+            self.best = min(self.best, level)
         lasting = self.last_check - self.onset >= _LEAD_IN_SAMPLES
         trusted = lasting or level < _T.trusted_ratio * self.usual
         if trusted:

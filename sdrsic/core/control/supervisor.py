@@ -269,7 +269,9 @@ class Supervisor:
         if level > _T.louder_ratio * memory.searched_level:
             memory.back_off_samples = memory.next_search = 0
         if refinable or ((doubted or busy) and now >= memory.next_search):
-            memory.searched_level = max(level, memory.searched_level * (memory.back_off_samples > 0))
+            memory.searched_level = max(
+                level, memory.searched_level * (memory.back_off_samples > 0)
+            )
             return self._challenge(now, stay, levels, window, doubted, refinable)
         if not bypassed and detector.trusts(level):
             self.trusted, memory.detected = adaptive.model, True

@@ -36,6 +36,7 @@ class PathChange(NamedTuple):
     quieter_ratio: float = 4  # So far under the fit's level, a far end that hid terms has stopped.
     trusted_ratio: float = 2  # Within 3 dB of its usual level, a model is one to fall back on.
     pause_blocks: int = 6  # The shortest burst of a far end, or pause in it, that is of use.
+    rare_share: float = 0.02  # Of the blocks. So few are loud or quiet by phase noise alone.
     pause_ratio: float = 8  # A pause is that much quieter than a burst.
     pause_rise_ratio: float = 2  # Over the fit's level, in a pause, that is worth a search.
     busy_samples: int = 1 << 17  # For so long after a burst, pauses are looked for.
