@@ -73,8 +73,8 @@ def _usual_taps(chains: list[Chain], selection: Selection, settings: Settings) -
         x, output = chain.amplifier.source, chain.amplifier.outputs[0]
         lags = [tap.lag for tap in selection.taps if tap.signal is x and abs(tap.lag) <= _ROUGH_LAG]
         near = range(min([-_CORE_LAG, *lags]), max([_CORE_LAG, *lags]) + 2)
-        yield from taps_of(x, near) + taps_of(x, near, True) * settings.iq_terms
-        yield from taps_of(output, near)
+        for signal in (x, output):
+            yield from taps_of(signal, near) + taps_of(signal, near, True) * settings.iq_terms
 
 
 def most_taps(lead_in: LeadIn, settings: Settings) -> int:
