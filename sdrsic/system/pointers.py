@@ -44,6 +44,16 @@ def prefetch(_: Any, memory: Any, index: Any) -> Any:
 
 
 @intrinsic
+def fence(_: Any) -> Any:
+    """After a wide store. LLVM would hand its lanes to narrower loads one by one, as integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.fence("acq_rel", "singlethread")  # It is no instruction.
+
+    return types.void(), emit
+
+
+@intrinsic
 def on_stack(_: Any, items: Any) -> Any:
     """Room for two vectors of four doubles for each item of a tuple."""
 

@@ -30,7 +30,7 @@ _NOTES = np.dtype([("table_rad", "f8"), ("usual_norm", "f8")])
 _WEIGHT_ERRORS = {f"uncertainty_{group}": f"weight_error_{group}" for group in ("linear", "rest")}
 _PHASE_PLAN = ("phase_power", "phase_noise", "phase_fade")
 _CFO_PLAN = ("cfo_block_phasor", "fitted_cfo_rad", "has_cfo")
-_CHANGING_PLAN = ("tracks_phase", "phase_batch", "phase_stride", *_PHASE_PLAN, *_CFO_PLAN)
+_CHANGING_PLAN = ("phase_taps", "phase_batch", "phase_stride", *_PHASE_PLAN, *_CFO_PLAN)
 _TRACKERS = "amplitude", "phase", "image_i", "image_q", "dc_i", "dc_q"
 _NO_FEED = 0, 0, 0, 0
 
@@ -205,7 +205,7 @@ class BlockLms(Guarded):
         error, v = blocks[:, 0] + 1j * blocks[:, 1], blocks[:, 2] + 1j * blocks[:, 3]
         with one_thread():
             found = self._phase.learn(error, v)
-        if bool(found) != bool(self._plan["tracks_phase"]):
+        if bool(found) != bool(self._plan["phase_taps"]):
             now = f"on, for {np.degrees(found.power_rad2**0.5):.3g} degrees rms" if found else "off"
             _LOG.debug("sample %d: phase tracking is %s", self.position, now)
         self._use_phase_filter(found)
@@ -213,7 +213,7 @@ class BlockLms(Guarded):
     def _use_phase_filter(self, found: PhaseFilter | None) -> None:
         if not (self._settings.policy.tracks and self._settings.phase_tracking):
             return
-        self._plan["tracks_phase"] = found is not None
+        self._plan["phase_taps"] = max(len(np.trim_zeros(found.coefficients, "b")), 1) if found else 0
         self._plan["phase_batch"], self._plan["phase_stride"] = self._phase.schedule
         if found:
             self._arrays["phase_filter"][:] = found.coefficients
@@ -221,7 +221,7 @@ class BlockLms(Guarded):
                 self._plan[name] = value
 
     def _phase_filter(self) -> PhaseFilter | None:
-        if not self._plan["tracks_phase"]:
+        if not self._plan["phase_taps"]:
             return None
         scalars = (float(self._plan[name]) for name in _PHASE_PLAN)
         return PhaseFilter(self._arrays["phase_filter"].astype(float), *scalars)

@@ -126,4 +126,11 @@ class PhaseLearner:
             return None
         mix = made(sums["gram"].sum(axis=0), sums["match"].sum(axis=0), used)
         power, noise = (float(mix @ each @ mix / weight) for each in sums["covariances"])
-        return PhaseFilter(_SHAPES @ mix, power, noise, fade)
+        return PhaseFilter(_shortened(_SHAPES @ mix), power, noise, fade)
+
+
+def _shortened(taps: np.ndarray) -> np.ndarray:
+    """With its negligible tail summed into one tap, since the kernel stops at the last."""
+    tails = np.cumsum(np.abs(taps[::-1]))[::-1]
+    last = min(int((tails > _T.tail_share * tails[0]).sum()), len(taps) - 1)
+    return np.r_[taps[:last], taps[last:].sum(), np.zeros(len(taps) - last - 1)]

@@ -93,7 +93,7 @@ def _cancel(
         on_air = predicted > _PHASE.on_air_share * BLOCK * gain_power
         if state.phase_wait <= 0 and steady and on_air and count == BLOCK:
             phase.collect(plan, state, work)
-    if plan.learns and plan.tracks_phase:
+    if plan.learns and plan.phase_taps:
         phase.measure(plan, work)
         apply_mask(plan, state, work, plan.phase_rows, 1.0)
         residual = phase.correct(plan, state, work)

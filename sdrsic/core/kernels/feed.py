@@ -6,7 +6,7 @@ for early and copied bit by bit, it arrives while the arithmetic runs.
 
 from typing import Any
 
-from sdrsic.core.kernels.layout import CALL, FEED
+from sdrsic.core.kernels.layout import CALL, FEED, SUB_BLOCK
 from sdrsic.system.lanes import store
 from sdrsic.system.memory import LINE_BYTES
 from sdrsic.system.native import WIDTH
@@ -38,6 +38,17 @@ def begin(feed: Any, samples: int) -> None:
 
 
 @inlined
+def anticipate(plan: Any, places: bool) -> None:
+    """Ask for a sub-block of what is to be copied, or of its places: both at once would stall."""
+    for number in range(plan.feeds):
+        feed = feed_of(plan, number)
+        if feed.count:
+            early = floats_at((feed.place if places else feed.block) + _EARLY_BYTES)
+            for i in range(0, 2 * SUB_BLOCK, LINE_BYTES // 4):
+                prefetch(early, i)
+
+
+@inlined
 def fetch(plan: Any, samples: int) -> None:
     """Copy so many more of every feed, or all that are left."""
     for number in range(plan.feeds):
@@ -49,8 +60,6 @@ def _copy(feed: Any, samples: int) -> None:
     samples = min(samples, feed.count)
     source, place, whole = floats_at(feed.block), floats_at(feed.place), 2 * samples & -WIDTH
     for i in range(0, whole, WIDTH):
-        prefetch(source, i + _EARLY_BYTES // 4)
-        prefetch(place, i + _EARLY_BYTES // 4)
         store(place, i, load(source, i))
     for i in range(whole, 2 * samples):
         place[i] = source[i]

@@ -58,7 +58,7 @@ PLAN = _record(
     ("i8", "weights fitted change slope gradient white direction mean_gradient"),
     ("i8", "whitening colouring white_size linear_size linear_taps other_taps"),
     ("i8", "bank saved levels phase_rows phase_filter phase_samples"),
-    ("i8", "learns guards priming follows resamples has_rails tracks_phase"),
+    ("i8", "learns guards priming follows resamples has_rails phase_taps"),
     ("i8", "detects_moves follows_motion skipped_blocks has_cfo phase_batch phase_stride"),
     ("f8", "tx_limit rx_scale limit"),
     ("f8", "least_i greatest_i least_q greatest_q"),

@@ -15,7 +15,7 @@ from sdrsic.core.kernels.rows import get, put
 from sdrsic.core.tuning import TUNING
 from sdrsic.system.lanes import conj, greater, imag, joined, power, real, store, total
 from sdrsic.system.native import WIDE, WIDTH
-from sdrsic.system.pointers import Pointer
+from sdrsic.system.pointers import Pointer, fence
 from sdrsic.system.vectors import copy, inlined, load, load_wide, narrow, wide
 
 _T = TUNING.filtering.phase_tracking
@@ -37,12 +37,13 @@ def correct(plan: Any, state: Any, work: Pointer) -> float:
     predicted, leakage = plan.scratch, plan.phase_rows + 2 * ROW
     for i in range(0, BLOCK, WIDE):
         quadrature = in_phase = wide(0.0)
-        for lag in range(1, PHASE_TAPS + 1):
+        for lag in range(1, plan.phase_taps + 1):
             tap = work[plan.phase_filter + lag - 1]
             quadrature += load_wide(work, plan.phase_rows + i - lag) * tap
             in_phase += load_wide(work, plan.phase_rows + ROW + i - lag) * tap
         store(work, predicted + i, quadrature)
         store(work, leakage + i, in_phase * in_phase)
+    fence()
 
     usual, lasting = plan.phase_power, state.phase_excess
     allowed = _T.recent_noise_ratio * plan.phase_noise

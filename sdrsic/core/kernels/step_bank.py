@@ -22,7 +22,7 @@ from sdrsic.system.lanes import (
     store,
     where_less,
 )
-from sdrsic.system.pointers import Pointer
+from sdrsic.system.pointers import Pointer, fence
 from sdrsic.system.vectors import clipped, eight, inlined, root
 
 _T = TUNING.filtering.trackers
@@ -50,6 +50,7 @@ def update(
     store(work, plan.bank + LOSSES, losses * _T.loss_memory - saved)
     gains = load(work, plan.tracker_steps) * repeated(rate, offsets)
     store(work, plan.bank, offsets - repeated(moved, offsets) + gains * innovations)
+    fence()
 
 
 @inlined
@@ -58,6 +59,7 @@ def choose(plan: Any, work: Pointer, noise: float) -> None:
     recent, lasting = plan.bank + LOSSES, plan.bank + layout.LASTING_LOSSES
     share = _T.choice_sub_blocks * (1 - _T.loss_memory)  # Of the recent losses, which is new.
     store(work, lasting, load(work, lasting) * _T.lasting_memory + load(work, recent) * share)
+    fence()
     # Drift is in proportion to the interference, so the more noise, the less of it is to be seen.
     usual = _T.usual_candidate + (noise > _T.noisy_power) + (noise > _T.very_noisy_power)
     caution = _T.caution_nats * (1 + root(noise / _T.noisy_power) / (2 * plan.occupancy))

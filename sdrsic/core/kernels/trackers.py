@@ -12,7 +12,7 @@ import math
 from typing import Any
 
 from sdrsic.core.kernels import jumps, layout, step_bank
-from sdrsic.core.kernels.feed import fetch
+from sdrsic.core.kernels.feed import anticipate, fetch
 from sdrsic.core.kernels.guard import update_cusum
 from sdrsic.core.kernels.layout import BLOCK, STEP_IN_USE, SUB_BLOCK, TRACKERS
 from sdrsic.core.kernels.rows import combine, get, put, rotate
@@ -21,7 +21,7 @@ from sdrsic.system import lanes
 from sdrsic.system.lanes import imag, joined, lane, load_few, power, real, sums, total
 from sdrsic.system.memory import LINE_SAMPLES
 from sdrsic.system.native import WIDTH
-from sdrsic.system.pointers import Pointer, prefetch
+from sdrsic.system.pointers import Pointer, fence, prefetch
 from sdrsic.system.vectors import clipped, energy, inlined, load, narrow, root
 
 _T, _GUARD, _JUMPS = TUNING.filtering.trackers, TUNING.filtering.guard, TUNING.filtering.jumps
@@ -39,11 +39,14 @@ def track(plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, fir
         start, at = number * SUB_BLOCK, plan.gains + 4 * number
         # Filtering a sub-block at a time fills the wait for the trackers, which are scalar.
         stop = start + SUB_BLOCK
+        anticipate(plan, False)
         combine(work, index, y, start, stop, plan.columns, plan.weights, plan.filter_columns)
+        fence()
         if phasors:
             rotate(work, plan.rotated + start, y + start, SUB_BLOCK, phasors + start, 1 + 0j)
         work[at], work[at + 1], work[at + 2] = state.gain.real, state.gain.imag, state.bypassed
         totals, rr = _subtract(plan, state, work, rx, first, start)
+        anticipate(plan, True)
         work[at + 3], count = rr, float(SUB_BLOCK)
         if not lane(totals, 7) < _GUARD.overflow_power * SUB_BLOCK:
             return math.inf, received, predicted
@@ -83,7 +86,7 @@ def _subtract(plan: Any, state: Any, work: Pointer, rx: Pointer, first: int, sta
     gain = load(work, plan.ramp) * slope + state.gain
     y, kept_v, error = plan.rotated if plan.cfo_phasors else plan.filtered, plan.v, plan.error
     follows, clips = plan.follows, plan.has_rails or plan.limit > 0
-    for_phase = plan.phase_batch and (plan.tracks_phase or state.phase_wait <= 1)
+    for_phase = plan.phase_batch and (plan.phase_taps or state.phase_wait <= 1)
     keeps_v = (
         for_phase or state.adapted_share < 1 or (plan.follows_motion and not state.skipping_blocks)
     )

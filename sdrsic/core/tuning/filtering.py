@@ -149,6 +149,7 @@ class PhaseDesign(NamedTuple):
     first_stride_blocks: int = 8
     longest_stride_blocks: int = 1024
     memory: float = 1 - 1 / 8  # A batch, from then on.
+    tail_share: float = 0.02  # Of the taps' magnitudes. Lumping so little changes no figure.
     single_taps: int = 10  # For what a receiver's filter does to the nearest samples.
     decays: tuple[float, ...] = 0.5, 0.75, 0.88, 0.95  # A sample: time constants from 1 to 20.
 
