@@ -4,8 +4,10 @@ import itertools
 
 import numpy as np
 
+from sdrsic.core.basis import TX, taps_of
 from sdrsic.core.filters.base import SPARE_SAMPLES
 from sdrsic.core.filters.block_lms import BlockLms
+from sdrsic.core.model import DC, Model
 from sdrsic.dsp.history import History
 
 
@@ -29,3 +31,11 @@ def run_filter(adaptive, tx, rx, sizes=(1 << 30,), mask=None):
             history.settle()
         residual[start:stop] = out[start:stop]  # A later call works an incomplete block out again.
     return residual
+
+
+def linear_model(h):
+    taps = (DC, *taps_of(TX, range(len(h))))
+    return Model(
+        taps=taps, weights=np.r_[0, h], whitening=np.eye(len(taps)),
+        residual_power=1e-5, fitted_samples=8192,
+    )  # fmt: skip

@@ -8,10 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sdrsic
-from sdrsic.core.basis import TX, taps_of
-from sdrsic.core.model import DC, Model, paper_taps
+from sdrsic.core.model import Model, paper_taps
 from sdrsic.core.settings import Settings
-from tests.core.filtering import run_filter
+from tests.core.filtering import linear_model, run_filter
 from tests.scenes import Scene, band_limited, db, in_chunks, lag, loudest_db, power, white
 
 SAMPLES = 16_384
@@ -33,14 +32,6 @@ SIGNALS = {
     "packets": lambda rng: band_limited(rng, SAMPLES) * (rng.random(32) < 0.4).repeat(512),
     "a tone": lambda rng: np.exp(1j * rng.uniform(-1, 1) * N),
 }
-
-
-def linear_model(h):
-    taps = (DC, *taps_of(TX, range(len(h))))
-    return Model(
-        taps=taps, weights=np.r_[0, h], whitening=np.eye(len(taps)),
-        residual_power=1e-5, fitted_samples=8192,
-    )  # fmt: skip
 
 
 @settings(max_examples=150, deadline=None)
@@ -124,11 +115,3 @@ def test_a_model_from_faded_samples_gives_way_when_they_return(algorithm, faint)
     residual = in_chunks(canceller, tx, rx, [1000])
     assert np.array_equal(residual[10_010:10_700], rx[10_010:10_700].astype(np.complex64))
     assert db(power(residual[-3000:])) < -45
-
-
-def test_on_a_still_path_under_a_far_end_the_trackers_settle_on_slow_steps():
-    rng = np.random.default_rng(0)
-    tx, far = (band_limited(rng, 1 << 18) for _ in "tf")
-    adaptive = Settings().make_filter(replace(linear_model([1]), residual_power=0.005), 0)
-    left = (run_filter(adaptive, tx, tx + 0.07 * far) - 0.07 * far)[1 << 17 :]
-    assert db(power(left) / 0.07**2) < -36  # Six trackers at their usual step leave -32 dB.

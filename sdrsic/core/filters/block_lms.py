@@ -213,7 +213,9 @@ class BlockLms(Guarded):
     def _use_phase_filter(self, found: PhaseFilter | None) -> None:
         if not (self._settings.policy.tracks and self._settings.phase_tracking):
             return
-        self._plan["phase_taps"] = max(len(np.trim_zeros(found.coefficients, "b")), 1) if found else 0
+        self._plan["phase_taps"] = (
+            max(len(np.trim_zeros(found.coefficients, "b")), 1) if found else 0
+        )
         self._plan["phase_batch"], self._plan["phase_stride"] = self._phase.schedule
         if found:
             self._arrays["phase_filter"][:] = found.coefficients

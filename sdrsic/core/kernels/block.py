@@ -107,6 +107,7 @@ def _cancel(
         if count < BLOCK:  # So scaled, the gradient is unbiased, and its noise is the row's power.
             apply_mask(plan, state, work, plan.error, 1 / state.adapted_share)
             residual = block_energy(work, plan.error)
+        state.excitation = predicted / (count * gain_power)
         _adapt(plan, state, work, index, residual / BLOCK / gain_power + 1e-30)
     if plan.learns and state.alpha:
         update.predict(plan, state, work)

@@ -56,7 +56,7 @@ PLAN = _record(
     ("i8", "filtered rotated v error scratch mask"),  # Rows.
     ("i8", "ramp cfo_phasors tracker_steps followed gains transform"),  # Tables.
     ("i8", "weights fitted change slope gradient white direction mean_gradient"),
-    ("i8", "whitening colouring white_size linear_size linear_taps other_taps"),
+    ("i8", "whitening colouring white_size linear_size linear_taps other_taps dc_first"),
     ("i8", "bank saved levels phase_rows phase_filter phase_samples"),
     ("i8", "learns guards priming follows resamples has_rails phase_taps"),
     ("i8", "detects_moves follows_motion skipped_blocks has_cfo phase_batch phase_stride"),
@@ -75,7 +75,8 @@ STATE = _record(
     ("f8", "noise jump_tokens usual_saving phase_excess adapted_share"),
     ("f8", "cusum evidence_share alarm_level last_level earlier_level"),
     ("f8", "excess kept saved mean_rx last_rx earlier_rx lasting_rx"),  # The limiter's.
-    ("f8", "alpha moves correlation most_correlation step_linear step_rest"),
+    ("f8", "moves correlation most_correlation step_linear step_rest excitation"),
+    ("f8", "alpha alpha_now beta_now quiet_noise value_variance covariance slope_variance"),
     ("f8", "weight_error_linear weight_error_rest variance_linear variance_rest"),
     ("i8", "block calm_blocks skipping_blocks fitted_blocks tracked_sub_blocks since_jump"),
     ("i8", "bypassed onset_offset phase_blocks phase_wait"),

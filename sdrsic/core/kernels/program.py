@@ -80,7 +80,7 @@ class Program:
         columns = list(spread)
         columns += columns[:1] * (-len(columns) % 4)  # `correlate` takes four at a time.
         plan["columns"], plan["column_count"] = self._listed(columns), len(columns)
-        plan["filter_columns"] = len(spread)
+        plan["filter_columns"], plan["dc_first"] = len(spread), model.taps[0].signal is ONE
         self.spread = _padded(np.array(list(spread.values())), 4).reshape(2 * len(columns), -1)
         self.gather = self.spread.T / (self.spread.T @ self.spread.sum(axis=1))[:, None]
 

@@ -6,9 +6,6 @@ P is the weight-error power, and sigma^2 the residual's power over a block's len
 Vary, Signal Processing 86(6), 2006, keep one P for each frequency bin. On a steady channel mu falls
 as 1/n, as in least squares. In place of process noise we have a test of our own: noise and a far
 end only scatter the gradient, so a mean gradient beyond its variance raises P again.
-
-On a channel that keeps moving, each weight gets a slope, as an alpha-beta filter with
-beta = alpha^2 / (2 - alpha): Benedict and Bordner, IRE Trans. Automatic Control 7(4), 1962.
 """
 
 from typing import Any
@@ -20,7 +17,7 @@ from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
 from sdrsic.system.vectors import energy, inlined, load, narrow, root
 
-_T, _MOTION = TUNING.filtering.steps, TUNING.filtering.motion
+_T = TUNING.filtering.steps
 
 
 @inlined
@@ -51,19 +48,7 @@ def kalman_step(
     if state.fitted_blocks > 0:  # These samples are in the weights already.
         return 0.0, weight_error, variance
     gain = min(weight_error / (weight_error + count * noise), _T.largest)
-    taken = max(gain, max(plan.least_step, state.alpha) * state.adapted_share)
+    taken = max(gain, max(plan.least_step, state.alpha_now) * state.adapted_share)
     for i in range(means + first, means + stop, WIDTH):
         store(work, i, load(work, i) * (1 - taken))
     return taken, weight_error * (1 - gain), variance * (1 - taken) ** 2
-
-
-@inlined
-def adapt_alpha(state: Any) -> None:
-    """Alpha is right when one gradient says nothing of the next. It is zero on a still channel."""
-    state.moves *= _MOTION.memory
-    if state.alpha:
-        correlation = state.correlation / (state.most_correlation + 1e-30)
-        alpha = state.alpha * (_MOTION.alpha_memory + _MOTION.alpha_step * correlation)
-        state.alpha = min(alpha, _T.largest) * (alpha > _MOTION.least_alpha)
-    elif state.moves > _MOTION.moves:
-        state.alpha, state.moves = _MOTION.first_alpha, 0.0

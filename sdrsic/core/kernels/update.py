@@ -11,17 +11,18 @@ and the repeated passes are our own.
 import math
 from typing import Any
 
+from sdrsic.core.kernels import motion
 from sdrsic.core.kernels.layout import BLOCK, SUB_BLOCK
 from sdrsic.core.kernels.mask import apply_mask
 from sdrsic.core.kernels.rows import block_energy, combine, correlate, get, put
-from sdrsic.core.kernels.step_size import adapt_alpha, kalman_step
+from sdrsic.core.kernels.step_size import kalman_step
 from sdrsic.core.tuning import TUNING
 from sdrsic.system.lanes import conj, store, total
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
 from sdrsic.system.vectors import energy, inlined, load, multiply, narrow, number, root
 
-_T, _MOTION = TUNING.filtering.steps, TUNING.filtering.motion
+_T = TUNING.filtering.steps
 
 
 @inlined
@@ -108,7 +109,8 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
 
     step_linear = step_rest = plan.fixed_step * state.adapted_share
     if not plan.fixed_step:
-        noise = (plan.steady_noise or level) / BLOCK
+        noise, taps = (plan.steady_noise or level) / BLOCK, plan.linear_taps + plan.other_taps
+        motion.correct(state, noise * taps)
         state.correlation = state.most_correlation = 0.0
         step_linear, state.weight_error_linear, state.variance_linear = kalman_step(
             plan, state, work, 0, split, plan.linear_taps, scale, size_linear, noise,
@@ -121,7 +123,7 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
         if state.fitted_blocks > 0:
             return 0.0
         if plan.follows_motion:
-            adapt_alpha(state)
+            motion.adapt_alpha(state, noise * taps)
         settled = max(step_linear, step_rest) < _T.settled and not state.alpha
         precise = state.weight_error_linear + state.weight_error_rest < _T.precise_power
         if settled and state.calm_blocks > (_T.settled_blocks if precise else _T.imprecise_blocks):
@@ -144,8 +146,8 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     apply_mask(plan, state, work, plan.scratch, 1 / state.adapted_share)
     bound = 1.0 if converging else plan.step_bound
     share = min(1.0, bound * promised / (_power(work, plan.scratch) * state.adapted_share))
-    carried = _beta(state.alpha) / (largest + 1e-30)
-    kept = _MOTION.slope_memory if state.alpha else 0.0
+    carried = state.beta_now / (largest + 1e-30)
+    kept = 1.0 if state.alpha else 0.0
     for i in range(0, columns, WIDTH):
         move = load(work, plan.direction + i) * share
         _move(plan, work, i, move)
@@ -156,15 +158,13 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
 @inlined
 def predict(plan: Any, state: Any, work: Pointer) -> None:
     """Move the weights on along their slopes, as a reflector that moves would have them."""
+    kept = motion.predict(state)
+    if plan.dc_first:  # Against the DC tracker, a carrier offset would make its slope unstable.
+        work[plan.slope] = work[plan.slope + 1] = 0
     for i in range(0, 2 * plan.column_count, WIDTH):
-        _move(plan, work, i, load(work, plan.slope + i))
-        if not state.adapted_share:  # A line serves only so long, and nothing would correct it.
-            store(work, plan.slope + i, load(work, plan.slope + i) * (1 - _beta(state.alpha)))
-
-
-@inlined
-def _beta(alpha: float) -> float:
-    return alpha**2 / (2 - alpha)
+        slope = load(work, plan.slope + i)
+        _move(plan, work, i, slope)
+        store(work, plan.slope + i, slope * kept)
 
 
 @inlined

@@ -111,12 +111,14 @@ class Steps(NamedTuple):
 
 class Motion(NamedTuple):
     moves: float = 4.0  # A channel that has moved so often of late is moving, and not merely new.
-    memory: float = 1 - 1 / 256  # Of that count.
+    moves_step: float = 1 / 256  # At which that count fades.
     first_alpha: float = 0.05
-    least_alpha: float = 0.0125  # Under this the channel is still again.
+    least_alpha: float = 0.006  # Under this the channel is still again.
     alpha_step: float = 0.15  # Times the correlation of successive gradients.
-    alpha_memory: float = 1 - 1 / 512  # So alpha sinks while they are uncorrelated.
-    slope_memory: float = 1 - 1 / 2048  # A leak, so that slopes that nothing excites die out.
+    alpha_decay: float = 1 / 512  # So alpha sinks while they are uncorrelated.
+    leak_share: float = 0.05  # Of alpha, from the slopes. It damps those that TX barely excites.
+    noise_step: float = 1 / 16
+    noise_rise_ratio: float = 1.25  # The quiet noise falls quickly, and rises slowly.
 
 
 class PhaseTracking(NamedTuple):

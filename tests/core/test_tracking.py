@@ -1,0 +1,34 @@
+"""The block filter by itself, on a path that stands still and on one that moves."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sdrsic.core.settings import Settings
+from tests.core.filtering import linear_model, run_filter
+from tests.scenes import band_limited, db, lag, power, turning, white
+
+
+def test_on_a_still_path_under_a_far_end_the_trackers_settle_on_slow_steps():
+    rng = np.random.default_rng(0)
+    tx, far = (band_limited(rng, 1 << 18) for _ in "tf")
+    adaptive = Settings().make_filter(replace(linear_model([1]), residual_power=0.005), 0)
+    left = (run_filter(adaptive, tx, tx + 0.07 * far) - 0.07 * far)[1 << 17 :]
+    assert db(power(left) / 0.07**2) < -36  # Six trackers at their usual step leave -32 dB.
+
+
+@pytest.mark.parametrize("cfo_cycles", [0, 1e-3])
+@pytest.mark.parametrize("tx_in_packets", [False, True])
+def test_slopes_coast_through_far_end_packets(cfo_cycles, tx_in_packets):
+    rng, n = np.random.default_rng(0), np.arange(1 << 18)
+    tx = white(rng, len(n)) * ((n % 9000 < 5000) | (not tx_in_packets))
+    far = 0.08 * white(rng, len(n)) * (n % 25_000 > 12_000)
+    leak = (tx + 0.04 * lag(tx, 9) * turning(2e-6, n)) * turning(cfo_cycles, n)
+    model = replace(
+        linear_model(np.r_[1, np.zeros(8), 0.04, np.zeros(10)]), cfo_rad=2 * np.pi * cfo_cycles
+    )
+    residual = run_filter(
+        Settings().make_filter(model, 0), tx, leak + far + 0.003 * white(rng, len(n))
+    )
+    assert db(power((residual - far)[1 << 17 :]) / 0.003**2) < 2
