@@ -32,3 +32,16 @@ def test_slopes_coast_through_far_end_packets(cfo_cycles, tx_in_packets):
         Settings().make_filter(model, 0), tx, leak + far + 0.003 * white(rng, len(n))
     )
     assert db(power((residual - far)[1 << 17 :]) / 0.003**2) < 2
+
+
+def test_slopes_hand_a_wrong_clock_rate_to_the_timing_loop():
+    rng, n = np.random.default_rng(0), np.arange(1 << 20)
+    tx = np.resize(band_limited(rng, 1 << 16, 0.8), len(n))
+    rx = tx + 0.1 * lag(tx, 3) * turning(1e-5, n) + 1e-3 * white(rng, len(n))
+    model = linear_model([1, 0, 0, 0.1, 0, 0, 0, 0])
+    model = replace(model, resampler_half_taps=16, clock_offset_ppm=2)
+    adaptive = Settings().make_filter(model, 0)
+    residual = run_filter(adaptive, tx, rx)
+    assert abs(adaptive.model.clock_offset_ppm) < 0.3
+    assert abs(adaptive.model.timing_samples - adaptive.model.delay_samples) < 0.4
+    assert db(power(residual[-100_000:-100])) < -35

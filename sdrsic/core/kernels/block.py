@@ -130,7 +130,7 @@ def _adapt(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -
     if plan.resamples or not skips:
         update.derotate_error(plan, work)
     if plan.resamples:
-        follow_timing(plan, state, work)
+        follow_timing(plan, state, work, index)
     if not skips:
         update.learn(plan, state, work, index, level)
 

@@ -8,7 +8,7 @@ energy to the denominator is our own.
 from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK, ROW
-from sdrsic.core.kernels.rows import block_energy
+from sdrsic.core.kernels.rows import block_energy, combine
 from sdrsic.core.tuning import TUNING
 from sdrsic.system.lanes import total
 from sdrsic.system.native import WIDTH
@@ -19,14 +19,23 @@ _T = TUNING.filtering.timing
 
 
 @inlined
-def follow_timing(plan: Any, state: Any, work: Pointer) -> None:
+def follow_timing(plan: Any, state: Any, work: Pointer, index: Pointer) -> None:
+    noise = _T.noise_ratio * block_energy(work, plan.error)
+    late = _T.step * _lateness(plan, work, plan.error, noise)
+    state.timing += late
+    state.clock_rate += late * (_T.step * _T.rate_step / BLOCK)
+    if state.alpha:  # Slopes hide a wrong rate from the loop, and the weights would slide for ever.
+        combine(work, index, plan.scratch, 0, BLOCK, plan.columns, plan.slope, plan.filter_columns)
+        state.clock_rate += _lateness(plan, work, plan.scratch, 0.0) * (_T.handover_step / BLOCK)
+
+
+@inlined
+def _lateness(plan: Any, work: Pointer, row: int, noise: float) -> float:
+    """The shift of the prediction, in samples, that best explains a row."""
     match = slope = narrow(0.0)
     for part in range(0, 2 * ROW, ROW):
         for i in range(part + 1, part + BLOCK - WIDTH, WIDTH):
             rise = load(work, plan.filtered + i + 1) - load(work, plan.filtered + i - 1)
-            match += load(work, plan.error + i) * rise
+            match += load(work, row + i) * rise
             slope += rise * rise
-    noise = _T.noise_ratio * block_energy(work, plan.error)
-    late = _T.step * 2 * total(match) / (total(slope) + noise + _T.least_slope_power * BLOCK)
-    state.timing += late
-    state.clock_rate += late * (_T.step * _T.rate_step / BLOCK)
+    return 2 * total(match) / (total(slope) + noise + _T.least_slope_power * BLOCK)

@@ -82,6 +82,7 @@ class Trackers(NamedTuple):
 class Timing(NamedTuple):
     step: float = 1 / 32  # Clocks are steady, so the loop can be narrow.
     rate_step: float = 1 / 8  # Of that step, which keeps the loop well damped.
+    handover_step: float = 1 / 512  # Of the weights' own slide: slower than a reflector turns.
     noise_ratio: float = 16  # How much the residual slows the loop, as a loud far end should.
     least_slope_power: float = 1e-3  # Regularises the step in a gap of TX.
     slip_samples: float = 0.6  # Past this, the whole-sample delay takes over a sample.
