@@ -92,6 +92,9 @@ class History:
         it lies: for a taker that reads nothing past `stop`.
         """
         if start < self._first or stop > self._room:
+            if max(self.oldest - stop, start - self.stop) > _AMPLE_SAMPLES:  # Too far to bridge.
+                self._silence = aligned_zeros(stop - start + _SLACK, self._dtype)
+                return self._silence.ctypes.data, 0, 0, 0
             self._move(min(start, self.oldest), max(stop, self.stop))
         if stop > self.stop:
             self._data[self.stop - self._first : stop - self._first] = 0

@@ -4,6 +4,7 @@ docs/internals.md describes it. Nothing is pickled, and what is read is checked 
 which trusts its offsets, ever sees it.
 """
 
+import hashlib
 import json
 import os
 import zipfile
@@ -19,13 +20,14 @@ from sdrsic.core.basis import MOST_CHANNELS
 from sdrsic.core.control.events import Event
 from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
-from sdrsic.core.control.stream import Stream
+from sdrsic.core.control.stream import MOST_BACKLOG_SAMPLES, Stream
 from sdrsic.core.control.supervisor import WITHOUT_MODEL, Memory, State
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.kernels.native import fingerprint
 from sdrsic.core.settings import Settings
 from sdrsic.core.storage import version_1
-from sdrsic.core.storage.model_json import build_model, describe_model, require
+from sdrsic.core.storage.checks import check_array, check_fields, require
+from sdrsic.core.storage.model_json import build_model, describe_model
 from sdrsic.dsp.history import History
 from sdrsic.errors import InputError
 from sdrsic.system.inputs import note_input
@@ -45,6 +47,7 @@ def pack(streams: Sequence[Stream], *, model_only: bool = False) -> Arrays:
             "pickle the canceller yourself."
         )
     header, arrays = _all_taken_apart(streams, model_only)
+    header |= {} if model_only else {"seal": _seal(header, arrays)}
     return {"model": np.array(json.dumps(header))} | {f"model_{k}": v for k, v in arrays.items()}
 
 
@@ -74,8 +77,14 @@ def read(path: str | os.PathLike[str], background: bool) -> list[Stream]:
                 f"the model has format version {header['format_version']}, and this sdrsic reads "
                 f"up to {FORMAT_VERSION}. Upgrade sdrsic."
             )
+        if header.pop("seal", None) != _seal(header, arrays):
+            for entry in header.get("channels", [header]):
+                entry.pop("checkpoint", None)
         if header["format_version"] == 1:
             header, arrays = version_1.migrated(header, arrays)
+        check_fields(header)
+        for key, values in arrays.items():
+            check_array(key, values)
         phi = {"whitening": arrays["phi"]} if "phi" in arrays else {}
         return _all_put_together(header, arrays, Settings(**header["settings"] | phi), background)
     except InputError:
@@ -90,6 +99,14 @@ def read(path: str | os.PathLike[str], background: bool) -> list[Stream]:
             f"{name} is not a usable model ({error}). Models are .npz files from "
             "`sdrsic cancel -o`; save it again."
         ) from None
+
+
+def _seal(header: dict[str, Any], arrays: Arrays) -> str:
+    """A checkpoint is the kernel's raw memory, so it is used only if the file is unchanged."""
+    digest = hashlib.sha256(json.dumps(header).encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].tobytes())
+    return digest.hexdigest()
 
 
 def copy_of(streams: Sequence[Stream]) -> list[Stream]:
@@ -189,7 +206,7 @@ def _put_together(
         require(settings.policy.per_sample or model.at_sample % BLOCK == 0, "bad position")
         stream.restart(model, int(saved["heard_from"]) if saved else 0)
         assert supervisor.filter is not None
-        _restore(supervisor.filter.learnt(), arrays, "learnt", finite=True)
+        _restore(supervisor.filter.learnt(), arrays, "learnt")
     if saved is not None:
         _put_in_flight(stream, saved, arrays)
     if header.get("checkpoint", {}).get("kernel") == fingerprint(_CORE):
@@ -215,8 +232,10 @@ def _put_in_flight(stream: Stream, saved: dict[str, Any], arrays: Arrays) -> Non
     stream.held = arrays.get("held", stream.held).ravel().astype(stream.dtype)
     stream.emitted, memory.lead_samples = int(saved["emitted"]), int(saved["lead_samples"])
     position = supervisor.filter.position if supervisor.filter else stream.emitted
-    in_order = 0 <= rx.oldest <= min(position, stream.emitted) and memory.lead_samples >= 0
+    in_order = 0 <= rx.oldest <= min(position, stream.emitted)
     require(in_order and stream.emitted <= min(rx.stop, position + BLOCK), "bad position")
+    needed = position - (supervisor.trusted.delay_samples if supervisor.filter else 0)
+    require(starts["tx"] <= max(needed + MOST_BACKLOG_SAMPLES, 0), "TX starts far too late")
     supervisor.next_check = max(supervisor.next_check, whole_blocks(position))
     supervisor.events = [Event(**event) for event in saved["events"]]
 
@@ -230,10 +249,9 @@ def _resume_exactly(stream: Stream, checkpoint: dict[str, Any], arrays: Arrays) 
     if supervisor.filter is not None:
         supervisor.detector = PathChangeDetector(**checkpoint["detector"])
         supervisor.trusted = build_model(checkpoint["trusted"], arrays["whitening"], settings)
-        _restore(supervisor.filter.checkpoint(), arrays, "checkpoint", finite=False)
+        _restore(supervisor.filter.checkpoint(), arrays, "checkpoint")
 
 
-def _restore(targets: Arrays, arrays: Arrays, kind: str, *, finite: bool) -> None:
+def _restore(targets: Arrays, arrays: Arrays, kind: str) -> None:
     for name, values in targets.items():
         values[...] = arrays[f"{kind}_{name}"].reshape(values.shape)
-        require(not finite or np.isfinite(values).all(), f"{name} is not finite")

@@ -1,6 +1,5 @@
-"""A model as JSON, and back. What is read is checked, since the kernel trusts its offsets."""
+"""A model as JSON, and back. How its parts fit is checked, since the kernel trusts its offsets."""
 
-import math
 from dataclasses import fields
 from typing import Any
 
@@ -28,9 +27,9 @@ from sdrsic.core.basis import (
 from sdrsic.core.kernels.layout import PHASE_TAPS
 from sdrsic.core.model import Model, PhaseFilter
 from sdrsic.core.settings import Settings
-from sdrsic.dsp.resampling import MOST_HALF_TAPS
+from sdrsic.core.storage.checks import require
 
-_MOST_SIGNALS, _MOST_WEIGHTS, _MOST_PPM = 256, 2048, 1000
+_MOST_SIGNALS, _MOST_WEIGHTS = 256, 2048
 _TONAL_OCCUPANCY = 0.08  # A file that does not say was made by this rule.
 # Stored names never change, whatever a field or a class is called.
 _RENAMED = {
@@ -104,6 +103,7 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
             Tap(signals[e["signal"]], int(e["lag"]), bool(e["conjugate"])) for e in entries
         )
         for tap in built:
+            require(tap.signal is not TX or TX in references, "a tap names no reference")
             lags = (tap.lag, *(tap.lag + lag for lag in tap.signal.lag_span))
             require(max(map(abs, lags)) <= FARTHEST_LAG, "a tap lies too far out")
         return built
@@ -131,14 +131,8 @@ def build_model(entry: dict[str, Any], whitening: np.ndarray, settings: Settings
     )
     count = len(model.taps)
     require(model.weights.shape == (count,) and whitening.shape == (count, count), "bad sizes")
-    require(np.isfinite(whitening).all(), "the whitening is not finite")
-    whole = model.delay_samples, model.at_sample, model.resampler_half_taps
-    require(all(isinstance(each, int) for each in whole), "the delay is no whole number")
-    require(0 <= model.resampler_half_taps <= MOST_HALF_TAPS, "the resampler is too long")
-    require(
-        abs(model.timing_samples) <= 1 and abs(model.clock_offset_ppm) <= _MOST_PPM, "bad timing"
-    )
-    require(0 < model.tx_rms < math.inf and 0 < model.rx_rms < math.inf, "bad scales")
+    require(min(each.gain for each in references) > 0, "a reference's gain is not positive")
+    require(not model.rails or np.all(np.diff(model.rails)[::2] >= 0), "the rails are reversed")
     return model
 
 
@@ -171,10 +165,5 @@ def _pairs(values: np.ndarray | complex) -> list[Any]:
 
 def _numbers(pairs: list[list[float]]) -> np.ndarray:
     values = np.array([complex(*pair) for pair in pairs])
-    require(len(values) and np.isfinite(values).all(), "a number is missing or not finite")
+    require(len(values), "a number is missing")
     return values
-
-
-def require(condition: Any, fault: str) -> None:
-    if not condition:
-        raise ValueError(fault)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from sdrsic.core.storage.model_json import require
+from sdrsic.core.storage.checks import require
 
 # What the rules had learnt besides the model. Their other arrays only repeated its weights, or
 # held running sums that a few blocks make again.
 _LEARNT = ("uncertainty_linear", "uncertainty_rest", "root", "loudest")
+_KEPT = ("phi", "whitening", "tx", "rx")
 
 
 def migrated(
@@ -27,12 +28,14 @@ def migrated(
             "rotation_rad": _cfo_rad(header, arrays),
         }
     if stream:
-        new["stream"] = {key: stream[key] for key in ("emitted", "frozen", "starts")} | {
+        starts = {name: stream["starts"][name] for name in ("tx", "rx")}
+        new["stream"] = {key: stream[key] for key in ("emitted", "frozen")} | {
+            "starts": starts,
             "heard_from": 0,
             "lead_samples": 0,
             "events": stream.get("vigil", {}).get("events", []),
         }
-    return new, arrays | learnt
+    return new, {name: arrays[name] for name in _KEPT if name in arrays} | learnt
 
 
 def _cfo_rad(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> float:
