@@ -41,6 +41,7 @@ def fit_twin(recording: Recording, *, fraction: float = 0.8) -> TwinFit:
     """
     from sdrsic.core.acquire import find_delay
 
+    recording.require_one_channel("fit-twin")
     if not 0 < fraction < 1:
         raise InputError(f"--fraction is {fraction:g}; it must lie between 0 and 1.")
     tx, rx = (np.asarray(s[: 4 * _MOST_SAMPLES], complex) for s in (recording.tx, recording.rx))

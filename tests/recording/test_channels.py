@@ -197,6 +197,7 @@ def test_info_and_convert_take_repeated_flags(cli, rows):
     tx, rx = rows(2), rows(2)
     Capture(tx, rx).save("a.npz")
     assert "2 TX, 2 RX" in cli("info", "a.npz").out
+    assert "TX has 2 channels, and fit-twin takes one" in cli("fit-twin", "a.npz").err
     assert cli("convert", "a.npz", "b.cf32").status == 0
     files = [word for n in ("tx0", "tx1", "rx0", "rx1") for word in (f"--{n[:2]}", f"b-{n}.cf32")]
     assert cli("info", *files).out.count("raw cf32") == 4
