@@ -18,6 +18,7 @@ from sdrsic.units import from_db, to_db
 BITS = range(8, 19)  # Beyond, the trackers' sums would outgrow 64 bits.
 _CREST = 4  # Full scale over the RMS: Gaussian I and Q then clip once in 60 million samples.
 _STIMULUS_SAMPLES, _VECTOR_SAMPLES = 1 << 16, 1 << 12
+_LEAST_POWER = 1e-30  # Against RX. It keeps the decibels of a perfect fit finite.
 _FLOAT_SCALES = 1e-12, 1e12  # Within these, single precision holds the trackers' sums of squares.
 
 
@@ -70,11 +71,12 @@ def in_fixed_point(
     facts = _facts(model, fixed.program, f"{bits}-bit integers", multiplications)
     scales = f"{_listed(tx_units, 'g')} for TX and {rx_unit:g} for RX"
     facts["full scale"] = f"{scales}, in the recording's units"
-    noise = _rounding_power(fixed, tx) / model.rx_rms**2
+    noise = max(_rounding_power(fixed, tx) / model.rx_rms**2, _LEAST_POWER)
     facts["rounding"] = f"noise {-to_db(noise):.1f} dB below RX, on a TX like the recording's"
-    lost_db = to_db(1 + noise / model.residual_power) if model.fitted_samples else None
+    left = max(model.residual_power, _LEAST_POWER)
+    lost_db = to_db(1 + noise / left) if model.fitted_samples else None
     if lost_db is not None:
-        depth_db = -to_db(model.residual_power)
+        depth_db = -to_db(left)
         facts["lost to rounding"] = f"{lost_db:.2f} dB of the fit's {depth_db:.1f} dB"
     else:  # An LMS rule does not keep how deep it went.
         depth_db = to_db((from_db(0.1) - 1) / noise)

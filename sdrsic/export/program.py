@@ -28,10 +28,10 @@ from sdrsic.core.model import Model
 from sdrsic.dsp.samples import delayed
 from sdrsic.errors import InputError
 
+_LONGEST_WAIT_SAMPLES = 1 << 24  # The state then takes 128 MB a reference.
 # By the names in `Model.extras`.
-_EXPORTED_EXTRAS = "a clipping DAC", "a clipping ADC", "a limiter"
+_EXPORTED_EXTRAS = "a clipping DAC", "a clipping ADC", "a limiter", "a gated carrier leak"
 _WAYS_ROUND = {
-    "a long echo tail": "fit with `--algorithm anlms`, which leaves the tail in the residual",
     "a function of the user's": "fit with one of sdrsic's own bases",
     "a clock offset": "record with TX and RX on one sample clock",
     "offset tuning": "record with no offset between the oscillator and the signal",
@@ -158,9 +158,15 @@ def _require_exportable(model: Model) -> None:
         for each in in_order(model.taps)
         if type(each) not in (BasisFunction, Reference, Filter, Product, AmAmPm, Gate)
     ]
+    if abs(model.delay_samples) > _LONGEST_WAIT_SAMPLES:
+        raise InputError(
+            f"the model's delay is {model.delay_samples:,} samples, and the C holds at most "
+            f"{_LONGEST_WAIT_SAMPLES:,}. Cut the recording so that TX and RX start together."
+        )
     if parts:
         ways = (
-            _WAYS_ROUND.get(part, "fit with `--algorithm anlms`, which has none") for part in parts
+            _WAYS_ROUND.get(part, "fit with `--algorithm anlms`, which leaves that in the residual")
+            for part in parts
         )
         raise InputError(
             f"the model has {' and '.join(parts)}, which the C cannot compute. Export its numbers "

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import sdrsic
-from tests.scenes import Scene, leak
+from tests.scenes import Scene, band_limited, lag, leak, score_db
+from tools.benchmark.firmware import residual_of
 
 SAVED = Path(__file__).parent.parent / "fixtures" / "model-v1.npz"
 
@@ -24,6 +25,22 @@ def test_fixed_point_says_its_cost_and_writes_vectors_that_pass(cli, tmp_path):
     assert "exists" in cli("export", SAVED, "-o", tmp_path / "model.c", "--bits", 8).err
     assert not (tmp_path / "model.c").exists()
     assert "over 1 dB" in cli("export", SAVED, "-o", tmp_path / "coarse.c", "--bits", 8).err
+
+
+def test_each_rx_channel_gets_a_canceller_of_all_references(cli, tmp_path):
+    scene = Scene.seeded(2, samples=8000)
+    tx = np.array([scene.tx, 5 * band_limited(scene.rng, 8000)])
+    leaks = [lag(leak(row / row.std(), scene.h), 20 + 15 * k) for k, row in enumerate(tx)]
+    rx = np.array([[1, 0.3j], [0.2 - 0.2j, -1j]]) @ leaks + scene.noise(16000).reshape(2, -1)
+    canceller = sdrsic.Canceller("ls", basis="anlms", taps=7, imd_taps=7).fit(tx, rx)
+    canceller.save(tmp_path / "model.npz")
+    run = cli("export", tmp_path / "model.npz", "-o", tmp_path / "model.c", "--bits", 16)
+    assert "RX 1 of 2; its names begin with sdrsic_rx1_" in run.out
+    script = "cc -Wall -Werror -DSDRSIC_MAIN -c model-rx1.c && cc model-rx0.c model-rx1.o -lm"
+    subprocess.run(script, shell=True, cwd=tmp_path, check=True)
+    in_c, in_python = residual_of(tmp_path / "a.out", tx, rx[1]), canceller.process(tx, rx)[1]
+    assert score_db(rx[1], in_c) == pytest.approx(score_db(rx[1], in_python), abs=0.3)
+    assert score_db(rx[1], in_c) > 45
 
 
 def test_a_carrier_offset_calls_for_the_trackers(cli, tmp_path):

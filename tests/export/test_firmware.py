@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import welch
 
 import sdrsic
+from sdrsic.core.basis import TX, LongFir, Tap
 from sdrsic.errors import InputError
 from sdrsic.export.firmware import in_fixed_point, in_float
 from sdrsic.export.stimulus import stimulus
@@ -176,6 +177,11 @@ def test_the_stimulus_lies_in_the_band_of_tx(swapped):
 def test_parts_that_the_c_lacks_are_refused_by_name(model):
     with pytest.raises(InputError, match="has a clock offset and offset tuning"):
         in_float(replace(model, resampler_half_taps=8, lo_offset_rad=0.1, limit=2.0))
+    slow = Tap(LongFir("slow x", Tap(TX), np.ones(4096) / 4096))
+    with pytest.raises(InputError, match="has slow memory, which the C cannot compute"):
+        in_float(replace(model, taps=(*model.taps[:-1], slow)))
+    with pytest.raises(InputError, match="delay is 1,000,000,000 samples"):
+        in_fixed_point(replace(model, delay_samples=10**9), 16)
 
 
 def test_the_header_carries_the_optional_parts(model, tmp_path):
