@@ -2,29 +2,37 @@
 
 import hashlib
 import json
+import os
+import re
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import llvmlite.binding as llvm
 
 KEPT = Path(__file__).parents[1] / "sdrsic" / "__pycache__" / "kernels-ir"
 TRIPLE, PROCESSOR = "aarch64-unknown-linux-gnu", "cortex-a72"
+ENTRY_POINTS = "cfunc._ZN6sdrsic", "sdrsic_entry"  # numba's wrappers, and the block kernel.
 AGREEMENT_DB = 0.05  # Sums are rounded in another order, and a fit may then keep another tap.
 
 
 def keep_kernels():
     """From now on, store the LLVM IR of each kernel that this process compiles."""
-    add_module = llvm.ExecutionEngine.add_module
 
-    def keep(engine, module):
-        wrappers = [f.name for f in module.functions if f.name.startswith("cfunc._ZN6sdrsic")]
-        if wrappers:
-            KEPT.mkdir(parents=True, exist_ok=True)
-            name = hashlib.sha256(wrappers[0].partition("B2v")[0].encode()).hexdigest()[:16]
-            (KEPT / f"{name}.bc").write_bytes(module.as_bitcode())
-        add_module(engine, module)
+    def keeping(method):
+        def keep(self, module):
+            names = [f.name for f in module.functions if f.name.startswith(ENTRY_POINTS)]
+            if names:
+                KEPT.mkdir(parents=True, exist_ok=True)
+                name = hashlib.sha256(re.sub(r"B\dv\d+", "", names[0]).encode()).hexdigest()[:16]
+                (KEPT / f"{name}.bc").write_bytes(module.as_bitcode())
+            return method(self, module)
 
-    llvm.ExecutionEngine.add_module = keep
+        return keep
+
+    llvm.ExecutionEngine.add_module = keeping(llvm.ExecutionEngine.add_module)
+    llvm.TargetMachine.emit_object = keeping(llvm.TargetMachine.emit_object)
 
 
 def compile_kernels():
@@ -32,8 +40,13 @@ def compile_kernels():
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     machine = llvm.Target.from_triple(TRIPLE).create_target_machine(PROCESSOR, opt=1)
+    if not KEPT.is_dir():  # The warm-up found every kernel in the cache.
+        with tempfile.TemporaryDirectory() as empty:
+            for group in ("canceller", "twin_and_wlan"):
+                line = [sys.executable, "-m", "tests.warm_up", group]
+                subprocess.run(line, env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True)
     paths = sorted(KEPT.glob("*.bc"))
-    assert paths, "no kernels were kept; delete every __pycache__ in sdrsic, and run tools/test"
+    assert paths
     for path in paths:
         module = llvm.parse_bitcode(path.read_bytes())
         for function in module.functions:  # numba's own runtime is already lowered for the host.
