@@ -12,7 +12,8 @@ from sdrsic.wlan import mac
 from sdrsic.wlan.baseband import Source
 from sdrsic.wlan.receiver import Frame, iter_frames
 
-_FRAME_CONTROL, _TO_SENDER = slice(4), slice(16)  # Octets of a MAC header.
+_COMPARED_POINTS = 128
+_ALIKE = 0.45  # Five times the correlation of unrelated points. Ours reach it at -5 dB of SINR.
 
 
 def stated_address(meta: Mapping[str, Any]) -> str | None:
@@ -26,8 +27,8 @@ class OwnFrames:
     """`frame in own_frames` says whether we sent it. `txs` has the samples of each transmitter.
 
     That is judged by decoding them. An intact frame is ours if TX holds the same octets under the
-    same scrambler seed. A damaged one is if TX holds its rate and length, unless its header has
-    come through and names another sender.
+    same scrambler seed. A damaged one is if TX holds one of its rate and length whose subcarriers
+    correlate with its own.
 
     `recorded` are the spans of the received signal whose TX is known to be in `txs`. Elsewhere a
     frame is also ours by its address: one that TX uses, or without TX, `address`.
@@ -47,13 +48,11 @@ class OwnFrames:
         sender, psdu = mac.sender(frame.psdu), frame.psdu
         if not self._txs:
             return sender == self._address
-        contents, headers, numbers = self._sent
+        contents, points, numbers = self._sent
         if frame.fcs_ok and _content(frame) in contents:
             return True
-        if not frame.fcs_ok and any(
-            ours == psdu[_TO_SENDER] or ours[_FRAME_CONTROL] != psdu[_FRAME_CONTROL]
-            for ours in headers.get(_shape(frame), ())
-        ):
+        alike = None if frame.fcs_ok else points.get(_shape(frame))
+        if alike is not None and np.abs(alike @ _points(frame).conj()).max() > _ALIKE:
             return True
         if any(frame.start_sample in span and frame.end_sample in span for span in self._recorded):
             return False
@@ -62,22 +61,28 @@ class OwnFrames:
 
     @cached_property
     def _sent(self) -> "_Sent":
-        sent = _Sent(set(), defaultdict(set), defaultdict(set))
+        contents, points, numbers = set(), defaultdict(list), defaultdict(set)
         for tx in self._txs:
             for frame in iter_frames(_Twice(tx), self._oversampling, channel_width_hz=1):
                 if frame.start_sample >= len(tx):
                     break
-                sent.contents.add(_content(frame))
-                sent.headers[_shape(frame)].add(frame.psdu[_TO_SENDER])
+                contents.add(_content(frame))
+                points[_shape(frame)].append(_points(frame))
                 if frame.sender:
-                    sent.numbers[frame.sender].add(mac.sequence(frame.psdu))
-        return sent
+                    numbers[frame.sender].add(mac.sequence(frame.psdu))
+        return _Sent(contents, {shape: np.array(rows) for shape, rows in points.items()}, numbers)
 
 
 class _Sent(NamedTuple):
     contents: set[tuple[int, ...]]
-    headers: dict[tuple[int, ...], set[bytes]]  # For each rate and length.
-    numbers: dict[str | None, set[int]]  # The sequence numbers that each address used.
+    points: dict[tuple[int, ...], np.ndarray]  # A row for each frame of that rate and length.
+    numbers: dict[str, set[int]]  # The sequence numbers that each address used.
+
+
+def _points(frame: Frame) -> np.ndarray:
+    """Equalised subcarriers from all over the frame, by phase alone, so that none stands out."""
+    chosen = frame.points[np.linspace(0, len(frame.points) - 1, _COMPARED_POINTS).astype(int)]
+    return (np.exp(1j * np.angle(chosen)) / _COMPARED_POINTS**0.5).astype(np.complex64)
 
 
 def _shape(frame: Frame) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from sdrsic.radio import RadioSettings
 from sdrsic.radio.twin import TwinRadio
 from sdrsic.recording import Capture
 from sdrsic.wlan import traffic
+from sdrsic.wlan.phy import RATES
 from tests.wlan.air import add_noise, burst, noise
 
 
@@ -61,12 +62,13 @@ def test_frames_sent_before_tx_was_recorded_are_ours_and_a_namesakes_are_not(rng
     assert (after.own, after.received) == (5, 3)
 
 
-def test_a_damaged_frame_like_ours_is_the_far_ends_if_its_header_says_so(rng):
-    addresses = ("02:00:00:00:00:01", "02:00:00:00:00:02")
-    ours, theirs = (traffic(2 * 3760, rng, octets=500, address=each) for each in addresses)
-    rx = add_noise(rng, np.concatenate([ours, theirs]), 25)
-    rx.reshape(4, -1)[:, 2000:2400] += noise(rng, 400, 10)
-    after = assess_link(Capture(ours, rx), rx).after
+@pytest.mark.parametrize(("rate_mbps", "snr_db"), [(6, 25), (54, 8)])
+def test_a_damaged_frame_of_our_rate_and_length_may_be_the_far_ends(rng, rate_mbps, snr_db):
+    period = RATES[rate_mbps].frame_samples(1000)
+    ours, theirs = (traffic(2 * period, rng, rate_mbps=rate_mbps, octets=1000) for _ in range(2))
+    rx = add_noise(rng, np.concatenate([ours, theirs, np.zeros(100)]), snr_db)
+    rx[:-100].reshape(4, -1)[:, 2000:2400] += noise(rng, 400, 10)
+    after = assess_link(Capture(np.pad(ours, (0, len(ours) + 100)), rx), rx).after
     assert (after.own, after.damaged, after.received) == (2, 2, 0)
 
 
