@@ -216,11 +216,13 @@ def _view(session: "Session") -> Iterator[Callable[["Step"], None]]:
 
     from sdrsic.cli.live_view import View
 
-    view = View(_title(session.summary()), session.tally.sample_rate_hz, session.noise)
+    summary = session.summary()
+    fixed = {key: summary.get(key) for key in ("pace", "coupling_db")}
+    view = View(_title(summary), session.tally.sample_rate_hz, session.noise)
     with Live(auto_refresh=False, transient=True) as live:
 
         def show(step: "Step") -> None:
-            figures = session.status() | {"pace": session.pace and session.pace.to_json()}
+            figures = session.status() | fixed
             packets = list(session.packets.latest.copy()) if session.packets else None
             spectra = step.block.rx, step.residual
             frame = view.render(figures, *spectra, live.console.size, session.warnings(), packets)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from rich.text import Text
 
+from sdrsic.assess.coupling import coupling_fields
 from sdrsic.run.tally import row_of
 from sdrsic.text import counted, escaped
 
@@ -27,6 +28,8 @@ def describe(figures: dict[str, Any]) -> list[tuple[str, str]]:
     for k, levels in enumerate(figures.get("channels", [figures]) if figures["samples"] else ()):
         channel = f"RX {k} " * ("channels" in figures)
         rows += [(channel + name, value) for name, value in _levels(levels)]
+    if coupling := figures.get("coupling_db"):
+        rows += coupling_fields(coupling)
     covered = _percent(figures["coverage"])
     of_what = f"{figures['duration_s']:.4g} s" if figures["duration_s"] else "the run"
     rows.append(("covered", f"{covered} of {of_what} ({figures['samples']:,} samples)"))
@@ -70,7 +73,7 @@ def _levels(figures: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("residual", f"{_off_floor(above_db)} the noise floor"))
     else:  # The spectrum shows the far end too.
         whole = f"{_off_floor(figures['residual_above_noise_db'])} the noise floor"
-        rows.append(("residual", f"{whole}; {_off_floor(above_db)} without the far end"))
+        rows.append(("residual", f"{whole}; {above_db:+.1f} dB without the far end"))
     if figures.get("sinr_db") is not None:
         rows.append(("far-end SINR", f"{figures['sinr_db']:.1f} dB"))
     return rows

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sdrsic.assess.coupling import Coupling, coupling_db, coupling_json
+from sdrsic.assess.floor import sign_of_a_signal
 from sdrsic.core.canceller import Canceller
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.radio.base import Block, Radio
 from sdrsic.radio.replay import ReplayRadio
 from sdrsic.radio.tx_queue import TxQueue
+from sdrsic.recording.signal import channels_of
 from sdrsic.run.pace import TRIAL_SAMPLES, Pace, Trial, keep_pace, try_out
 from sdrsic.run.packets import Packets, decoding
 from sdrsic.run.sinks import FileSink, LiveOutputs, PipeSink, Sink
@@ -106,6 +109,11 @@ class Session:
         _warm_up(self.canceller, self._lead_in, learn=not isinstance(canceller, Path))
         channels = len(np.atleast_2d(stretch.rx))
         self.tally = Tally(radio.sample_rate_hz, self.noise, self.meta.get("full_scale"), channels)
+        self.coupling: Coupling | None = None
+        if stretch.tx.ndim > 1 or channels > 1:
+            lead_in, delay_samples = self._lead_in, self.canceller.delay_samples or 0
+            self.coupling = coupling_db(lead_in.tx, lead_in.rx, max(delay_samples, 0))
+        self._noise_signs = {sign_of_a_signal(row[:]) for row in channels_of(self.noise)} - {None}
         self.packets: Packets | None = None
         self.terminated: Terminated | None = None
         self._pipe: PipeSink | None = None
@@ -162,14 +170,21 @@ class Session:
     def summary(self) -> dict[str, Any]:
         outputs = self._outputs
         paths = {"recording": outputs.record, "residual": outputs.residual, "pcap": outputs.pcap}
+        levels = self.tally.summary()
+        models = [
+            {"weights": len(each.weights), "delay_samples": each.delay_samples}
+            for each in self.canceller.channels
+        ]
+        for channel, model in zip(levels.get("channels", ()), models, strict=False):
+            channel |= model
         return {
             "radio": self.meta.get("radio"),
             "simulated": self.meta.get("simulated"),
             "sample_rate_hz": self.radio.sample_rate_hz,
             "algorithm": self.canceller.algorithm,
-            "weights": int(np.size(self.canceller.weights)),
-            "delay_samples": self.canceller.delay_samples,
-            **self.tally.summary(),
+            **models[levels.get("channel", 0)],
+            **levels,
+            **({"coupling_db": coupling_json(self.coupling)} if self.coupling else {}),
             **self._beyond_tally(only_new=False),
             "pace": self.pace and self.pace.to_json(),
             "stopped": self._stopped,
@@ -183,6 +198,11 @@ class Session:
         found += self._send.warnings() if self._send else []
         if self._send and not self._send.sent_samples:
             found.append("the source of TX has given no samples; check the program that feeds it.")
+        found += [
+            f"the noise floor may hold another station, since RX with TX silent {sign}. Levels "
+            "above it then read too low."
+            for sign in self._noise_signs
+        ]
         if tally.clipped_blocks and not any("clipping" in warning for warning in found):
             found.append(
                 f"RX was clipping in {tally.clipped_blocks:,} of {tally.blocks:,} blocks. "

@@ -84,7 +84,8 @@ def try_out(canceller: Canceller, stretch: Block, sample_rate_hz: float) -> Tria
     if stretch.wanted is not None:
         error -= stretch.wanted[..., :samples]
     power = mean_power(error[..., samples // 2 :].ravel())
-    return Trial(canceller, len(canceller.weights), min(times_s) * sample_rate_hz, power)
+    weights = max(len(channel.weights) for channel in canceller.channels)
+    return Trial(canceller, weights, min(times_s) * sample_rate_hz, power)
 
 
 def _smaller(trial: Trial, capped: Callable[[int], Trial]) -> Iterator[Trial]:

@@ -1,6 +1,5 @@
 """Feeds a radio's blocks to a `Canceller`, across gaps."""
 
-import itertools
 import time
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
@@ -140,10 +139,10 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
     held: list[Block] = []
     started, warmup = False, 0
     position = restarted_at = 0
-    last_event: Event | None = None
+    known: tuple[Event, ...] = ()
 
     def release(residual: np.ndarray, began_s: float) -> Iterator[Step]:
-        nonlocal held, warmup, position, last_event
+        nonlocal held, warmup, position, known
         if count := residual.shape[-1]:
             ended_s, block = time.monotonic(), _joined(held)
             rest = replace(cut(block, slice(count, None)), lost_samples=0, aligned=True)
@@ -151,9 +150,10 @@ def _cancelled(blocks: Iterator[Block], canceller: Canceller) -> Iterator[Step]:
             blank, warmup = min(warmup, count), max(warmup - count, 0)
             residual[..., :blank] = 0  # Silence harms a receiver less than a burst of our own TX.
             latency_s = None if block.received_s is None else ended_s - block.received_s
-            new = [*itertools.takewhile(lambda e: e is not last_event, reversed(canceller.events))]
-            last_event, position = new[0] if new else last_event, position + count
-            events = tuple(replace(e, sample=restarted_at + e.sample) for e in reversed(new))
+            now, seen = canceller.events, set(map(id, known))  # Channels' events come interleaved.
+            new = (event for event in now if id(event) not in seen)
+            events = tuple(replace(event, sample=restarted_at + event.sample) for event in new)
+            known, position = now, position + count
             yield Step(
                 cut(block, slice(count)), residual, blank, ended_s - began_s, latency_s, events
             )

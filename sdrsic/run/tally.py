@@ -109,5 +109,7 @@ def row_of(signal: np.ndarray | None, channel: int) -> np.ndarray | None:
 
 def _with_worst(channels: list[dict[str, Any]]) -> dict[str, Any]:
     """The levels of the channel that is cancelled least, and of each where there are several."""
-    worst = min(channels, key=lambda levels: levels["cancellation_db"] or 0.0)
-    return worst | {"channels": channels} if len(channels) > 1 else worst
+    if len(channels) == 1:
+        return channels[0]
+    channels = [{"channel": k} | levels for k, levels in enumerate(channels)]
+    return min(channels, key=lambda each: each["cancellation_db"] or 0.0) | {"channels": channels}

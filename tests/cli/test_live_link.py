@@ -88,3 +88,19 @@ def test_live_and_cancel_count_a_namesakes_frames_alike(cli, tmp_path):
     running = live(cli, "--replay", path, "--decode")["link"]
     for link in (offline, running):
         assert (link["received"], link["damaged"], link["own"]) == (98_000 // 3120, 0, 0)
+
+
+def test_a_far_end_in_step_is_heard_live():
+    far = {"wanted_power_dbm": -70, "wanted_rate_mbps": 54, "wanted_octets": 1500}
+    twin = TwinSettings(wanted_lag_samples=18, wanted_offset_hz=5e3, sample_rate_hz=20e6, **far)
+    with open_radio("twin", twin=twin) as radio:
+        blocks = list(sdrsic.cancel_live(radio, sdrsic.Canceller(), samples=40 * 4880))
+    frames = wlan.decode(np.hstack([block.residual for block in blocks]))
+    assert [(f.fcs_ok, f.sender) for f in frames] == [(True, wlan.mac.FAR_END_ADDRESS)] * 39
+
+
+def test_a_noise_record_that_holds_a_station_is_pointed_out(cli, modem, tmp_path):
+    capture = sdrsic.load(RUN1)
+    np.savez(path := tmp_path / "busy.npz", tx=capture.tx, rx=capture.rx, noise=modem[:20_000] / 99)
+    (warning,) = live(cli, "--replay", path, "--algorithm", "alms")["warnings"]
+    assert "may hold another station" in warning

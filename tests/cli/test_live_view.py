@@ -41,7 +41,7 @@ def test_a_residual_at_the_floor_shows_across_a_wide_terminal():
 def test_the_figures_agree_with_a_spectrum_that_holds_a_far_end():
     far = {"above_noise_db": 1.1, "residual_above_noise_db": 25.0, "sinr_db": 23.9}
     shown = View("", 20e6, NOISE).render(FIGURES | far, 100 * NOISE, 17.8 * NOISE, (90, 24), [])
-    assert "25.0 dB above the noise floor; 1.1 dB above without the far end" in shown.plain
+    assert "25.0 dB above the noise floor; +1.1 dB without the far end" in shown.plain
 
 
 def test_a_spur_that_the_mean_hides_is_named():
