@@ -9,10 +9,9 @@ import numpy as np
 from sdrsic.assess.link import LinkScorer
 from sdrsic.errors import DivergenceError
 from sdrsic.model import Transmitter, Twin, TwinSettings
-from sdrsic.model.settings import PRESETS
 from sdrsic.recording.capture import Capture
-from sdrsic.report.style import COLOURS, new_figure
-from sdrsic.reproduce.drawing import legend_below, preset_title
+from sdrsic.report.style import COLOURS, look_of, new_figure
+from sdrsic.reproduce.drawing import legend_below
 from sdrsic.reproduce.experiment import Job, Plot
 from sdrsic.run.offline import cancel
 from sdrsic.system.seeds import spawn
@@ -26,14 +25,16 @@ _FRAME_SAMPLES = RATES[RATE_MBPS].frame_samples(TwinSettings.wanted_octets)
 _SETTLING_SAMPLES = 10_000
 _FRAMES_A_CAPTURE = 14
 _TRIALS_A_FRAME = 5
-# Label, colour and marker. Markers differ in size, since the curves share 0 and 100 %.
-_CANCELLERS = {
-    "none": ("uncancelled", "grey", "x", 6),
-    "linear": ("linear", "orange", "D", 10),
-    "alms": ("ALMS", "red", "s", 8),
-    "anlms": ("ANLMS", "blue", "o", 6.5),
-    "auto": ("auto", "green", ".", 5),
+# Each case's title, preset, and the lag of a far end that sends in step with us.
+_CASES = {
+    "type1": ("Type 1", "type1", None),
+    "type2": ("Type 2", "type2", None),
+    "type2-in-step": ("Type 2, in step", "type2", 18),
 }
+# Markers differ in size, since the curves share 0 and 100 %.
+_CANCELLERS = {
+    "none": ("x", 6), "linear": ("D", 10), "alms": ("s", 8), "anlms": ("o", 6.5), "auto": (".", 5),
+}  # fmt: skip
 
 
 def jobs(trials: int, seed: int) -> list[Job]:
@@ -45,20 +46,22 @@ def jobs(trials: int, seed: int) -> list[Job]:
     counts = [min(_FRAMES_A_CAPTURE, frames - done) for done in range(0, frames, _FRAMES_A_CAPTURE)]
     levels_dbm = POWERS_DBM if frames > 1 else (POWERS_DBM[0], POWERS_DBM[-1])
     return [
-        partial(measure, preset, level_dbm, frames=count, seed=(seed, capture))
-        for preset, level_dbm, (capture, count) in product(PRESETS, levels_dbm, enumerate(counts))
+        partial(measure, case, level_dbm, frames=count, seed=(seed, capture))
+        for case, level_dbm, (capture, count) in product(_CASES, levels_dbm, enumerate(counts))
     ]
 
 
 def measure(
-    preset: str, tx_power_dbm: float, *, frames: int, seed: tuple[int, ...]
+    case: str, tx_power_dbm: float, *, frames: int, seed: tuple[int, ...]
 ) -> list[dict[str, Any]]:
     """One capture of the physical twin, with the far end at its sensitivity: a row a canceller."""
+    _, preset, lag_samples = _CASES[case]
     settings = TwinSettings.preset(preset, tx_power_dbm=tx_power_dbm)
     settings = settings.replace(
         sample_rate_hz=CHANNEL_WIDTH_HZ,
         wanted_power_dbm=settings.sensitivity_dbm,
         wanted_rate_mbps=RATE_MBPS,
+        wanted_lag_samples=lag_samples,
     )
     twin_rng, waveform_rng = spawn(np.random.default_rng(seed), 2)
     twin = Twin(settings, twin_rng)
@@ -79,8 +82,8 @@ def measure(
             received = scorer.receive(residual[start:]).received
         except DivergenceError:
             received = 0
-        case = {"preset": preset, "tx_power_dbm": tx_power_dbm, "canceller": name}
-        rows.append({**case, "sent": scorer.sent, "received": received})
+        point = {"preset": case, "tx_power_dbm": tx_power_dbm, "canceller": name}
+        rows.append({**point, "sent": scorer.sent, "received": received})
     return rows
 
 
@@ -94,19 +97,20 @@ def plots(values: list[list[dict[str, Any]]]) -> list[Plot]:
         total["packet_error_rate"] = 1 - total["received"] / total["sent"]
 
     levels_dbm = sorted({level_dbm for _, _, level_dbm in totals})
-    figure, panels = new_figure(1, 2, sharey=True, size_in=(11, 4.8))
+    figure, panels = new_figure(1, len(_CASES), sharey=True, size_in=(12, 4.4))
     findings = []
-    for axes, preset in zip(panels, PRESETS, strict=True):
+    for axes, (case, (title, *_)) in zip(panels, _CASES.items(), strict=True):
         reaches = []
-        for name, (label, colour, marker, size) in _CANCELLERS.items():
-            rates = [totals[preset, name, level]["packet_error_rate"] for level in levels_dbm]
+        for name, (marker, size) in _CANCELLERS.items():
+            label, colour = ("uncancelled", COLOURS["grey"]) if name == "none" else look_of(name)
+            rates = [totals[case, name, level]["packet_error_rate"] for level in levels_dbm]
             axes.plot(
-                levels_dbm, 100 * np.array(rates), label=label, color=COLOURS[colour],
+                levels_dbm, 100 * np.array(rates), label=label, color=colour,
                 linewidth=1.3, marker=marker, markersize=size, markerfacecolor="none",
             )  # fmt: skip
             reaches.append(f"{label} {_reach(levels_dbm, rates)}")
-        axes.set(title=preset_title(preset), xlabel="TX power (dBm)", ylim=(-5, 105))
-        findings.append(f"{preset_title(preset)}, 90 % of frames received: {', '.join(reaches)}.")
+        axes.set(title=title, xlabel="TX power (dBm)", ylim=(-5, 105))
+        findings.append(f"{title}, 90 % of frames received: {', '.join(reaches)}.")
     panels[0].set_ylabel("packet error rate (%)")
     sent = next(iter(totals.values()))["sent"]
     figure.suptitle(

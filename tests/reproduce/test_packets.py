@@ -27,7 +27,7 @@ def test_the_plot_pools_the_captures_of_each_point():
     jobs = packets.jobs(200, 0)
     assert len(set(map(pickle.dumps, jobs))) == len(jobs)
     (plot,) = packets.plots([pretend(job) for job in jobs])
-    assert len(plot.rows) == 2 * len(packets.POWERS_DBM) * 5
+    assert len(plot.rows) == 3 * len(packets.POWERS_DBM) * 5
     anlms = {(row["sent"], row["received"]) for row in plot.rows if row["canceller"] == "anlms"}
     assert anlms == {(40, 37)}
     assert "linear never, ALMS up to 15 dBm, ANLMS up to 25 dBm" in plot.findings[0]
