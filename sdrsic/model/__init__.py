@@ -5,6 +5,7 @@ from sdrsic.model.fit import TwinFit, fit_twin
 from sdrsic.model.settings import TwinSettings
 from sdrsic.model.settings_file import load_twin, save_twin
 from sdrsic.model.twin import Twin
+from sdrsic.model.two_stations import TwinLink
 from sdrsic.model.waveforms import Transmitter
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Transmitter",
     "Twin",
     "TwinFit",
+    "TwinLink",
     "TwinSettings",
     "fit_twin",
     "link_budget",

@@ -55,6 +55,9 @@ def pa_drive(settings: TwinSettings) -> float:
 def link_budget(settings: TwinSettings) -> LinkBudget:
     """The budget of `settings`. With no far end set, the wanted signal is at the sensitivity.
 
+    The self-interference p_SI is TX power less the RF isolation. Its image is p_SI (1 / IRR_tx +
+    1 / IRR_rx), where IRR is a mixer's image rejection.
+
     Gain control follows the paper: k_BB = p_ADC / (k_LNA k_RIQ (p_SI (1 + r^2) + p_wanted)), where
     r is the PA's input power over its IIP3. IMD is 6 r^2 p_SI, as E|x|^6 = 6 s^3. A Tx image
     b x* adds r b* x^3 to first order, which has |b|^2 of that power and lies outside every basis

@@ -11,7 +11,7 @@ from sdrsic.wlan import mac, phy
 from sdrsic.wlan.resample import Resampler
 from sdrsic.wlan.waveform import Traffic
 
-_FREQUENCY_HZ = 2.412e9  # WLAN channel 1
+FREQUENCY_HZ = 2.412e9  # WLAN channel 1
 _PATH_POWERS = (0.87, 0.1, 0.03)  # A direct path and two echoes, 50 ns apart.
 _MAX_OFFSET_PPM = 20.0  # What the standard allows a station's oscillator at 5 GHz.
 _CHUNK_SAMPLES = 16384
@@ -30,9 +30,7 @@ class FarEnd:
 
     def __init__(self, settings: TwinSettings, rng: np.random.Generator) -> None:
         s = settings
-        offset = 1e-6 * rng.uniform(-_MAX_OFFSET_PPM, _MAX_OFFSET_PPM)
-        if s.wanted_offset_hz is not None:
-            offset = s.wanted_offset_hz / _FREQUENCY_HZ
+        offset = draw_offset(s, rng)
         oversampling, clock_offset = max(s.rate_hz / phy.CHANNEL_WIDTH_HZ, 1.0), offset
         if s.wanted_lag_samples is not None:
             oversampling, clock_offset = s.oversampling, 1e-6 * s.clock_offset_ppm
@@ -42,7 +40,7 @@ class FarEnd:
         self._paths = draw_paths(rng)
         self._spacing = made_at
         self._resampler = Resampler(made_at / oversampling * (1 + clock_offset))
-        self._cycles_per_sample = offset * _FREQUENCY_HZ / s.rate_hz
+        self._cycles_per_sample = offset * FREQUENCY_HZ / s.rate_hz
         self._turns = np.exp(
             2j * np.pi * self._cycles_per_sample * np.arange(_CHUNK_SAMPLES)
         ).astype(np.complex64)
@@ -65,7 +63,7 @@ class FarEnd:
             "rate_mbps": s.wanted_rate_mbps,
             "octets": s.wanted_octets,
             "oversampling": oversampling,
-            "carrier_offset_hz": offset * _FREQUENCY_HZ,
+            "carrier_offset_hz": offset * FREQUENCY_HZ,
             "period_samples": period / self._resampler.step,
         }
         self._first_start = (made_at - 1 - self._origin) / self._resampler.step
@@ -111,6 +109,12 @@ def _fade(sent: np.ndarray, paths: np.ndarray, spacing: int, faded: np.ndarray) 
     now, before = sent[2 * spacing :], sent[spacing:]
     for n in range(len(faded)):
         faded[n] = direct * now[n] + near * before[n] + far * sent[n]
+
+
+def draw_offset(settings: TwinSettings, rng: np.random.Generator) -> float:
+    """The far end's oscillator error, as a fraction."""
+    drawn = 1e-6 * rng.uniform(-_MAX_OFFSET_PPM, _MAX_OFFSET_PPM)
+    return drawn if settings.wanted_offset_hz is None else settings.wanted_offset_hz / FREQUENCY_HZ
 
 
 def draw_paths(rng: np.random.Generator) -> np.ndarray:

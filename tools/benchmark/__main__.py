@@ -1,7 +1,7 @@
 import platform
 import sys
 
-from tools.benchmark import command, depth, firmware, receiver, speed, twin
+from tools.benchmark import command, depth, firmware, goodput, receiver, speed, twin, verdicts
 
 PARTS = {
     "speed": speed.run,
@@ -10,10 +10,12 @@ PARTS = {
     "stalls": speed.stalls,
     "receiver": receiver.run,
     "twin": twin.run,
+    "goodput": goodput.run,
     "command": command.whole_command,
     "length": command.length,
     "precision": depth.precision,
     "depth": depth.recordings,
+    "verdicts": verdicts.run,
     "firmware": firmware.run,
 }
 
