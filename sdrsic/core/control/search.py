@@ -344,9 +344,9 @@ class Search:
         if fit is None:
             return None
         model, used = fit
-        if old.refinable and (
-            known.instrumented or _information(model) > _T.more_ratio * _information(known)
-        ):
+        more = known.instrumented or _information(model) > _T.more_ratio * _information(known)
+        # Over a short trial, the incumbent's weights can follow what they cannot model.
+        if (old.refinable and more) or set(model.extras()) > set(known.extras()):
             share = _T.more_share
         elif extends:
             if model.residual_power * model.rx_rms**2 > _T.refined_share * np.nanmean(old.levels):

@@ -60,21 +60,34 @@ def choose_auto(
     selection = select(driftless, required, likely, candidates, most_taps(lead_in, settings))
     if settings.policy.learns and not settings.max_weights and hides_terms(selection, driftless):
         # The filter will see many more samples than the lead-in holds, and learn them from those.
-        usual = filter(driftless.allows, _usual_taps(chains, selection, settings))
+        usual = filter(driftless.allows, _usual_taps(chains, selection, driftless, settings))
         selection = Selection.of(driftless, [*dict.fromkeys([*selection.taps, *usual])])
     elif prune_db:
         selection = pruned_for_speed(selection, driftless, len(required), prune_db)
     return selection, lead_in, drift
 
 
-def _usual_taps(chains: list[Chain], selection: Selection, settings: Settings) -> Iterator[Tap]:
-    """Each reference's image and distortion pass the channel that its linear taps show."""
+def _usual_taps(
+    chains: list[Chain], selection: Selection, lead_in: LeadIn, settings: Settings
+) -> Iterator[Tap]:
+    """Each reference's image and distortion pass the channel that its linear taps show.
+
+    A term is left out if the far end would scatter its weights by more than it usually holds.
+    """
+    leak = max(selection.gram[-1, -1].real - selection.whole_error, 1e-300)
+    variance = selection.whole_error / leak / (_T.learning_samples * lead_in.occupancy)
     for chain in chains if not (settings.taps or settings.imd_taps) else ():
         x, output = chain.amplifier.source, chain.amplifier.outputs[0]
         lags = [tap.lag for tap in selection.taps if tap.signal is x and abs(tap.lag) <= _ROUGH_LAG]
         near = range(min([-_CORE_LAG, *lags]), max([_CORE_LAG, *lags]) + 2)
-        for signal in (x, output):
-            yield from taps_of(signal, near) + taps_of(signal, near, True) * settings.iq_terms
+        yield from taps_of(x, near)
+        for signal, image, share in (
+            (x, True, _T.usual_share),
+            (output, False, _T.usual_share),
+            (output, True, _T.faint_share),
+        ):
+            if share > len(near) * variance and (settings.iq_terms or not image):
+                yield from taps_of(signal, near, image)
 
 
 def most_taps(lead_in: LeadIn, settings: Settings) -> int:

@@ -86,6 +86,9 @@ class Amplifier(NamedTuple):
     redrift_share: float = 0.2  # Of the error. A smaller change of the drift needs no new curve.
     backfit_share: float = 0.8  # Of the error. A curve that leaves less is learnt again.
     band_edge_share: float = 0.01  # TX's band ends 20 dB under its peak.
+    usual_share: float = 1e-4  # Of the leak: the image, or the distortion, of a good radio...
+    faint_share: float = 1e-6  # ...and the image of that distortion.
+    learning_samples: int = 1 << 17  # Over so many, such a term must pay for its weights.
     offset_mean: float = 0.1  # In amplitude. A larger mean of TX may be unsigned counts' zero.
 
 
