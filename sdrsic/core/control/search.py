@@ -377,7 +377,7 @@ class Search:
 
 def _information(model: Model) -> float:
     """Of its fit: the weights' variance is inversely proportional to this."""
-    return model.fitted_samples / max(model.residual_power, 1e-20)
+    return model.fitted_samples / (model.residual_power * model.rx_rms**2 + 1e-300)
 
 
 def _alignment_of(model: Model, start: int) -> Alignment:

@@ -20,6 +20,7 @@ from sdrsic.core.fitting.terms import distortion_taps
 from sdrsic.core.model import DC, is_linear
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.arrays import effective_count
 
 _CORE_LAG, _TONAL_CORE_LAG = 2, 12  # A tone needs one tap, but later frequencies need the rest.
 _ROUGH_LAG, _ROUGH_WEIGHTS = 12, 64
@@ -119,6 +120,7 @@ def _rough_fit(
 ) -> tuple[Selection, list[Amplifier]]:
     """With a cubic amplifier for each reference, unless the settings rule distortion out."""
     references = lead_in.references if settings.order != 1 and settings.imd_taps != 0 else ()
+    references = tuple(each for each in references if _shows_a_curve(lead_in.of(each)))
     amplifiers = [cubic_amplifier(lead_in.of(each), settings, centred) for each in references]
     lags = range(-_ROUGH_LAG, _ROUGH_LAG + 1)
     cubic = [tap for each in amplifiers for output in each.outputs for tap in taps_of(output, lags)]
@@ -127,6 +129,11 @@ def _rough_fit(
     most = min(most, most_taps(lead_in, settings) - 1)
     likely |= set(lead_in.known_taps)
     return select(lead_in, required, likely, [*linear, *cubic], most), amplifiers
+
+
+def _shows_a_curve(lead_in: LeadIn) -> bool:
+    """A curve that one or two of TX's peaks decide would go wild on higher ones."""
+    return bool(effective_count(np.abs(lead_in.x[lead_in.mask]) ** 6) > _T.least_peak_samples)
 
 
 def _chains(

@@ -7,6 +7,7 @@ from itertools import chain
 
 import numpy as np
 
+from sdrsic.core.acquire.waveform import occupancy
 from sdrsic.core.basis import TX, Custom, LongFir, taps_of
 from sdrsic.core.fitting.auto import choose_auto, most_taps
 from sdrsic.core.fitting.coarse import CoarseFit, while_still
@@ -109,6 +110,7 @@ def _is_free(settings: Settings) -> bool:
 
 def _chosen(coarse: CoarseFit, settings: Settings, drifts: bool) -> Chosen:
     lead_in, drift = coarse.lead_in.within(coarse.drift.known), coarse.drift
+    lead_in = replace(lead_in, error_occupancy=occupancy(coarse.left[lead_in.mask]))
     if not drifts and not coarse.front_end.resampler_half_taps:
         drift = _only_offset(lead_in, drift)
     if settings.basis_name == "auto":

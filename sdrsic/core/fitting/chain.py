@@ -19,7 +19,7 @@ from sdrsic.dsp.samples import mean_power
 _SHORT_INTERPOLATOR = 6  # Taps. A faint distortion needs no more, even where TX is wide.
 # The taps of a half-sample filter that suit a TX whose band ends by so many cycles a sample.
 _INTERPOLATORS = ((0.2, (6,)), (0.32, (10,)), (0.45, (24,)), (1, (12, 20, 40, 96)))
-_PIECE = 192
+_PIECE, _WIDEST_LAG = 192, 8
 _T = TUNING.fitting.amplifier
 
 
@@ -72,7 +72,8 @@ def learn_chain(
     if oversampled:
         taps = _best_interpolator(driftless, rough, _interpolators(lead_in, settings))
     amplifier = replace(amplifier, interpolator_taps=taps * oversampled)
-    inputs = _input_taps(lead_in, settings, lags)
+    # An input filter would stand in for what `lags` leave out of a long filter behind it.
+    inputs = () if _overflows(lead_in, rough) else _input_taps(lead_in, settings, lags)
     for _ in range(2):
         near = _near_part(driftless, rough, lags, taps)
         amplifier, left = fit_amplifier(near, amplifier, lags, inputs, settings.order, taps)
@@ -137,8 +138,19 @@ def _distortion_lags(lead_in: LeadIn, rough: Selection, settings: Settings) -> r
     if settings.imd_taps:
         return span_around_peak(settings.imd_taps, lead_in.earliest_lag)
     distorted = (tap for tap in rough.taps[1:] if not _is_besides_amplifier(lead_in, tap))
-    lags = [tap.lag for tap in distorted if abs(tap.lag) <= 8]
+    lags = [tap.lag for tap in distorted if abs(tap.lag) <= _WIDEST_LAG]
     return lead_in.lags(min([-1, *lags]) - 1, max([1, *lags]) + 1)
+
+
+def _overflows(lead_in: LeadIn, rough: Selection) -> bool:
+    """Whether the distortion spreads beyond the amplifier's lags, on both sides."""
+
+    def needs(sign: int) -> bool:
+        beyond = (tap for tap in rough.taps[1:] if sign * tap.lag > _WIDEST_LAG)
+        taps = {tap for tap in beyond if not _is_besides_amplifier(lead_in, tap)}
+        return bool(taps) and rough.needs(taps.__contains__)
+
+    return needs(-1) and needs(1)
 
 
 def _near_part(lead_in: LeadIn, rough: Selection, lags: range, interpolator_taps: int) -> LeadIn:

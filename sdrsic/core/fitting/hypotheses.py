@@ -25,7 +25,8 @@ _log = logging.getLogger("sdrsic")
 class Hypothesis(NamedTuple):
     """`step` gives a fit with a first guess at it, or a better one; None if it sees no sign.
 
-    `holds` says whether the last such fit is to be believed, beside the one without it.
+    `holds` says whether the last such fit is to be believed, beside the one without it. Its cost
+    is multiplied by `price`, so that one with many parameters must do clearly better.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Hypothesis(NamedTuple):
     holds: Callable[[CoarseFit, CoarseFit], bool]
     rounds: int = _T.rounds
     retried: bool = True
+    price: float = 1.0
 
 
 def _clearly_better(tried: CoarseFit, plain: CoarseFit) -> bool:
@@ -53,7 +55,7 @@ def _without_outliers(fit: CoarseFit) -> CoarseFit | None:
     return None if kept is lead_in else fit.redone(fit.front_end, kept.mask)
 
 
-_ECHOES = Hypothesis("far echoes", with_far_echoes, _no_worse, rounds=1)
+_ECHOES = Hypothesis("far echoes", with_far_echoes, _no_worse, 1, price=_T.echo_price)
 _OUTLIERS = Hypothesis("outliers", _without_outliers, lambda new, old: new.cost < old.cost, 1)
 OF_ANY_MODEL = (
     Hypothesis("no carrier offset", offsets.without_cfo, offsets.needs_no_cfo, 1, retried=False),
@@ -77,7 +79,7 @@ def with_best_of(hypotheses: tuple[Hypothesis, ...], fit: CoarseFit) -> CoarseFi
     while open_:
         tried = {each: result for each in open_ if (result := _tried(each, fit))}
         held = [each for each, result in tried.items() if each.holds(result, fit)]
-        best = min(held, key=lambda each: tried[each].cost, default=None)
+        best = min(held, key=lambda each: tried[each].cost * each.price, default=None)
         for each, result in tried.items():
             verdict = "kept" if each is best else "beaten" if each in held else "dropped"
             gain_db = to_db(fit.cost / result.cost)

@@ -43,6 +43,7 @@ class LeadIn:
     widest: int = 128
     known_taps: tuple[Tap, ...] = ()
     echoes: Tap | None = None
+    error_occupancy: float = 1.0
 
     @property
     def primary(self) -> Reference:
@@ -123,16 +124,17 @@ def enough_of(rows: tuple[Source, ...], span: range) -> int:
 
 
 def is_new_mix(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether rows of TX have a combination `after` that had next to no power `before`.
+    """Whether rows of TX have a combination `after` that had little power `before`.
 
-    That is a channel that starts, or a beam that turns. It is tr(R_before^-1 R_after).
+    That is a channel that starts, or a beam that turns. It is tr(R_before^-1 R_after), at equal
+    total powers.
     """
     if len(before) < 2 or not (before.size and after.size):
         return False
     old, new = (x.astype(complex) @ x.conj().T / x.shape[1] for x in (before, after))
     floor = _T.faint_share * np.diag((old + new).diagonal().real + 1e-300)
     leverage = np.trace(np.linalg.solve(old + floor, new)).real / len(old)
-    return bool(leverage > _T.new_spectrum_ratio)
+    return bool(leverage * old.trace().real > _T.new_mix_ratio * new.trace().real)
 
 
 def whitening_of(covariance: np.ndarray, ridge: float) -> np.ndarray:

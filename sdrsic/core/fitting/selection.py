@@ -107,6 +107,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
     overlap = products.copy()
     error = float(np.vdot(target, target).real)
     floor = 1e-11 * error + 1e-20
+    most_chance = max(_T.most_chance_ratio, 1 / lead_in.error_occupancy) / len(target)
     signal = np.array([id(tap.signal) for tap in taps])
     lag = np.array([tap.lag for tap in taps])
     doubt = np.full(len(taps), _T.stranger_ratio, float)
@@ -120,7 +121,7 @@ def _grow(lead_in: LeadIn, taps: list[Tap], given: int, most: int) -> tuple[list
         if count >= given:
             gain = np.abs(overlap) ** 2 / (np.maximum(unexplained, 0) + ridge) / max(error, floor)
             typical = np.partition(gain, rank := len(gain) * 4 // 5)[rank] / np.log(5)
-            chance = np.clip(typical, 1 / len(target), 6 / len(target))
+            chance = np.clip(typical, 1 / len(target), most_chance)
             worth = gain - doubt * chance - 0.5 * price * _T.least_gain_share
             worth[chosen] = 0
             best = int((worth / price).argmax())

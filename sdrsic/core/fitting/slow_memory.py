@@ -98,7 +98,9 @@ def _explaining(fit: CoarseFit, regressors: np.ndarray, of_gain: bool) -> np.nda
     if before - after < least or after > _T.most_left_share * before:
         return None
     # The slowest responses show only from stretch to stretch.
-    whole, _, left = _regression(rows, weights, len(weights))
+    whole, all_, left = _regression(rows, weights, len(weights))
+    if after > _T.clear_share * before and left > _T.clear_share**2 * all_:
+        return None
     return whole if left < _T.steady_ratio * after else mix
 
 

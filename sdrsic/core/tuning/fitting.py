@@ -12,6 +12,9 @@ class LeadIn(NamedTuple):
     on_air_share: float = 0.01  # Of TX's mean power, in a block.
     new_spectrum_ratio: float = 30  # TX is new if its bins are that much stronger than before...
     faint_share: float = 1e-4  # ...but nobody needs bins 40 dB under the strongest learnt.
+    new_mix_ratio: float = (
+        4  # A block LMS-Newton step overshoots on a mix that is so much stronger.
+    )
     centring_taps: int = 12  # For each of several references, to find its strongest...
     centred_samples: int = 3  # ...which may lie so far off its delay.
     weight_variance: float = 0.1  # A weight's prior. It matters where TX has excited nothing.
@@ -56,6 +59,7 @@ class Hypotheses(NamedTuple):
     progress_share: float = 0.97  # ...while each leaves under this of the error.
     refuted_ratio: float = 2  # One that does so much harm is not tried again.
     alike_ratio: float = 1.02  # Errors this close are alike, and the simpler model wins.
+    echo_price: float = 1.25  # A long FIR can mimic any slow filter, though with more noise.
     most_ppm: float = 500  # Two crystals, far out of their tolerance. Faster is held at this.
     least_half_taps: int = 6  # A shorter resampler would itself limit the depth.
     least_clock_share: float = 0.1  # Of the error, that a clock offset must promise...
@@ -86,6 +90,7 @@ class Amplifier(NamedTuple):
     redrift_share: float = 0.2  # Of the error. A smaller change of the drift needs no new curve.
     backfit_share: float = 0.8  # Of the error. A curve that leaves less is learnt again.
     band_edge_share: float = 0.01  # TX's band ends 20 dB under its peak.
+    least_peak_samples: int = 10  # That hold x|x|^2's energy. In OFDM, one in twenty does.
     usual_share: float = 1e-4  # Of the leak: the image, or the distortion, of a good radio...
     faint_share: float = 1e-6  # ...and the image of that distortion.
     learning_samples: int = 1 << 17  # Over so many, such a term must pay for its weights.
@@ -110,6 +115,7 @@ class Selection(NamedTuple):
     least_gain_share: float = 2.5e-4  # Of the residual, for a tap: 0.001 dB.
     least_lms_gain_share: float = 6e-4  # LMS pays for each weight in misadjustment, too.
     stranger_ratio: float = 10  # Times chance: some of a thousand useless candidates are lucky.
+    most_chance_ratio: float = 6  # Times a white error's, unless the error is narrower still.
     neighbour_ratio: float = 2  # The neighbour of a chosen tap is far more likely to be real.
     samples_a_weight: int = 10  # Fewer, and a fit follows the noise.
     far_end_share: float = 0.25  # With less noise than this in the error, the rest is a signal.
@@ -126,7 +132,8 @@ class SlowMemory(NamedTuple):
     time_constants_samples: tuple[int, ...] = (64, 192, 576, 1728, 5184)  # Any between is a mix.
     stretch_samples: int = 2048  # Each has its own mean. Drift is slower, and the trackers get it.
     smoothing_samples: int = 256  # The test is on means over so many, in which noise is small.
-    most_left_share: float = 0.4  # Of those means' power. Drift that fits by chance leaves more.
+    most_left_share: float = 0.6  # Of those means' power. Drift that fits by chance leaves more...
+    clear_share: float = 0.4  # ...and over this, the means of the stretches must be explained too.
     least_share: float = 0.004  # Of the error, most of which may be a far end.
     sure_ratio: float = 4  # Times what those means hold by chance, as under an echo or a far end.
     steady_ratio: float = 3  # With no means but the whole's, a fit that leaves less saw no drift.
