@@ -346,7 +346,7 @@ class Search:
         model, used = fit
         more = known.instrumented or _information(model) > _T.more_ratio * _information(known)
         # Over a short trial, the incumbent's weights can follow what they cannot model.
-        if (old.refinable and more) or set(model.extras()) > set(known.extras()):
+        if (more and (old.refinable or extends)) or set(model.extras()) > set(known.extras()):
             share = _T.more_share
         elif extends:
             if model.residual_power * model.rx_rms**2 > _T.refined_share * np.nanmean(old.levels):

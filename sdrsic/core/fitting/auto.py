@@ -16,7 +16,7 @@ from sdrsic.core.fitting.drift import Drift, measure_drift
 from sdrsic.core.fitting.lead_in import LeadIn, span_around_peak
 from sdrsic.core.fitting.outliers import inliers
 from sdrsic.core.fitting.selection import Selection, hides_terms, pruned_for_speed, select
-from sdrsic.core.fitting.terms import distortion_taps
+from sdrsic.core.fitting.terms import at_its_amplifier, cross_modulation, distortion_taps
 from sdrsic.core.model import DC, is_linear
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
@@ -118,13 +118,19 @@ def _linear_taps(lead_in: LeadIn, settings: Settings) -> tuple[list[Tap], list[T
 def _rough_fit(
     lead_in: LeadIn, settings: Settings, required: list[Tap], linear: list[Tap], centred: bool
 ) -> tuple[Selection, list[Amplifier]]:
-    """With a cubic amplifier for each reference, unless the settings rule distortion out."""
+    """With a cubic amplifier for each reference, unless the settings rule distortion out.
+
+    Two references may be bands that share one.
+    """
     references = lead_in.references if settings.order != 1 and settings.imd_taps != 0 else ()
     references = tuple(each for each in references if _shows_a_curve(lead_in.of(each)))
     amplifiers = [cubic_amplifier(lead_in.of(each), settings, centred) for each in references]
     lags = range(-_ROUGH_LAG, _ROUGH_LAG + 1)
     cubic = [tap for each in amplifiers for output in each.outputs for tap in taps_of(output, lags)]
     likely = {tap for each in amplifiers for tap in taps_of(each.outputs[0], (-1, 0, 1))}
+    for each in amplifiers if settings.cross_terms and len(lead_in.references) == 2 else ():
+        for other in at_its_amplifier(own := lead_in.of(each.source)):
+            cubic += taps_of(next(cross_modulation(own, each, other)), range(-3, 5))
     most = (_ROUGH_WEIGHTS + (settings.taps or 0)) * len(lead_in.references)
     most = min(most, most_taps(lead_in, settings) - 1)
     likely |= set(lead_in.known_taps)
@@ -143,7 +149,7 @@ def _chains(
     """One for each reference that the rough `fit` needs."""
 
     def is_heard(x: Reference) -> bool:
-        return x is lead_in.primary or fit.needs(lambda tap: x.row in rows_of(tap.signal))
+        return x is lead_in.primary or fit.needs(lambda tap: rows_of(tap.signal) == {x.row})
 
     queue = [each for each in amplifiers if is_heard(each.source)]
     alone, chains = len(queue) == 1, dict[Reference, Chain]()

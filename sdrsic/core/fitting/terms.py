@@ -53,7 +53,7 @@ def distortion_taps(
     # A long lead-in, or many references, leave no time for the many further terms.
     further = len(lead_in.y) < _FURTHER_SAMPLES and len(lead_in.references) <= 2
     for other in at_its_amplifier(lead_in) if settings.cross_terms else ():
-        first, *more = _cross_modulation(lead_in, amplifier, other)
+        first, *more = cross_modulation(lead_in, amplifier, other)
         yield from taps_of(first, near)
         if further and settings.iq_terms:
             yield from taps_of(first, near, conjugate=True)
@@ -79,7 +79,7 @@ def _envelope(source: BasisFunction, power: int, peak: float) -> BasisFunction:
     return AmAmPm(label, source, peak, power_series(power) * peak**power + 0j)
 
 
-def _cross_modulation(lead_in: LeadIn, amplifier: Amplifier, other: Tap) -> Iterator[BasisFunction]:
+def cross_modulation(lead_in: LeadIn, amplifier: Amplifier, other: Tap) -> Iterator[BasisFunction]:
     """u |u|^k |b|^l: the envelope of another band b, in the same amplifier."""
     u, peak = amplifier.drive, float(np.abs(lead_in.evaluate(other.signal)).max())
     own = [u, *(times(u, _envelope(u, power, amplifier.peak)) for power in (2, 1, 4))]
