@@ -56,8 +56,9 @@ class PathChangeDetector:
 
     @property
     def next_check(self) -> int:
-        """Checks come at doubling intervals from the onset."""
-        interval = max(self.last_check - self.onset, _SCHEDULE.least_window_samples)
+        """Checks come at doubling intervals from the onset, or from a newer model's start."""
+        age = max(self.last_check - self.logged_from, _LEAD_IN_SAMPLES)
+        interval = max(min(self.last_check - self.onset, age), _SCHEDULE.least_window_samples)
         interval = min(interval, _SCHEDULE.longest_interval_samples) // BLOCK * BLOCK
         start = max(self.last_check, whole_blocks(self.onset))
         due = whole_blocks((self.refine_at or start + interval) - start)

@@ -179,14 +179,15 @@ class Search:
         new_band, new_power = (
             each > most for each in leverages(model, self._sent, old.levels, self.now)
         )
-        new_tx = new_band or self._is_new_mix(old)
+        new_mix = self._is_new_mix(old)
+        new_tx = new_band or new_mix
         if lost and not new_tx:
             if not (found := self._detect_again(old, old.seen[-_T.detection_samples :])):
                 return NoWinner(detected=False)
             if winner := self._moved(old, found):
                 return winner
         spans = list(self._spans_to_fit(old, new_tx, new_power, lost))
-        if spans and not (old.affordable or lost):
+        if spans and not (old.affordable or lost or new_mix):
             _log.debug("sample %d: a fit must wait, since there have been many", self.now)
             return NoWinner(postponed=True)
         cost = 0
