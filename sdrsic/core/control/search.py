@@ -345,7 +345,8 @@ class Search:
         if fit is None:
             return None
         model, used = fit
-        more = known.instrumented or _information(model) > _T.more_ratio * _information(known)
+        least = _information(known) * (1 if extends else _T.more_ratio)
+        more = known.instrumented or _information(model) > least
         # Over a short trial, the incumbent's weights can follow what they cannot model.
         if (more and (old.refinable or extends)) or set(model.extras()) > set(known.extras()):
             share = _T.more_share
