@@ -150,7 +150,9 @@ def _verified(
     if strong and not (found.carrier_offset_cycles or sparse):
         return found
     if again := follow(tx, rx, longer, found):
-        return replace(found, carrier_offset_cycles=again.carrier_offset_cycles)
+        smeared = strong and again.coherence < _T.smeared_ratio * found.coherence
+        cycles = (found if smeared else again).carrier_offset_cycles
+        return replace(found, carrier_offset_cycles=cycles)
     sure = found.coherence > _T.sure_coherence and span.stop - start >= _SHORT // 2
     return found if sure else None
 

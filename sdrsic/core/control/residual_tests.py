@@ -16,11 +16,18 @@ from sdrsic.dsp.samples import Source, Sources, fft_size
 _T, _LEAD_IN_SAMPLES = TUNING.control.residual_tests, TUNING.fitting.lead_in.usual_samples
 
 
+def is_narrow(model: Model) -> bool:
+    """Whether TX is so narrow that few samples are independent, and it shows its band slowly."""
+    return model.occupancy < TUNING.fitting.lead_in.narrow_occupancy
+
+
 def is_starved(model: Model) -> bool:
     """Whether it was fitted to too few samples. A long FIR has many coefficients to fit."""
     tail = any(isinstance(each, LongFir) for each in in_order(model.taps))
+    if not tail:
+        return model.fitted_samples < TUNING.control.path_change.enough_samples
     return model.fitted_samples < (
-        _LEAD_IN_SAMPLES // 2 if tail else TUNING.control.path_change.enough_samples
+        2 * _LEAD_IN_SAMPLES if is_narrow(model) else _LEAD_IN_SAMPLES / 2
     )
 
 

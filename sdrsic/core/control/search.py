@@ -17,7 +17,7 @@ from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search_references
 from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.path_change import PathChangeDetector
 from sdrsic.core.control.realignment import realigned
-from sdrsic.core.control.residual_tests import follows_tx, leverages
+from sdrsic.core.control.residual_tests import follows_tx, is_narrow, is_starved, leverages
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.instruments import Instruments, as_weights_see, updated
 from sdrsic.core.fitting.lead_in import Unfittable, is_new_mix
@@ -247,9 +247,9 @@ class Search:
             if len(whole) < _T.more_ratio * len(old.seen):  # Another fit would see the same.
                 return
         kind: Kind = "refined" if new_tx or old.refinable or detector.refine_at else "changed"
-        # Under a mask, or with references that were alike at first, the window alone is too little.
-        several = len(model.references) > 1
-        sparse = old.refinable and (several or (self.histories.adapt and not old.doubted))
+        # Under a mask, or with TX that is narrow or was alike at first, the window is too little.
+        slow_to_show = len(model.references) > 1 or (is_narrow(model) and is_starved(model))
+        sparse = old.refinable and (slow_to_show or (self.histories.adapt and not old.doubted))
         span = whole[-_T.far_delay_samples :] if sparse else old.seen
         if old.bypassed:
             yield kind, span
@@ -258,7 +258,7 @@ class Search:
             unclear = lost and model.tonal
             quieter = _T.quieter_ratio * self._bar(old) < model.residual_power * detector.power
             short = model.fitted_samples < _LEAD_IN_SAMPLES // 2
-            starved = old.refinable and (quieter or several or short)
+            starved = old.refinable and (quieter or slow_to_show or short)
             usable = self.histories.usable(old.window)
             if unclear or starved or follows_tx(model, self._sent, rx, old.window, usable):
                 if new_power and not (new_tx or old.refinable):

@@ -24,7 +24,7 @@ from sdrsic.core.control.events import Event
 from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.job import Job
 from sdrsic.core.control.path_change import PathChangeDetector, backed_off, whole_blocks
-from sdrsic.core.control.residual_tests import is_starved
+from sdrsic.core.control.residual_tests import is_narrow, is_starved
 from sdrsic.core.control.search import LONGEST_WINDOW, Incumbent, NoWinner, Search, Winner
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
@@ -146,7 +146,7 @@ class Supervisor:
     def trim(self, now: int) -> None:
         """Forget what no check from `now` on will need. A short history stays in the cache."""
         model, settings = self.trusted if self.filter else None, self.settings
-        short = model and not model.tonal and not self.memory.tx_changes
+        short = model and not (model.tonal or is_narrow(model) or self.memory.tx_changes)
         kept = LONGEST_WINDOW if short else _LEAD_IN.most_samples
         oldest = now - max(kept, settings.lead_in_samples or 0)
         delay = model.delay_samples if model else settings.delay_samples or 0

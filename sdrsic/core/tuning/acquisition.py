@@ -27,6 +27,7 @@ class Correlation(NamedTuple):
     top_noises: float = 8  # A peak's top is flat to within so many times the noise,
     top_share: float = 0.01  # but never by more than this.
     faint_share: float = 0.05  # Under this, the runners-up are noise and not worth testing.
+    smeared_ratio: float = 0.5  # A longer span that matches so much worse has slid, by two clocks.
     other_lap_ratio: float = 0.8  # Another lap fits this well, even if the channel has moved.
     longest_lag_share: float = 1 / 32  # Of the span, so that nearly all lag products overlap.
     level_samples: int = 128  # Enough for a steady level, and shorter than anyone's burst.
@@ -115,6 +116,7 @@ class Delay(NamedTuple):
     slip_samples: int = 8192  # A few of a driver's packets, which is what an early overflow loses.
     given_slack_samples: int = 8  # A given delay may lie this far from the strongest path.
     sure_coherence: float = 0.25  # This stands, even if a longer search detects nothing.
+    smeared_ratio: float = 0.5  # A longer span that matches so much worse has slid, by two clocks.
     other_lap_ratio: float = 0.95  # Of the coherence: another lap of TX fits as well,
     before_slip_ratio: float = 0.5  # and the path before a slip roughly so.
     same_amplitude: float = 1e-3  # Of the peak: a 12-bit converter's rounding.
