@@ -38,7 +38,7 @@ def prefetch(_: Any, memory: Any, index: Any) -> Any:
         address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])  # Read, second level, data.
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])  # Read, first level, data.
 
     return types.void(memory, types.intp), emit
 
