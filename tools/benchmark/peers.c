@@ -2,7 +2,7 @@
 #include <complex.h>
 #include <liquid/liquid.h>
 
-enum { WEIGHTS = 64 };
+/* WEIGHTS comes from the command line: as a constant, it lets the loops unroll. */
 
 /* The textbook LMS, as one would write it for the compiler to vectorise: no intrinsics, and every
    weight moves at every sample. TX starts WEIGHTS - 1 samples before RX. */

@@ -1,6 +1,7 @@
 """What sdrsic is measured against. Each peer returns its residual."""
 
 import ctypes
+import os
 import subprocess
 import tempfile
 import time
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 TAPS, IMD_TAPS = 5, 4
-PLAIN_LMS_WEIGHTS = 64  # As in peers.c.
+PLAIN_LMS_WEIGHTS = 64
 _PASSES = 9
 
 
@@ -29,14 +30,19 @@ def beside_liquid(
     return ours, theirs
 
 
-def beside_plain_lms(work: Callable[[], object], samples: int, passes: int = _PASSES) -> np.ndarray:
+def beside_plain_lms(
+    work: Callable[[], object],
+    samples: int,
+    passes: int = _PASSES,
+    weights: int = PLAIN_LMS_WEIGHTS,
+) -> np.ndarray:
     """Samples a CPU second of `work`, which handles `samples` a call, and of the plain C LMS.
 
     There is a row for each pass.
     """
     # An LMS costs the same whatever the samples are.
     tx, noise = np.random.default_rng(0).standard_normal((2, 1_000_000, 2)) @ [1, 1j]
-    peer = plain_lms(tx, tx + 0.01 * noise)
+    peer = plain_lms(tx, tx + 0.01 * noise, weights)
 
     def speed() -> float:
         started_s = time.process_time()
@@ -55,10 +61,12 @@ def _in_turns(
 
 
 @cache
-def _library() -> ctypes.CDLL:
+def _library(weights: int = PLAIN_LMS_WEIGHTS) -> ctypes.CDLL:
+    """Built for the same processor as our kernel."""
+    processor = os.environ.get("NUMBA_CPU_NAME", "native")
     with tempfile.TemporaryDirectory() as folder:
         compiled, built = Path(folder) / "peers.o", Path(folder) / "peers.so"
-        flags = ["-O3", "-march=native", "-ffast-math", "-fPIC", "-w"]
+        flags = ["-O3", f"-march={processor}", f"-DWEIGHTS={weights}", "-ffast-math", "-fPIC", "-w"]
         subprocess.run(
             ["gcc", *flags, "-c", Path(__file__).with_suffix(".c"), "-o", compiled], check=True
         )
@@ -67,14 +75,14 @@ def _library() -> ctypes.CDLL:
         return ctypes.CDLL(str(built))
 
 
-def plain_lms(tx: np.ndarray, rx: np.ndarray) -> Callable[[], np.ndarray]:
+def plain_lms(tx: np.ndarray, rx: np.ndarray, weights: int) -> Callable[[], np.ndarray]:
     """A call that runs only the C loop: splitting TX and making room are not charged to it."""
-    run = _library().plain_lms
-    padded = np.pad(tx, (PLAIN_LMS_WEIGHTS - 1, 0))
+    run = _library(weights).plain_lms
+    padded = np.pad(tx, (weights - 1, 0))
     rx = (rx - rx.mean()).astype(np.complex64)  # It has no DC term.
     residual = np.empty_like(rx)
     arrays = padded.real.astype(np.float32), padded.imag.astype(np.float32), rx, residual
-    step = ctypes.c_float(0.2 / (PLAIN_LMS_WEIGHTS * np.mean(np.abs(tx) ** 2)))
+    step = ctypes.c_float(0.2 / (weights * np.mean(np.abs(tx) ** 2)))
 
     def work() -> np.ndarray:
         run(ctypes.c_long(len(rx)), step, *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
