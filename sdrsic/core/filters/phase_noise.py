@@ -6,11 +6,11 @@ the interference, and all else as much in phase. So we solve R_q c = r_q - r_i, 
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sdrsic.core.kernels.layout import PHASE_BATCH, PHASE_TAPS
 from sdrsic.core.model import PhaseFilter
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.least_squares import solve
 
 _T = TUNING.filtering.phase_design
 
@@ -21,6 +21,7 @@ _SHAPES = np.hstack([np.eye(PHASE_TAPS, _T.single_taps), _DECAYS]).astype(np.flo
 _COUNT = _SHAPES.shape[1]
 _TAPS, _TAILS = list(range(_T.single_taps)), list(range(_T.single_taps, _COUNT))
 _SETS = [*([tail] for tail in _TAILS), _TAILS[::2], _TAPS[:2] + _TAILS, _TAPS + _TAILS[2:]]
+_USED = np.array([np.isin(range(_COUNT), used) for used in _SETS])
 
 _SUMS = np.dtype(
     [
@@ -74,7 +75,7 @@ class PhaseLearner:
         """Blocks with a far end count for less. Those of a bare carrier count for nothing, since a
         tag's reply to it cannot be told from phase noise."""
         levels = (error.real**2 + error.imag**2).mean(axis=1).astype(float) + 1e-14
-        usual = float(np.quantile(levels, _T.usual_quantile))
+        usual = float(np.sort(levels)[round(_T.usual_quantile * (len(levels) - 1))])
         self.counts[1] = usual = min(usual, _T.usual_rise_ratio * self.counts[1] or usual)
         carrier = np.abs(v.mean(axis=1)) ** 2 > _T.carrier_share * power.mean(axis=1)
         return ~carrier / np.maximum(usual, levels / _T.loud_ratio) ** 2
@@ -83,19 +84,16 @@ class PhaseLearner:
         self, z: np.ndarray, power: np.ndarray, fade: float, weight: np.ndarray, error: np.ndarray
     ) -> None:
         sums, now, measured = self.sums, np.s_[:, PHASE_TAPS:], z / (power + np.float32(fade))
-        quadrature, in_phase = (
-            np.lib.stride_tricks.sliding_window_view(part[:, :-1], PHASE_TAPS, axis=1).copy()
-            @ _SHAPES[::-1].copy()
-            for part in (measured.imag, measured.real)
-        )
+        parts = np.array([measured.imag, measured.real])[..., :-1]
+        pasts = sliding_window_view(parts, PHASE_TAPS, axis=2).reshape(-1, PHASE_TAPS)
+        quadrature, in_phase = (pasts @ _SHAPES[::-1].copy()).reshape(2, len(z), -1, _COUNT)
         # An error in the phase costs in proportion to the power that it rotates.
         grams = (quadrature * power[now][..., None]).swapaxes(1, 2) @ quadrature
         matches = (z.imag[now][:, None] @ quadrature - z.real[now][:, None] @ in_phase)[:, 0]
-        for half in range(2):
-            share = weight * (np.arange(len(weight)) // 2 % 2 == half)
-            sums["gram"][half] += np.tensordot(share, grams, 1)
-            sums["match"][half] += share @ matches
-            sums["weight"][half] += share.sum() * quadrature.shape[1]
+        shares = weight * (np.arange(len(weight)) // 2 % 2 == [[0], [1]])  # Of each half.
+        sums["gram"] += (shares @ grams.reshape(len(weight), -1)).reshape(2, _COUNT, _COUNT)
+        sums["match"] += shares @ matches
+        sums["weight"] += shares.sum(axis=1) * quadrature.shape[1]
         for part, rows in enumerate((quadrature, in_phase)):
             sums["covariances"][part] += np.tensordot(weight, rows.swapaxes(1, 2) @ rows, 1)
         sums["residual"] += (np.abs(error[now]) ** 2).sum(axis=1) @ weight
@@ -105,26 +103,20 @@ class PhaseLearner:
         sums, weight = self.sums, self.sums["weight"].sum()
         if not (sums["weight"] > 0).all():
             return None
-
-        def made(gram: np.ndarray, match: np.ndarray, used: list[int]) -> np.ndarray:
-            mix = np.zeros(_COUNT)
-            mix[used] = solve(gram[np.ix_(used, used)], match[used], _T.ridge)
-            return mix
-
-        def removed_from_other_half(used: list[int]) -> float:
-            halves = list(zip(sums["gram"], sums["match"], strict=True))
-            mixes = [made(*half, used) for half in halves[::-1]]
-            return sum(
-                m @ (2 * match - gram @ m) for m, (gram, match) in zip(mixes, halves, strict=True)
-            )
-
-        removed, used = max((removed_from_other_half(used) / weight, used) for used in _SETS)
+        # One solution for each set, from each half of the blocks and from both.
+        grams, matches = (np.array([*sums[name], sums[name].sum(0)]) for name in ("gram", "match"))
+        loading = (_T.ridge * grams + 1e-300) * np.eye(_COUNT)
+        masks = _USED[:, None, :, None]
+        systems = grams * masks * masks.swapaxes(2, 3) + loading
+        mixes = np.linalg.solve(systems, matches[..., None] * masks)
+        crossed = mixes[:, 1::-1]  # Each half's is tried on the other.
+        gains = (crossed * (2 * matches[:2, :, None] - grams[:2] @ crossed)).sum(axis=(1, 2, 3))
+        removed, mix = gains.max() / weight, mixes[gains.argmax(), 2, :, 0]
         residual = sums["residual"] / weight
         by_chance = residual / (self._occupancy * sums["samples"])
         worthwhile = min(_T.least_share * residual, _T.least_rad2)
         if removed < max(worthwhile, _T.sure_sigmas**2 * by_chance):
             return None
-        mix = made(sums["gram"].sum(axis=0), sums["match"].sum(axis=0), used)
         power, noise = (float(mix @ each @ mix / weight) for each in sums["covariances"])
         return PhaseFilter(_shortened(_SHAPES @ mix), power, noise, fade)
 

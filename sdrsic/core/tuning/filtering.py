@@ -148,7 +148,7 @@ class PhaseDesign(NamedTuple):
     ridge: float = 1e-5  # Decays and single taps overlap.
     # Oscillators do not change, so after the first blocks it takes one in ever more.
     first_batch_blocks: int = 4
-    dense_blocks: int = 512
+    dense_blocks: int = 256
     first_stride_blocks: int = 8
     longest_stride_blocks: int = 1024
     memory: float = 1 - 1 / 8  # A batch, from then on.
