@@ -6,11 +6,13 @@ linked into the kernel that is optimised once.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
+from llvmlite import ir
 from numba import types
 from numba.core import codegen, compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
@@ -21,6 +23,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 class _OnlyLinked(codegen.JITCodeLibrary):
     """Should numba rename these steps, they would run again: slower, and as correct."""
 
+    def _optimize_functions(self, module: Any) -> None:
+        pass
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -28,18 +33,20 @@ class _OnlyLinked(codegen.JITCodeLibrary):
         self._finalized = True
 
 
+@cache
+def _translated(function: Any, arguments: tuple[Any, ...]) -> Any:
+    flags, target = compiler.Flags(), cpu_target.target_context
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
+    flags.no_rewrites, flags.error_model = True, "numpy"
+    library = _OnlyLinked(target.codegen(), function.__qualname__)
+    return compiler.compile_extra(
+        cpu_target.typing_context, target, function, arguments, None, flags, {}, library
+    )
+
+
 def inner(function: F) -> F:
     """Kernels may call `function`, with and for what Python has no type for. It stays as it is."""
-
-    @cache
-    def translated(arguments: tuple[Any, ...]) -> Any:
-        flags, target = compiler.Flags(), cpu_target.target_context
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
-        flags.no_rewrites, flags.error_model = True, "numpy"
-        library = _OnlyLinked(target.codegen(), function.__qualname__)
-        return compiler.compile_extra(
-            cpu_target.typing_context, target, function, arguments, None, flags, {}, library
-        )
+    translated = partial(_translated, function)
 
     class Typing(AbstractTemplate):
         key = staticmethod(function)
@@ -57,3 +64,16 @@ def inner(function: F) -> F:
     infer_global(function, types.Function(Typing))
     lower_builtin(function, types.VarArg(types.Any))(call)
     return function
+
+
+@global_compiler_lock
+def as_c_function(function: Any, name: str) -> list[str]:
+    """The IR of a C function `name`, on 64-bit integers, and of the `function` that it calls."""
+    count, context = function.__code__.co_argcount, cpu_target.target_context
+    callee, module = _translated(function, (types.int64,) * count), context.create_module(name)
+    entry = ir.Function(module, ir.FunctionType(ir.IntType(64), [ir.IntType(64)] * count), name)
+    builder = ir.IRBuilder(entry.append_basic_block())
+    call = callee.fndesc, callee.signature, entry.args
+    builder.ret(context.call_internal_no_propagate(builder, *call)[1])
+    callee.library.finalize()
+    return [str(module), callee.library.get_llvm_str()]

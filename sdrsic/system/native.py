@@ -6,6 +6,7 @@ to a C function, and its machine code is kept on disk; later runs hand that to L
 
 import contextlib
 import ctypes
+import gc
 import hashlib
 import os
 from collections.abc import Callable, Iterable
@@ -21,7 +22,7 @@ from sdrsic.system.atomic import atomic_write
 
 _NAME = "sdrsic_entry"
 _DIGEST_BYTES = 32
-_OWN_SOURCES = "inlining.py", "lanes.py", "memory.py", "native.py", "pointers.py", "vectors.py"
+_OWN_SOURCES = "inner.py", "lanes.py", "memory.py", "native.py", "pointers.py", "vectors.py"
 
 
 def _host() -> tuple[str, str]:
@@ -59,7 +60,13 @@ def load(version: str, arguments: int, source: Callable[[], Any]) -> Any:
     code = next(filter(None, map(_read, paths)), None)
     if code is None:
         jit.announce()
-        code, stands_alone = _compile(machine, source())
+        collecting = gc.isenabled()
+        gc.disable()  # It would take an eighth of the time, and find little.
+        try:
+            code, stands_alone = _compile(machine, source())
+        finally:
+            if collecting:
+                gc.enable()
         if stands_alone:
             any(_write(path, code) for path in paths)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
@@ -73,19 +80,16 @@ def load(version: str, arguments: int, source: Callable[[], Any]) -> Any:
 
 def _compile(machine: Any, function: Any) -> tuple[bytes, bool]:
     """Its machine code, and whether that needs nothing from numba's run time."""
-    from sdrsic.system.inlining import as_c_function
+    from sdrsic.system.inner import as_c_function
 
-    module, *callees = map(llvm.parse_assembly, as_c_function(function, _NAME))
-    for callee in callees:
-        for value in (*callee.functions, *callee.global_variables):
-            if value.linkage == llvm.Linkage.external and not value.is_declaration:
-                value.linkage = "weak_odr"  # numba's helpers each bring their own callees.
-        module.link_in(callee)
+    module, callee = map(llvm.parse_assembly, as_c_function(function, _NAME))
+    module.link_in(callee)
     for value in (*module.functions, *module.global_variables):
         if not (value.is_declaration or value.name == _NAME):
             value.linkage = "internal"
     options = llvm.create_pipeline_tuning_options(3)
-    options.loop_vectorization = False  # The loops that matter are in vectors already.
+    # The loops that matter are in vectors already.
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
     needed = [each for each in (*module.functions, *module.global_variables) if each.is_declaration]

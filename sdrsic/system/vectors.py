@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sdrsic.system.inlining import inlined
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import filler, greater, lane, lesser, loader, sqrt, store, total
 from sdrsic.system.native import WIDE, WIDTH
 from sdrsic.system.pointers import Pointer
@@ -11,30 +11,30 @@ load, load_wide = loader(WIDTH), loader(WIDE)
 eight, narrow, wide = filler(8), filler(WIDTH), filler(WIDE)
 
 
-@inlined
+@inner
 def root(value: float) -> float:
     """A square root that does not call the C library, so that the machine code stands alone."""
     return lane(sqrt(eight(value)), 0)
 
 
-@inlined
+@inner
 def clipped(values: Any, least: float, greatest: float) -> Any:
     """A NaN stays one."""
     return greater(least, lesser(greatest, values))
 
 
-@inlined
+@inner
 def number(work: Pointer, at: int) -> complex:
     return complex(work[at], work[at + 1])
 
 
-@inlined
+@inner
 def copy(work: Pointer, out: int, source: int, count: int) -> None:
     for i in range(0, count, WIDTH):
         store(work, out + i, load(work, source + i))
 
 
-@inlined
+@inner
 def energy(work: Pointer, at: int, count: int) -> float:
     squares = narrow(0.0)
     for i in range(at, at + count, WIDTH):
@@ -42,7 +42,7 @@ def energy(work: Pointer, at: int, count: int) -> float:
     return total(squares)
 
 
-@inlined
+@inner
 def multiply(work: Pointer, out: int, rows: int, matrix: int, vector: int, columns: int) -> None:
     """out = a real matrix times a vector. It is stored in bands of `WIDE` rows."""
     for band in range(0, rows, WIDE):

@@ -15,13 +15,14 @@ from sdrsic.core.kernels.rows import combine, filter_real, get, get_wide, put, r
 from sdrsic.core.kernels.spectra import convolve
 from sdrsic.dsp.resampling import FARROW_DEGREE
 from sdrsic.system import lanes
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import conj, imag, joined, power, real, store
 from sdrsic.system.native import WIDE, WIDTH
 from sdrsic.system.pointers import Pointer, samples_at
-from sdrsic.system.vectors import clipped, inlined, load, narrow, number
+from sdrsic.system.vectors import clipped, load, narrow, number
 
 
-@inlined
+@inner
 def run_program(plan: Any, state: Any, work: Pointer, index: Pointer, first: int) -> None:
     """`first` is the block's place in this call's TX."""
     for operation in range(plan.operation_count):
@@ -56,7 +57,7 @@ def run_program(plan: Any, state: Any, work: Pointer, index: Pointer, first: int
             convolve(plan, work, out, a, b, c, d, state.block)
 
 
-@inlined
+@inner
 def _unpack(
     work: Pointer, out: int, length: int, source: Pointer, first: int, scale: complex, limit: float
 ) -> None:
@@ -69,7 +70,7 @@ def _unpack(
         put(work, out + i, joined(re, im))
 
 
-@inlined
+@inner
 def _resample(
     plan: Any, state: Any, work: Pointer, out: int, length: int,
     source: int, table: int, taps: int, first: int,
@@ -91,7 +92,7 @@ def _resample(
         put(work, out + i, a + (b - a) * ((load(work, plan.ramp) + i) * (1 / BLOCK)))
 
 
-@inlined
+@inner
 def _product(
     work: Pointer, out: int, length: int, left: int, right: int, sign: int, out_sign: int
 ) -> None:
@@ -102,7 +103,7 @@ def _product(
         put(work, out + i, product if out_sign > 0 else conj(product))
 
 
-@inlined
+@inner
 def _curve(
     work: Pointer, out: int, length: int, source: int, table: int, degree: int, applied: int
 ) -> None:
@@ -118,7 +119,7 @@ def _curve(
         put(work, out + i, _through(get(work, source + i), work, table, degree, applied))
 
 
-@inlined
+@inner
 def _through(u: Any, work: Pointer, table: int, degree: int, applied: int) -> Any:
     # Twice the series' argument, as Clenshaw's recurrence has it.
     unbounded, series = lanes.sqrt(power(u)) * (4 * work[table]) - 2, table + 5

@@ -17,8 +17,9 @@ from sdrsic.core.kernels.rows import block_energy
 from sdrsic.core.kernels.timing import follow_timing
 from sdrsic.core.kernels.trackers import track
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.pointers import Pointer, floats_at, integers_at, record_at, samples_at
-from sdrsic.system.vectors import copy, inlined
+from sdrsic.system.vectors import copy
 
 _GUARD, _PHASE = TUNING.filtering.guard, TUNING.filtering.phase_tracking
 _TIMING = TUNING.filtering.timing
@@ -40,7 +41,7 @@ def entry(address: int) -> int:
     return reply
 
 
-@inlined
+@inner
 def _run(plan: Any, state: Any, call: Any) -> int:
     work, index, samples = floats_at(plan.work), integers_at(plan.index), call.samples
     rx, out = samples_at(feed_of(plan, 0).first), samples_at(samples_of(call.out))
@@ -64,7 +65,7 @@ def _run(plan: Any, state: Any, call: Any) -> int:
     return samples
 
 
-@inlined
+@inner
 def _cancel(
     plan: Any, state: Any, work: Pointer, index: Pointer,
     rx: Pointer, out: Pointer, first: int, whole: bool,
@@ -119,7 +120,7 @@ def _cancel(
     return layout.PHASE_MEASURED if 0 < plan.phase_batch <= state.phase_blocks else layout.DONE
 
 
-@inlined
+@inner
 def _adapt(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> None:
     state.fitted_blocks -= 1
     state.calm_blocks += 1
@@ -135,7 +136,7 @@ def _adapt(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -
         update.learn(plan, state, work, index, level)
 
 
-@inlined
+@inner
 def _advance(plan: Any, state: Any) -> None:
     state.block += 1
     state.gain *= plan.cfo_block_phasor

@@ -11,13 +11,13 @@ from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK, LOGGED_BLOCKS, ROW
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import inlined
 
 _T = TUNING.filtering.guard
 
 
-@inlined
+@inner
 def update_cusum(state: Any, residual: float, rx: float, on_air: bool) -> None:
     """Take in a sub-block's energies. While TX is off the air, removing DC proves nothing."""
     if residual < rx and not state.cusum:
@@ -32,7 +32,7 @@ def update_cusum(state: Any, residual: float, rx: float, on_air: bool) -> None:
     state.bypassed = state.cusum > (0.0 if state.bypassed else _T.threshold)
 
 
-@inlined
+@inner
 def raises_alarm(state: Any, work: Pointer, levels: int, error: int, level: float) -> bool:
     """Log the `level` of a block's row `error`. One or two loud blocks are only a glitch."""
     enough = state.adapted_share * BLOCK >= _T.least_samples

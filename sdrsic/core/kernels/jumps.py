@@ -9,13 +9,13 @@ jump from phase noise and from a far end are our own.
 from typing import Any
 
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import lane
-from sdrsic.system.vectors import inlined
 
 _T = TUNING.filtering.jumps
 
 
-@inlined
+@inner
 def correct(plan: Any, state: Any, totals: Any, gain_power: float, count: float) -> float:
     """Take a new gain at once if the test finds a jump. Returns the energy that saves, or zero."""
     state.since_jump += 1

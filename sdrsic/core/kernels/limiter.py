@@ -16,15 +16,16 @@ from typing import Any
 from sdrsic.core.kernels.layout import BLOCK, SUB_BLOCK
 from sdrsic.core.kernels.rows import get
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import exceeds, greater, power, store, total
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import inlined, load, narrow
+from sdrsic.system.vectors import load, narrow
 
 _T = TUNING.filtering.limiter
 
 
-@inlined
+@inner
 def admits(state: Any, e: float, r: float) -> bool:
     """Whether a sample of the residual may go out, in place of RX's."""
     earned = _T.slack_samples * state.lasting_rx + _T.saved_share * state.saved
@@ -38,7 +39,7 @@ def admits(state: Any, e: float, r: float) -> bool:
     return admitted
 
 
-@inlined
+@inner
 def end_sub_block(state: Any, ee: float, rr: float) -> None:
     """A peak may touch two sub-blocks, so only a power that three have had counts as lasting."""
     level = rr * (1 / SUB_BLOCK)
@@ -50,7 +51,7 @@ def end_sub_block(state: Any, ee: float, rr: float) -> None:
     state.kept, state.saved = min(ee, rr) * (1 / SUB_BLOCK), state.saved * _T.saved_memory
 
 
-@inlined
+@inner
 def write_out(plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, first: int) -> None:
     """The block's residual, in RX's units, or RX itself wherever the guard says so."""
     scale, unscale = plan.rx_scale, 1 / plan.rx_scale
@@ -77,6 +78,6 @@ def write_out(plan: Any, state: Any, work: Pointer, rx: Pointer, out: Pointer, f
         end_sub_block(state, ee, rr)
 
 
-@inlined
+@inner
 def sample_power(sample: complex, scale: float) -> float:
     return (sample.real * scale) ** 2 + (sample.imag * scale) ** 2

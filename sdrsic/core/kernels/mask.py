@@ -8,20 +8,21 @@ from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.kernels.rows import get, put
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import store
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import energy, inlined, load
+from sdrsic.system.vectors import energy, load
 
 
-@inlined
+@inner
 def take_mask(plan: Any, state: Any, work: Pointer, mask: Pointer, first: int) -> None:
     for i in range(0, BLOCK, WIDTH):
         store(work, plan.mask + i, load(mask, first + i))
     state.adapted_share = energy(work, plan.mask, BLOCK) / BLOCK
 
 
-@inlined
+@inner
 def apply_mask(plan: Any, state: Any, work: Pointer, row: int, factor: float) -> None:
     """Zero a row's masked samples, if there are any, and multiply the others by `factor`."""
     if state.adapted_share < 1:

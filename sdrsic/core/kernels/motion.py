@@ -12,12 +12,12 @@ it coasts. We choose q through the alpha that it gives in a quiet block, by a ru
 from typing import Any
 
 from sdrsic.core.tuning import TUNING
-from sdrsic.system.vectors import inlined
+from sdrsic.system.inner import inner
 
 _T, _LARGEST = TUNING.filtering.motion, TUNING.filtering.steps.largest
 
 
-@inlined
+@inner
 def adapt_alpha(state: Any, noise: float) -> None:
     """Alpha is right when one gradient says nothing of the next. It is zero on a still channel."""
     state.quiet_noise = state.quiet_noise or noise
@@ -36,7 +36,7 @@ def adapt_alpha(state: Any, noise: float) -> None:
         state.value_variance, state.covariance = alpha * quiet, beta * quiet
 
 
-@inlined
+@inner
 def correct(state: Any, noise: float) -> None:
     """Set this block's gains, `alpha_now` and `beta_now`, and take it into the covariance."""
     state.alpha_now = state.beta_now = 0.0
@@ -52,7 +52,7 @@ def correct(state: Any, noise: float) -> None:
     state.alpha_now, state.beta_now = alpha * share, beta * share
 
 
-@inlined
+@inner
 def predict(state: Any) -> float:
     """Move the covariance on by a block. Returns the share of the slopes that is kept."""
     kept = 1 - _T.leak_share * state.alpha
@@ -63,6 +63,6 @@ def predict(state: Any) -> float:
     return kept
 
 
-@inlined
+@inner
 def _beta(alpha: float) -> float:
     return alpha**2 / (2 - alpha)

@@ -13,15 +13,16 @@ from typing import Any
 from sdrsic.core.kernels.layout import BLOCK, PHASE_BATCH, PHASE_TAPS, ROW
 from sdrsic.core.kernels.rows import get, put
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import conj, greater, imag, joined, power, real, store, total
 from sdrsic.system.native import WIDE, WIDTH
 from sdrsic.system.pointers import Pointer, fence
-from sdrsic.system.vectors import copy, inlined, load, load_wide, narrow, wide
+from sdrsic.system.vectors import copy, load, load_wide, narrow, wide
 
 _T = TUNING.filtering.phase_tracking
 
 
-@inlined
+@inner
 def measure(plan: Any, work: Pointer) -> None:
     # By the block's first gain: its last depends on samples that may not have come.
     floor = plan.phase_fade * (work[plan.gains] ** 2 + work[plan.gains + 1] ** 2)
@@ -31,7 +32,7 @@ def measure(plan: Any, work: Pointer) -> None:
         put(work, plan.phase_rows + i, joined(imag(m), real(m)))
 
 
-@inlined
+@inner
 def correct(plan: Any, state: Any, work: Pointer) -> float:
     """Take the predicted phase error out of the residual. Returns the energy left."""
     predicted, leakage = plan.scratch, plan.phase_rows + 2 * ROW
@@ -66,7 +67,7 @@ def correct(plan: Any, state: Any, work: Pointer) -> float:
     return total(left)
 
 
-@inlined
+@inner
 def collect(plan: Any, state: Any, work: Pointer) -> None:
     """Keep the block's residual and prediction, for Python to design the filter from."""
     at = plan.phase_samples + 4 * BLOCK * (state.phase_blocks % PHASE_BATCH)
@@ -76,7 +77,7 @@ def collect(plan: Any, state: Any, work: Pointer) -> None:
     state.phase_wait = plan.phase_stride
 
 
-@inlined
+@inner
 def remember(plan: Any, work: Pointer) -> None:
     """The end of this block becomes the past of the next."""
     for row in range(plan.phase_rows, plan.phase_rows + 3 * ROW, ROW):

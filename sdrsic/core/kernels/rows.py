@@ -6,34 +6,35 @@ A complex signal is two rows of `work`, its imaginary part `ROW` floats after it
 from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK, ROW
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import imag, joined, load_like, real, store, sums
 from sdrsic.system.native import WIDE, WIDTH
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import energy, inlined, load, load_wide, narrow, number, wide
+from sdrsic.system.vectors import energy, load, load_wide, narrow, number, wide
 
 
-@inlined
+@inner
 def get(work: Pointer, at: int) -> Any:
     return joined(load(work, at), load(work, at + ROW))
 
 
-@inlined
+@inner
 def get_wide(work: Pointer, at: int) -> Any:
     return joined(load_wide(work, at), load_wide(work, at + ROW))
 
 
-@inlined
+@inner
 def put(work: Pointer, at: int, value: Any) -> None:
     store(work, at, real(value))
     store(work, at + ROW, imag(value))
 
 
-@inlined
+@inner
 def block_energy(work: Pointer, row: int) -> float:
     return energy(work, row, BLOCK) + energy(work, row + ROW, BLOCK)
 
 
-@inlined
+@inner
 def combine(
     work: Pointer, index: Pointer, out: int, start: int, stop: int,
     columns: int, weights: int, count: int,
@@ -49,7 +50,7 @@ def combine(
         put(work, out + i, _combined(narrow(0j), work, index, i, columns, weights, count))
 
 
-@inlined
+@inner
 def _combined(
     y: Any, work: Pointer, index: Pointer, i: int, columns: int, weights: int, count: int
 ) -> Any:
@@ -58,7 +59,7 @@ def _combined(
     return y
 
 
-@inlined
+@inner
 def filter_real(work: Pointer, out: int, length: int, source: int, taps: int, count: int) -> None:
     """out = a row through `count` real taps, the first of which reads `source`."""
     for i in range(0, length, 2 * WIDTH):
@@ -70,7 +71,7 @@ def filter_real(work: Pointer, out: int, length: int, source: int, taps: int, co
         put(work, out + i + WIDTH, b)
 
 
-@inlined
+@inner
 def correlate(
     work: Pointer, index: Pointer, out: int, error: int, columns: int, count: int
 ) -> None:
@@ -86,7 +87,7 @@ def correlate(
         store(work, out + 2 * k, sums((a, b, c, d)))
 
 
-@inlined
+@inner
 def rotate(work: Pointer, out: int, source: int, length: int, table: int, factor: complex) -> None:
     """out = source times the row `table`, times `factor`."""
     for i in range(0, length, WIDTH):

@@ -10,13 +10,14 @@ from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK, ROW, SPECTRUM
 from sdrsic.core.kernels.rows import get, put
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import conj, imag, joined, real
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import copy, inlined, load, narrow
+from sdrsic.system.vectors import copy, load, narrow
 
 
-@inlined
+@inner
 def convolve(
     plan: Any, work: Pointer, out: int, source: int,
     spectra: int, ring: int, parts: int, block: int,
@@ -44,7 +45,7 @@ def convolve(
     copy(work, out + ROW, row + ROW + BLOCK, BLOCK)
 
 
-@inlined
+@inner
 def _butterflies(work: Pointer, row: int, twiddles: int) -> None:
     half = SPECTRUM // 2
     while half >= WIDTH:
@@ -56,7 +57,7 @@ def _butterflies(work: Pointer, row: int, twiddles: int) -> None:
         half //= 2
 
 
-@inlined
+@inner
 def _inverse_butterflies(work: Pointer, row: int, twiddles: int) -> None:
     half = WIDTH
     while half < SPECTRUM:
@@ -69,7 +70,7 @@ def _inverse_butterflies(work: Pointer, row: int, twiddles: int) -> None:
         half *= 2
 
 
-@inlined
+@inner
 def _within_vectors(work: Pointer, row: int, matrix: int, sign: float) -> None:
     """The transform of each vector's own lanes; with a `sign` of -1, the inverse."""
     for at in range(row, row + SPECTRUM, WIDTH):

@@ -12,6 +12,7 @@ from typing import Any
 from sdrsic.core.kernels import layout
 from sdrsic.core.kernels.layout import CANDIDATES, LOSSES, OFFSET_IN_USE, STEP_IN_USE, TRACKERS
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import (
     absolute,
     greater,
@@ -23,12 +24,12 @@ from sdrsic.system.lanes import (
     where_less,
 )
 from sdrsic.system.pointers import Pointer, fence
-from sdrsic.system.vectors import clipped, eight, inlined, root
+from sdrsic.system.vectors import clipped, eight, root
 
 _T = TUNING.filtering.trackers
 
 
-@inlined
+@inner
 def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
     """How far the trackers move, for an error that has this `match` with a regressor's `energy`."""
     offset = load_few(work, plan.bank + OFFSET_IN_USE)
@@ -37,7 +38,7 @@ def moves(plan: Any, work: Pointer, match: Any, energy: Any, rate: Any) -> Any:
     return offset + gain * (match - offset * energy)
 
 
-@inlined
+@inner
 def update(
     plan: Any, work: Pointer, match: Any, energy: Any, rate: Any, weight: Any, moved: Any
 ) -> None:
@@ -53,7 +54,7 @@ def update(
     fence()
 
 
-@inlined
+@inner
 def choose(plan: Any, work: Pointer, noise: float) -> None:
     """Recent losses are too noisy to tell slow steps apart, so lasting ones set their prior."""
     recent, lasting = plan.bank + LOSSES, plan.bank + layout.LASTING_LOSSES
@@ -73,7 +74,7 @@ def choose(plan: Any, work: Pointer, noise: float) -> None:
     store(work, plan.bank + OFFSET_IN_USE, offset)
 
 
-@inlined
+@inner
 def _best(work: Pointer, losses: int, prior: Any, caution: float) -> Any:
     """The number of each tracker's best candidate, at a cost for each place from the `prior`."""
     least, best = eight(math.inf), eight(0.0)

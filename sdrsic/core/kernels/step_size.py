@@ -12,15 +12,16 @@ from typing import Any
 
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import store, total
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import energy, inlined, load, narrow, root
+from sdrsic.system.vectors import energy, load, narrow, root
 
 _T = TUNING.filtering.steps
 
 
-@inlined
+@inner
 def kalman_step(
     plan: Any, state: Any, work: Pointer, first: int, stop: int, count: int,
     scale: float, size: float, noise: float, weight_error: float, variance: float,

@@ -10,15 +10,16 @@ from typing import Any
 from sdrsic.core.kernels.layout import BLOCK, ROW
 from sdrsic.core.kernels.rows import block_energy, combine
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import total
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import inlined, load, narrow
+from sdrsic.system.vectors import load, narrow
 
 _T = TUNING.filtering.timing
 
 
-@inlined
+@inner
 def follow_timing(plan: Any, state: Any, work: Pointer, index: Pointer) -> None:
     noise = _T.noise_ratio * block_energy(work, plan.error)
     late = _T.step * _lateness(plan, work, plan.error, noise)
@@ -29,7 +30,7 @@ def follow_timing(plan: Any, state: Any, work: Pointer, index: Pointer) -> None:
         state.clock_rate += _lateness(plan, work, plan.scratch, 0.0) * (_T.handover_step / BLOCK)
 
 
-@inlined
+@inner
 def _lateness(plan: Any, work: Pointer, row: int, noise: float) -> float:
     """The shift of the prediction, in samples, that best explains a row."""
     match = slope = narrow(0.0)

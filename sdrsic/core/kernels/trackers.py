@@ -18,16 +18,17 @@ from sdrsic.core.kernels.layout import BLOCK, STEP_IN_USE, SUB_BLOCK, TRACKERS
 from sdrsic.core.kernels.rows import combine, get, put, rotate
 from sdrsic.core.tuning import TUNING
 from sdrsic.system import lanes
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import imag, joined, lane, load_few, power, real, sums, total
 from sdrsic.system.memory import LINE_SAMPLES
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer, fence, prefetch
-from sdrsic.system.vectors import clipped, energy, inlined, load, narrow, root
+from sdrsic.system.vectors import clipped, energy, load, narrow, root
 
 _T, _GUARD, _JUMPS = TUNING.filtering.trackers, TUNING.filtering.guard, TUNING.filtering.jumps
 
 
-@inlined
+@inner
 def track(plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, first: int) -> Any:
     """One block. Returns the energies of residual, RX and prediction, where the mask is 1.
 
@@ -71,14 +72,14 @@ def track(plan: Any, state: Any, work: Pointer, index: Pointer, rx: Pointer, fir
     return residual, received, predicted
 
 
-@inlined
+@inner
 def _phasor(angle_rad: float) -> complex:
     """exp(j angle) for a small angle."""
     square = angle_rad * angle_rad
     return complex(1 - square * (0.5 - square * (1 / 24)), angle_rad * (1 - square * (1 / 6)))
 
 
-@inlined
+@inner
 def _subtract(plan: Any, state: Any, work: Pointer, rx: Pointer, first: int, start: int) -> Any:
     """Returns the sums of e conj(v), e v and e (two parts each), |v|^2 and |e|^2; and of |rx|^2."""
     scale, dc, image = plan.rx_scale, state.dc, state.image
@@ -114,7 +115,7 @@ def _subtract(plan: Any, state: Any, work: Pointer, rx: Pointer, first: int, sta
     return sums((by_real - by_j_imag, by_real + by_j_imag, mean, joined(vv, ee))), total(received)
 
 
-@inlined
+@inner
 def _masked_sums(plan: Any, work: Pointer, rx: Pointer, first: int, start: int) -> Any:
     """The same sums, over the samples that may be learnt from."""
     match = image = mean = energies = narrow(0j)
@@ -128,7 +129,7 @@ def _masked_sums(plan: Any, work: Pointer, rx: Pointer, first: int, start: int) 
     return sums((match, image, mean, energies)), total(received)
 
 
-@inlined
+@inner
 def _saturated(plan: Any, values: Any) -> Any:
     if plan.limit:
         values *= plan.limit / lanes.greater(plan.limit, lanes.sqrt(power(values)))
@@ -138,7 +139,7 @@ def _saturated(plan: Any, values: Any) -> Any:
     return joined(re, clipped(imag(values), plan.least_q, plan.greatest_q))
 
 
-@inlined
+@inner
 def _follow(
     plan: Any, state: Any, work: Pointer, totals: Any, gain_power: float, count: float
 ) -> None:

@@ -17,15 +17,16 @@ from sdrsic.core.kernels.mask import apply_mask
 from sdrsic.core.kernels.rows import block_energy, combine, correlate, get, put
 from sdrsic.core.kernels.step_size import kalman_step
 from sdrsic.core.tuning import TUNING
+from sdrsic.system.inner import inner
 from sdrsic.system.lanes import conj, store, total
 from sdrsic.system.native import WIDTH
 from sdrsic.system.pointers import Pointer
-from sdrsic.system.vectors import energy, inlined, load, multiply, narrow, number, root
+from sdrsic.system.vectors import energy, load, multiply, narrow, number, root
 
 _T = TUNING.filtering.steps
 
 
-@inlined
+@inner
 def project_out_tracked(plan: Any, state: Any, work: Pointer) -> None:
     """Take out of the error its projections on DC, the prediction and its image.
 
@@ -54,7 +55,7 @@ def project_out_tracked(plan: Any, state: Any, work: Pointer) -> None:
             put(work, plan.error + i, get(work, plan.error + i) - part)
 
 
-@inlined
+@inner
 def derotate_error(plan: Any, work: Pointer) -> None:
     """The error as the weights see it: before the gain, and before the carrier offset."""
     for offset in range(0, BLOCK, SUB_BLOCK):
@@ -68,7 +69,7 @@ def derotate_error(plan: Any, work: Pointer) -> None:
             put(work, plan.error + i, e)
 
 
-@inlined
+@inner
 def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> None:
     """Learn from the error, which has been derotated and has the power `level`.
 
@@ -86,12 +87,12 @@ def learn(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) ->
             return
 
 
-@inlined
+@inner
 def _power(work: Pointer, row: int) -> float:
     return block_energy(work, row) / BLOCK + 1e-30
 
 
-@inlined
+@inner
 def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) -> float:
     """One step. Its effect on the block is the row `scratch`, times the share that is returned.
 
@@ -155,7 +156,7 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
     return share
 
 
-@inlined
+@inner
 def predict(plan: Any, state: Any, work: Pointer) -> None:
     """Move the weights on along their slopes, as a reflector that moves would have them."""
     kept = motion.predict(state)
@@ -167,7 +168,7 @@ def predict(plan: Any, state: Any, work: Pointer) -> None:
         store(work, plan.slope + i, slope * kept)
 
 
-@inlined
+@inner
 def _move(plan: Any, work: Pointer, at: int, move: Any) -> None:
     """The change is summed apart from the fitted weights, beside which it would round away."""
     change = load(work, plan.change + at) + move
