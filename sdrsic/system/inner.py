@@ -67,7 +67,7 @@ def inner(function: F) -> F:
 
 
 @global_compiler_lock
-def as_c_function(function: Any, name: str) -> list[str]:
+def as_c_function(function: Any, name: str) -> str:
     """The IR of a C function `name`, on 64-bit integers, and of the `function` that it calls."""
     count, context = function.__code__.co_argcount, cpu_target.target_context
     callee, module = _translated(function, (types.int64,) * count), context.create_module(name)
@@ -75,5 +75,8 @@ def as_c_function(function: Any, name: str) -> list[str]:
     builder = ir.IRBuilder(entry.append_basic_block())
     call = callee.fndesc, callee.signature, entry.args
     builder.ret(context.call_internal_no_propagate(builder, *call)[1])
-    callee.library.finalize()
-    return [str(module), callee.library.get_llvm_str()]
+    library = _OnlyLinked(context.codegen(), name)
+    library.add_ir_module(module)
+    library.add_linking_library(callee.library)
+    library.finalize()
+    return library.get_llvm_str()

@@ -82,8 +82,7 @@ def _compile(machine: Any, function: Any) -> tuple[bytes, bool]:
     """Its machine code, and whether that needs nothing from numba's run time."""
     from sdrsic.system.inner import as_c_function
 
-    module, callee = map(llvm.parse_assembly, as_c_function(function, _NAME))
-    module.link_in(callee)
+    module = llvm.parse_assembly(as_c_function(function, _NAME))
     for value in (*module.functions, *module.global_variables):
         if not (value.is_declaration or value.name == _NAME):
             value.linkage = "internal"

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import sdrsic
 from sdrsic.core.algorithms import ALGORITHMS, Algorithm
@@ -68,9 +69,11 @@ def test_it_is_saved_in_mid_block_and_goes_on(tmp_path):
     assert np.array_equal(loaded.process(*rest), canceller.process(*rest))
 
 
-def test_it_is_compared():
+def test_it_is_compared_and_plotted():
     comparison = sdrsic.compare(Scene.seeded(3, 10_000).capture(), algorithms=["sign", "alms"])
     assert comparison["sign"].cancellation_db > 25
+    texts = [text.get_text() for text in comparison.plot().findobj(Text)]
+    assert any("sign-error LMS" in text for text in texts)
 
 
 @pytest.mark.parametrize("algorithm", ["sign", "anlms", "auto"])
