@@ -12,7 +12,7 @@ from sdrsic.errors import DivergenceError
 from sdrsic.model import TwinSettings, link_budget
 from sdrsic.model.settings import PRESETS
 from sdrsic.model.theory import OperatingPoint, alms, anlms
-from sdrsic.report.style import COLOURS, new_figure
+from sdrsic.report.style import look_of, new_figure
 from sdrsic.reproduce.drawing import KEY, legend_below, overlay, preset_title
 from sdrsic.reproduce.experiment import Job, Plot
 from sdrsic.reproduce.simulate import power, simulate, textbook
@@ -22,7 +22,7 @@ STEPS: tuple[float, ...] = (0.05, 0.1)
 SETTLING_SAMPLES = 10_000  # ANLMS's slowest mode falls 130 dB in this time, if TX is white.
 
 _SCORED_SAMPLES = 6_000
-_ALGORITHMS = {"alms": COLOURS["red"], "anlms": COLOURS["blue"]}
+_ALGORITHMS = {name: look_of(name)[1] for name in ("alms", "anlms")}
 _ASSUMED = "white"
 # What the theory assumes, then one departure from it at a time.
 _TWINS: dict[str, dict[str, Any]] = {
