@@ -179,7 +179,7 @@ def paths() -> None:
         )
         canceller = sdrsic.Canceller().fit(sent[:32_768], received[:32_768])
         left = canceller.process(sent[: 2 * period], received[:period])[period // 2 :]
-        speed = max(peers.timed(partial(_stream, canceller, sent, received)) for _ in range(5))
+        speed = max(peers.timed(partial(_stream, canceller, sent, received)) for _ in range(15))
         above_db = to_db(left.var() / noise.var())
         rows.append([case, str(len(canceller.weights)), f"{above_db:.1f}", f"{speed / 1e6:.1f}"])
     print("auto on simulated paths")
