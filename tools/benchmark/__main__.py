@@ -1,7 +1,17 @@
 import platform
 import sys
 
-from tools.benchmark import command, depth, firmware, goodput, receiver, speed, twin, verdicts
+from tools.benchmark import (
+    command,
+    depth,
+    firmware,
+    goodput,
+    impairments,
+    receiver,
+    speed,
+    twin,
+    verdicts,
+)
 
 PARTS = {
     "speed": speed.run,
@@ -15,6 +25,7 @@ PARTS = {
     "length": command.length,
     "precision": depth.precision,
     "depth": depth.recordings,
+    "impairments": impairments.run,
     "verdicts": verdicts.run,
     "firmware": firmware.run,
 }

@@ -131,7 +131,7 @@ class PathChangeDetector:
         return range(int(runs[-1, 0]), self.pause_stop)
 
     def could_refine(self, levels: np.ndarray, newest_rx: np.ndarray, now: int) -> bool:
-        """Whether more samples, or quieter ones, have come than the model was chosen on."""
+        """Whether more samples have come than the model was chosen on, or clearer ones."""
         if np.isnan(levels[-1]):
             return False
         newest = levels[-_T.enough_samples // BLOCK :]
@@ -140,12 +140,14 @@ class PathChangeDetector:
                 return False  # The next pause will show more.
             self.refine_at = None
             return True
-        few = len(newest) * BLOCK < _T.enough_samples
-        if few or not _T.quieter_ratio * newest.mean() < self.fitted:
+        level, power = float(newest.mean()), float(newest_rx.astype(complex).var())
+        off_air = _T.quieter_ratio * power <= self.power
+        if off_air or len(newest) * BLOCK < _T.enough_samples:
             return False
-        if _T.quieter_ratio * newest_rx.astype(complex).var() <= self.power:  # TX is off the air.
+        power = max(power, self.power)
+        if not _T.quieter_ratio * level * self.power < self.fitted * power:
             return False
-        self.fitted = float(newest.mean())
+        self.fitted, self.power = level, power
         return True
 
     def stands(self, level: float, fitted: bool) -> None:

@@ -345,8 +345,9 @@ class Search:
         if fit is None:
             return None
         model, used = fit
-        least = _information(known) * (1 if extends else _T.more_ratio)
-        more = known.instrumented or _information(model) > least
+        more = known.instrumented or _precision_ratio(model, known) > (
+            1 if extends else _T.more_ratio
+        )
         # Over a short trial, the incumbent's weights can follow what they cannot model.
         if (more and (old.refinable or extends)) or set(model.extras()) > set(known.extras()):
             share = _T.more_share
@@ -377,9 +378,15 @@ class Search:
         warm_up(adaptive, self.histories.tx, self.histories.rx, self.now, self.histories.adapt)
 
 
-def _information(model: Model) -> float:
-    """Of its fit: the weights' variance is inversely proportional to this."""
-    return model.fitted_samples / (model.residual_power * model.rx_rms**2 + 1e-300)
+def _precision_ratio(new: Model, old: Model) -> float:
+    """Of their weights, by the samples that each was fitted on, and the noise in those.
+
+    A lower RX does not count against `new`, since that may only be the gaps in its TX.
+    """
+    ratio = (
+        new.fitted_samples * old.residual_power / (old.fitted_samples * new.residual_power + 1e-300)
+    )
+    return ratio * max(old.rx_rms / new.rx_rms, 1) ** 2
 
 
 def _alignment_of(model: Model, start: int) -> Alignment:
