@@ -50,8 +50,13 @@ class Drift:
 
 
 def rotates_fast(lead_in: LeadIn, cfo_rad: float) -> bool:
-    """Whether the receiver's DC and image can be told from the transmitter's."""
+    """Whether that is a carrier offset, and no wander."""
     return abs(cfo_rad) * lead_in.samples > 4 * np.pi
+
+
+def parts_dc(lead_in: LeadIn, cfo_rad: float) -> bool:
+    """Whether the transmitter's carrier leak rotates enough to be told from the receiver's DC."""
+    return abs(cfo_rad) * lead_in.samples > np.pi
 
 
 def measure_drift(lead_in: LeadIn, prediction: np.ndarray, cfo_rad: float) -> Drift:
