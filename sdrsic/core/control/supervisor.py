@@ -416,7 +416,8 @@ class Supervisor:
             if self.histories.adapt:  # It is not known when the mask will have let enough by.
                 ready = now + _T.poll_samples
             return State.GATHERING, whole_blocks(max(ready, now + 1))
-        if outcome.fitted and is_starved(self.trusted) and not self.saved:
+        short = self.trusted.fitted_samples < _LEAD_IN.usual_samples // 2
+        if outcome.fitted and short and is_starved(self.trusted) and not self.saved:
             self.detector.refine_at = now + wait
         if stay[0] is State.TRACKING and outcome.level is not None:
             self.detector.stands(outcome.level, outcome.fitted)

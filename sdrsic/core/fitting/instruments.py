@@ -27,7 +27,7 @@ from sdrsic.dsp.least_squares import fit, solve
 from sdrsic.dsp.samples import Source, excerpt, mean_power
 
 _T = TUNING.fitting.instruments
-_SEGMENT = 256  # A carrier offset of 40 kHz rotates by half a turn in it, at 20 MS/s.
+_SEGMENT = 128  # A carrier offset of 40 kHz rotates by a quarter of a turn in it, at 20 MS/s.
 _GAIN_SEGMENT = 64
 _log = logging.getLogger("sdrsic")
 
@@ -104,7 +104,7 @@ class Instruments:
 
 def _ambiguity_peak(error: np.ndarray, template: np.ndarray) -> float:
     """The greatest |mean(error[n] conj(template[n - lag]) exp(-j w n))|^2."""
-    count, lag = -(-len(error) // _SEGMENT), _SEGMENT
+    count, lag = -(-len(error) // _SEGMENT), 3 * _SEGMENT // 2
     padded = np.pad(error.astype(np.complex64), (lag, 2 * lag + count * _SEGMENT - len(error)))
     around = np.lib.stride_tricks.sliding_window_view(padded, 4 * _SEGMENT)[::_SEGMENT][:count]
     segments = np.pad(template.astype(np.complex64), (0, -len(error) % _SEGMENT)).reshape(count, -1)

@@ -74,6 +74,7 @@ class Hypotheses(NamedTuple):
     common_share: float = 0.005  # Of the samples. With more clipped, a fit errs everywhere.
     stands_out_ratio: float = 4  # Times the error elsewhere, that clipped samples must have had...
     flat_share: float = 0.05  # ...and they may keep this of it.
+    sure_ratio: float = 50  # Times one sample's error. A false limit would cut every higher peak.
     least_dac_share: float = 0.01  # Of the error, that a DAC's clipping must be like...
     square_ratio: float = 1.5  # ...and this times more than an amplifier's round limit is.
 
