@@ -160,8 +160,9 @@ class Settings:
     def policy(self) -> Policy:
         """Trackers, or weights that converge from zero, would remove a Doppler that is to stay."""
         policy = self.row.policy
-        still = replace(policy, tracks=False, starts_from_fit=True)
-        return still if self.keep_doppler_hz else policy
+        return (
+            replace(policy, tracks=False, starts_from_fit=True) if self.keep_doppler_hz else policy
+        )
 
     def make_filter(self, model: Model, position: int) -> AdaptiveFilter:
         """Its adaptive filter, about to cancel RX sample `position` with `model`."""

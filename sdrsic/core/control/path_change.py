@@ -14,17 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdrsic.core.control.pacing import backed_off
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.least_squares import runs_of
 
 _T, _SCHEDULE = TUNING.control.path_change, TUNING.control.schedule
 _LEAD_IN_SAMPLES = TUNING.fitting.lead_in.usual_samples
-
-
-def backed_off(value: float, least: float, most: float) -> float:
-    """Exponential back-off: twice `value` after each failure, within these bounds."""
-    return min(max(2 * value, least), most)
 
 
 def whole_blocks(samples: int) -> int:

@@ -79,6 +79,7 @@ class Incumbent:
     doubted: bool
     refinable: bool
     affordable: bool
+    has_seen_more: bool  # Of TX than one window shows.
     farthest_delay: int
 
     @property
@@ -167,8 +168,7 @@ class Search:
 
     def _better(self, old: Incumbent) -> Winner | NoWinner:
         model, detector = old.model, old.detector
-        gross = TUNING.control.path_change.gross_share * detector.power
-        lost = old.bypassed or self._bar(old) > max(gross, _T.unusual_ratio * detector.usual)
+        lost = self._is_lost(old)
         if self.settings.policy.tracks and not old.bypassed:
             examined = model.instrumented or self._bar(old) > _T.quieter_ratio * detector.fitted
             if examined and (winner := self._by_instruments(old, lost)):
@@ -205,6 +205,11 @@ class Search:
         return float(
             min(np.nanmean(old.levels[-len(old.trial) // BLOCK :]), rx.astype(complex).var())
         )
+
+    def _is_lost(self, old: Incumbent) -> bool:
+        """Whether the residual is so loud that the path itself may have changed."""
+        gross = TUNING.control.path_change.gross_share * old.detector.power
+        return old.bypassed or self._bar(old) > max(gross, _T.unusual_ratio * old.detector.usual)
 
     def _is_new_mix(self, old: Incumbent) -> bool:
         if len(self.histories.tx) == 1:
@@ -348,6 +353,7 @@ class Search:
         more = known.instrumented or _precision_ratio(model, known) > (
             1 if extends else _T.more_ratio
         )
+        fewer = _T.more_ratio * len(used) < known.fitted_samples
         # Over a short trial, the incumbent's weights can follow what they cannot model.
         if (more and (old.refinable or extends)) or set(model.extras()) > set(known.extras()):
             share = _T.more_share
@@ -355,6 +361,8 @@ class Search:
             if model.residual_power * model.rx_rms**2 > _T.refined_share * np.nanmean(old.levels):
                 return None
             share = _T.extended_share * (_T.tone_slack_ratio if model.tonal else 1)
+        elif old.has_seen_more and fewer and not self._is_lost(old):
+            share = _T.forgetful_share
         else:
             share = _T.changed_share if kind == "changed" else _T.refined_share
         return self._tried(old, kind, model, used.start, share * self._bar(old))

@@ -23,7 +23,8 @@ from sdrsic.core.basis import FARTHEST_LAG
 from sdrsic.core.control.events import Event
 from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.job import Job
-from sdrsic.core.control.path_change import PathChangeDetector, backed_off, whole_blocks
+from sdrsic.core.control.pacing import Pacing, backed_off
+from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
 from sdrsic.core.control.residual_tests import is_narrow, is_starved
 from sdrsic.core.control.search import LONGEST_WINDOW, Incumbent, NoWinner, Search, Winner
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
@@ -60,12 +61,7 @@ class Memory:
     detected: bool = False  # Whether the last search found TX in RX...
     delay_samples: int | None = None  # ...and, until there is a model, at what delay.
     tx_changes: bool = False  # Whether TX has yet been unlike what a model had seen.
-    loudest_rx: float = 0.0
     settling_samples: int = _T.settling_samples
-    back_off_samples: int = 0
-    next_search: int = 0
-    searched_level: float = 0.0  # The loudest residual for which the back-off holds.
-    spent_until: float = 0.0  # The sample by which the fits so far will have been paid for.
     out_of_step_samples: int = 0  # Examined since the far end was last seen in step.
 
 
@@ -94,7 +90,7 @@ class Supervisor:
         A model cancels from its `at_sample` on. Only a newly fitted one has a `fitted_until`.
         """
         settings, self.memory, self.events = self.settings, Memory(detected_from), list[Event]()
-        old = self.filter.model if self.filter else None
+        self.pacing, old = Pacing(), self.filter.model if self.filter else None
         if fitted_until:
             self._job = None
         elif self._job:
@@ -180,11 +176,8 @@ class Supervisor:
         """Search ever more rarely, but at once when RX grows louder."""
         memory, newest = self.memory, range(now - _T.poll_samples, now)
         rx = self.histories.rx[newest.start : now] * self.histories.usable(newest)
-        level = rx.astype(complex).var()
-        if level > _T.louder_ratio * memory.loudest_rx:
-            memory.back_off_samples = memory.next_search = 0
-        memory.loudest_rx, later = max(memory.loudest_rx, float(level)), now + _T.poll_samples
-        if not memory.detected and now < memory.next_search:
+        later = now + _T.poll_samples
+        if not (self.pacing.is_due(now, float(rx.astype(complex).var())) or memory.detected):
             return State.SEARCHING, later
         # In the background, the state says that TX is detected before the slow fit begins.
         fits = memory.detected or not self.background
@@ -224,9 +217,8 @@ class Supervisor:
             return State.TRACKING, self.detector.next_check
         now, since = self.detector.last_check, self.detector.epoch
         interval = min(max(now - since, 2 * _T.least_window_samples), _LEAD_IN.usual_samples)
-        return State.IN_STEP, now + whole_blocks(interval) * (
-            1 + 3 * (now - since > _T.converged_samples)
-        )
+        stretches = 4 if now - since > _T.converged_samples else 1
+        return State.IN_STEP, now + stretches * whole_blocks(interval)
 
     def _alarmed(self, now: int) -> Next:
         adaptive, detector = self._adaptive, self.detector
@@ -250,15 +242,14 @@ class Supervisor:
         if levels[-1] > detector.alarm_level >= levels[-ALARM_BLOCKS - 1 :].min():
             return self.state, now + ALARM_BLOCKS * BLOCK  # An alarm may be on its way.
         if bypassed and self.state is not State.BYPASSED:
-            memory.back_off_samples = memory.next_search = 0
+            self.pacing.hurry()
         risen = detector.has_risen(levels, now, self.trusted.tonal)
         adaptive.watch(detector.alarm_level)
         stay = self._staying(now, State.BYPASSED if bypassed else State.TRACKING)
         onset = min(whole_blocks(detector.onset), now - _T.least_window_samples)
         window = range(max(onset, now - LONGEST_WINDOW), now)
-        if (judged := self._in_a_pause(now, stay)) or np.isnan(
-            levels[-len(window) // BLOCK :]
-        ).any():
+        masked = np.isnan(levels[-len(window) // BLOCK :]).any()
+        if (judged := self._in_a_pause(now, stay)) or masked:
             return judged or stay
         # With a Doppler to keep, what follows TX in the residual is the wanted signal.
         doubted = bypassed or (risen and not self.settings.keep_doppler_hz)
@@ -266,12 +257,7 @@ class Supervisor:
         newest = self.histories.rx[now - _T.least_window_samples : now]
         refinable = tracks and detector.could_refine(levels, newest, now)
         busy = tracks and level > TUNING.control.path_change.pause_ratio * detector.fitted
-        if level > _T.louder_ratio * memory.searched_level:
-            memory.back_off_samples = memory.next_search = 0
-        if refinable or ((doubted or busy) and now >= memory.next_search):
-            memory.searched_level = max(
-                level, memory.searched_level * (memory.back_off_samples > 0)
-            )
+        if refinable or ((doubted or busy) and self.pacing.is_due(now, level)):
             return self._challenge(now, stay, levels, window, doubted, refinable)
         if not bypassed and detector.trusts(level):
             self.trusted, memory.detected = adaptive.model, True
@@ -297,12 +283,12 @@ class Supervisor:
         detector.dropout_at = detector.dropout_at or detector.onset
         detector.alarm(end)
         self._adaptive.watch(detector.alarm_level)
-        self.memory.back_off_samples = self.memory.next_search = 0
+        self.pacing.hurry()
         return (State.BYPASSED, detector.next_check) if detector.next_check > now else None
 
     def _in_a_pause(self, now: int, stay: Next) -> Next | None:
         """Judge the model where the far end has paused, or the mask has let RX by."""
-        detector, memory, change = self.detector, self.memory, TUNING.control.path_change
+        detector, change = self.detector, TUNING.control.path_change
         if now >= detector.busy_until or self.settings.keep_doppler_hz:
             return None
         start = max(now - LONGEST_WINDOW, detector.logged_from)
@@ -316,7 +302,7 @@ class Supervisor:
         newest = self.histories.rx[pause.stop - _T.least_window_samples : pause.stop]
         refinable = self.settings.policy.tracks and detector.could_refine(levels, newest, now)
         news = level > change.pause_rise_ratio * before
-        if refinable or (doubted and (news or now >= memory.next_search)):
+        if refinable or (doubted and (news or self.pacing.is_due(now))):
             return self._challenge(now, stay, levels, pause, doubted, refinable)
         return None
 
@@ -332,7 +318,7 @@ class Supervisor:
         adaptive.watch(detector.alarm_level)
         if refinable := detector.could_refine(levels, newest, now):
             window = range(max(whole_blocks(detector.epoch), now - LONGEST_WINDOW), now)
-        doubted = risen and now >= self.memory.next_search
+        doubted = risen and self.pacing.is_due(now)
         return self._challenge(
             now, self._watching(self.trusted), levels, window, doubted, refinable
         )
@@ -355,7 +341,8 @@ class Supervisor:
             model=self.trusted, detector=replace(self.detector), levels=levels, window=window,
             bypassed=stay[0] is State.BYPASSED, doubted=doubted, refinable=refinable,
             farthest_delay=self._farthest_delay,
-            affordable=(self.memory.spent_until - now) * _T.credit_share < _T.most_credit_samples,
+            has_seen_more=self.memory.tx_changes,
+            affordable=now > self.pacing.credit_at,
         )  # fmt: skip
         ahead = self._adaptive.lookahead_samples + self.memory.lead_samples
         return self._search(now, stay, incumbent=old, lookahead_samples=ahead)
@@ -385,37 +372,21 @@ class Supervisor:
     def _concluded(self, outcome: Winner | NoWinner, now: int, stay: Next) -> Next:
         """`stay` is what follows if nothing has changed."""
         if outcome.cost_samples:
-            paid_at = max(self.memory.spent_until, now) + outcome.cost_samples / _T.credit_share
-            most = _T.most_credit_samples / _T.credit_share + _T.longest_wait_samples
-            self.memory.spent_until = min(paid_at, now + most)
+            self.pacing.spend(now, outcome.cost_samples)
         if isinstance(outcome, Winner):
             return self._adopted(outcome, now)
         memory, found = self.memory, outcome.found
         if outcome.postponed:
-            memory.next_search = int(memory.spent_until - _T.most_credit_samples / _T.credit_share)
-            self.detector.refine_at = max(memory.next_search, now + _T.settling_samples)
+            self.pacing.next_search = self.pacing.credit_at
+            self.detector.refine_at = max(self.pacing.credit_at, now + _T.settling_samples)
             return stay
         memory.detected = outcome.detected
         memory.delay_samples = found.delay_samples if found else None
-        recent = now < memory.next_search + _T.recent_intervals * memory.back_off_samples
         slow = outcome.fitted or self.filter is None
-        least = _T.settling_samples if slow else _T.least_window_samples
-        wait = int(backed_off(recent * memory.back_off_samples, least, _T.longest_back_off_samples))
-        memory.back_off_samples, memory.next_search = wait, now + wait
+        wait = self.pacing.failed(now, _T.settling_samples if slow else _T.least_window_samples)
         _log.debug("sample %d: no better model; no search for %d samples", now, wait)
         if self.filter is None:
-            if found is None:
-                return State.SEARCHING, stay[1]
-            # Come back when there is a lead-in, unless RX is ahead of TX.
-            ready = found.detected_from + self.settings.stream_lead_in_samples
-            ready = (
-                ready
-                if found.delay_samples >= -self._lead_samples and not outcome.fitted
-                else now + wait
-            )
-            if self.histories.adapt:  # It is not known when the mask will have let enough by.
-                ready = now + _T.poll_samples
-            return State.GATHERING, whole_blocks(max(ready, now + 1))
+            return self._gathering(outcome, now) if found else (State.SEARCHING, stay[1])
         short = self.trusted.fitted_samples < _LEAD_IN.usual_samples // 2
         if outcome.fitted and short and is_starved(self.trusted) and not self.saved:
             self.detector.refine_at = now + wait
@@ -425,11 +396,20 @@ class Supervisor:
                 self.trusted = self.filter.model
         return stay
 
+    def _gathering(self, outcome: NoWinner, now: int) -> Next:
+        """Come back when there is a lead-in."""
+        assert outcome.found is not None
+        if self.histories.adapt:  # It is not known when the mask will have let enough by.
+            ready = now + _T.poll_samples
+        elif outcome.fitted or outcome.found.delay_samples < -self._lead_samples:
+            ready = self.pacing.next_search
+        else:
+            ready = outcome.found.detected_from + self.settings.stream_lead_in_samples
+        return State.GATHERING, whole_blocks(max(ready, now + 1))
+
     def _adopted(self, winner: Winner, now: int) -> Next:
         memory, adaptive, kind = self.memory, winner.filter, winner.kind
-        if (
-            adaptive.position < now
-        ):  # It was made for an earlier sample, and must catch up in phase.
+        if adaptive.position < now:  # It was made for an earlier sample, and must catch up.
             adaptive.allow(learn=not winner.model.instrumented, guard=True)
             adaptive.start(adaptive.model, max(adaptive.position, now - _T.least_window_samples))
             warm_up(adaptive, self.histories.tx, self.histories.rx, now, self.histories.adapt)
@@ -448,7 +428,7 @@ class Supervisor:
         self.filter, self.trusted = adaptive, model
         self.saved &= same
         memory.detected, memory.delay_samples = True, None
-        memory.back_off_samples = memory.next_search = 0
+        self.pacing.hurry()
         memory.tx_changes |= kind == "extended"
         state, next_check = self._resumed(model)
         if state not in (State.TRACKING, State.IN_STEP):

@@ -19,6 +19,7 @@ import numpy as np
 from sdrsic.core.basis import MOST_CHANNELS
 from sdrsic.core.control.events import Event
 from sdrsic.core.control.histories import Histories
+from sdrsic.core.control.pacing import Pacing
 from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
 from sdrsic.core.control.stream import MOST_BACKLOG_SAMPLES, Stream
 from sdrsic.core.control.supervisor import WITHOUT_MODEL, Memory, State
@@ -187,6 +188,7 @@ def _taken_apart(stream: Stream, model_only: bool) -> tuple[dict[str, Any], Arra
         "state": supervisor.state.name,
         "next_check": supervisor.next_check,
         "memory": asdict(supervisor.memory),
+        "pacing": asdict(supervisor.pacing),
     }
     if adaptive is not None:
         checkpoint["trusted"] = describe_model(supervisor.trusted)
@@ -245,6 +247,7 @@ def _resume_exactly(stream: Stream, checkpoint: dict[str, Any], arrays: Arrays) 
     supervisor, settings = stream.supervisor, stream.supervisor.settings
     supervisor.state, supervisor.next_check = State[checkpoint["state"]], checkpoint["next_check"]
     supervisor.memory = Memory(**checkpoint["memory"])
+    supervisor.pacing = Pacing(**checkpoint["pacing"])
     require((supervisor.filter is None) == (supervisor.state in WITHOUT_MODEL), "bad state")
     if supervisor.filter is not None:
         supervisor.detector = PathChangeDetector(**checkpoint["detector"])

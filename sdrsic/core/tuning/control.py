@@ -60,6 +60,7 @@ class Search(NamedTuple):
     # it would disturb, the more it must gain.
     moved_share: float = 0.25
     changed_share: float = 0.8
+    forgetful_share: float = 0.1  # Where TX changes, a fit on the newest samples loses the rest.
     extended_share: float = 0.9
     refined_share: float = 0.97
     worthwhile_share: float = 0.5  # A fit that gains 3 dB spends no credit.
