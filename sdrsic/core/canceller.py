@@ -27,6 +27,7 @@ from sdrsic.system.atomic import atomic_write
 from sdrsic.text import counted
 
 _EARLY_SAMPLES = 48
+_SINGLE = np.dtype(np.complex64)
 _STATES = "waiting", "fitting", "cancelling"
 
 
@@ -168,8 +169,8 @@ class Canceller:
         sent, received = as_channels("TX", tx), as_channels("RX", rx)
         rows: Any = (sent,) if sent.ndim == 1 else sent
         mask = None if adapt is True else _mask(adapt, received.shape)
-        self._rx_in_rows = received.ndim > 1
-        if self._rx_in_rows:
+        self._rx_in_rows = in_rows = received.ndim > 1
+        if in_rows:
             return process_together(self._with_channels(len(received)), rows, received, mask)
         streams = self._streams if len(self._streams) == 1 else self._with_channels(1)
         return streams[0].process(rows, received, mask)
@@ -368,9 +369,12 @@ class Canceller:
 def as_channels(name: str, values: ArrayLike) -> np.ndarray:
     """Samples, 1-D or (channels, samples)."""
     samples = np.asarray(values)
+    few_rows = samples.ndim == 2 and 0 < len(samples) <= MOST_CHANNELS
+    if samples.dtype is _SINGLE and (few_rows or samples.ndim == 1):  # Quickly, on every block.
+        return samples
     if samples.ndim != 2:
         return as_samples(name, samples)
-    if not 0 < len(samples) <= MOST_CHANNELS:
+    if not few_rows:
         raise InputError(
             f"{name} must be a 1-D array, or (channels, samples) with up to {MOST_CHANNELS} "
             f"channels, not of shape {samples.shape}. Transpose it if time runs down its columns."

@@ -114,6 +114,11 @@ class PathChangeDetector:
                 self.busy_until = now + _T.busy_samples
                 self.busy_level = high if high < math.inf else sys.float_info.max
 
+    def is_busy(self, levels: np.ndarray) -> bool:
+        """Whether a far end has come since the fit, for longer than glitches last."""
+        loud = np.count_nonzero(levels > _T.pause_ratio * self.fitted)
+        return bool(loud > _T.busy_share * len(levels))
+
     def new_pause(self, levels: np.ndarray, now: int) -> range | None:
         """The latest stretch of these blocks without the far end, unless it has been judged.
 

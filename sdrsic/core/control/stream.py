@@ -16,7 +16,7 @@ from sdrsic.text import counted
 
 MOST_BACKLOG_SAMPLES = 1 << 24  # Of TX without its RX, or the reverse: 128 MB.
 _PIECE_SAMPLES = 1 << 16  # A longer block is taken in pieces, which stay in the cache.
-_TRIM_SAMPLES = 1 << 15
+_TRIM_SAMPLES = 1 << 16
 
 
 class Stream:
@@ -74,8 +74,8 @@ class Stream:
         if adapt is not None or histories.adapt is not None:
             histories.add_mask(adapt, len(rx))
         try:
-            for history, block in zip(histories.tx, tx, strict=False):
-                history.borrow(block)
+            for row, history in enumerate(histories.tx):
+                history.borrow(tx[row])
             histories.rx.borrow(rx)
             return self._drain(self.supervisor.background)
         finally:
@@ -191,6 +191,8 @@ def process_together(
 
 def in_common(streams: Sequence[Stream], rows: list[np.ndarray]) -> np.ndarray:
     """As much of each stream's new residual as all of them have."""
+    if len(set(map(len, rows))) == 1 and not any(len(stream.held) for stream in streams):
+        return np.array(rows)
     rows = [
         np.append(s.held, row) if len(s.held) else row for s, row in zip(streams, rows, strict=True)
     ]

@@ -256,7 +256,7 @@ class Supervisor:
         tracks, level = self.settings.policy.tracks, float(np.nanmean(levels))
         newest = self.histories.rx[now - _T.least_window_samples : now]
         refinable = tracks and detector.could_refine(levels, newest, now)
-        busy = tracks and level > TUNING.control.path_change.pause_ratio * detector.fitted
+        busy = tracks and detector.is_busy(levels)
         if refinable or ((doubted or busy) and self.pacing.is_due(now, level)):
             return self._challenge(now, stay, levels, window, doubted, refinable)
         if not bypassed and detector.trusts(level):

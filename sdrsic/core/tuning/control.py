@@ -39,6 +39,7 @@ class PathChange(NamedTuple):
     rare_share: float = 0.02  # Of the blocks. So few are loud or quiet by phase noise alone.
     pause_ratio: float = 8  # A pause is that much quieter than a burst.
     pause_rise_ratio: float = 2  # Over the fit's level, in a pause, that is worth a search.
+    busy_share: float = 0.05  # Of the blocks. Fewer loud ones may be glitches.
     busy_samples: int = 1 << 17  # For so long after a burst, pauses are looked for.
     enough_samples: int = 4096  # A model from fewer is chosen again once there are more.
 
