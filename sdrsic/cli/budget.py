@@ -31,7 +31,10 @@ _CANCELLERS = {
 def command(
     twin: TwinOptions,
     step: Annotated[
-        float, option("--step", "FRACTION", "The step, as a fraction of the ALMS bound.")
+        float,
+        option(
+            "--step", "FRACTION", "The LMS step size, as a fraction of ALMS's largest stable one."
+        ),
     ] = 0.05,
     as_json: Json = False,
 ) -> None:
@@ -66,7 +69,7 @@ def _show(result: "Forecast", step: float) -> None:
         each = result.cancellers[name]
         figure = "     none" if each.sinr_db is None else f"{each.sinr_db:6.1f} dB"
         rows.append((label, f"{figure}  limited by {each.limited_by}"))
-    print_fields(f"Predicted SINR, for white TX and a step of {step:g} of the ALMS bound", rows)
+    print_fields(f"Predicted SINR, for white TX and {step:g} of ALMS's largest stable step", rows)
 
     print()
     print_table(

@@ -48,7 +48,7 @@ def command(
     decode: Annotated[
         bool, typer.Option("--decode", help="Decode the far end's WLAN frames, before and after.")
     ] = False,
-    jobs: Annotated[int, option("--jobs", "N", "Files at once; -1 for one a core.")] = 1,
+    jobs: Annotated[int, option("--jobs", "N", "Files at once; -1 is one for each core.")] = 1,
     scheduler: Annotated[
         str | None, option("--scheduler", "ADDRESS", "Run on a Dask cluster.")
     ] = None,

@@ -30,7 +30,7 @@ def command(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Transmit WLAN frames or your waveform on a radio or the twin, and record what it receives."""
+    """Transmit WLAN frames or your waveform on a radio or the simulator, and record RX."""
     from sdrsic.recording import save
     from sdrsic.recording.writing import check_output
     from sdrsic.system.atomic import check_writable

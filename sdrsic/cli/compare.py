@@ -30,15 +30,21 @@ def command(
     freeze_after: FreezeAfter = None,
     delay_samples: Delay = None,
     split: Annotated[
-        float | None, option("--split", "FRACTION", "Freeze there, and score all the rest.")
+        float | None,
+        option(
+            "--split", "FRACTION", "Train on this fraction of RX, freeze, and test on the rest."
+        ),
     ] = None,
-    order: Annotated[int, option("--order", "P", "The polynomial baseline's order.")] = 7,
-    taps: Annotated[int, option("--taps", "L", "The polynomial baseline's taps.")] = 13,
+    order: Annotated[int, option("--order", "P", "Order of the memory polynomial baseline.")] = 7,
+    taps: Annotated[int, option("--taps", "L", "Taps of the memory polynomial baseline.")] = 13,
     rls: Annotated[bool, typer.Option("--rls", help="Add RLS, which is slow.")] = False,
     residual: Annotated[
-        Named, _own("--residual", "NAME=FILE", "What it left of RX, or of the scored span.")
+        Named,
+        _own("--residual", "NAME=FILE", "Its residual, for all of RX or for the scored span."),
     ] = None,
-    weights: Annotated[Named, _own("--weights", "NAME=COUNT", "Its weights.")] = None,
+    weights: Annotated[
+        Named, _own("--weights", "NAME=COUNT", "Its number of complex weights.")
+    ] = None,
     multiplications: Annotated[
         Named, _own("--multiplications", "NAME=COUNT", "Its real multiplications a sample.")
     ] = None,
@@ -56,7 +62,7 @@ def command(
     as_json: Json = False,
     force: Force = False,
 ) -> None:
-    """Rank our cancellers, the polynomial baseline and your own on one recording."""
+    """Rank our cancellers, a memory polynomial baseline and your own on one recording."""
     from sdrsic.run.batch import radio_json
     from sdrsic.run.compare import algorithm_names, compare
 

@@ -49,7 +49,7 @@ def command(
     ] = None,
     tx: Annotated[
         Path | None,
-        read_option("--tx", "FILE", "What we sent, or its capture, to mark our own frames by."),
+        read_option("--tx", "FILE", "What we sent, or its capture, to recognise our own frames."),
     ] = None,
     tx_var: Annotated[str | None, read_option("--tx-var", "NAME", "The variable of TX.")] = None,
 ) -> None:
@@ -157,5 +157,5 @@ def _summary(tally: dict[str, int], rate_hz: float, simulated: bool) -> str:
         return f"No 802.11a/g frames {where}."
     text = f"{counted(total, 'frame')} {where}: {tally['intact']:,} with a valid FCS"
     if tally["own"] == total:
-        return f"{text}. All are our own; `sdrsic cancel --decode` looks under them."
+        return f"{text}. All are our own; `sdrsic cancel --decode` cancels them first."
     return text + (f", {tally['own']:,} our own." if tally["own"] else ".")

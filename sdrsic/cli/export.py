@@ -30,7 +30,7 @@ def command(
         int | None, option("--bits", "N", "Use integers of 8 to 18 bits, and write test vectors.")
     ] = None,
     track: Annotated[
-        bool, typer.Option("--track", help="Follow gain, phase and DC as they drift.")
+        bool, typer.Option("--track", help="Track gain, phase and DC as they drift.")
     ] = False,
     full_scale: Annotated[
         float | None,

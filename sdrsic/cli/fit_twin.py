@@ -18,12 +18,12 @@ def command(
     ] = None,
     output: Annotated[Path, output_option("The twin, as TOML.")] = Path("twin.toml"),
     fraction: Annotated[
-        float, option("--fraction", "F", "Fit on this first part; the rest checks the fit.")
+        float, option("--fraction", "F", "Fit on this fraction, and validate on the rest.")
     ] = 0.8,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Fit a twin to a measured capture, for `capture --radio twin --twin FILE`."""
+    """Fit the simulator to a measured capture, for `capture --radio twin --twin FILE`."""
     from sdrsic.model import fit_twin, save_twin
     from sdrsic.system.atomic import check_writable
     from sdrsic.units import to_db
@@ -50,7 +50,7 @@ def command(
             ("delay", f"{fit.delay_samples} samples"),
             ("taps", ", ".join(f"{count} of {name}" for name, count in taps.items())),
             ("drift", drift),
-            ("noise", f"{to_db(response.noise_power):.1f} dBFS, with all that the taps miss"),
+            ("noise", f"{to_db(response.noise_power):.1f} dBFS, including what the model misses"),
             ("next", f"sdrsic capture --radio twin --twin {shlex.quote(str(output))}"),
         ],
     )

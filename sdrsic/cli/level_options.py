@@ -5,8 +5,10 @@ from typing import Annotated
 from sdrsic.cli.options import option
 
 NoiseDbm = Annotated[
-    float | None, option("--noise-dbm", "DBM", "The noise recording's power, to show dBm.")
+    float | None,
+    option("--noise-dbm", "DBM", "Show levels in dBm, given the noise recording's power."),
 ]
 FullScaleDbm = Annotated[
-    float | None, option("--full-scale-dbm", "DBM", "Or the power of RX samples of magnitude 1.")
+    float | None,
+    option("--full-scale-dbm", "DBM", "Show levels in dBm, given the power of RX at magnitude 1."),
 ]

@@ -53,10 +53,11 @@ def command(
         float | None, option("--duration", "SECONDS", "Stop after this long. Default: at Ctrl-C.")
     ] = None,
     samples: Annotated[
-        int | None, option("--samples", "N", "Stop after cancelling this many.", min=1)
+        int | None, option("--samples", "N", "Stop after this many samples.", min=1)
     ] = None,
     freeze_after: Annotated[
-        float | None, option("--freeze-after", "FRACTION", "Stop learning this far into the run.")
+        float | None,
+        option("--freeze-after", "FRACTION", "Stop adapting after this fraction of the run."),
     ] = None,
     record: Annotated[
         Path | None,
@@ -64,7 +65,7 @@ def command(
     ] = None,
     residual: Annotated[
         Path | None,
-        option("--residual", "FILE", "Save the cleaned signal; - or a FIFO takes raw cf32."),
+        option("--residual", "FILE", "Save RX after cancelling; - or a FIFO takes raw cf32."),
     ] = None,
     load_model: Annotated[
         Path | None, option("--load-model", "FILE", "Start from a saved model, without a fit.")
@@ -79,16 +80,17 @@ def command(
         Path | None, option("--pcap", "FILE", "Decode, and write for Wireshark; - or a FIFO too.")
     ] = None,
     channel_width_hz: Annotated[
-        float | None, hz_option("--channel-width", "Of the far end. Default: as its frames show.")
+        float | None,
+        hz_option("--channel-width", "The far end's WLAN channel width. Default: detected."),
     ] = None,
     every: Annotated[
         float | None,
-        option("--every", "SECONDS", "Print a line this often, in place of the view.", min=0),
+        option("--every", "SECONDS", "Print a line this often, in place of the display.", min=0),
     ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Cancel continuously on a radio or a replayed capture, with a view of how it goes."""
+    """Cancel continuously on a radio or a replayed capture, with a live display."""
     from sdrsic.run.live import Session
     from sdrsic.run.sinks import LiveOutputs
     from sdrsic.run.steps import Limits
@@ -105,7 +107,7 @@ def command(
             with _note("Waiting for a program to read the pipe..."):
                 pipes = stack.enter_context(outputs.opened())
             device = stack.enter_context(_open(radio, twin, source, canceller.delay_samples))
-            with _note("Getting ready on a lead-in (the first run also compiles)..."):
+            with _note("Training the canceller (the first run also compiles)..."):
                 session = Session(device, chosen, limits, send)
             with _watching(session, as_json, every) as watch:
                 session.run(watch, outputs, pipes)

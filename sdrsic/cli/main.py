@@ -80,7 +80,7 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Cancel a full-duplex radio's own transmitter out of what it receives."""
+    """Digital self-interference cancellation for full-duplex radios."""
 
 
 class _Notice(logging.Handler):

@@ -33,14 +33,22 @@ class RadioOptions:
     ] = None
     uri: Annotated[
         str | None,
-        _option("--uri", "URI", "The Pluto. Default: $SDRSIC_PLUTO_URI, then ip:192.168.2.1."),
+        _option(
+            "--uri", "URI", "The Pluto's address. Default: $SDRSIC_PLUTO_URI, then ip:192.168.2.1."
+        ),
     ] = None
     args: Annotated[
         str | None, _option("--args", "TEXT", 'The SoapySDR device, like "driver=lime".')
     ] = None
-    sample_rate: Annotated[float | None, _hz("--sample-rate", "Of TX and RX, like 40M.")] = None
-    frequency: Annotated[float | None, _hz("--frequency", "The carrier. Default: 2412M.")] = None
-    bandwidth: Annotated[float | None, _hz("--bandwidth", "Of the analog filters.")] = None
+    sample_rate: Annotated[
+        float | None, _hz("--sample-rate", "Sample rate of TX and RX, like 40M.")
+    ] = None
+    frequency: Annotated[float | None, _hz("--frequency", "Carrier frequency. Default: 2412M.")] = (
+        None
+    )
+    bandwidth: Annotated[float | None, _hz("--bandwidth", "Bandwidth of the analog filters.")] = (
+        None
+    )
     tx_gain: Annotated[
         float | None,
         _option("--tx-gain", "DB", "On the radio's own scale. Default: low. Use an attenuator."),
@@ -54,17 +62,27 @@ class RadioOptions:
     keep_tracking: Annotated[
         bool, _option("--keep-tracking", None, "Leave the radio's DC and I/Q tracking running.")
     ] = False
-    channels: Annotated[int, _option("--channels", "N", "How many TX/RX pairs to use.")] = 1
+    channels: Annotated[int, _option("--channels", "N", "How many TX/RX pairs to use (MIMO).")] = 1
     reference_channel: Annotated[
         int | None,
-        _option("--reference-channel", "K", "The RX, from 0, on a coupler behind the amplifier."),
+        _option(
+            "--reference-channel",
+            "K",
+            "The RX channel, counted from 0, that records the amplifier's output through a "
+            "coupler.",
+        ),
     ] = None
     seed: Annotated[
         int | None,
-        _option("--seed", "N", "Of the frames, and the twin's noise. A radio draws one.", min=0),
+        _option(
+            "--seed",
+            "N",
+            "Seed of the frames and the twin's noise. Default: random; 0 on the twin.",
+            min=0,
+        ),
     ] = None
     address: Annotated[
-        str | None, _option("--address", "MAC", "Ours, in the frames. Default: from the seed.")
+        str | None, _option("--address", "MAC", "Our MAC address. Default: from the seed.")
     ] = None
     send: Annotated[
         Path | None,
@@ -76,14 +94,17 @@ class RadioOptions:
         ),
     ] = None
     send_var: Annotated[
-        str | None, _option("--send-var", "NAME", "Its variable, if the file holds several.")
+        str | None, _option("--send-var", "NAME", "Which variable of that file to send.")
     ] = None
     send_dtype: Annotated[
-        str | None, _option("--send-dtype", "TYPE", "Its sample type, if raw: cf32, ci16...")
+        str | None,
+        _option("--send-dtype", "TYPE", "That file's sample type, if raw: cf32, ci16..."),
     ] = None
     tx_queue_s: Annotated[
         float | None,
-        _option("--tx-queue", "SECONDS", "How far ahead of the air --send - feeds the radio."),
+        _option(
+            "--tx-queue", "SECONDS", "With --send -: how much TX to buffer, which adds latency."
+        ),
     ] = None
 
     @property

@@ -8,8 +8,8 @@ from sdrsic.cli.output import print_json, progress
 
 
 def command(
-    output: Annotated[Path, output_option("For the figures and their CSV.", "DIR")],
-    trials: Annotated[int, option("--trials", "N", "Independent trials a point.")] = 200,
+    output: Annotated[Path, output_option("The folder for the figures and their CSV.", "DIR")],
+    trials: Annotated[int, option("--trials", "N", "Independent trials for each point.")] = 200,
     only: Annotated[
         list[str] | None,
         option(
@@ -19,16 +19,16 @@ def command(
             "conditioning, convergence or packets.",
         ),
     ] = None,
-    seed: Annotated[int, option("--seed", "N", "Of every random draw.")] = 0,
+    seed: Annotated[int, option("--seed", "N", "Seed of every random draw.")] = 0,
     jobs: Annotated[
-        int, option("--jobs", "N", "Processes; -1 is one a core. Results do not change.")
+        int, option("--jobs", "N", "Processes; -1 is one for each core. Results do not change.")
     ] = -1,
     scheduler: Annotated[
         str | None, option("--scheduler", "ADDRESS", "Run on this Dask cluster instead.")
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Draw the paper's results, theory over simulation, and write the numbers as CSV."""
+    """Reproduce the ALMS and ANLMS paper (Li et al., 2018): theory against simulation."""
     from sdrsic.reproduce.run import reproduce
 
     with progress("Simulating") as update:

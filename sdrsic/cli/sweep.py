@@ -47,11 +47,13 @@ def command(
     keep: Annotated[
         Path | None, option("--keep", "FOLDER", "Save each step's capture here.")
     ] = None,
-    samples: Annotated[int, option("--samples", "N", "How many at each step.", min=4096)] = 1 << 17,
+    samples: Annotated[
+        int, option("--samples", "N", "Samples to capture at each step.", min=4096)
+    ] = 1 << 17,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Step the TX gain upwards, and measure what each canceller leaves."""
+    """Step the TX gain upwards, and measure each canceller's residual."""
     from sdrsic.recording import save
     from sdrsic.run.sweep import Sweep, measure_channels, parse_gains_db
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from sdrsic.model import TwinSettings
 
 
-_option = partial(option, rich_help_panel="Twin")
+_option = partial(option, rich_help_panel="Twin (the simulated radio)")
 
 
 def _parse_offset_hz(text: str) -> float:
@@ -34,48 +34,73 @@ class TwinOptions:
         _option("--preset", "NAME", "type1 (70 dB of RF isolation) or type2 (50 dB, the default)."),
     ] = None
     tx_power: Annotated[
-        float | None, _option("--tx-power", "DBM", "Power at the antenna; 15 unless given.")
+        float | None, _option("--tx-power", "DBM", "Power at the antenna. Default: 15.")
     ] = None
     model: Annotated[
         str | None,
-        _option("--model", "NAME", "physical (the real cascade, the default) or paper."),
+        _option(
+            "--model",
+            "NAME",
+            "physical (each RF stage in turn; the default) or paper (the equations of Li et al.).",
+        ),
     ] = None
     wanted_power: Annotated[
         float | None,
-        _option("--wanted-power", "DBM", "Add a far end whose packets arrive at this power."),
+        _option(
+            "--wanted-power",
+            "DBM",
+            "Add a far end (the signal of interest), received at this power.",
+        ),
     ] = None
     wanted_rate: Annotated[
-        int | None, _option("--wanted-rate", "MBPS", "Of the far end's frames. Default: 12.")
+        int | None, _option("--wanted-rate", "MBPS", "The far end's data rate. Default: 12.")
     ] = None
     wanted_lag: Annotated[
         float | None,
-        _option("--wanted-lag", "SAMPLES", "Send its frames in step with ours, this far behind."),
+        _option(
+            "--wanted-lag",
+            "SAMPLES",
+            "Synchronise the far end's frames with ours, this much later.",
+        ),
     ] = None
     wanted_offset: Annotated[
-        float | None, _offset("--wanted-offset", "Its carrier less ours. Default: within 20 ppm.")
+        float | None,
+        _offset(
+            "--wanted-offset",
+            "The far end's carrier frequency offset. Default: random, within 20 ppm.",
+        ),
     ] = None
     waveform: Annotated[
-        str | None, _option("--waveform", "NAME", "wlan (the default), paper or white.")
+        str | None,
+        _option(
+            "--waveform",
+            "NAME",
+            "wlan (802.11a/g; the default), paper (plain OFDM) or white (Gaussian).",
+        ),
     ] = None
     synthesizer_noise: Annotated[
         float | None,
-        _option("--synthesizer-noise", "DEG", "RMS phase noise of TX and of RX; an AD936x: 0.37."),
+        _option("--synthesizer-noise", "DEG", "RMS phase noise of each LO. An AD936x has 0.37."),
     ] = None
     synthesizer_corner: Annotated[
-        float | None, _offset("--synthesizer-corner", "Up to which that is flat. Default: 100k.")
+        float | None,
+        _offset("--synthesizer-corner", "Corner frequency of that phase noise. Default: 100k."),
     ] = None
     tx_noise: Annotated[
         float | None,
-        _option("--tx-noise", "DBC", "The transmitter's own. With --reference-channel: -50."),
+        _option(
+            "--tx-noise", "DBC", "Transmitter noise. Default: none; -50 with --reference-channel."
+        ),
     ] = None
     carrier_offset: Annotated[
-        float | None, _offset("--carrier-offset", "TX's carrier less RX's.")
+        float | None, _offset("--carrier-offset", "Carrier frequency offset, TX minus RX.")
     ] = None
     clock_offset: Annotated[
-        float | None, _option("--clock-offset", "PPM", "TX's sample clock less RX's.")
+        float | None, _option("--clock-offset", "PPM", "Sample clock offset, TX minus RX.")
     ] = None
     offset_tuning: Annotated[
-        float | None, _offset("--offset-tuning", "Tune both mixers this far below the signal.")
+        float | None,
+        _offset("--offset-tuning", "LO offset: tune both LOs this far below the signal."),
     ] = None
     twin: Annotated[
         Path | None,
