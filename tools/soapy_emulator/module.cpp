@@ -1,4 +1,15 @@
 // A SoapySDR device with TX cabled to RX, for trying sdrsic without a radio. See docs/emulators.md.
+//
+// Its keys beyond those listed there, with their defaults:
+// - cross_db (10): the further loss from the other TX. loss2_db (loss_db): the loss to RX 1.
+// - coupler: the RX that is on a coupler. coupler_db (5): its loss.
+// - tx_noise_dbfs: the transmitter's own noise.
+// - neighbour_dbm: an interferer's bursts of noise, 30 % of the time.
+// - far_end: a cf32 file that is looped into the ADC. echo_every_s: how often a reflector jumps.
+// - fault: one of those in settings.hpp. at, length and times place it in a burst.
+// - log, air: files that get a line for each event, and the cf32 that the first TX sent.
+// - To imitate odd devices: master_clock_rate, rate_error_ppm, format, mtu, tx_buffer, stuck_tx_db,
+//   stuck_rx_db, channels, calibrates_from_db and name.
 #include <SoapySDR/Logger.hpp>
 #include <SoapySDR/Registry.hpp>
 #include <SoapySDR/Time.hpp>

@@ -1,6 +1,7 @@
 """Theory of the augmented nonlinear LMS, whose regressor is [x, x_imd, x*, x_imd*].
 
 With `whitened`, the regressor is first multiplied by `whitening`, and mu acts on the result.
+`Canceller(textbook=True, whitening=...)` takes the same matrix.
 """
 
 import math
