@@ -76,3 +76,10 @@ def test_looped_waveforms_from_real_radios(data, name, least_db):
     assert db(power(capture.rx[span]) / power(result.residual[span])) >= least_db
     assert loudest_db(capture.rx, result.residual) < 1
     assert not any(event.shift_samples for event in result.events)
+
+
+@pytest.mark.parametrize(("name", "least_db"), [("ad9361-2x2", 23), ("dualband", 29.5)])
+def test_two_channels_need_no_option(data, name, least_db):
+    result = sdrsic.cancel(sdrsic.load(data / name / "pair.npz"))
+    assert min(channel.cancellation_db for channel in result.channels) >= least_db
+    assert name != "dualband" or all(channel.delay_samples == 0 for channel in result.channels)

@@ -44,6 +44,7 @@ def recordings() -> None:
     print_table(["", *COLUMNS, "noise floor", "auto's weights"], rows)
     if captures:
         _looped()
+        _two_channels()
         _wanted_signal(captures["epfl-10dbm"])
         _under_phase_noise(captures["usrp-multitone"])
 
@@ -56,6 +57,15 @@ def _looped() -> None:
             for values in (capture.rx, sdrsic.cancel(capture).residual)
         )
         print(f"{name}: RX over the residual is {to_db(before / after):.1f} dB in {where}")
+
+
+def _two_channels() -> None:
+    for name in ("ad9361-2x2", "dualband"):
+        capture = sdrsic.load(data_folder() / name / "pair.npz")
+        jointly = [each.cancellation_db for each in sdrsic.cancel(capture).channels]
+        pairs = map(sdrsic.Capture, capture.tx, capture.rx)
+        alone = [sdrsic.cancel(pair).cancellation_db for pair in pairs]
+        print(f"{name}: {np.round(jointly, 1)} dB with both TX, {np.round(alone, 1)} with one each")
 
 
 def _sinrs_db(capture: sdrsic.Capture, power: float, draws: int, **settings: bool) -> list[float]:
