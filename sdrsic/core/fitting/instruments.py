@@ -90,6 +90,8 @@ class Instruments:
         found = gain_power > _T.sure_ratio * chance and (
             _T.least_path_share * mean_power(error[on]) < theirs < _T.most_common_ratio * level
         )
+        # A new echo of ours matches t as well, a period of the preamble away, but d better still.
+        found = found and _ambiguity_peak(error, data / mean_power(data)) < gain_power
         _log.debug(
             "a far end in step: %.0f times chance, and %.2f of the error: %s",
             gain_power / (chance + 1e-300), theirs / (level + 1e-300),
