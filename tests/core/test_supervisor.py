@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import sdrsic
 from sdrsic.core.control import job, search
-from tests.scenes import Scene, db, in_chunks, lag, power
+from tests.scenes import NOISE_DB, Scene, db, in_chunks, lag, leak, power
 
 SCENE = Scene.seeded(5, 1 << 18)
 TX = SCENE.tx.astype(np.complex64)
@@ -138,3 +138,16 @@ def test_verbose_shows_them_on_stderr(cli):
     assert "taps fitted on" in result.err
     assert json.loads(result.out)["algorithm"] == "alms"
     assert "fitted" not in cli("cancel", "captures/run1.npz", "--algorithm", "alms").err
+
+
+def test_a_new_reflector_keeps_the_amplifier_and_needs_no_whole_fit(monkeypatch):
+    rx = SCENE.capture(lag(leak(TX, SCENE.h), 30)).rx[:60_000]
+    rx = rx + 0.03j * lag(TX, 70)[:60_000] * (np.arange(60_000) > 40_000)
+    monkeypatch.setattr(job, "in_background", Late)
+    canceller = sdrsic.Canceller(background=True).fit(TX[:30_000], rx[:30_000])
+    distortion = {tap for tap in canceller.model.taps if "|" in tap.signal.name}
+    monkeypatch.setattr(search, "fit_model", None)
+    residual = in_chunks(canceller, TX[:60_000], rx, [1024])
+    assert [event.kind for event in canceller.events] == ["refitted"]
+    assert set() < distortion < set(canceller.model.taps)
+    assert db(power(residual[-4000:])) < NOISE_DB + 1

@@ -15,12 +15,13 @@ import numpy as np
 
 from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search_references
 from sdrsic.core.control.histories import Histories
-from sdrsic.core.control.path_change import PathChangeDetector
+from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
 from sdrsic.core.control.realignment import realigned
 from sdrsic.core.control.residual_tests import follows_tx, is_narrow, is_starved, leverages
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.instruments import Instruments, as_weights_see, updated
 from sdrsic.core.fitting.lead_in import Unfittable, is_new_mix
+from sdrsic.core.fitting.new_path import with_new_path
 from sdrsic.core.fitting.start import fit_model
 from sdrsic.core.kernels.layout import BLOCK
 from sdrsic.core.model import Model
@@ -103,7 +104,8 @@ class Search:
     - "moved": the incumbent, at another delay or gain.
     - "in step": the incumbent, updated by instrumental variables; "out of step" if it saw no need.
     - "extended": a fit on all of this path's samples, if TX is unlike what the model has seen.
-    - "changed": a fit on the samples since the trouble began, if the residual follows TX.
+    - "changed": a fit on the samples since the trouble began, if the residual follows TX; first a
+      quick one, which keeps the incumbent's terms.
     - "refined": the same, if more samples or quieter ones have come.
     """
 
@@ -187,6 +189,8 @@ class Search:
             if winner := self._moved(old, found):
                 return winner
         spans = list(self._spans_to_fit(old, new_tx, new_power, lost))
+        if spans and spans[-1][0] == "changed" and (winner := self._new_path(old)):
+            return winner
         if spans and not (old.affordable or lost or new_mix):
             _log.debug("sample %d: a fit must wait, since there have been many", self.now)
             return NoWinner(postponed=True)
@@ -323,6 +327,19 @@ class Search:
         most = min(_T.moved_share * self._bar(old), restored)
         return self._tried(old, "moved", moved, span.start, most)
 
+    def _new_path(self, old: Incumbent) -> Winner | None:
+        """It must restore the depth. If it does not, more than a reflector has changed."""
+        settings, span = self.settings, old.seen[-TUNING.control.schedule.lead_in_samples :]
+        given = settings.taps or settings.max_weights
+        if given or settings.basis_name != "auto" or old.has_seen_more or old.model.tonal:
+            return None
+        least_lag = -old.model.at(span.start).delay_samples - self.lookahead_samples
+        rx, usable = self.histories.rx, self.histories.usable(span)
+        model = with_new_path(old.model, self._sent, rx, span, usable, least_lag)
+        before = min(old.detector.usual, old.detector.fitted)
+        most = min(_T.new_path_ratio * before, _T.changed_share * self._bar(old))
+        return self._tried(old, "changed", model, span.start, most) if model else None
+
     def _refitted(self, old: Incumbent, kind: Kind, span: range) -> Winner | None:
         extends = kind == "extended"
         searched = span[-(_T.far_delay_samples if extends else 2 * _T.detection_samples) :]
@@ -372,7 +389,9 @@ class Search:
     ) -> Winner | None:
         if model.at(self.now).lookahead_samples > max(self._ahead, self.lookahead_samples):
             return None
-        adaptive = self.settings.make_filter(model, old.trial.start)
+        # The incumbent's trackers have found their step sizes, so the shadow's get time to.
+        start = min(max(old.trial.start - _T.run_up_samples, whole_blocks(since)), old.trial.start)
+        adaptive = self.settings.make_filter(model, start)
         adaptive.allow(learn=not model.instrumented, guard=True)
         self._run(adaptive)
         level = float(np.nanmean(adaptive.levels(old.trial.start)))

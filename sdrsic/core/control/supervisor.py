@@ -235,6 +235,9 @@ class Supervisor:
         adaptive, detector, memory = self._adaptive, self.detector, self.memory
         if adaptive.bypassed and (returned := self._after_dropout(now)):
             return returned
+        # A search in the background lasts for millions of samples, so it may as well see more.
+        if self.background and now < (enough := whole_blocks(detector.onset) + _T.lead_in_samples):
+            return self.state, enough
         if now < detector.next_check:
             stay = self._staying(now, self.state)
             return self._in_a_pause(now, stay) or stay
@@ -387,8 +390,10 @@ class Supervisor:
         _log.debug("sample %d: no better model; no search for %d samples", now, wait)
         if self.filter is None:
             return self._gathering(outcome, now) if found else (State.SEARCHING, stay[1])
-        short = self.trusted.fitted_samples < _LEAD_IN.usual_samples // 2
-        if outcome.fitted and short and is_starved(self.trusted) and not self.saved:
+        # Unless adapting has done better than the fit, a model from few samples needs another.
+        short = self.trusted.fitted_samples < _LEAD_IN.usual_samples // 2 and not self.saved
+        stuck = (outcome.level or 0) > self.trusted.residual_power * self.trusted.rx_rms**2 / 2
+        if outcome.fitted and short and stuck and is_starved(self.trusted):
             self.detector.refine_at = now + wait
         if stay[0] is State.TRACKING and outcome.level is not None:
             self.detector.stands(outcome.level, outcome.fitted)

@@ -69,33 +69,36 @@ def _in_step(coarse: CoarseFit, instruments: Instruments) -> bool:
 
 def _model_of(coarse: CoarseFit, chosen: Chosen, settings: Settings, at: int) -> Model:
     selection, lead_in, drift = chosen
-    order = np.arange(len(selection.taps))
-    if settings.basis_name == "auto":  # Linear taps first: they form a group with its own step.
-        order = np.argsort([not is_linear(tap) for tap in selection.taps], kind="stable")
-    residual_power = selection.error(order) / lead_in.samples
-    ridge = max(RIDGE, residual_power / lead_in.samples / _T.weight_variance)
-    covariance = selection.gram[np.ix_(order, order)] / lead_in.samples
-
-    _log.debug(
-        "%d taps fitted on %d samples leave %.1f dB of RX",
-        len(order), lead_in.samples, to_db(residual_power),
-    )  # fmt: skip
     known = np.flatnonzero(drift.known)
     nearest = int(known[np.abs(known + coarse.first - at).argmin()])
     front_end = coarse.front_end.at(coarse.first + nearest)
     return replace(
-        front_end,
-        taps=tuple(selection.taps[index] for index in order),
-        weights=fit(selection.gram, order, ridge),
-        whitening=whitening_of(covariance, ridge),
+        with_weights(front_end, selection, lead_in.samples, settings.basis_name == "auto"),
         gain=complex(drift.gain[nearest]),
         image=complex(drift.image),
         dc=front_end.dc + complex(drift.dc[nearest]),
         cfo_rad=drift.cfo_rad,
-        # A fit flatters itself by its share of the samples, and will err by as much again.
-        residual_power=residual_power * (1 + 2 * _unknowns(selection) / lead_in.samples),
-        fitted_samples=lead_in.samples,
     ).at(at)
+
+
+def with_weights(model: Model, selection: Selection, samples: int, linear_first: bool) -> Model:
+    """Linear taps that come first form a group with its own step size."""
+    order = np.argsort([linear_first and not is_linear(t) for t in selection.taps], kind="stable")
+    residual_power = selection.error(order) / samples
+    ridge = max(RIDGE, residual_power / samples / _T.weight_variance)
+    _log.debug(
+        "%d taps fitted on %d samples leave %.1f dB of RX",
+        len(order), samples, to_db(residual_power),
+    )  # fmt: skip
+    return replace(
+        model,
+        taps=tuple(selection.taps[index] for index in order),
+        weights=fit(selection.gram, order, ridge),
+        whitening=whitening_of(selection.gram[np.ix_(order, order)] / samples, ridge),
+        # A fit flatters itself by its share of the samples, and will err by as much again.
+        residual_power=residual_power * (1 + 2 * _unknowns(selection) / samples),
+        fitted_samples=samples,
+    )
 
 
 def _unknowns(selection: Selection) -> int:

@@ -44,8 +44,7 @@ def with_clock_offset(fit: CoarseFit) -> CoarseFit | None:
     if fit.lead_in.tonal:  # A tone's delay cannot be told from its phase.
         return None
     rate, time, _, weight = _timing(fit)
-    ppm = fit.front_end.clock_offset_ppm + 1e6 * rate
-    apart = _has_two_oscillators(fit, ppm)
+    ppm, apart = fit.front_end.clock_offset_ppm + 1e6 * rate, _has_two_oscillators(fit)
     promised = rate**2 * (weight @ time**2) / fit.lead_in.samples
     worth = promised >= (_T.least_clock_share_apart if apart else _T.least_clock_share) * fit.error
     return at_clock_offset(fit, float(np.clip(ppm, -_T.most_ppm, _T.most_ppm))) if worth else None
@@ -54,13 +53,13 @@ def with_clock_offset(fit: CoarseFit) -> CoarseFit | None:
 def has_clock_offset(tried: CoarseFit, plain: CoarseFit) -> bool:
     """Lost samples make the delay step, which a line fits too, but not well."""
     rate = 1e-6 * (tried.front_end.clock_offset_ppm - plain.front_end.clock_offset_ppm)
-    share = 1.0 if _has_two_oscillators(plain, 1e6 * rate) else _T.clear_share
+    share = 1.0 if _has_two_oscillators(plain) else _T.clock_share
     return tried.error < share * plain.error and is_line(rate, *_timing(tried)[1:])
 
 
-def _has_two_oscillators(fit: CoarseFit, ppm: float) -> bool:
-    """A reflector that moves turns and delays the sum of the paths too, but only a little."""
-    return abs(fit.front_end.cfo_rad) * fit.lead_in.samples > 1 or abs(ppm) > _T.sure_ppm
+def _has_two_oscillators(fit: CoarseFit) -> bool:
+    """A reflector that moves rotates the sum of the paths too, but by under a radian."""
+    return abs(fit.front_end.cfo_rad) * fit.lead_in.samples > 1
 
 
 def _timing(coarse: CoarseFit) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:

@@ -57,6 +57,7 @@ class Search(NamedTuple):
     first_detection_samples: int = 1 << 15
     trial_samples: int = 2048  # At most. They are the newest, and the fit has to do without them.
     silent_share: float = 0.01  # Of TX's loudest block. A trial on less would tell nothing.
+    run_up_samples: int = 4096  # Before those, in which a shadow's trackers settle.
     # The share of the present residual that each kind of shadow model must stay under. The more
     # it would disturb, the more it must gain.
     moved_share: float = 0.25
@@ -70,6 +71,7 @@ class Search(NamedTuple):
     tone_slack_ratio: float = 2  # The incumbent has just adapted to the trial's one tone.
     unusual_ratio: float = 4  # Under so many times its usual level, a residual is a far end's.
     quieter_ratio: float = 2  # So far under the fit's level, more terms may show.
+    new_path_ratio: float = 1.4  # Times its usual level: 1.5 dB, which adapting then takes back.
     restored_ratio: float = 8  # A model that only moved leaves at most this times its usual...
     restored_share: float = 1e-5  # ...plus this of the interference, for the error of its gain.
 

@@ -63,8 +63,8 @@ class Hypotheses(NamedTuple):
     most_ppm: float = 500  # Two crystals, far out of their tolerance. Faster is held at this.
     least_half_taps: int = 6  # A shorter resampler would itself limit the depth.
     least_clock_share: float = 0.1  # Of the error, that a clock offset must promise...
-    least_clock_share_apart: float = 0.002  # ...unless a carrier offset makes one likely...
-    sure_ppm: float = 2  # ...or it is faster than a moving reflector would seem.
+    least_clock_share_apart: float = 0.002  # ...unless a carrier offset makes one likely.
+    clock_share: float = 0.85  # Of the error, that it may leave. A moving reflector leaves more.
     lo_line_ratio: float = 40  # Times what a bin holds by chance, which reaches about 20.
     least_lo_turns: int = 16  # Over the lead-in. The weights follow a slower image.
     lo_share: float = 0.9  # Of the error. The line is proof enough, so little gain will do.

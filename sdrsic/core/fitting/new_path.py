@@ -1,0 +1,46 @@
+"""A quick fit after a reflector has moved: the radio is the same, so only lags are chosen.
+
+The front end, the amplifier and the direct path's taps stay as they are, with new weights.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from sdrsic.core.basis import Reference, taps_of
+from sdrsic.core.fitting.calibrate import with_weights
+from sdrsic.core.fitting.instruments import as_weights_see
+from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
+from sdrsic.core.fitting.selection import select
+from sdrsic.core.model import Model
+from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.samples import Source, Sources
+
+_DIRECT_LAG, _DISTORTION_LAG = 8, 32
+_FILTERED_TAPS = 3  # A term on so many taps passes the channel, and so any new echo.
+
+
+def with_new_path(
+    known: Model, tx: Sources, rx: Source, span: range, usable: np.ndarray, least_lag: int
+) -> Model | None:
+    """`known`, fitted to `rx[span]`. None if it has long memory, or the span is too short."""
+    known, received = known.at(span.start), rx[span.start : span.stop]
+    raised = received / known.rx_rms / TUNING.fitting.coarse.near_saturation
+    mask = np.pad(usable & (known.saturated(raised) == raised), MARGIN)
+    most = int(mask.sum()) // TUNING.fitting.selection.samples_a_weight
+    if max(map(abs, known.lag_span)) > MARGIN or most < len(known.taps):
+        return None
+    y = np.pad(as_weights_see(known, received, span), MARGIN)
+    evaluate = known.evaluator(tx, span.start - MARGIN, span.stop + MARGIN)
+    least_lag += known.resampler_half_taps
+    lead_in = LeadIn(evaluate, y, mask, least_lag, references=known.references).of(known.primary)
+    kept = [tap for tap in known.taps if abs(tap.lag) <= _DIRECT_LAG]
+    candidates = [*known.taps]
+    for (signal, conjugate), count in Counter((t.signal, t.conjugate) for t in kept).items():
+        if count >= _FILTERED_TAPS:
+            widest = lead_in.widest if isinstance(signal, Reference) else _DISTORTION_LAG
+            candidates += taps_of(signal, range(-widest, widest + 1), conjugate)
+    selection = select(lead_in, kept, set(known.taps), candidates, most)
+    model = with_weights(known, selection, lead_in.samples, linear_first=True)
+    return replace(model, residual_power=model.residual_power * abs(known.gain) ** 2)
