@@ -15,7 +15,7 @@ ADVICE = {
     "unmodelled distortion": "A nonlinear function of TX, or its I/Q image, is left.",
     "phase noise": "If the radio allows it, run TX and RX from one oscillator.",
     "drift": "The channel, or its gain, changes faster than the weights.",
-    "unsettled weights": "The channel is still, yet fresh weights would leave less: the filter "
+    "unsettled weights": "The channel is static, yet a refit would leave less: the filter "
     "has not converged, or its misadjustment is high.",
     "DC offset": "A constant is left; subtract the mean.",
     "another signal": "What is left lies well over the floor, and no test ties it to TX. It may "
@@ -77,4 +77,4 @@ def _remedy(cause: str, setup: Setup) -> str:
         steps = setup.adapts and (settings.step or not settings.policy.starts_from_fit)
         accepted = steps and setup.first_accepted({"step": (settings.step or 1) / 2})
         return f"Record for longer{', or try another --step' * bool(accepted)}."
-    return "Steady the set-up." * (cause == "drift")
+    return "Keep cables and temperature steady." * (cause == "drift")

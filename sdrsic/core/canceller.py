@@ -46,7 +46,7 @@ class Canceller:
 
     - `taps`, `imd_taps`: the paper's M and N.
     - `delay_samples`: where the strongest path lies. RX lags TX by this much.
-    - `step`: a fixed step, as a fraction of the stability bound.
+    - `step`: a fixed step, as a fraction of the largest stable one.
     - `lead_in_samples`: how much of RX the choices are made on.
     - `keep_doppler_hz`, with `sample_rate_hz`: leave echoes alone that move this fast or faster.
     - `relay=True`: TX repeats what was received, so use causal taps only.

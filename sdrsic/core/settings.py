@@ -122,18 +122,20 @@ class Settings:
             raise InputError("your own basis brings its lags; leave out taps and textbook mode.")
         if self.keep_doppler_hz and (self.policy.per_sample or self.step):
             raise InputError(
-                "keeping Doppler sets the step; leave out step, rls and textbook mode."
+                "a Doppler to keep sets the step size; leave out step, rls and textbook mode."
             )
         if self.step is not None and not self.policy.takes_step:
             raise InputError(f"{self.algorithm} takes no step; leave it out.")
         if self.textbook:
             if self.mu is not None and self.step is not None:
-                raise InputError("give either mu (absolute) or step (a fraction of the bound).")
+                raise InputError(
+                    "give either mu (absolute) or step (relative to the largest stable)."
+                )
         elif self.mu is not None or self.whitening is not None or self.imd_gain != 1:
             raise InputError("mu, imd_gain and whitening belong to textbook mode; turn that on.")
         elif self.step is not None and self.step >= 1:
             raise InputError(
-                f"a step of {self.step:g} times the stability bound would diverge. "
+                f"a step of {self.step:g} times the largest stable one would diverge. "
                 "Use a fraction below 1, such as 0.1, or leave it out."
             )
 

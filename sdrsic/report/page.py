@@ -138,7 +138,7 @@ def _verdict(result: Assessment, link: "LinkReport | None") -> Iterator[Html]:
     if untracked_depth_db(result) is not None:
         yield tag(
             "p",
-            "The depth alone flatters phase tracking. It predicts the phase from the residual, so "
+            "Depth alone overstates phase tracking. It predicts the phase from the residual, so "
             "a far end gains less than this, and one well above the phase noise gains nothing.",
         )
     if result.simulated:
@@ -194,7 +194,7 @@ def _phase_noise(result: Assessment) -> Iterator[Html]:
         return
     words = (
         f"Between TX and RX there is phase noise of {noise.describe()}. It is measured at the end "
-        "of the recording, as the power across the interference less the power along it, which "
+        "of the recording, as the power in quadrature to the interference less that in phase, which "
         "leaves out noise and any far end."
     )
     blocks = [tag("p", words)]

@@ -210,7 +210,7 @@ def draw_impulses(axes: Axes, loop: Loop, sample_rate_hz: float | None) -> None:
         axes.plot(scale * delay, level, color=colour, linewidth=1.4, label=label)
     lone = PathResponse(linear.frequency, np.ones(len(linear.frequency)))
     level = decibels(np.abs(lone.impulse(delay - delay[np.abs(main).argmax()])) ** 2)
-    axes.plot(scale * delay, level, color=COLOURS["grey"], lw=0.8, zorder=1.5, label="A lone path")
+    axes.plot(scale * delay, level, color=COLOURS["grey"], lw=0.8, zorder=1.5, label="One path")
     axes.set(xlabel=f"Delay ({unit})", ylabel="Magnitude (dB from main path)")
     axes.set(xlim=scale * delay[[0, -1]], ylim=(-_IMPULSE_RANGE_DB, 4))
     _legend(axes, columns=2)

@@ -113,7 +113,7 @@ def _is_free(settings: Settings) -> bool:
 
 def _chosen(coarse: CoarseFit, settings: Settings, drifts: bool) -> Chosen:
     lead_in, drift = coarse.lead_in.within(coarse.drift.known), coarse.drift
-    lead_in = replace(lead_in, error_occupancy=occupancy(coarse.left[lead_in.mask]))
+    lead_in = replace(lead_in, error_occupancy=occupancy(coarse.left[lead_in.mask]) or 1)
     if not drifts and not coarse.front_end.resampler_half_taps:
         drift = _only_offset(lead_in, drift)
     if settings.basis_name == "auto":

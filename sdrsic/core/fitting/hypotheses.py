@@ -70,7 +70,7 @@ OF_AUTO = (
     Hypothesis("a clipping DAC", saturation.with_dac_rails, _clearly_better),
     Hypothesis("a DC loop", slow_memory.with_dc_loop, _no_worse, rounds=1),
     Hypothesis("droop", slow_memory.with_droop, _no_worse, rounds=1),
-    Hypothesis("a gated leak", slow_memory.with_gated_leak, _no_worse, rounds=1),
+    Hypothesis("LO leakage in packets", slow_memory.with_gated_leak, _no_worse, rounds=1),
 )
 
 
