@@ -194,8 +194,8 @@ def _phase_noise(result: Assessment) -> Iterator[Html]:
         return
     words = (
         f"Between TX and RX there is phase noise of {noise.describe()}. It is measured at the end "
-        "of the recording, as the power in quadrature to the leak less that in phase with it, which "
-        "leaves out noise and any far end."
+        "of the recording, as the power in quadrature to the interference less that in phase, "
+        "which leaves out noise and any far end."
     )
     blocks = [tag("p", words)]
     if noise.has_spectrum:
