@@ -1,5 +1,6 @@
 """Reading stretches of a sample stream by absolute index."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +24,11 @@ Sources = Source | tuple[Source, ...]  # One channel, or each of several.
 
 def as_rows(values: Sources) -> tuple[Source, ...]:
     return values if isinstance(values, tuple) else (values,)
+
+
+def squeezed(rows: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """Channels as every public function gives them: 1-D for one, and else (channels, samples)."""
+    return np.asarray(rows[0] if len(rows) == 1 else rows)
 
 
 def as_samples(name: str, values: ArrayLike) -> np.ndarray:

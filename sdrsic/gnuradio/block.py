@@ -11,6 +11,7 @@ from gnuradio import gr
 
 from sdrsic.core.canceller import Canceller
 from sdrsic.core.kernels.native import block_kernel
+from sdrsic.dsp.samples import squeezed
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.gnuradio.aligner import HISTORY_SAMPLES, LEAD_SAMPLES, Aligner, Span
 from sdrsic.gnuradio.figures import Figures
@@ -164,7 +165,7 @@ class canceller_cc(gr.basic_block):
 
     def _cancel(self, span: Span) -> np.ndarray:
         canceller, failure = self.canceller, None
-        tx, rx = (rows[0] if len(rows) == 1 else rows for rows in (span.tx, span.rx))
+        tx, rx = squeezed(span.tx), squeezed(span.rx)
         try:
             if self._frozen != canceller.frozen:
                 (canceller.freeze if self._frozen else canceller.unfreeze)()

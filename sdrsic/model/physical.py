@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from sdrsic.dsp.samples import squeezed
 from sdrsic.model.budget import link_budget
 from sdrsic.model.filters import IqFilters, delay_filter, draw_filters, gaussian
 from sdrsic.model.impairments import (
@@ -155,10 +156,10 @@ class PhysicalPath:
                 signal += share
                 wanted.append(_times(share, back))
             rx.append(_times(chain.adc(signal), back))
-        return _stacked(rx), _stacked(wanted) if wanted else None
+        return squeezed(rx), squeezed(wanted) if wanted else None
 
     def silence(self, samples: int) -> np.ndarray:
-        rx = _stacked([chain.silent_adc(np.full(samples, chain.dc)) for chain in self._rxs])
+        rx = squeezed([chain.silent_adc(np.full(samples, chain.dc)) for chain in self._rxs])
         if self._settings.offset_tuning_hz:
             rx *= self._silent_tuning.take(samples).conj()
         return rx
@@ -196,7 +197,3 @@ def _times(signal: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
     for factor in factors:
         signal *= factor
     return signal
-
-
-def _stacked(rows: list[np.ndarray]) -> np.ndarray:
-    return rows[0] if len(rows) == 1 else np.array(rows)

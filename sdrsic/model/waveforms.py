@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sdrsic.dsp.samples import squeezed
 from sdrsic.model.filters import gaussian
 from sdrsic.model.impairments import Fir
 from sdrsic.model.settings import TwinSettings
@@ -86,8 +87,7 @@ class Transmitter:
         self._waveforms = [_waveform(settings, each, address) for each in rngs]
 
     def take(self, samples: int) -> np.ndarray:
-        rows = [waveform.take(samples) for waveform in self._waveforms]
-        tx = rows[0] if len(rows) == 1 else np.array(rows)
+        tx = squeezed([waveform.take(samples) for waveform in self._waveforms])
         tx *= self._amplitude
         tx = tx.astype(np.complex64, copy=False)
         if self._clips:

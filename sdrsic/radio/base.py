@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sdrsic.dsp.samples import squeezed
 from sdrsic.errors import InputError
 from sdrsic.radio.tx_queue import TxQueue
 from sdrsic.recording.capture import Capture, Samples
@@ -98,7 +99,7 @@ class RadioSettings:
         """Of a row for each open RX, those to be cancelled; 1-D if that is one."""
         if self.reference_channel is not None:
             received = np.delete(received, self.reference_channel, axis=0)
-        return received[0] if len(received) == 1 else received
+        return squeezed(received)
 
     def for_every_tx(self, sent: np.ndarray) -> np.ndarray:
         """The antenna channels' rows, with one of zeros for the reference channel."""
@@ -112,7 +113,7 @@ class RadioSettings:
         """
         if self.reference_channel is not None:
             sent = np.vstack([sent, received[self.reference_channel]])
-        return sent[0] if len(sent) == 1 else sent, self.antenna_rows(received)
+        return squeezed(sent), self.antenna_rows(received)
 
 
 def _fresh_seed() -> int:

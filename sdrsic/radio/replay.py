@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdrsic.core.acquire import find_delay
-from sdrsic.dsp.samples import excerpt
+from sdrsic.dsp.samples import excerpt, squeezed
 from sdrsic.errors import InputError
 from sdrsic.radio.base import Block
 from sdrsic.radio.tx_queue import TxQueue
@@ -118,8 +118,7 @@ class ReplayRadio:
 
 def _stretch(signal: Samples, first: int, last: int) -> np.ndarray:
     """That span, with silence past the signal's end."""
-    rows = np.array([excerpt(row, first, last) for row in channels_of(signal)], np.complex64)
-    return rows[0] if len(rows) == 1 else rows
+    return squeezed([excerpt(row, first, last) for row in channels_of(signal)]).astype(np.complex64)
 
 
 def _least_delay(recording: Recording) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.dsp.samples import squeezed
 from sdrsic.errors import InputError
 from sdrsic.model import Transmitter, Twin, TwinSettings, link_budget
 from sdrsic.radio.base import Block, RadioSettings
@@ -95,7 +96,7 @@ class TwinRadio:
         twin = self.twin.settings
         tail = np.zeros((twin.channels, math.ceil(twin.delay_samples)), np.complex64)
         pause = np.pad(tail, ((0, 0), (0, _PAUSE_SAMPLES)))
-        self._take(pause.shape[1], lambda samples: _squeezed(pause[:, :samples]))
+        self._take(pause.shape[1], lambda samples: squeezed(pause[:, :samples]))
         send.start(twin.channels, _BLOCK_SAMPLES / twin.rate_hz)
 
         def take(samples: int) -> np.ndarray:
@@ -103,7 +104,7 @@ class TwinRadio:
             tx = send.take(samples, _SOURCE_WAIT_S)
             if not tx.size:
                 tx, tail = tail[:, :samples], tail[:, samples:]
-            return _squeezed(tx)
+            return squeezed(tx)
 
         return take
 
@@ -123,7 +124,7 @@ class TwinRadio:
         return Block(tx, self._antennas(rx), wanted=self._antennas(wanted[0]) if wanted else None)
 
     def _antennas(self, received: np.ndarray) -> np.ndarray:
-        return _squeezed(received[:-1]) if self.twin.settings.coupler else received
+        return squeezed(received[:-1]) if self.twin.settings.coupler else received
 
     def close(self) -> None:
         self._closed = True
@@ -173,7 +174,3 @@ def _wired_alike(settings: RadioSettings, twin: TwinSettings) -> tuple[RadioSett
     if coupler and twin.tx_noise_dbc is None and twin.model == "physical":
         twin = twin.replace(tx_noise_dbc=_TX_NOISE_DBC)
     return settings, twin.replace(channels=len(settings.antenna_channels), coupler=coupler)
-
-
-def _squeezed(rows: np.ndarray) -> np.ndarray:
-    return rows[0] if len(rows) == 1 else rows

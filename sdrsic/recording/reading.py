@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.dsp.samples import squeezed
 from sdrsic.errors import InputError
 from sdrsic.recording.capture import Capture, Recording, signals_of
 from sdrsic.recording.detect import open_contents
@@ -268,7 +269,7 @@ def _in_memory(signal: Signal | Channels, role: str, files: str) -> np.ndarray:
         for block in finite_blocks(row, f"{channel_name(role, k, len(rows))} in {files}"):
             samples[k, done : done + len(block)] = block
             done += len(block)
-    return samples if len(rows) > 1 else samples[0]
+    return squeezed(samples)
 
 
 def channel_name(name: str, index: int, count: int) -> str:

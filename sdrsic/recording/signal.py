@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from sdrsic.dsp.samples import Source
 from sdrsic.errors import InputError
 from sdrsic.recording import limits
 from sdrsic.recording.sources import ByteSource
@@ -14,14 +15,7 @@ from sdrsic.recording.sources import ByteSource
 BLOCK_SAMPLES = 1 << 17
 
 Reader = Callable[[int, int], np.ndarray]
-
-
-class Samples(Protocol):
-    """Complex samples that can be read a slice at a time. A 1-D array is one."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, span: slice, /) -> np.ndarray: ...
+Samples = Source  # Its name in the signatures that users read.
 
 
 def no_checksum() -> None:

@@ -15,7 +15,7 @@ from sdrsic.assess.meter import Meter
 from sdrsic.core.acquire import LEAST_SAMPLES
 from sdrsic.core.canceller import Canceller, as_channels
 from sdrsic.core.settings import Settings
-from sdrsic.dsp.samples import Until, as_rows, excerpt
+from sdrsic.dsp.samples import Until, as_rows, excerpt, squeezed
 from sdrsic.errors import InputError, SdrsicError
 from sdrsic.recording.capture import Recording
 from sdrsic.recording.signal import channels_of, length_of, span_of
@@ -161,7 +161,7 @@ class _Pass:
             until = max(start + len(rx) + canceller.lookahead_samples, self._sent)
             unsent = rx[:0] if pieces else rx
             tx = [excerpt(row, self._sent, until) for row in as_rows(plan.tx)]
-            pieces.append(canceller.process(tx[0] if len(tx) == 1 else tx, unsent))
+            pieces.append(canceller.process(squeezed(tx), unsent))
             self._sent = until
         residual = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         unsure = slice(

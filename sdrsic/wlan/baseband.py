@@ -1,23 +1,15 @@
 """A recording as the receiver sees it: any stretch on demand, at the channel's own rate."""
 
 import math
-from typing import Protocol
 
 import numpy as np
 
+from sdrsic.dsp.samples import Source
 from sdrsic.errors import InputError
 from sdrsic.wlan.resample import Resampler
 
 _BLOCK_INPUT_SAMPLES = 1 << 20
 _MOST_RISE = 1e12  # Over the held stretch. Powers beyond that would overflow.
-
-
-class Source(Protocol):
-    """Complex samples that can be sliced: an array, or a file that is read as needed."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, span: slice, /) -> np.ndarray: ...
 
 
 class Baseband:

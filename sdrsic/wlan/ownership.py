@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdrsic.dsp.samples import Source
 from sdrsic.wlan import mac
-from sdrsic.wlan.baseband import Source
 from sdrsic.wlan.receiver import Frame, iter_frames
 
 _COMPARED_POINTS = 128

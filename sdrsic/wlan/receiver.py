@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from sdrsic.dsp.samples import Source
 from sdrsic.errors import InputError
 from sdrsic.system.blas import one_thread
 from sdrsic.units import to_db
 from sdrsic.wlan import detect, mac, phy
-from sdrsic.wlan.baseband import Baseband, Source
+from sdrsic.wlan.baseband import Baseband
 from sdrsic.wlan.demodulate import demodulate
 from sdrsic.wlan.quick import demodulate_quickly
 from sdrsic.wlan.synchronise import Reader, lock_on

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable
 
+from sdrsic.dsp.samples import Source
 from sdrsic.wlan import phy
-from sdrsic.wlan.baseband import Source
 from sdrsic.wlan.receiver import LEAST_OVERSAMPLING, iter_frames
 
 _PROBE_SAMPLES = 1 << 18
