@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdrsic.errors import InputError
+from sdrsic.system.threads import Bell
 
 _PIECE_SAMPLES = 1 << 16  # The most that is checked, or read from a pipe, at once.
 _SAMPLE_BYTES = 8
@@ -43,7 +44,7 @@ class TxQueue:
         self._source = [source] if isinstance(source, np.ndarray) else source
         # Each count has one writer, so there is no lock that Ctrl-C could leave held.
         self._pieces: queue.SimpleQueue[tuple[np.ndarray, float] | None] = queue.SimpleQueue()
-        self._wanted: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._wanted = Bell()
         self._rest: tuple[np.ndarray, float] | None = None
         self._channels = self._read_samples = self._taken_samples = 0
         self._ended = self._closed = self._late = False
@@ -74,7 +75,7 @@ class TxQueue:
             self._delay_sum_s += count * delay_s
             self._most_delay_s = max(self._most_delay_s, delay_s)
             filled, self.sent_samples, self._late = filled + count, self.sent_samples + count, False
-        self._ask_for_more()
+        self._wanted.ring()
         if self._ended:
             return block[:, :filled]
         if filled < samples:
@@ -87,7 +88,7 @@ class TxQueue:
     def close(self) -> None:
         """Read no more, and end `take`. A source that is blocked is left to its thread."""
         self._closed = True
-        self._ask_for_more()
+        self._wanted.ring()
 
     def figures(self) -> dict[str, Any]:
         """The counts so far. A delay runs from a sample's reading to its time on the air."""
@@ -116,7 +117,7 @@ class TxQueue:
 
     def _next(self, deadline_s: float) -> tuple[np.ndarray, float] | None:
         while not self._ended:
-            self._ask_for_more()
+            self._wanted.ring()
             left_s = deadline_s - time.monotonic()
             try:
                 piece = self._pieces.get(timeout=min(max(left_s, 0), _POLL_S))
@@ -129,12 +130,8 @@ class TxQueue:
                 return piece
         return None
 
-    def _ask_for_more(self) -> None:
-        if self._wanted.empty():
-            self._wanted.put(None)
-
     def _read(self) -> None:
-        self._wanted.get()  # Samples read before the radio is ready would only grow old.
+        self._wanted.wait()  # Samples read before the radio is ready would only grow old.
         try:
             for block in () if self._closed else self._source:
                 rows = self._rows_of(block)
@@ -143,7 +140,7 @@ class TxQueue:
                     self._read_samples += piece.shape[1]
                     self._pieces.put((piece, time.monotonic()))
                     while self._is_full():
-                        self._wanted.get()
+                        self._wanted.wait()
                     if self._closed:
                         return
                 if self._closed:

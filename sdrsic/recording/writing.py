@@ -83,18 +83,23 @@ def files_made(path: str | os.PathLike[str], names: Sequence[str]) -> list[Path]
     return list(_writer(Path(path)).paths(Path(path), list(names)))
 
 
-class _Spool:
+class Spool:
     """One signal, with its channels interleaved. Only the first `length` samples count."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, channels: int = 1) -> None:
         self.file, self.length = file, 0
-        self.channels, self.dtype = 1, np.dtype("<c8")
+        self.channels, self.dtype = channels, np.dtype("<c8")
 
     @property
     def size(self) -> int:
         return self.length * self.channels * self.dtype.itemsize
 
     def append(self, block: np.ndarray) -> None:
+        self.stage(block)
+        self.length += block.shape[-1]
+
+    def stage(self, block: np.ndarray) -> None:
+        """Write it after the last sample, where it does not count yet."""
         rest = np.ascontiguousarray(block.T, self.dtype).reshape(-1).view(np.uint8).data
         self.file.seek(self.size)
         while rest:
@@ -122,7 +127,7 @@ class StreamWriter:
         self.meta: dict[str, Any] = {}
         self.paths: list[Path] = []  # The files made, once it has closed.
         self._path, self._overwrite, self._reserve = path, overwrite, reserve
-        self._spools = {name: _Spool(file) for name, file in spools.items()}
+        self._spools = {name: Spool(file) for name, file in spools.items()}
         self._arrays: dict[str, np.ndarray] = {}
         self._full: DiskFull | None = None
 
@@ -140,7 +145,7 @@ class StreamWriter:
             with reporting_full_disk(self._path):
                 self._keep_room(sum(block.nbytes for block in checked.values()))
                 for name, block in checked.items():
-                    self._spools[name].append(block)
+                    self._spools[name].stage(block)
         except DiskFull as error:
             self._full = error
             raise

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from sdrsic.assess.assessment import every_warning, extent, of_channel
 from sdrsic.recording import Recording, stream_writer
 from sdrsic.recording.signal import channels_of
+from sdrsic.recording.writing import Spool
 from sdrsic.report.endings import check_figure_path, check_page_path
 from sdrsic.run.offline import Job
 from sdrsic.system.atomic import reporting_full_disk
@@ -66,21 +67,20 @@ def cancel_file(
                 )
             )
             sinks.append(lambda block: writer.write(residual=block))
-        if outputs.decode:
+        if outputs.decode:  # From disk, so that it needs no memory to speak of.
             stack.enter_context(reporting_full_disk(Path(tempfile.gettempdir())))
-            spools = [
-                _Spool(stack.enter_context(tempfile.TemporaryFile()))
-                for _ in channels_of(recording.rx)
-            ]
-            sinks.append(lambda block: [*map(_Spool.append, spools, np.atleast_2d(block))])
+            file = stack.enter_context(tempfile.TemporaryFile(buffering=0))
+            spool = Spool(file, len(channels_of(recording.rx)))
+            sinks.append(spool.append)
         result = job.run(recording, lambda block: [sink(block) for sink in sinks], on_progress)
         fields, entry, links = result.fields(), {"file": name, **result.to_json()}, []
         entry |= radio_json(recording)
         if outputs.decode:
             from sdrsic.assess.link import assess_link
 
+            rows = channels_of(spool.samples(tempfile.gettempdir()))
             for k, each in enumerate(result.channels or (result,)):
-                links.append(assess_link(recording.channel(k), spools[k], on_progress=on_progress))
+                links.append(assess_link(recording.channel(k), rows[k], on_progress=on_progress))
                 fields += of_channel(each, links[k].fields())
                 entry.get("channels", [entry])[k]["link"] = links[k].to_json()
             entry["link"] = links[result.channel or 0].to_json()
@@ -108,22 +108,3 @@ def radio_json(recording: Recording) -> dict[str, Any]:
     """The radio and how it was set, so that results can be told apart; None where unknown."""
     settings = recording.meta.get("settings", {})
     return {"radio": recording.meta.get("radio"), **{key: settings.get(key) for key in _RADIO_KEYS}}
-
-
-class _Spool:
-    """The residual on disk, so that decoding it needs no memory to speak of."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._samples = file, 0
-
-    def append(self, block: np.ndarray) -> None:
-        self._file.write(block.astype(np.complex64).tobytes())
-        self._samples += len(block)
-
-    def __len__(self) -> int:
-        return self._samples
-
-    def __getitem__(self, span: slice) -> np.ndarray:
-        start, stop, _ = span.indices(self._samples)
-        self._file.seek(8 * start)
-        return np.frombuffer(self._file.read(8 * max(stop - start, 0)), np.complex64)

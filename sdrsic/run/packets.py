@@ -48,7 +48,6 @@ class Packets(Sink):
         self._counts = {"received": 0, "damaged": 0, "own": 0}
         self._position = self._decoded_samples = 0
         self._decoded_s, self.stopped = 0.0, False
-        self._failure: SdrsicError | None = None
         self._unseen: deque[dict[str, Any]] = deque(maxlen=_LISTED_FRAMES)
         self.latest: deque[dict[str, Any]] = deque(maxlen=_LISTED_FRAMES)
         if not self._take_report():
@@ -77,10 +76,6 @@ class Packets(Sink):
         self._pipe.close()
         self._process.kill()
         self._reader.join(1.0)  # Longer only if a pcap's reader has stalled.
-
-    @property
-    def failure(self) -> SdrsicError | None:
-        return self._failure
 
     def figures(self, *, only_new: bool) -> dict[str, Any]:
         """The counts so far, with the latest frames, or those that no such call has listed."""

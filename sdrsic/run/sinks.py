@@ -65,6 +65,8 @@ def _pipe_name(path: Path) -> str:
 class Sink:
     """Takes every step of a run."""
 
+    _failure: SdrsicError | None = None
+
     def wait(self) -> None:
         """Wait until `write` would drop nothing, if the source can be kept waiting."""
 
@@ -78,7 +80,7 @@ class Sink:
     @property
     def failure(self) -> SdrsicError | None:
         """Why the run cannot go on, if a thread has found a reason."""
-        return None
+        return self._failure
 
 
 class FileSink(Sink):
@@ -89,7 +91,6 @@ class FileSink(Sink):
 
     def __init__(self, path: Path, names: tuple[str, ...], **options: Any) -> None:
         self.path, self._names, self._samples = path, names, 0
-        self._failure: SdrsicError | None = None
         self.unsaved = ExitStack()  # Leaving it by an exception discards the file.
         self.writer = self.unsaved.enter_context(stream_writer(path, names=names, **options))
         self.writer.meta["gaps"] = []
@@ -113,10 +114,6 @@ class FileSink(Sink):
             self.unsaved.close()
         except SdrsicError as error:  # It must not cost the other files.
             self._failure = error
-
-    @property
-    def failure(self) -> SdrsicError | None:
-        return self._failure
 
 
 class PipeSink(Sink):

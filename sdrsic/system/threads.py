@@ -1,5 +1,6 @@
-"""Settings of the whole process, held only while some thread of ours needs them."""
+"""Starting and waking threads, and settings of the process that hold while one needs them."""
 
+import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -10,6 +11,24 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _SWITCH_INTERVAL_S = 2e-4  # Python's own 5 ms would be paid several times in one call.
+
+
+class Bell:
+    """Wakes one waiting thread. Ctrl-C inside a `threading.Condition` can leave its lock held."""
+
+    def __init__(self) -> None:
+        self._rings: queue.SimpleQueue[None] = queue.SimpleQueue()
+
+    def ring(self) -> None:
+        if self._rings.empty():
+            self._rings.put(None)
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        try:
+            self._rings.get(timeout=timeout_s)
+        except queue.Empty:
+            return False
+        return True
 
 
 class Shared:

@@ -1,6 +1,5 @@
 """The thread that feeds TX, and the pace between it and the reader of RX."""
 
-import queue
 import threading
 import time
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from sdrsic.radio.soapy import binding
 from sdrsic.radio.soapy.faults import broken_by, link_lost
 from sdrsic.radio.streaming import Broken
 from sdrsic.system.interrupts import uninterrupted
+from sdrsic.system.threads import Bell
 
 STALL_S = 2.0  # A stream that moves no sample for this long is dead.
 
@@ -20,24 +20,6 @@ _SMALL_MARGIN, _LEAST_MARGIN = 4096, 256
 _STATUS_SAMPLES = 1 << 16  # Between polls, each of which costs a bladeRF two USB round trips.
 _PLUTO_PUSH_FAILED = 3  # That driver returns a log level, which reads as three samples written.
 _TAIL_SAMPLES = 256  # Of zeros. A bladeRF holds its last sample on the DAC.
-
-
-class _Bell:
-    """Wakes one waiting thread. Ctrl-C inside a `threading.Condition` can leave its lock held."""
-
-    def __init__(self) -> None:
-        self._rings: queue.SimpleQueue[None] = queue.SimpleQueue()
-
-    def ring(self) -> None:
-        if self._rings.empty():
-            self._rings.put(None)
-
-    def wait(self, timeout_s: float | None = None) -> bool:
-        try:
-            self._rings.get(timeout=timeout_s)
-        except queue.Empty:
-            return False
-        return True
 
 
 class Schedule(NamedTuple):
@@ -72,7 +54,7 @@ class Sender:
         self._most_ahead = max(schedule.most_ahead_samples, 4 * self._margin)
         self._suspect_writes, self._idle_s = 0, 0.0
         self._stopping = self.running = False
-        self._sent, self._read = _Bell(), _Bell()
+        self._sent, self._read = Bell(), Bell()
 
     def begin(self) -> None:
         with uninterrupted():
