@@ -15,6 +15,7 @@ from sdrsic.dsp.samples import Source, Sources, excerpt, mean_power
 ECHO_REACH = 8192
 NEAR_REACH = 256  # A tap that reads TX from further off than this is a distant echo.
 EARLY_LAG = -8  # One that lies wholly before this is well ahead of the main path.
+_ALIGNED_WITH_RX = ("output", "distant", "early", "crossed", "rx", "residual", "wanted")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,20 +74,10 @@ class Ending:
         stop = len(self) if stop is None else stop
         kept = slice(max(stop - samples, 0), stop)
         margin = self.margin if margin is None else min(margin, self.margin)
+        references = self.references[:, self.margin - margin :][:, kept.start : stop + 2 * margin]
+        signals = {name: getattr(self, name)[kept] for name in _ALIGNED_WITH_RX}
         return replace(
-            self,
-            start=self.start + kept.start,
-            references=self.references[:, self.margin - margin :][
-                :, kept.start : stop + 2 * margin
-            ],
-            margin=margin,
-            output=self.output[kept],
-            distant=self.distant[kept],
-            early=self.early[kept],
-            crossed=self.crossed[kept],
-            rx=self.rx[kept],
-            residual=self.residual[kept],
-            wanted=self.wanted[kept],
+            self, start=self.start + kept.start, references=references, margin=margin, **signals
         )
 
 

@@ -169,8 +169,7 @@ class Suspects:
         return predicted * self._turn
 
     def _slow_gain(self, errors: np.ndarray) -> np.ndarray:
-        shapes = legendre.legvander(np.linspace(-1, 1, errors.shape[1]), _SLOW_DEGREE).T
-        return fitted(shapes * self.output, errors)
+        return fitted(under_slow_gain(self.output), errors)
 
     def _piecewise_filter(self, errors: np.ndarray) -> np.ndarray:
         count = errors.shape[1]
@@ -192,6 +191,11 @@ class Suspects:
         cycles = np.fft.fftfreq(spectra.shape[1], _GAIN_SAMPLES)[line]
         turn = np.exp(2j * np.pi * cycles * np.arange(len(error)))
         return fitted(self._near[max(int(lag) - 2, 0) : lag + 3] * turn, error)
+
+
+def under_slow_gain(signal: np.ndarray) -> np.ndarray:
+    """Rows that make `signal` times any gain that drifts slowly."""
+    return legendre.legvander(np.linspace(-1, 1, len(signal)), _SLOW_DEGREE).T * signal
 
 
 def _each(fit: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:

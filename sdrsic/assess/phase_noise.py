@@ -8,17 +8,15 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from sdrsic.assess.evidence import Ending
-from sdrsic.assess.leftover import Suspects
+from sdrsic.assess.leftover import Suspects, under_slow_gain
 from sdrsic.assess.regression import fitted, weights_for
 from sdrsic.dsp.samples import mean_power
 from sdrsic.units import to_db
 
 _LEAST_SAMPLES = 1024
-_SLOW_DEGREE = 5  # Of the polynomial that stands for a slow gain,
-_SLOW_CYCLES = 6  # which takes nothing from this many cycles over the span, or more.
+_SLOW_CYCLES = 6  # A slow gain takes nothing from this many cycles over the span, or more.
 _PEAK_LEVEL = 2.5  # Above this, against its mean power, an amplifier's AM/PM would pass for it.
 _SMALL_ANGLES = 0.05  # In rad^2. A larger turn no longer lies across the interference.
 _WORTH_TELLING = 0.1  # Of the power of the error.
@@ -81,7 +79,7 @@ def measure_phase_noise(ending: Ending, tracked: bool) -> PhaseNoise | None:
 def about_slow_gain(ending: Ending) -> tuple[np.ndarray, np.ndarray]:
     """The final model's prediction with a slow gain fitted, and what that leaves of RX."""
     heard, output = ending.rx - ending.wanted, ending.output * ending.turn()
-    rows = legendre.legvander(np.linspace(-1, 1, len(output)), _SLOW_DEGREE).T * output
+    rows = under_slow_gain(output)
     if np.var(output) < 1e-3:  # A bare carrier is its own DC and its own image.
         interference = fitted(rows, heard)
         return interference, heard - interference
