@@ -14,6 +14,8 @@ def regression_on(rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Maps a target, or a row of targets, to the weights whose `weights @ rows` is nearest."""
     conjugate, ridge = rows.conj(), _SINGLE_RIDGE if rows.dtype == np.complex64 else _RIDGE
     products = (conjugate @ rows.T).astype(complex)
+    # Rows so faint that their squares underflow would otherwise get weights that overflow.
+    products += np.eye(len(rows)) * rows.shape[1] * np.finfo(rows.dtype).tiny
     return lambda targets: least_squares.solve(products, conjugate @ targets.T, ridge).T
 
 
