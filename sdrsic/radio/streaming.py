@@ -132,8 +132,10 @@ class Streaming:
                 if backlog_samples() <= size:
                     stopping.wait(0.001)
                 else:
+                    # All go at once: each gap costs a restart, so many would keep us behind.
                     with suppress(queue.Empty):
-                        blocks.get_nowait()  # The oldest goes, which bounds the latency.
+                        while True:
+                            blocks.get_nowait()
             if not stopping.is_set():
                 blocks.put(block)
 
