@@ -183,9 +183,9 @@ class Follower:
             x.reshape(-1, SEGMENT_SAMPLES) for x in (self._sent(position, len(rx)), rx)
         )
         dc = rx.mean()
-        energies = _products(sent, sent).real - SEGMENT_SAMPLES * abs(self._mean) ** 2
+        energies = _energies(sent) - SEGMENT_SAMPLES * abs(self._mean) ** 2
         on_air = energies > self._least_energy
-        loudness = _products(received, received).real - SEGMENT_SAMPLES * abs(dc) ** 2
+        loudness = _energies(received) - SEGMENT_SAMPLES * abs(dc) ** 2
         clear = np.flatnonzero(on_air & (loudness < _LOUDER * self._power_gain * energies))
         if not len(clear):
             return not on_air.any()
@@ -228,5 +228,13 @@ class Follower:
 
 
 def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The inner product of each row of `a` with the same row of `b`."""
-    return np.array([np.vdot(x, y) for x, y in zip(a, b, strict=True)])
+    """The inner product of each row of `a` with the same row of `b`.
+
+    It is one call, since each must win the interpreter back from a fit in the background.
+    """
+    return np.asarray(np.matmul(a.conj()[:, None], b[:, :, None])[:, 0, 0])
+
+
+def _energies(rows: np.ndarray) -> np.ndarray:
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    return _products(parts, parts)

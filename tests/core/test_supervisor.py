@@ -151,3 +151,10 @@ def test_a_new_reflector_keeps_the_amplifier_and_needs_no_whole_fit(monkeypatch)
     assert [event.kind for event in canceller.events] == ["refitted"]
     assert set() < distortion < set(canceller.model.taps)
     assert db(power(residual[-4000:])) < NOISE_DB + 1
+
+
+def test_tx_that_is_kept_ahead_changes_no_bit_of_the_residual():
+    ahead = sdrsic.Canceller()
+    ahead.process(TX[:40_000], [])
+    lockstep = sdrsic.Canceller().process(TX[:40_000], RX[:40_000])
+    assert np.array_equal(ahead.process([], RX[:40_000]), lockstep)

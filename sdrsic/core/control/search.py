@@ -120,6 +120,14 @@ class Search:
 
     @one_thread()
     def __call__(self) -> Winner | NoWinner:
+        # The lead depends on how the stream is cut into blocks, so it is the last resort.
+        outcome = replace(self, lead_samples=0)._outcome()
+        if isinstance(outcome, Winner) or self.lead_samples <= self.lookahead_samples:
+            return outcome
+        rx_is_ahead = outcome.found is not None and outcome.found.delay_samples < 0
+        return self._outcome() if rx_is_ahead or not outcome.detected else outcome
+
+    def _outcome(self) -> Winner | NoWinner:
         return self._better(self.incumbent) if self.incumbent else self._first()
 
     @property
