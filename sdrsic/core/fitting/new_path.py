@@ -1,6 +1,6 @@
 """A quick fit after a reflector has moved: the radio is the same, so only lags are chosen.
 
-The front end, the amplifier and the direct path's taps stay as they are, with new weights.
+The front end, the amplifier and the kinds of term stay as they are.
 """
 
 from collections import Counter
@@ -12,12 +12,12 @@ from sdrsic.core.basis import Reference, taps_of
 from sdrsic.core.fitting.calibrate import with_weights
 from sdrsic.core.fitting.instruments import as_weights_see
 from sdrsic.core.fitting.lead_in import MARGIN, LeadIn
-from sdrsic.core.fitting.selection import select
-from sdrsic.core.model import Model
+from sdrsic.core.fitting.selection import Selection, hides_terms, select
+from sdrsic.core.model import Model, is_linear
 from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.samples import Source, Sources
 
-_DIRECT_LAG, _DISTORTION_LAG = 8, 32
+_CORE_LAG, _DIRECT_LAG, _DISTORTION_LAG = 2, 8, 32
 _FILTERED_TAPS = 3  # A term on so many taps passes the channel, and so any new echo.
 
 
@@ -36,8 +36,10 @@ def with_new_path(
     least_lag += known.resampler_half_taps
     lead_in = LeadIn(evaluate, y, mask, least_lag, references=known.references).of(known.primary)
     kept = [tap for tap in known.taps if abs(tap.lag) <= _DIRECT_LAG]
-    candidates = [*known.taps]
-    for (signal, conjugate), count in Counter((t.signal, t.conjugate) for t in kept).items():
+    if not hides_terms(Selection.of(lead_in, known.taps), lead_in):  # Or old taps would pile up.
+        kept = [tap for tap in kept if is_linear(tap) and abs(tap.lag) <= _CORE_LAG]
+    candidates, kinds = [*known.taps], Counter((t.signal, t.conjugate) for t in known.taps)
+    for (signal, conjugate), count in kinds.items():
         if count >= _FILTERED_TAPS:
             widest = lead_in.widest if isinstance(signal, Reference) else _DISTORTION_LAG
             candidates += taps_of(signal, range(-widest, widest + 1), conjugate)
