@@ -345,7 +345,7 @@ class Search:
         rx, usable = self.histories.rx, self.histories.usable(span)
         model = with_new_path(old.model, self._sent, rx, span, usable, least_lag)
         before = min(old.detector.usual, old.detector.fitted)
-        most = min(_T.new_path_ratio * before, _T.changed_share * self._bar(old))
+        most = min(_T.new_path_ratio * before, _changed_share(old, span) * self._bar(old))
         return self._tried(old, "changed", model, span.start, most) if model else None
 
     def _refitted(self, old: Incumbent, kind: Kind, span: range) -> Winner | None:
@@ -389,7 +389,7 @@ class Search:
         elif old.has_seen_more and fewer and not self._is_lost(old):
             share = _T.forgetful_share
         else:
-            share = _T.changed_share if kind == "changed" else _T.refined_share
+            share = _changed_share(old, used) if kind == "changed" else _T.refined_share
         return self._tried(old, kind, model, used.start, share * self._bar(old))
 
     def _tried(
@@ -411,6 +411,12 @@ class Search:
 
     def _run(self, adaptive: AdaptiveFilter) -> None:
         warm_up(adaptive, self.histories.tx, self.histories.rx, self.now, self.histories.adapt)
+
+
+def _changed_share(old: Incumbent, fitted: range) -> float:
+    """A few blocks may hold only a burst of TX's peaks, which is no reason to forget the rest."""
+    few = len(fitted) < min(TUNING.control.path_change.enough_samples, old.model.fitted_samples)
+    return _T.moved_share if few else _T.changed_share
 
 
 def _precision_ratio(new: Model, old: Model) -> float:

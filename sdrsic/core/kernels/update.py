@@ -124,7 +124,7 @@ def _update(plan: Any, state: Any, work: Pointer, index: Pointer, level: float) 
         if state.fitted_blocks > 0:
             return 0.0
         if plan.follows_motion:
-            motion.adapt_alpha(state, noise * taps)
+            motion.adapt_alpha(state, noise * taps, taps / (BLOCK * plan.occupancy))
         settled = max(step_linear, step_rest) < _T.settled and not state.alpha
         precise = state.weight_error_linear + state.weight_error_rest < _T.precise_power
         if settled and state.calm_blocks > (_T.settled_blocks if precise else _T.imprecise_blocks):
