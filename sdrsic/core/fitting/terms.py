@@ -26,8 +26,10 @@ from sdrsic.core.fitting.lead_in import LeadIn
 from sdrsic.core.fitting.selection import Selection
 from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
+from sdrsic.dsp.samples import mean_power
 
 _FURTHER_SAMPLES = 3 * TUNING.fitting.lead_in.usual_samples
+_LEAST_DRIVE_SHARE = 0.05  # Of RX. A weaker v is mostly error, and wild outside TX's band.
 _CROSSTALK_LAG = 128  # References further apart in RX than this do not meet in one amplifier.
 
 
@@ -68,7 +70,8 @@ def distortion_taps(
         direct = [i for i, t in enumerate(rough.taps) if t.signal is x and abs(t.lag) <= 8]
         if direct:
             v = Filter("v", tuple(rough.taps[i] for i in direct), rough.weights[direct])
-            yield from taps_of(times(v, power_of(v)), range(-2, 3))
+            if mean_power(lead_in.evaluate(v)[lead_in.mask]) > _LEAST_DRIVE_SHARE:
+                yield from taps_of(times(v, power_of(v)), range(-2, 3))
 
 
 def _envelope(source: BasisFunction, power: int, peak: float) -> BasisFunction:
