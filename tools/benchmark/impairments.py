@@ -16,7 +16,7 @@ import sdrsic
 from sdrsic.units import from_db, to_db
 
 NOISE_DB = -50
-_BLOCK = 4096
+_BLOCK, _ADC = 4096, "clipping ADC"
 
 
 @dataclass
@@ -82,11 +82,6 @@ def _tail(r: Radio) -> np.ndarray:
     return np.asarray(r.leak + signal.lfilter(0.04 * taps / np.linalg.norm(taps), 1, r.leak))
 
 
-def _rails(r: Radio) -> np.ndarray:
-    level = np.quantile(np.abs(r.leak.real), 0.998)
-    return np.asarray(r.leak.view(float).clip(-level, level).view(complex))
-
-
 Stage = Callable[[Radio], np.ndarray]
 WAVEFORMS: dict[str, Stage] = {
     "OFDM": lambda r: r.gaussian(r.rng.uniform(0.2, 0.45)),
@@ -110,7 +105,6 @@ IMPAIRMENTS: dict[str, Stage] = {
     "lost samples": lambda r: r.read_at(r.time + r.after_an_event() * r.rng.integers(1, 3000)),
     "LNA": lambda r: r.leak * (1 - 0.003 * np.abs(r.leak) ** 2),
     "RX image": lambda r: r.leak + r.gain(-33) * r.leak.conj(),
-    "clipping ADC": _rails,
 }
 FAR_ENDS: dict[str, Stage] = {
     "steady far end": lambda r: r.gain(NOISE_DB + 15) * r.gaussian(0.4),
@@ -122,8 +116,8 @@ def drawn(seed: int, samples: int = 400_000) -> Radio:
     """Every radio has I/Q imbalance, a cubic amplifier, multipath and DC; and two to five more."""
     r = Radio(np.random.default_rng(seed), samples)
     waveform = str(r.rng.choice([*WAVEFORMS]))
-    chosen = r.rng.choice([*IMPAIRMENTS, *FAR_ENDS], r.rng.integers(2, 6), replace=False)
-    r.names = [waveform, *(name for name in IMPAIRMENTS | FAR_ENDS if name in chosen)]
+    chosen = r.rng.choice([*IMPAIRMENTS, _ADC, *FAR_ENDS], r.rng.integers(2, 6), replace=False)
+    r.names = [waveform, *(name for name in [*IMPAIRMENTS, _ADC, *FAR_ENDS] if name in chosen)]
     r.tx = WAVEFORMS[waveform](r)
     u = r.tx + r.gain(-33) * r.tx.conj() + r.gain(-40)
     r.leak = u * (1 + r.gain(-40) * np.abs(u) ** 2)
@@ -135,6 +129,12 @@ def drawn(seed: int, samples: int = 400_000) -> Radio:
             r.leak = IMPAIRMENTS[name](r)
     r.far_end = sum((FAR_ENDS[name](r) for name in r.names if name in FAR_ENDS), np.zeros(samples))
     r.rx = r.leak + r.far_end + r.gain(NOISE_DB) * r.gaussian() + r.gain(-30)
+    if _ADC in chosen:
+        level = np.quantile(np.abs(r.rx.real), 0.998)
+        whole, r.rx = r.rx, r.rx.view(float).clip(-level, level).view(complex)
+        # A rail takes the far end's I or Q too, which no canceller can bring back.
+        r.far_end = (r.far_end + 0j).view(float) * (whole.view(float) == r.rx.view(float))
+        r.far_end = r.far_end.view(complex)
     return r
 
 

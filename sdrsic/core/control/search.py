@@ -54,13 +54,14 @@ class Winner:
 class NoWinner:
     """Whether TX was `detected`, and where it was `found` if too little of it has come; whether a
     model was `fitted` in vain; and the `level` of the residual that nothing has beaten. A fit
-    may have been `postponed` for want of credit."""
+    may have been `postponed` for want of credit, which matters if the model was `refinable`."""
 
     detected: bool = True
     found: Alignment | None = None
     fitted: bool = False
     level: float | None = None
     postponed: bool = False
+    refinable: bool = False
     cost_samples: int = 0
 
 
@@ -201,7 +202,7 @@ class Search:
             return winner
         if spans and not (old.affordable or lost or new_mix):
             _log.debug("sample %d: a fit must wait, since there have been many", self.now)
-            return NoWinner(postponed=True)
+            return NoWinner(postponed=True, refinable=old.refinable)
         cost = 0
         for kind, span in spans:
             cost += len(span) + TUNING.control.schedule.fit_cost_samples

@@ -381,7 +381,8 @@ class Supervisor:
         memory, found = self.memory, outcome.found
         if outcome.postponed:
             self.pacing.next_search = self.pacing.credit_at
-            self.detector.refine_at = max(self.pacing.credit_at, now + _T.settling_samples)
+            if outcome.refinable:  # A doubt comes back by itself.
+                self.detector.refine_at = max(self.pacing.credit_at, now + _T.settling_samples)
             return stay
         memory.detected = outcome.detected
         memory.delay_samples = found.delay_samples if found else None

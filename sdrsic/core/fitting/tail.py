@@ -34,7 +34,7 @@ class FarLags:
         """The lag of the strongest echo `beyond` so many, if one stands out; and if a tail does."""
         match, statistic = self._correlation(error)
         energy = mean_power(error[self._wide.mask]) * self._wide.samples
-        share = np.abs(match) ** 2 / (energy * self._energy + 1e-300)
+        share = np.abs(match) ** 2 / (energy * self._energy + 1e-100)
         far = np.abs(self._lags) > beyond
         peak = int(np.argmax(statistic * far))
         single = far[peak] and statistic[peak] > _T.sure_ratio and share[peak] > _T.least_share
@@ -89,7 +89,7 @@ class FarLags:
             response, error = response + change, error - self._filtered(change)
         # What chance has put at either end is not worth its time.
         removed = np.cumsum(np.abs(response) ** 2) * self._energy
-        least = _T.least_share * np.vdot(error, error).real
+        least = _T.end_share * np.vdot(error, error).real
         return response * ((removed > least) & (removed < removed[-1] - least))
 
     def _correlation(

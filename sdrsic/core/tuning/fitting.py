@@ -109,6 +109,7 @@ class Echoes(NamedTuple):
     progress_share: float = 0.6  # ...while each round leaves under this of the error.
     sure_ratio: float = 25  # Times chance; the best of 8,000 lags reaches it once in ten million.
     least_share: float = 0.02  # Of the error, that an echo must hold: 0.09 dB.
+    end_share: float = 0.002  # Of the error, cut off each end of a tail. It may be a far end's.
     dense_ratio: float = 2.5  # Times chance, over 64 neighbouring lags: that is a tail.
     lone_ratio: float = 12  # The same, for a tail that stands alone.
 
