@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from sdrsic.core.control.search import NoWinner, Search, Winner
+from sdrsic.core.control.search import Search
+from sdrsic.core.control.shadows import NoWinner, Winner
 from sdrsic.system.threads import in_background
 
 

@@ -9,15 +9,22 @@ time. Nothing here changes the canceller, so it can run on another thread.
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from sdrsic.core.acquire import LONGEST_SEARCH, Alignment, search_references
 from sdrsic.core.control.histories import Histories
-from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
+from sdrsic.core.control.path_change import whole_blocks
 from sdrsic.core.control.realignment import realigned
 from sdrsic.core.control.residual_tests import follows_tx, is_narrow, is_starved, leverages
+from sdrsic.core.control.shadows import (
+    Incumbent,
+    Kind,
+    NoWinner,
+    Winner,
+    changed_share,
+    share_to_beat,
+)
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.fitting.instruments import Instruments, as_weights_see, updated
 from sdrsic.core.fitting.lead_in import Unfittable, is_new_mix
@@ -35,63 +42,6 @@ _T, _LEAST_WINDOW = TUNING.control.search, TUNING.control.schedule.least_window_
 _LEAD_IN_SAMPLES = TUNING.fitting.lead_in.usual_samples
 LONGEST_WINDOW = _LEAD_IN_SAMPLES + _T.trial_samples
 _log = logging.getLogger("sdrsic")
-
-Kind = Literal["first", "moved", "changed", "refined", "extended", "in step", "out of step"]
-
-
-@dataclass(frozen=True, eq=False)
-class Winner:
-    """A `filter` that is ready to go on, and its `model` of RX from sample `since` on."""
-
-    kind: Kind
-    filter: AdaptiveFilter
-    model: Model
-    since: int
-    cost_samples: int = 0
-
-
-@dataclass(frozen=True)
-class NoWinner:
-    """Whether TX was `detected`, and where it was `found` if too little of it has come; whether a
-    model was `fitted` in vain; and the `level` of the residual that nothing has beaten. A fit
-    may have been `postponed` for want of credit, which matters if the model was `refinable`."""
-
-    detected: bool = True
-    found: Alignment | None = None
-    fitted: bool = False
-    level: float | None = None
-    postponed: bool = False
-    refinable: bool = False
-    cost_samples: int = 0
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Incumbent:
-    """The `model` from before any trouble, and the `levels` of the residual's latest blocks.
-
-    The `window` is the samples since the trouble began. Unless the model is `doubted` or
-    `refinable`, the only question is whether the far end is in step.
-    """
-
-    model: Model
-    detector: PathChangeDetector
-    levels: np.ndarray
-    window: range
-    bypassed: bool
-    doubted: bool
-    refinable: bool
-    affordable: bool
-    has_seen_more: bool  # Of TX than one window shows.
-    farthest_delay: int
-
-    @property
-    def trial(self) -> range:
-        """The newest samples, which no shadow model sees before it is tried."""
-        return self.window[-min(len(self.window) // 4 // BLOCK * BLOCK, _T.trial_samples) :]
-
-    @property
-    def seen(self) -> range:
-        return range(self.window.start, self.trial.start)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -346,7 +296,7 @@ class Search:
         rx, usable = self.histories.rx, self.histories.usable(span)
         model = with_new_path(old.model, self._sent, rx, span, usable, least_lag)
         before = min(old.detector.usual, old.detector.fitted)
-        most = min(_T.new_path_ratio * before, _changed_share(old, span) * self._bar(old))
+        most = min(_T.new_path_ratio * before, changed_share(old, span) * self._bar(old))
         return self._tried(old, "changed", model, span.start, most) if model else None
 
     def _refitted(self, old: Incumbent, kind: Kind, span: range) -> Winner | None:
@@ -376,22 +326,8 @@ class Search:
         if fit is None:
             return None
         model, used = fit
-        more = known.instrumented or _precision_ratio(model, known) > (
-            1 if extends else _T.more_ratio
-        )
-        fewer = _T.more_ratio * len(used) < known.fitted_samples
-        # Over a short trial, the incumbent's weights can follow what they cannot model.
-        if (more and (old.refinable or extends)) or set(model.extras()) > set(known.extras()):
-            share = _T.more_share
-        elif extends:
-            if model.residual_power * model.rx_rms**2 > _T.refined_share * np.nanmean(old.levels):
-                return None
-            share = _T.extended_share * (_T.tone_slack_ratio if model.tonal else 1)
-        elif old.has_seen_more and fewer and not self._is_lost(old):
-            share = _T.forgetful_share
-        else:
-            share = _changed_share(old, used) if kind == "changed" else _T.refined_share
-        return self._tried(old, kind, model, used.start, share * self._bar(old))
+        share = share_to_beat(old, kind, model, used, self._is_lost(old))
+        return self._tried(old, kind, model, used.start, share * self._bar(old)) if share else None
 
     def _tried(
         self, old: Incumbent, kind: Kind, model: Model, since: int, most: float
@@ -412,23 +348,6 @@ class Search:
 
     def _run(self, adaptive: AdaptiveFilter) -> None:
         warm_up(adaptive, self.histories.tx, self.histories.rx, self.now, self.histories.adapt)
-
-
-def _changed_share(old: Incumbent, fitted: range) -> float:
-    """A few blocks may hold only a burst of TX's peaks, which is no reason to forget the rest."""
-    few = len(fitted) < min(TUNING.control.path_change.enough_samples, old.model.fitted_samples)
-    return _T.moved_share if few else _T.changed_share
-
-
-def _precision_ratio(new: Model, old: Model) -> float:
-    """Of their weights, by the samples that each was fitted on, and the noise in those.
-
-    A lower RX does not count against `new`, since that may only be the gaps in its TX.
-    """
-    ratio = (
-        new.fitted_samples * old.residual_power / (old.fitted_samples * new.residual_power + 1e-300)
-    )
-    return ratio * max(old.rx_rms / new.rx_rms, 1) ** 2
 
 
 def _alignment_of(model: Model, start: int) -> Alignment:

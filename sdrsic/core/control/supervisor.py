@@ -26,7 +26,8 @@ from sdrsic.core.control.job import Job
 from sdrsic.core.control.pacing import Pacing, backed_off
 from sdrsic.core.control.path_change import PathChangeDetector, whole_blocks
 from sdrsic.core.control.residual_tests import is_narrow, is_starved
-from sdrsic.core.control.search import LONGEST_WINDOW, Incumbent, NoWinner, Search, Winner
+from sdrsic.core.control.search import LONGEST_WINDOW, Search
+from sdrsic.core.control.shadows import Incumbent, NoWinner, Winner
 from sdrsic.core.filters.base import AdaptiveFilter, warm_up
 from sdrsic.core.kernels.layout import ALARM_BLOCKS, BLOCK
 from sdrsic.core.model import Model
