@@ -73,7 +73,7 @@ class Incumbent:
 
 
 def share_to_beat(old: Incumbent, kind: Kind, model: Model, fitted: range, lost: bool) -> float:
-    """Of the incumbent's residual, that a `model` must stay under. Zero: it is not worth a trial."""
+    """Of the incumbent's residual, which `model` must stay under. Zero spares it the trial."""
     known, extends = old.model, kind == "extended"
     least_ratio = 1 if extends else _T.more_ratio
     surer = known.instrumented or _precision_ratio(model, known) > least_ratio
