@@ -21,8 +21,8 @@ _T, _LARGEST = TUNING.filtering.motion, TUNING.filtering.steps.largest
 def adapt_alpha(state: Any, noise: float, load: float) -> None:
     """Alpha is right when one gradient says nothing of the next. It is zero on a still channel.
 
-    `load` is the weights over a block's independent samples. With more alpha than 1 / (1 + load)^2,
-    a bound found by trial, the loop rings, and that would pass for motion.
+    `load` is the weights over a block's independent samples. With more alpha than 0.7 / (1 +
+    load^2), a bound found by trial, the loop rings, and that would pass for motion.
     """
     state.quiet_noise = state.quiet_noise or noise
     rise = min(noise / state.quiet_noise, _T.noise_rise_ratio)
@@ -33,7 +33,7 @@ def adapt_alpha(state: Any, noise: float, load: float) -> None:
     if state.alpha:
         correlation = state.correlation / (state.most_correlation + 1e-30)
         alpha = state.alpha * (1 + weight * (_T.alpha_step * correlation - _T.alpha_decay))
-        state.alpha = min(alpha, min(_LARGEST, (1 + load) ** -2.0)) * (alpha > _T.least_alpha)
+        state.alpha = min(alpha, _LARGEST / (1 + load * load)) * (alpha > _T.least_alpha)
     elif state.moves > _T.moves:  # It starts as if it had long been running.
         alpha, beta, quiet = _T.first_alpha, _beta(_T.first_alpha), state.quiet_noise
         state.alpha, state.moves, state.slope_variance = alpha, 0.0, alpha * beta * quiet
