@@ -56,7 +56,7 @@ def eliminations(
     alive, optional = np.ones(count, bool), np.arange(count) >= required
     while True:
         yield alive, weights
-        losses = np.abs(weights) ** 2 / np.maximum(np.abs(inverse.diagonal()), 1e-300)
+        losses = np.abs(weights) ** 2 / np.maximum(np.abs(inverse.diagonal()), 1e-100)
         least = np.argsort(np.where(alive & optional, losses, np.inf))[: _OFFERS if time else 1]
         offers, now = [], time.of(alive) if time else 0
         # A single tap, or all those that some function is computed for.
