@@ -127,3 +127,16 @@ def test_a_path_that_changes_in_double_talk_is_learnt_in_the_next_pause():
     wanted = band_limited(scene.rng, SAMPLES) * (n % 30_000 > 8000) * (n > 30_000)
     rx = scene.capture(leaked + 0.1 * (n > 75_000) * lag(leaked, 9), wanted=wanted).rx
     assert excess_db(in_chunks(sdrsic.Canceller(), scene.tx, rx, [4096]), wanted) < 2
+
+
+def test_a_relay_stays_causal_when_a_reflector_appears():
+    scene, n = Scene.seeded(6, 10), np.arange(100_000)
+    source = lfilter(firwin(41, 0.4), 1, white(scene.rng, len(n)))
+    source /= source.std()
+    tx, wanted = lag(source, 100), FAR_END * source
+    leaked = lag(leak(tx, scene.h), 12) + 0.3j * lag(tx, 50) * (n > 60_000)
+    residual = sdrsic.cancel(scene.capture(leaked, tx, wanted), relay=True).residual
+    kept = np.vdot(wanted[-20_000:], residual[-20_000:]) / np.vdot(
+        wanted[-20_000:], wanted[-20_000:]
+    )
+    assert abs(kept - 1) < 0.05

@@ -292,7 +292,8 @@ class Search:
         given = settings.taps or settings.max_weights
         if given or settings.basis_name != "auto" or old.has_seen_more or old.model.tonal:
             return None
-        least_lag = -old.model.at(span.start).delay_samples - self.lookahead_samples
+        ahead = 0 if settings.relay else self.lookahead_samples
+        least_lag = -old.model.at(span.start).delay_samples - ahead
         rx, usable = self.histories.rx, self.histories.usable(span)
         model = with_new_path(old.model, self._sent, rx, span, usable, least_lag)
         before = min(old.detector.usual, old.detector.fitted)
