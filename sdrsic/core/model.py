@@ -20,6 +20,7 @@ from sdrsic.core.basis import (
     lag_span_of,
     taps_of,
 )
+from sdrsic.core.tuning import TUNING
 from sdrsic.dsp.resampling import resampled
 from sdrsic.dsp.samples import Sources, as_rows, excerpt
 
@@ -120,6 +121,11 @@ class Model:
     @property
     def primary(self) -> Reference:
         return self.references[self.primary_row]
+
+    @property
+    def residual_level(self) -> float:
+        """`residual_power`, in the units of RX."""
+        return self.residual_power * self.rx_rms**2
 
     @property
     def weight_count(self) -> int:
@@ -248,6 +254,11 @@ class Model:
         """`gain` at RX samples `start` to `stop`."""
         since = np.arange(start, stop) - self.at_sample
         return self.gain * np.exp(1j * self.cfo_rad * since)
+
+    def is_saturated(self, values: np.ndarray) -> np.ndarray:
+        """Which of `values`, in units of `rx_rms`, lie at or near a rail or the limit."""
+        raised = values / TUNING.fitting.coarse.near_saturation
+        return self.saturated(raised) != raised
 
     def saturated(self, values: np.ndarray) -> np.ndarray:
         """What the receiver makes of `values`, which are in units of `rx_rms`."""

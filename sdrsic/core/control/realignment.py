@@ -34,8 +34,7 @@ def realigned(
     """
     stop, y = start + len(rx), rx.astype(complex) / model.rx_rms
     here = replace(model.at(start), gain=1.0)
-    raised = y / TUNING.fitting.coarse.near_saturation
-    linear = model.saturated(raised) == raised
+    linear = ~model.is_saturated(y)
     linear |= linear.sum() < _T.least_samples
     y, rotation = (y - model.image * (y - model.dc).conj())[linear], here.gains(start, stop)
 

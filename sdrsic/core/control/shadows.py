@@ -81,7 +81,7 @@ def share_to_beat(old: Incumbent, kind: Kind, model: Model, fitted: range, lost:
     if (surer and (old.refinable or extends)) or set(model.extras()) > set(known.extras()):
         return _T.more_share
     if extends:
-        if model.residual_power * model.rx_rms**2 > _T.refined_share * np.nanmean(old.levels):
+        if model.residual_level > _T.refined_share * np.nanmean(old.levels):
             return 0.0
         return _T.extended_share * (_T.tone_slack_ratio if model.tonal else 1)
     if old.has_seen_more and _T.more_ratio * len(fitted) < known.fitted_samples and not lost:

@@ -199,7 +199,7 @@ class Supervisor:
         learns = now >= warm_at and not (self.frozen or model.instrumented)
         self._adaptive.allow(learn=learns, guard=guards)
         self._adaptive.watch(float("inf"))
-        level, later = model.residual_power * model.rx_rms**2, _T.longest_interval_samples
+        level, later = model.residual_level, _T.longest_interval_samples
         self.detector = PathChangeDetector(
             power=model.rx_rms**2, fitted=level, usual=level, best=level,
             epoch=now, onset=now, last_check=now, settled_at=now + memory.settling_samples,
@@ -394,7 +394,7 @@ class Supervisor:
             return self._gathering(outcome, now) if found else (State.SEARCHING, stay[1])
         # Unless adapting has done better than the fit, a model from few samples needs another.
         short = self.trusted.fitted_samples < _LEAD_IN.usual_samples // 2 and not self.saved
-        stuck = (outcome.level or 0) > self.trusted.residual_power * self.trusted.rx_rms**2 / 2
+        stuck = (outcome.level or 0) > self.trusted.residual_level / 2
         if outcome.fitted and short and stuck and is_starved(self.trusted):
             self.detector.refine_at = now + wait
         if stay[0] is State.TRACKING and outcome.level is not None:

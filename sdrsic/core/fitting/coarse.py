@@ -47,7 +47,7 @@ class CoarseFit:
         received, taps = lead_in.y, _taps(lead_in)
         gram = LaggedGram(lead_in.evaluate, taps, lead_in.mask)
         whole = gram.rows(np.arange(len(taps)))
-        clipped = _is_saturated(front_end, received + front_end.dc)
+        clipped = front_end.is_saturated(received + front_end.dc)
         drift, best = Drift.rotating(lead_in, front_end.cfo_rad), None
         for _ in range(_T.rounds):
             unknown = np.flatnonzero(lead_in.mask & (clipped | ~drift.known))
@@ -159,8 +159,3 @@ def _gram_at(lead_in: LeadIn, taps: list[Tap], samples: np.ndarray) -> np.ndarra
     rows = [lead_in.evaluate(tap.signal)[samples - tap.lag] for tap in taps]
     rows = [row.conj() if tap.conjugate else row for row, tap in zip(rows, taps, strict=True)]
     return gram_of(rows, np.array([[0, len(samples)]]))
-
-
-def _is_saturated(front_end: Model, values: np.ndarray) -> np.ndarray:
-    raised = values / _T.near_saturation
-    return front_end.saturated(raised) != raised

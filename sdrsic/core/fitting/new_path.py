@@ -26,8 +26,7 @@ def with_new_path(
 ) -> Model | None:
     """`known`, fitted to `rx[span]`. None if it has long memory, or the span is too short."""
     known, received = known.at(span.start), rx[span.start : span.stop]
-    raised = received / known.rx_rms / TUNING.fitting.coarse.near_saturation
-    mask = np.pad(usable & (known.saturated(raised) == raised), MARGIN)
+    mask = np.pad(usable & ~known.is_saturated(received / known.rx_rms), MARGIN)
     most = int(mask.sum()) // TUNING.fitting.selection.samples_a_weight
     if max(map(abs, known.lag_span)) > MARGIN or most < len(known.taps):
         return None

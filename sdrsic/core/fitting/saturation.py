@@ -51,8 +51,7 @@ def with_saturation_of(known: Model, fit: CoarseFit) -> CoarseFit:
 
 def _is_overshot(fit: CoarseFit, front_end: Model) -> bool:
     """Whether RX meets these rails often, or the fit errs there. A small pile may be chance."""
-    raised = _rx(fit) / TUNING.fitting.coarse.near_saturation
-    at_rail, left = front_end.saturated(raised) != raised, fit.left[fit.lead_in.mask]
+    at_rail, left = front_end.is_saturated(_rx(fit)), fit.left[fit.lead_in.mask]
     stands_out = mean_power(left[at_rail]) > _T.stands_out_ratio * mean_power(left[~at_rail])
     return stands_out or at_rail.mean() > _T.common_share
 
