@@ -9,6 +9,7 @@ time. Nothing here changes the canceller, so it can run on another thread.
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -131,7 +132,7 @@ class Search:
         model, detector = old.model, old.detector
         lost = self._is_lost(old)
         if self.settings.policy.tracks and not old.bypassed:
-            examined = model.instrumented or self._bar(old) > _T.quieter_ratio * detector.fitted
+            examined = model.instrumented or self._bar > _T.quieter_ratio * detector.fitted
             if examined and (winner := self._by_instruments(old, lost)):
                 return (old.refinable and self._refitted(old, "refined", old.seen)) or winner
         if not (old.doubted or old.refinable):
@@ -158,12 +159,15 @@ class Search:
             cost += len(span) + TUNING.control.schedule.fit_cost_samples
             if winner := self._refitted(old, kind, span):
                 level = np.nanmean(winner.filter.levels(old.trial.start))
-                worthwhile = level < _T.worthwhile_share * self._bar(old)
+                worthwhile = level < _T.worthwhile_share * self._bar
                 return winner if worthwhile else replace(winner, cost_samples=cost)
         return NoWinner(fitted=bool(spans), level=float(np.nanmean(old.levels)), cost_samples=cost)
 
-    def _bar(self, old: Incumbent) -> float:
+    @cached_property
+    def _bar(self) -> float:
         """The level to beat: that of the incumbent, or of doing nothing."""
+        old = self.incumbent
+        assert old is not None
         rx = self.histories.rx[old.trial.start : self.now][self.histories.usable(old.trial)]
         return float(
             min(np.nanmean(old.levels[-len(old.trial) // BLOCK :]), rx.astype(complex).var())
@@ -172,7 +176,7 @@ class Search:
     def _is_lost(self, old: Incumbent) -> bool:
         """Whether the residual is so loud that the path itself may have changed."""
         gross = TUNING.control.path_change.gross_share * old.detector.power
-        return old.bypassed or self._bar(old) > max(gross, _T.unusual_ratio * old.detector.usual)
+        return old.bypassed or self._bar > max(gross, _T.unusual_ratio * old.detector.usual)
 
     def _is_new_mix(self, old: Incumbent) -> bool:
         if len(self.histories.tx) == 1:
@@ -224,7 +228,7 @@ class Search:
         elif self.settings.policy.tracks:  # LMS converges by itself, while its taps serve.
             # Beside a tone, a far end and an echo correlate alike; only a trial can tell.
             unclear = lost and model.tonal
-            quieter = _T.quieter_ratio * self._bar(old) < model.residual_power * detector.power
+            quieter = _T.quieter_ratio * self._bar < model.residual_power * detector.power
             short = model.fitted_samples < _LEAD_IN_SAMPLES // 2
             starved = old.refinable and (quieter or slow_to_show or short)
             usable = self.histories.usable(old.window)
@@ -283,7 +287,7 @@ class Search:
             return None
         # It must do about as well as before, or the path has changed too.
         restored = _T.restored_ratio * old.detector.usual + _T.restored_share * old.detector.power
-        most = min(_T.moved_share * self._bar(old), restored)
+        most = min(_T.moved_share * self._bar, restored)
         return self._tried(old, "moved", moved, span.start, most)
 
     def _new_path(self, old: Incumbent) -> Winner | None:
@@ -297,7 +301,7 @@ class Search:
         rx, usable = self.histories.rx, self.histories.usable(span)
         model = with_new_path(old.model, self._sent, rx, span, usable, least_lag)
         before = min(old.detector.usual, old.detector.fitted)
-        most = min(_T.new_path_ratio * before, changed_share(old, span) * self._bar(old))
+        most = min(_T.new_path_ratio * before, changed_share(old, span) * self._bar)
         return self._tried(old, "changed", model, span.start, most) if model else None
 
     def _refitted(self, old: Incumbent, kind: Kind, span: range) -> Winner | None:
@@ -328,7 +332,7 @@ class Search:
             return None
         model, used = fit
         share = share_to_beat(old, kind, model, used, self._is_lost(old))
-        return self._tried(old, kind, model, used.start, share * self._bar(old)) if share else None
+        return self._tried(old, kind, model, used.start, share * self._bar) if share else None
 
     def _tried(
         self, old: Incumbent, kind: Kind, model: Model, since: int, most: float

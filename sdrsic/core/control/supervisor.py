@@ -337,10 +337,9 @@ class Supervisor:
         refinable: bool,
     ) -> Next:
         sent = self.histories.until_silent(window, self.trusted.at(window.start).delay_samples)
-        if _T.least_window_samples <= len(sent) < len(window):
-            start = max(sent.start, self.detector.logged_from)
-            if sent.stop - start >= _T.least_window_samples:
-                window, levels = sent, self._adaptive.levels(start)[: (sent.stop - start) // BLOCK]
+        start = max(sent.start, self.detector.logged_from)
+        if len(sent) < len(window) and sent.stop - start >= _T.least_window_samples:
+            window, levels = sent, self._adaptive.levels(start)[: (sent.stop - start) // BLOCK]
         old = Incumbent(
             model=self.trusted, detector=replace(self.detector), levels=levels, window=window,
             bypassed=stay[0] is State.BYPASSED, doubted=doubted, refinable=refinable,
