@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sdrsic.core.acquire import LEAST_SAMPLES, Alignment, Survey, find_delay, survey
-from sdrsic.core.basis import MOST_CHANNELS
+from sdrsic.core.arguments import as_channels, checked_mask, checked_rows
 from sdrsic.core.control.events import Event
 from sdrsic.core.control.realignment import found_again
 from sdrsic.core.control.stream import Stream, in_common, process_together
@@ -21,13 +21,12 @@ from sdrsic.core.model import DC, Model, imd_gains
 from sdrsic.core.settings import Settings
 from sdrsic.core.storage import file as storage
 from sdrsic.core.tuning import TUNING
-from sdrsic.dsp.samples import Source, Sources, as_rows, as_samples, excerpt, mean_power
+from sdrsic.dsp.samples import Source, Sources, as_rows, excerpt, mean_power
 from sdrsic.errors import InputError
 from sdrsic.system.atomic import atomic_write
 from sdrsic.text import counted
 
 _EARLY_SAMPLES = 48
-_SINGLE = np.dtype(np.complex64)
 _STATES = "waiting", "fitting", "cancelling"
 
 
@@ -110,9 +109,9 @@ class Canceller:
 
     def fit(self, tx: ArrayLike, rx: ArrayLike) -> Self:
         """Choose delay, model and starting weights from a lead-in. The stream starts again at 0."""
-        settings, sent, fits = self.settings, tuple(_rows("TX", tx)), []
+        settings, sent, fits = self.settings, tuple(checked_rows("TX", tx)), []
         settings.require_references(len(sent))
-        for row in _rows("RX", rx):
+        for row in checked_rows("RX", rx):
             found = find_delay(
                 sent, row, delay_samples=settings.delay_samples, causal=settings.relay
             )
@@ -168,7 +167,7 @@ class Canceller:
         """
         sent, received = as_channels("TX", tx), as_channels("RX", rx)
         rows: Any = (sent,) if sent.ndim == 1 else sent
-        mask = None if adapt is True else _mask(adapt, received.shape)
+        mask = None if adapt is True else checked_mask(adapt, received.shape)
         self._rx_in_rows = in_rows = received.ndim > 1
         if in_rows:
             return process_together(self._with_channels(len(received)), rows, received, mask)
@@ -222,7 +221,7 @@ class Canceller:
                 m and replace(m.at(0), delay_samples=m.at(0).delay_samples + shift) for m in models
             ]
         elif first and tx is not None and rx is not None:
-            sent, rows = tuple(_rows("TX", tx)), _rows("RX", rx)
+            sent, rows = tuple(checked_rows("TX", tx)), checked_rows("RX", rx)
             self._with_channels(len(rows))
             models = [
                 m and self._found_again(m, sent, row) for m, row in zip(models, rows, strict=True)
@@ -364,36 +363,6 @@ class Canceller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._streams = storage.from_state(state)
-
-
-def as_channels(name: str, values: ArrayLike) -> np.ndarray:
-    """Samples, 1-D or (channels, samples)."""
-    samples = np.asarray(values)
-    few_rows = samples.ndim == 2 and 0 < len(samples) <= MOST_CHANNELS
-    if samples.dtype is _SINGLE and (few_rows or samples.ndim == 1):  # Quickly, on every block.
-        return samples
-    if samples.ndim != 2:
-        return as_samples(name, samples)
-    if not few_rows:
-        raise InputError(
-            f"{name} must be a 1-D array, or (channels, samples) with up to {MOST_CHANNELS} "
-            f"channels, not of shape {samples.shape}. Transpose it if time runs down its columns."
-        )
-    return samples.astype(as_samples(name, samples[0, :0]).dtype, copy=False)
-
-
-def _rows(name: str, values: ArrayLike) -> np.ndarray:
-    return np.atleast_2d(as_channels(name, values))
-
-
-def _mask(adapt: ArrayLike, shape: tuple[int, ...]) -> np.ndarray | None:
-    mask = np.asarray(adapt)
-    if mask.dtype.kind not in "biu" or mask.shape not in ((), shape, shape[-1:]):
-        raise InputError(
-            f"adapt must be one bool, or one for each of the {shape[-1]:,} samples of RX, not "
-            f"{mask.dtype} of shape {mask.shape}."
-        )
-    return None if mask.all() else np.broadcast_to(mask != 0, shape)
 
 
 def _first_echo(tx: Source, found: Alignment) -> int:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sdrsic.errors import InputError
 
-_SINGLE = np.dtype(np.complex64)
+SINGLE = np.dtype(np.complex64)
 
 
 class Source(Protocol):
@@ -33,7 +33,7 @@ def squeezed(rows: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
 
 def as_samples(name: str, values: ArrayLike) -> np.ndarray:
     samples = np.asarray(values)
-    if samples.dtype is _SINGLE and samples.ndim == 1:
+    if samples.dtype is SINGLE and samples.ndim == 1:
         return samples
     if samples.ndim != 1 or samples.dtype.kind not in "iufc":
         raise InputError(

@@ -15,7 +15,7 @@ from sdrsic.assess.calibration import Calibration
 from sdrsic.assess.judge import assess_other
 from sdrsic.assess.score import GUARD_SAMPLES
 from sdrsic.core.algorithms import ALGORITHMS
-from sdrsic.core.canceller import as_channels
+from sdrsic.core.arguments import as_channels
 from sdrsic.core.settings import Settings
 from sdrsic.dsp.samples import require_finite
 from sdrsic.errors import InputError

@@ -13,7 +13,8 @@ from sdrsic.assess.calibration import Calibration
 from sdrsic.assess.judge import Run, assess
 from sdrsic.assess.meter import Meter
 from sdrsic.core.acquire import LEAST_SAMPLES
-from sdrsic.core.canceller import Canceller, as_channels
+from sdrsic.core.arguments import as_channels
+from sdrsic.core.canceller import Canceller
 from sdrsic.core.settings import Settings
 from sdrsic.dsp.samples import Until, as_rows, excerpt, squeezed
 from sdrsic.errors import InputError, SdrsicError

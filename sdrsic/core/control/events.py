@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from sdrsic.core.control.shadows import Winner
+from sdrsic.core.model import Model
+
+_MOST_EVENTS = 1000
 _NEAR_SAMPLES = 16  # A new channel may well have its strongest path this far from the old one's.
 
 
@@ -32,3 +36,19 @@ class Event:
             )
         moved = f", and its strongest path moved by {count:,} samples" * (count > _NEAR_SAMPLES)
         return f"the channel changed {where}{moved}; the model was chosen anew."
+
+
+def record(
+    events: list[Event], winner: Winner, old: Model, saved: bool, began: int, now: int
+) -> None:
+    """Add any event for `winner` replacing the `old` model, after trouble that `began` there."""
+    before, after = old.at(winner.model.at_sample), winner.model
+    shift = after.delay_samples - before.delay_samples
+    known = [event.sample for event in events[-1:]] == [began]
+    if winner.kind == "moved":
+        events += [Event("realigned", began, shift)] * bool(shift)
+    elif saved:
+        events.append(Event("refitted", now, shift, after.weight_count, before.weight_count))
+    elif winner.kind == "changed" and not known:
+        events.append(Event("refitted", began, shift, after.weight_count))
+    del events[:-_MOST_EVENTS]

@@ -20,7 +20,7 @@ import numpy as np
 
 from sdrsic.core.acquire import LONGEST_SEARCH
 from sdrsic.core.basis import FARTHEST_LAG
-from sdrsic.core.control.events import Event
+from sdrsic.core.control.events import Event, record
 from sdrsic.core.control.histories import Histories
 from sdrsic.core.control.job import Job
 from sdrsic.core.control.pacing import Pacing, backed_off
@@ -35,7 +35,6 @@ from sdrsic.core.settings import Settings
 from sdrsic.core.tuning import TUNING
 
 _T, _LEAD_IN = TUNING.control.schedule, TUNING.fitting.lead_in
-_MOST_EVENTS = 1000
 _log = logging.getLogger("sdrsic")
 
 
@@ -422,7 +421,7 @@ class Supervisor:
         before, model = self.detector if self.filter else None, winner.model
         same = kind in ("moved", "in step", "out of step")
         if before is not None and kind not in ("in step", "out of step"):
-            self._report(winner, before.began(), now)
+            record(self.events, winner, self.trusted, self.saved, before.began(), now)
             brief = kind == "changed" and now < before.settled_at + memory.settling_samples
             bounds = _T.settling_samples, _T.longest_back_off_samples
             memory.settling_samples = int(backed_off(brief * memory.settling_samples, *bounds))
@@ -446,18 +445,6 @@ class Supervisor:
             self.detector.refine_after(model.fitted_samples)
         adaptive.watch(self.detector.alarm_level)
         return self._watching(model)
-
-    def _report(self, winner: Winner, began: int, now: int) -> None:
-        before, after = self.trusted.at(winner.model.at_sample), winner.model
-        shift = after.delay_samples - before.delay_samples
-        known = [event.sample for event in self.events[-1:]] == [began]
-        if winner.kind == "moved":
-            self.events += [Event("realigned", began, shift)] * bool(shift)
-        elif self.saved:
-            self.events += [Event("refitted", now, shift, after.weight_count, before.weight_count)]
-        elif winner.kind == "changed" and not known:
-            self.events += [Event("refitted", began, shift, after.weight_count)]
-        del self.events[:-_MOST_EVENTS]
 
 
 _HANDLERS = {
